@@ -1,0 +1,1 @@
+"""Erasure codes, and how a segment is cut into blocks and groups."""

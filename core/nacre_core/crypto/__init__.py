@@ -1,0 +1,1 @@
+"""Keys, and sealing blocks with them."""

@@ -1,0 +1,140 @@
+/* Python's door to gf256.h. It checks every length, since the loops behind it check none. */
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "gf256.h"
+
+/* Below this much work, giving up the GIL costs more than it frees. */
+#define UNLOCKED_BYTES_MIN 8192
+
+static path paths[PATHS_MAX];
+static size_t path_count;
+
+typedef struct {
+    Py_buffer *views;
+    uint8_t **starts;
+    size_t count, total_bytes;
+} buffers;
+
+static const path *path_named(const char *name) {
+    for (size_t i = 0; i < path_count; i++)
+        if (!strcmp(paths[i].name, name)) return &paths[i];
+    PyErr_Format(PyExc_ValueError, "this processor has no kernel path '%s'", name);
+    return NULL;
+}
+
+static void release(buffers *held) {
+    for (size_t i = 0; i < held->count; i++) PyBuffer_Release(&held->views[i]);
+    PyMem_Free(held->views);
+    PyMem_Free(held->starts);
+}
+
+/* The caller releases `held` whether or not this succeeds. */
+static int hold(PyObject *sequence, int flags, buffers *held) {
+    Py_ssize_t count = PySequence_Size(sequence);
+    if (count < 0) return 0;
+    held->views = PyMem_Calloc(count + 1, sizeof(Py_buffer));
+    held->starts = PyMem_Calloc(count + 1, sizeof(uint8_t *));
+    if (!held->views || !held->starts) {
+        PyErr_NoMemory();
+        return 0;
+    }
+    for (Py_ssize_t i = 0; i < count; i++) {
+        PyObject *item = PySequence_GetItem(sequence, i);
+        int failed = !item || PyObject_GetBuffer(item, &held->views[i], flags);
+        Py_XDECREF(item);
+        if (failed) return 0;
+        held->starts[i] = held->views[i].buf;
+        held->total_bytes += held->views[i].len;
+        held->count++;
+    }
+    return 1;
+}
+
+static int all_of_length(const buffers *held, Py_ssize_t length) {
+    for (size_t i = 0; i < held->count; i++)
+        if (held->views[i].len != length) return 0;
+    return 1;
+}
+
+static PyObject *multiply(PyObject *module, PyObject *arguments) {
+    const char *name, *matrix;
+    Py_ssize_t matrix_bytes;
+    PyObject *inputs, *outputs, *result = NULL;
+    buffers in = {0}, out = {0};
+    if (!PyArg_ParseTuple(arguments, "sy#OO", &name, &matrix, &matrix_bytes, &inputs, &outputs))
+        return NULL;
+    const path *with = path_named(name);
+    if (!with || !hold(inputs, PyBUF_SIMPLE, &in) || !hold(outputs, PyBUF_WRITABLE, &out))
+        goto done;
+    Py_ssize_t length = in.views[0].len;
+    if (!in.count || (size_t)matrix_bytes != in.count * out.count) {
+        PyErr_SetString(PyExc_ValueError, "the matrix needs a row per output, a column per input");
+    } else if (!all_of_length(&in, length) || !all_of_length(&out, length)) {
+        PyErr_SetString(PyExc_ValueError, "all buffers must have one length");
+    } else {
+        PyThreadState *thread = in.total_bytes < UNLOCKED_BYTES_MIN ? NULL : PyEval_SaveThread();
+        with->multiply(&(job){(const uint8_t *)matrix, in.count, out.count, in.count, length,
+                              (const uint8_t *const *)in.starts, out.starts});
+        if (thread) PyEval_RestoreThread(thread);
+        result = Py_NewRef(Py_None);
+    }
+done:
+    release(&in);
+    release(&out);
+    return result;
+}
+
+static PyObject *sign(PyObject *module, PyObject *arguments) {
+    const char *name, *powers, *times_alpha;
+    Py_ssize_t powers_bytes, times_alpha_bytes;
+    PyObject *inputs, *result = NULL;
+    buffers in = {0};
+    if (!PyArg_ParseTuple(arguments, "sy#y#O", &name, &powers, &powers_bytes, &times_alpha,
+                          &times_alpha_bytes, &inputs))
+        return NULL;
+    const path *with = path_named(name);
+    if (!with || !hold(inputs, PyBUF_SIMPLE, &in)) goto done;
+    int fits = powers_bytes == SIGNATURE_BYTES * SIGNED_TILES_MAX &&
+               times_alpha_bytes == SIGNATURE_BYTES * 256 * SIGNATURE_BYTES;
+    for (size_t i = 0; i < in.count; i++) fits &= in.views[i].len <= SIGNED_TILES_MAX * TILE;
+    if (!fits) {
+        PyErr_SetString(PyExc_ValueError, "a table has the wrong size, or a buffer is too long");
+    } else if ((result = PyBytes_FromStringAndSize(NULL, in.count * SIGNATURE_BYTES))) {
+        uint8_t *signatures = (uint8_t *)PyBytes_AsString(result);
+        PyThreadState *thread = in.total_bytes < UNLOCKED_BYTES_MIN ? NULL : PyEval_SaveThread();
+        for (size_t i = 0; i < in.count; i++)
+            sign_buffer(with, (const uint8_t *)powers, (const uint8_t *)times_alpha, in.starts[i],
+                        in.views[i].len, signatures + i * SIGNATURE_BYTES);
+        if (thread) PyEval_RestoreThread(thread);
+    }
+done:
+    release(&in);
+    return result;
+}
+
+static PyObject *path_names(PyObject *module, PyObject *unused) {
+    PyObject *names = PyTuple_New(path_count);
+    for (size_t i = 0; names && i < path_count; i++) {
+        PyObject *name = PyUnicode_FromString(paths[i].name);
+        if (!name || PyTuple_SetItem(names, i, name)) Py_CLEAR(names);
+    }
+    return names;
+}
+
+static PyMethodDef methods[] = {
+    {"multiply", multiply, METH_VARARGS, NULL},
+    {"sign", sign, METH_VARARGS, NULL},
+    {"paths", path_names, METH_NOARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {
+    .m_base = PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1, .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    build_tables();
+    path_count = find_paths(paths);
+    return PyModule_Create(&definition);
+}

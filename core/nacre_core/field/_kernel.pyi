@@ -1,0 +1,9 @@
+from collections.abc import Sequence
+
+from nacre_core.buffers import Buffer, Writable
+
+def paths() -> tuple[str, ...]: ...
+def multiply(
+    path: str, matrix: bytes, inputs: Sequence[Buffer], outputs: Sequence[Writable], /
+) -> None: ...
+def sign(path: str, powers: bytes, times_alpha: bytes, inputs: Sequence[Buffer], /) -> bytes: ...

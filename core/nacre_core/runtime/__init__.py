@@ -1,0 +1,1 @@
+"""What a process needs to run: memory budget, durable files, logs, HTTP serving."""

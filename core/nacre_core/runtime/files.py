@@ -1,0 +1,95 @@
+"""Durable writes, small text files and directory locks, each in one place."""
+
+import codecs
+import fcntl
+import os
+import secrets
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from nacre_core.buffers import MIB, Buffer
+from nacre_core.wire.errors import SetupError
+
+_TEXT_BYTES_MAX = MIB
+# A process that was just killed may hold its lock for a moment longer.
+_LOCK_WAIT_S = 2.0
+
+
+def sync(descriptor: int) -> None:
+    # On macOS a plain fsync leaves the data in the drive's cache.
+    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
+        fcntl.fcntl(descriptor, full_sync)
+    else:
+        os.fsync(descriptor)
+
+
+def sync_directory(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        sync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_directories(path: Path) -> None:
+    """Creates `path` and its parents, private, and so that they survive a power loss."""
+    if not path.is_dir():
+        make_directories(path.parent)
+        path.mkdir(mode=0o700, exist_ok=True)
+        sync_directory(path.parent)
+
+
+def write_synced(path: Path, chunks: Iterable[Buffer]) -> None:
+    """Writes a new private file. Its name is not durable until its directory is synced."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with os.fdopen(descriptor, "wb") as file:
+        file.writelines(chunks)
+        file.flush()
+        sync(descriptor)
+
+
+def write_durably(path: Path, content: bytes, *, replace: bool = True) -> None:
+    """After a crash, `path` has its old content or the new."""
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        write_synced(temporary, [content])
+        if replace:
+            temporary.replace(path)
+        else:
+            os.link(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    sync_directory(path.parent)
+
+
+def read_text(path: Path) -> str:
+    """Reads a small file that an editor may have saved with a byte-order mark or as UTF-16."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_TEXT_BYTES_MAX + 1)
+    except OSError as error:
+        raise SetupError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    if len(raw) > _TEXT_BYTES_MAX:
+        raise SetupError(f"{path} is far too large for what it should hold. Check the path.")
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+
+
+def lock(path: Path, holder: str) -> int:
+    """Locks `path` until this process ends or closes the descriptor that is returned."""
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    give_up_at = time.monotonic() + _LOCK_WAIT_S
+    while True:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            if time.monotonic() > give_up_at:
+                os.close(descriptor)
+                raise SetupError(
+                    f"{path.parent} is in use by another {holder}. "
+                    "Stop that one, or choose another directory."
+                ) from None
+            time.sleep(0.05)
+        else:
+            return descriptor

@@ -1,0 +1,127 @@
+"""What every HTTP service does alike: authentication, problem documents, health."""
+
+import hmac
+from collections.abc import Collection, Sequence
+from http import HTTPStatus
+
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route, Router
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from nacre_core.runtime.logs import log
+from nacre_core.wire import errors
+from nacre_core.wire.api import Problem
+
+HEALTH_PATH = "/-/health"
+PROBLEM_TYPE = "application/problem+json"
+BEARER_ADVICE = (
+    "Send `Authorization: Bearer TOKEN`, with the token from the cluster's cluster.json."
+)
+
+
+class Guard:
+    """Admits only callers with the token, and turns every failure into a problem document."""
+
+    def __init__(
+        self,
+        app: ASGIApp,
+        *,
+        routes: Sequence[BaseRoute],
+        token: str,
+        advice: str = BEARER_ADVICE,
+        open_paths: Collection[str] = (),
+    ) -> None:
+        self._app = app
+        self._routes = [route for route in routes if isinstance(route, Route)]
+        self._token = token.encode()
+        self._advice = advice
+        self._open_paths = {HEALTH_PATH, *open_paths}
+
+    @classmethod
+    def around(cls, routes: list[Route], token: str, advice: str = BEARER_ADVICE) -> "Guard":
+        routes = [*routes, Route(HEALTH_PATH, health)]
+        return cls(
+            Router(routes, redirect_slashes=False), routes=routes, token=token, advice=advice
+        )
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # Routes see the path as sent, so that an encoded slash never separates.
+        scope["path"] = scope["raw_path"].decode("ascii")
+        scope["headers"] = _folded(scope["headers"])
+        scope.setdefault("app", self)  # makes a bare Router raise its 404s, and not answer them
+        replying = False
+
+        async def watched_send(message: Message) -> None:
+            nonlocal replying
+            replying = True
+            await send(message)
+
+        try:
+            if scope["path"] not in self._open_paths:
+                self._authenticate(scope)
+            await self._app(scope, receive, watched_send)
+        except ClientDisconnect:
+            pass
+        except Exception as error:
+            unrouted = isinstance(error, HTTPException)
+            known = self._unrouted(scope) if unrouted else _explained(error, scope)
+            # A reply that has begun is left unfinished: the server then cuts the connection.
+            if not replying:
+                await problem_response(known)(scope, receive, send)
+
+    def _authenticate(self, scope: Scope) -> None:
+        given = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
+        scheme, _, token = given.partition(b" ")
+        if scheme.lower() != b"bearer" or not hmac.compare_digest(token.strip(), self._token):
+            cause = "The token is wrong." if given else "The request has no token."
+            raise errors.AuthenticationError(
+                f"{cause} {self._advice}", headers={"WWW-Authenticate": "Bearer"}
+            )
+
+    def _unrouted(self, scope: Scope) -> errors.NacreError:
+        fitting = [route for route in self._routes if route.path_regex.match(scope["path"])]
+        allowed = ", ".join(sorted({name for route in fitting for name in route.methods or ()}))
+        if not allowed:
+            return errors.NotFoundError("There is no such route. See /v1/openapi.json.")
+        return errors.MethodNotAllowedError(
+            f"This route does not take {scope['method']}. Use one of {allowed}.",
+            headers={"Allow": allowed},
+        )
+
+
+def _folded(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
+    """Joins repeated headers, so that no route reads one line of a condition and drops another."""
+    folded: dict[bytes, bytes] = {}
+    for name, value in headers:
+        value = value.rstrip(b" \t")
+        folded[name] = folded[name] + b", " + value if name in folded else value
+    return list(folded.items())
+
+
+def _explained(error: Exception, scope: Scope) -> errors.NacreError:
+    where = {"method": scope["method"], "path": scope["path"][:200]}
+    if not isinstance(error, errors.NacreError):
+        log.error("request failed", exc_info=error, **where)
+        return errors.NacreError("The service failed unexpectedly. Its log has the cause.")
+    if error.status >= HTTPStatus.INTERNAL_SERVER_ERROR:
+        log.warning("request failed", detail=error.detail, **where)
+    return error
+
+
+def problem_response(error: errors.NacreError) -> Response:
+    title = HTTPStatus(error.status).phrase
+    problem = Problem(title=title, status=error.status, detail=error.detail, code=error.code)
+    return Response(problem.model_dump_json(), error.status, error.headers, PROBLEM_TYPE)
+
+
+def json_response(
+    document: BaseModel, status: int = 200, headers: dict[str, str] | None = None
+) -> Response:
+    return Response(document.model_dump_json(), status, headers, "application/json")
+
+
+async def health(_request: Request) -> Response:
+    return Response("ok\n", media_type="text/plain")

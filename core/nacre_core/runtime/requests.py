@@ -1,0 +1,128 @@
+"""Reading a request: strict decoding, bounded bodies, and clients that go away."""
+
+import asyncio
+import re
+from collections.abc import AsyncIterator, Coroutine, Mapping
+from typing import Any, TypeVar
+from urllib.parse import unquote_to_bytes
+
+from pydantic import BaseModel, ValidationError
+from starlette.requests import ClientDisconnect, Request
+from starlette.types import Receive
+
+from nacre_core.buffers import KIB, Rope
+from nacre_core.runtime.tasks import cancel
+from nacre_core.wire import errors
+from nacre_core.wire.api import PAGE_ENTRIES_MAX
+
+T = TypeVar("T")
+Model = TypeVar("Model", bound=BaseModel)
+
+JSON_BYTES_MAX = 64 * KIB
+IDLE_S_MAX = 60.0
+
+_BAD_ESCAPE = re.compile(r"%(?![0-9A-Fa-f]{2})")
+
+
+def decoded(encoded: str, what: str) -> str:
+    """Undoes percent-encoding, and refuses what lenient decoders would silently change."""
+    if _BAD_ESCAPE.search(encoded):
+        raise errors.InvalidRequestError(f"{what} has a stray '%'. Write a percent sign as %25.")
+    try:
+        text = unquote_to_bytes(encoded).decode()
+    except UnicodeDecodeError:
+        raise errors.InvalidRequestError(f"{what} is not valid UTF-8. Encode it so.") from None
+    if "\0" in text:
+        raise errors.InvalidRequestError(f"{what} holds a NUL character. Remove it.")
+    return text
+
+
+def query(request: Request, *known: str) -> dict[str, str]:
+    """Refuses unknown and repeated parameters, so that none is silently ignored."""
+    values: dict[str, str] = {}
+    for pair in filter(None, request.scope["query_string"].decode("latin-1").split("&")):
+        name, _, value = pair.partition("=")
+        if name not in known or name in values:
+            takes = f"each of {', '.join(known)} at most once" if known else "none"
+            raise errors.InvalidRequestError(
+                f"The query parameter {name[:40]!r} is out of place. This route takes {takes}."
+            )
+        values[name] = decoded(value.replace("+", " "), f"The parameter {name}")
+    return values
+
+
+def paging(values: Mapping[str, str]) -> tuple[str, int]:
+    """A listing's `after` and `limit`."""
+    limit = values.get("limit", str(PAGE_ENTRIES_MAX))
+    if not re.fullmatch(r"[0-9]{1,9}", limit) or not 1 <= int(limit) <= PAGE_ENTRIES_MAX:
+        raise errors.InvalidRequestError(f"Give `limit` as a number from 1 to {PAGE_ENTRIES_MAX}.")
+    return values.get("after", ""), int(limit)
+
+
+def declared_length(request: Request) -> int | None:
+    value = request.headers.get("content-length")
+    return None if value is None else int(value)
+
+
+async def body_chunks(request: Request) -> AsyncIterator[bytes]:
+    """Raises if the client goes away or falls silent, so a part is never taken for the whole."""
+    while True:
+        try:
+            async with asyncio.timeout(IDLE_S_MAX):
+                message = await request.receive()
+        except TimeoutError:
+            raise errors.RequestTimeoutError(
+                f"No data came for {IDLE_S_MAX:.0f} seconds, so nothing was stored. Send it again.",
+                headers={"Connection": "close"},
+            ) from None
+        if message["type"] == "http.disconnect":
+            raise ClientDisconnect
+        yield message.get("body", b"")
+        if not message.get("more_body"):
+            return
+
+
+async def while_connected(receive: Receive, work: Coroutine[Any, Any, T]) -> T:
+    """Stops `work` if the client goes away. For use once the request's body is of no interest."""
+
+    async def watch() -> None:
+        while (await receive())["type"] != "http.disconnect":
+            pass
+
+    working, watching = asyncio.create_task(work), asyncio.create_task(watch())
+    try:
+        await asyncio.wait([working, watching], return_when=asyncio.FIRST_COMPLETED)
+        if not working.done():
+            raise ClientDisconnect
+        return working.result()
+    finally:
+        await cancel([working, watching])
+
+
+def require_within(length: int, limit_bytes: int) -> None:
+    if length > limit_bytes:
+        raise errors.TooLargeError(f"The body is too large. Keep it within {limit_bytes} bytes.")
+
+
+async def read_body(request: Request, limit_bytes: int) -> Rope:
+    require_within(declared_length(request) or 0, limit_bytes)
+    body = Rope()
+    async for chunk in body_chunks(request):
+        body.append(chunk)
+        require_within(len(body), limit_bytes)
+    return body
+
+
+async def read_json(request: Request, model: type[Model], limit: int = JSON_BYTES_MAX) -> Model:
+    """Ignores the content type, which `curl -d` gets wrong. No body means no fields."""
+    body = bytes(await read_body(request, limit)).removeprefix(b"\xef\xbb\xbf")
+    try:
+        return model.model_validate_json(body or b"{}")
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))[:60]
+        field = f" at {place!r}" if place else ""
+        raise errors.InvalidRequestError(
+            f"The body is not valid{field}: {first['msg']}. "
+            f"Send a JSON object with any of: {', '.join(model.model_fields)}."
+        ) from None

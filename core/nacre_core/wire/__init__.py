@@ -1,0 +1,1 @@
+"""What travels between processes: models, names and errors."""

@@ -1,0 +1,116 @@
+"""The documents of the REST API for buckets, objects and the cluster."""
+
+from datetime import datetime
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from nacre_core.wire.names import Grouping, Health
+
+PAGE_ENTRIES_MAX = 1000
+
+
+class Reply(BaseModel):
+    """Ignores unknown fields, so that an older client can read a newer server."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Request(BaseModel):
+    """Refuses unknown fields and loose types, so that a typo is never silently dropped."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True, extra="forbid", strict=True)
+
+
+class Problem(Reply):
+    """An RFC 9457 problem document."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str = Field(description="What happened, and what to do next.")
+    code: str = Field(description="A stable name for the kind of problem.")
+
+
+class BucketSettings(Request):
+    profile: str | None = Field(default=None, examples=["rs:4+2"])
+    grouping: Grouping | None = None
+
+
+class Bucket(Reply):
+    name: str
+    profile: str
+    grouping: Grouping
+    created_at: datetime
+    object_count: int
+    size: int = Field(description="The objects' sizes added up, in bytes.")
+
+
+class BucketPage(Reply):
+    buckets: list[Bucket]
+    next: str | None = Field(description="Pass as `after` for the next page; null on the last.")
+
+
+class ObjectInfo(Reply):
+    bucket: str
+    key: str
+    size: int
+    etag: str = Field(description="Quoted, as in the ETag header.")
+    content_type: str
+    metadata: dict[str, str]
+    modified_at: datetime
+
+
+class ObjectDetail(ObjectInfo):
+    health: Health = Field(description="`ok` means that no damage is known. An audit is proof.")
+    segment_count: int
+    stored_bytes: int
+    nodes: list[str]
+
+
+class ObjectPage(Reply):
+    objects: list[ObjectInfo]
+    prefixes: list[str] = Field(description="Keys that share a start up to `delimiter`, as one.")
+    next: str | None = Field(description="Pass as `after` for the next page; null on the last.")
+
+
+class NodeInfo(Reply):
+    name: str
+    zone: str
+    url: str
+    online: bool
+    problem: str | None
+    free_bytes: int | None
+    total_bytes: int | None
+    kernel: str | None
+
+
+class Status(Reply):
+    cluster_id: str
+    version: str
+    kernel: str = Field(description="The gateway's coding path: avx2, neon, portable or numpy.")
+    default_profile: str
+    nodes_tolerated: int = Field(description="Nodes that may be lost, under the default profile.")
+    zones_tolerated: int = Field(description="Whole zones that may be lost, likewise.")
+    auditor_online: bool
+    nodes: list[NodeInfo]
+    bucket_count: int
+    object_count: int
+    size: int
+    segments_awaiting_repair: int
+    warnings: list[str]
+
+
+class CollectionRequest(Request):
+    accept_catalog: bool = Field(
+        default=False, description="Trust this catalog, although nodes have seen a newer one."
+    )
+
+
+class Collection(Reply):
+    """What one collection of dead fragments did."""
+
+    fragments_deleted: int
+    bytes_freed: int
+    fragments_waiting: int = Field(description="Dead, but on nodes that are away.")
+    fragments_unknown: int = Field(description="On a node but not in the catalog, and so kept.")
+    held: str | None = Field(description="Why nothing was deleted, if the catalog is in doubt.")

@@ -1,0 +1,98 @@
+"""The shared vocabulary, and the rules for what users may call things."""
+
+import re
+from collections.abc import Mapping
+from typing import Literal
+
+from nacre_core.wire.errors import InvalidRequestError, TooLargeError
+
+Grouping = Literal["shell", "linear"]
+Verdict = Literal["intact", "repaired", "damaged", "inconclusive", "lost"]  # best to worst
+DamageKind = Literal["corrupt", "missing", "truncated", "misdirected", "unreadable"]
+AwayKind = Literal["offline", "stalled"]
+FindingKind = Literal[DamageKind, "incoherent", AwayKind]
+Health = Literal["ok", "damaged", "lost"]
+
+DEFAULT_PORT = 7400
+DEFAULT_PROFILE = "rs:4+2"
+DEFAULT_CONTENT_TYPE = "application/octet-stream"
+METADATA_HEADER_PREFIX = "x-nacre-meta-"
+
+OBJECT_BYTES_MAX = 5 << 40
+KEY_BYTES_MAX = 1024
+METADATA_BYTES_MAX = 8192
+METADATA_ENTRIES_MAX = 64
+CONTENT_TYPE_BYTES_MAX = 256
+
+# S3's rule. Three characters at least also keeps /v1/, /ui/ and /-/ from being buckets.
+_BUCKET_NAME = re.compile(r"[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
+_IP_ADDRESS = re.compile(r"[0-9]+(\.[0-9]+){3}")
+_METADATA_NAME = re.compile(r"[a-z0-9][a-z0-9._-]*")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+
+
+def check_bucket_name(name: str) -> str:
+    if not _BUCKET_NAME.fullmatch(name) or ".." in name or _IP_ADDRESS.fullmatch(name):
+        raise InvalidRequestError(
+            f"{name[:70]!r} is not a bucket name. Use 3 to 63 lower-case letters, digits, hyphens "
+            "and single dots, with a letter or digit at each end, and not an IP address."
+        )
+    return name
+
+
+def check_key(key: str) -> str:
+    length = len(utf8(key, "The key"))
+    if not 1 <= length <= KEY_BYTES_MAX:
+        raise InvalidRequestError(f"The key has {length} bytes. Use 1 to {KEY_BYTES_MAX}.")
+    if "\0" in key:
+        raise InvalidRequestError("The key holds a NUL character. Remove it.")
+    return key
+
+
+def check_size(size: int) -> int:
+    if size > OBJECT_BYTES_MAX:
+        raise TooLargeError("An object holds 5 TiB at most. Split it into several.")
+    return size
+
+
+def check_content_type(value: str) -> str:
+    if not (value.isascii() and value.isprintable() and 0 < len(value) <= CONTENT_TYPE_BYTES_MAX):
+        raise InvalidRequestError(
+            f"Give a content type of 1 to {CONTENT_TYPE_BYTES_MAX} printable ASCII characters."
+        )
+    return value
+
+
+def check_metadata(metadata: Mapping[str, str]) -> dict[str, str]:
+    """Refuses whatever an HTTP header would not carry back unchanged."""
+    total = 0
+    for name, value in metadata.items():
+        if not _METADATA_NAME.fullmatch(name):
+            raise InvalidRequestError(
+                f"{name[:40]!r} is not a metadata name. Use lower-case letters, digits, "
+                "'.', '_' and '-'."
+            )
+        if _CONTROL.search(value) or value != value.strip(" "):
+            raise InvalidRequestError(
+                f"The metadata value for {name[:40]!r} has a control character, or a space at "
+                "one end. Remove or encode it."
+            )
+        total += len(name) + len(utf8(value, f"The metadata value for {name[:40]!r}"))
+    if total > METADATA_BYTES_MAX or len(metadata) > METADATA_ENTRIES_MAX:
+        raise InvalidRequestError(
+            f"The metadata has {len(metadata)} entries and {total} bytes. Keep it within "
+            f"{METADATA_ENTRIES_MAX} entries and {METADATA_BYTES_MAX} bytes."
+        )
+    return dict(metadata)
+
+
+def utf8(text: str, what: str) -> bytes:
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        raise InvalidRequestError(f"{what} is not valid UTF-8. Encode it as UTF-8.") from None
+
+
+def printable(text: str) -> str:
+    """`text` with everything escaped that could move a cursor or fake a line."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

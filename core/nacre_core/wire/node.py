@@ -1,0 +1,87 @@
+"""What gateways and auditors say to a node, and what it answers."""
+
+import re
+from typing import Annotated, NamedTuple
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.names import DamageKind
+
+SEQUENCE_HEADER = "nacre-sequence"
+
+BATCH_FRAGMENTS_MAX = 1024
+READ_RANGES_MAX = 256
+INVENTORY_NAMES_MAX = 10_000
+
+_FRAGMENT_NAME = re.compile(r"([0-9a-f]{32})\.(0|[1-9][0-9]?)\.(0|[1-9][0-9]{0,8})")
+
+Count = Annotated[int, Field(ge=0, lt=2**62)]
+Batch = Field(max_length=BATCH_FRAGMENTS_MAX)
+
+
+class FragmentName(NamedTuple):
+    """One placed copy of a fragment. As text, it is the name of the file."""
+
+    segment_id: bytes
+    number: int
+    generation: int
+
+    @classmethod
+    def parse(cls, text: str) -> "FragmentName":
+        match = _FRAGMENT_NAME.fullmatch(text)
+        if not match:
+            raise InvalidRequestError(f"{text[:60]!r} is not a fragment name.")
+        return cls(bytes.fromhex(match[1]), int(match[2]), int(match[3]))
+
+    def __str__(self) -> str:
+        return f"{self.segment_id.hex()}.{self.number}.{self.generation}"
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, defer_build=True, ser_json_bytes="base64", val_json_bytes="base64"
+    )
+
+
+class NodeStatus(Message):
+    free_bytes: Count
+    total_bytes: Count
+    sequence: Count  # the highest catalog sequence number that the node has seen
+    kernel: str = Field(pattern=r"^[a-z0-9]{1,16}$")
+
+
+class Names(Message):
+    names: list[str] = Batch
+
+
+class Sizes(Message):
+    """For each name, the file's length, or None if there is no file."""
+
+    sizes: list[Count | None]
+
+
+class Inventory(Message):
+    names: list[str] = Field(max_length=INVENTORY_NAMES_MAX)
+    next: str | None
+
+
+class FragmentChallenge(Message):
+    name: str
+    header: bytes  # what the file should start and end with; the node trusts no header on disk
+    ranges: list[tuple[Count, Count]]  # first group and count, in group order
+
+
+class Challenge(Message):
+    alpha: bytes = Field(min_length=8, max_length=8)
+    fragments: list[FragmentChallenge] = Batch
+
+
+class FragmentAnswer(Message):
+    signatures: bytes = b""  # one for each challenged group, of the bytes now on disk
+    file_damage: DamageKind | None = None  # absence, length, header or footer
+    block_damage: dict[int, DamageKind] = {}  # by group
+
+
+class Answers(Message):
+    fragments: list[FragmentAnswer]
