@@ -1,0 +1,244 @@
+"""Calls to one storage node, which may be slow, broken or lying.
+
+Every call has a total deadline and a limit on the reply's size, and follows no redirect.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import NamedTuple, TypeVar
+from urllib.parse import quote
+
+import aiohttp
+from pydantic import BaseModel, ValidationError
+
+from nacre_core.buffers import KIB, MIB, Buffer, Rope
+from nacre_core.format.segment import Segment
+from nacre_core.wire import node as wire
+from nacre_core.wire.api import Problem
+from nacre_core.wire.names import AwayKind, printable
+from nacre_core.wire.node import FragmentName
+
+Model = TypeVar("Model", bound=BaseModel)
+
+# A call's deadline is the base deadline, plus the time that its work takes a slow disk or link.
+_SLOW_BYTES_PER_S = 4 * MIB
+_SLOW_FILE_S = 0.02
+_DOCUMENT_BYTES_MAX = 16 * MIB
+_ERROR_BYTES_MAX = 4 * KIB
+_KEEP_ALIVE_S = 30
+
+
+class NodeError(Exception):
+    """The node gave no usable answer. That proves nothing about its data."""
+
+    def __init__(self, kind: AwayKind, detail: str) -> None:
+        super().__init__(detail)
+        self.kind: AwayKind = kind
+        self.detail = detail
+
+
+class FragmentMissingError(Exception):
+    """The node admits that it has no such fragment."""
+
+
+@dataclass
+class Meter:
+    bytes_transferred: int = 0
+
+
+_meter: ContextVar[Meter | None] = ContextVar("meter", default=None)
+
+
+@contextlib.contextmanager
+def metered(meter: Meter) -> Iterator[None]:
+    """Counts the bodies of all calls made by this task, and by the tasks that it starts."""
+    token = _meter.set(meter)
+    try:
+        yield
+    finally:
+        _meter.reset(token)
+
+
+def open_session() -> aiohttp.ClientSession:
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_S),
+        timeout=aiohttp.ClientTimeout(total=None),
+        cookie_jar=aiohttp.DummyCookieJar(),
+        auto_decompress=False,
+        read_bufsize=MIB,
+        skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent", "Content-Type"),
+    )
+
+
+class _Reply(NamedTuple):
+    status: int
+    body: Rope
+
+
+class NodeClient:
+    def __init__(
+        self,
+        session: aiohttp.ClientSession,
+        url: str,
+        secret: str,
+        *,
+        sequence: Callable[[], int],
+        deadline_s: float,
+    ) -> None:
+        self.url = url
+        self._session = session
+        self._authorization = f"Bearer {secret}"
+        self._sequence = sequence
+        self._deadline_s = deadline_s
+
+    async def status(self, deadline_s: float) -> wire.NodeStatus:
+        return _parse(await self._call("GET", "/v1/status", deadline_s), wire.NodeStatus)
+
+    async def put(self, name: FragmentName, content: Buffer) -> None:
+        """Returns once the node has made the whole file durable."""
+        deadline_s = self._deadline(len(content))
+        _require_success(await self._call("PUT", f"/v1/fragments/{name}", deadline_s, [content]))
+
+    async def mend(self, name: FragmentName, segment: Segment, records: Sequence[Buffer]) -> None:
+        """Replaces these records, the header and the footer, and creates the file if need be."""
+        body = [segment.header(name.number), *records]
+        deadline_s = self._deadline(2 * segment.fragment_bytes)
+        _require_success(await self._call("PATCH", f"/v1/fragments/{name}", deadline_s, body))
+
+    async def records(
+        self, name: FragmentName, segment: Segment, groups: Sequence[int]
+    ) -> dict[int, memoryview]:
+        """Unverified records by group. What the node cannot read comes as zeros."""
+        size = segment.record_bytes
+        runs = segment.runs(name.number, groups)
+        records: dict[int, memoryview] = {}
+        for first in range(0, len(runs), wire.READ_RANGES_MAX):
+            batch = runs[first : first + wire.READ_RANGES_MAX]
+            ranges = (f"{segment.record_offset(r[0], name.number)}:{len(r) * size}" for r in batch)
+            in_order = [group for run in batch for group in run]
+            length = len(in_order) * size
+            path = f"/v1/fragments/{name}?ranges={','.join(ranges)}"
+            reply = await self._call("GET", path, self._deadline(length), limit_bytes=length)
+            if reply.status == HTTPStatus.NOT_FOUND:
+                raise FragmentMissingError(name)
+            _require_success(reply)
+            records |= {g: reply.body.view(at * size, size) for at, g in enumerate(in_order)}
+        return records
+
+    async def challenge(self, challenge: wire.Challenge, work_bytes: int) -> wire.Answers:
+        deadline_s = self._deadline(work_bytes, len(challenge.fragments))
+        answers = _parse(await self._post("/v1/challenges", challenge, deadline_s), wire.Answers)
+        _require_count(answers.fragments, challenge.fragments)
+        return answers
+
+    async def sizes(self, names: Sequence[FragmentName]) -> list[int | None]:
+        return await self._for_each("/v1/sizes", names)
+
+    async def delete(self, names: Sequence[FragmentName]) -> int:
+        """Returns the bytes freed. A fragment that is already gone counts as deleted."""
+        return sum(size or 0 for size in await self._for_each("/v1/deletions", names))
+
+    async def inventory(self, after: str) -> wire.Inventory:
+        deadline_s = self._deadline(0, wire.BATCH_FRAGMENTS_MAX)
+        reply = await self._call("GET", f"/v1/inventory?after={quote(after)}", deadline_s)
+        return _parse(reply, wire.Inventory)
+
+    def _deadline(self, size: int, file_count: int = 1) -> float:
+        return self._deadline_s + size / _SLOW_BYTES_PER_S + file_count * _SLOW_FILE_S
+
+    async def _for_each(self, path: str, names: Sequence[FragmentName]) -> list[int | None]:
+        document = wire.Names(names=[str(name) for name in names])
+        reply = await self._post(path, document, self._deadline(0, len(names)))
+        sizes = _parse(reply, wire.Sizes).sizes
+        _require_count(sizes, names)
+        return sizes
+
+    async def _post(self, path: str, document: BaseModel, deadline_s: float) -> _Reply:
+        return await self._call("POST", path, deadline_s, [document.model_dump_json().encode()])
+
+    async def _call(
+        self,
+        method: str,
+        path: str,
+        deadline_s: float,
+        body: Sequence[Buffer] = (),
+        limit_bytes: int = _DOCUMENT_BYTES_MAX,
+    ) -> _Reply:
+        try:
+            async with asyncio.timeout(deadline_s):
+                try:
+                    return await self._exchange(method, path, body, limit_bytes)
+                except aiohttp.ClientConnectionError as error:
+                    if isinstance(error, aiohttp.ClientConnectorError):
+                        raise
+                    # A kept connection may have died with an earlier run of the node.
+                    return await self._exchange(method, path, body, limit_bytes)
+        except TimeoutError:
+            raise NodeError("stalled", f"gave no answer within {deadline_s:.0f} s") from None
+        except aiohttp.ClientConnectorError:
+            raise NodeError("offline", f"takes no connection at {self.url}") from None
+        except (aiohttp.ClientError, OSError) as error:
+            raise NodeError("offline", f"broke off the call ({type(error).__name__})") from None
+
+    async def _exchange(
+        self, method: str, path: str, body: Sequence[Buffer], limit_bytes: int
+    ) -> _Reply:
+        length = sum(map(len, body))
+        headers = {
+            "Authorization": self._authorization,
+            wire.SEQUENCE_HEADER: str(self._sequence()),
+        }
+        data: bytes | AsyncIterator[memoryview] | None = None
+        if body:
+            headers["Content-Length"] = str(length)
+            data = b"".join(body) if length <= 128 * KIB else _pieces(body)
+        meter = _meter.get() or Meter()
+        async with self._session.request(
+            method, self.url + path, data=data, headers=headers, allow_redirects=False
+        ) as response:
+            meter.bytes_transferred += length
+            received = Rope()
+            # Not `iter_any`, which copies, nor `iter_chunks`, which never ends on an empty body.
+            while not response.content.at_eof():
+                chunk, _ = await response.content.readchunk()
+                received.append(chunk)
+                meter.bytes_transferred += len(chunk)
+                if len(received) > (limit_bytes if response.ok else _ERROR_BYTES_MAX):
+                    raise NodeError("stalled", "sent a longer reply than the call allows")
+            return _Reply(response.status, received)
+
+
+async def _pieces(body: Sequence[Buffer]) -> AsyncIterator[memoryview]:
+    """Pieces, since aiohttp joins a single body to the headers, which copies it."""
+    for buffer in body:
+        for start in range(0, len(buffer), MIB):
+            yield memoryview(buffer)[start : start + MIB]
+
+
+def _require_success(reply: _Reply) -> None:
+    if reply.status in (HTTPStatus.OK, HTTPStatus.NO_CONTENT):
+        return
+    if reply.status == HTTPStatus.UNAUTHORIZED:
+        raise NodeError("offline", "is not at its address: the process there refuses its secret")
+    try:
+        reason = printable(Problem.model_validate_json(bytes(reply.body)).detail)[:200]
+    except ValidationError:
+        reason = "no reason given"
+    raise NodeError("stalled", f"refused the call with {reply.status}: {reason.rstrip('.')}")
+
+
+def _parse(reply: _Reply, model: type[Model]) -> Model:
+    _require_success(reply)
+    try:
+        return model.model_validate_json(bytes(reply.body))
+    except ValidationError:
+        raise NodeError("stalled", "sent a malformed reply") from None
+
+
+def _require_count(answered: Sequence[object], asked: Sequence[object]) -> None:
+    if len(answered) != len(asked):
+        raise NodeError("stalled", f"answered for {len(answered)} of {len(asked)} fragments")

@@ -1,0 +1,165 @@
+"""A node's fragment files. Every call blocks, so the service runs them on threads."""
+
+import contextlib
+import errno
+import os
+import secrets
+import shutil
+import stat
+import threading
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+
+from nacre_core.buffers import KIB, Buffer
+from nacre_core.runtime import files
+from nacre_core.wire.errors import ConflictError, UnavailableError
+from nacre_core.wire.node import INVENTORY_NAMES_MAX, FragmentName, Inventory
+from nacre_node import identity
+
+_SECTOR_BYTES = 4 * KIB
+_TOMBSTONES_MAX = 50_000
+# These say that the node is short of something, not that the file is damaged.
+_PASSING_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+
+
+def fragment_path(directory: Path, name: FragmentName) -> Path:
+    text = str(name)
+    return directory / f"fragments/{text[:2]}/{text}"
+
+
+class FragmentFile:
+    """Reads whatever can be read. The rest comes as zeros, which no check accepts."""
+
+    def __init__(self, descriptor: int | None) -> None:
+        self._descriptor = descriptor
+        status = None if descriptor is None else os.fstat(descriptor)
+        self.readable = status is not None and stat.S_ISREG(status.st_mode)
+        self.size = status.st_size if status and self.readable else 0
+        self.bad_sectors: list[int] = []
+
+    def read(self, offset: int, length: int) -> bytes:
+        if self._descriptor is None or not self.readable:
+            return bytes(length)
+        try:
+            return os.pread(self._descriptor, length, offset).ljust(length, b"\0")
+        except OSError:
+            sector_end = (offset // _SECTOR_BYTES + 1) * _SECTOR_BYTES
+            if offset + length <= sector_end:
+                self.bad_sectors.append(offset)
+                return bytes(length)
+        # One bad sector must not cost the blocks around it.
+        edges = [offset, *range(sector_end, offset + length, _SECTOR_BYTES), offset + length]
+        return b"".join(self.read(at, end - at) for at, end in pairwise(edges))
+
+    def hit_bad_sector(self, offset: int, length: int) -> bool:
+        first, last = offset // _SECTOR_BYTES, (offset + length - 1) // _SECTOR_BYTES
+        return any(first <= bad // _SECTOR_BYTES <= last for bad in self.bad_sectors)
+
+
+class Disk:
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._fragments = directory / "fragments"
+        self._incoming = directory / "incoming"
+        self._naming = threading.Lock()
+        # A write may arrive after its own deletion, when its sender has given up on it.
+        self._tombstones: OrderedDict[FragmentName, None] = OrderedDict()
+        shutil.rmtree(self._incoming, ignore_errors=True)
+        files.make_directories(self._incoming)
+        files.make_directories(self._fragments)
+        # An earlier run may have died between making a folder and syncing its name.
+        files.sync_directory(self._fragments)
+
+    def space(self) -> tuple[int, int]:
+        """Free and total bytes."""
+        usage = shutil.disk_usage(self._directory)
+        return usage.free, usage.total
+
+    @contextlib.contextmanager
+    def open(self, name: FragmentName) -> Iterator[FragmentFile | None]:
+        """Yields None if there is no such file."""
+        try:
+            # Non-blocking, or a pipe in a fragment's place would hang the node.
+            descriptor = os.open(self._path(name), os.O_RDONLY | os.O_NONBLOCK)
+        except OSError as error:
+            if error.errno in _PASSING_ERRORS:
+                raise
+            yield None if error.errno in (errno.ENOENT, errno.ENOTDIR) else FragmentFile(None)
+            return
+        try:
+            yield FragmentFile(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def size(self, name: FragmentName) -> int | None:
+        try:
+            return self._path(name).stat().st_size
+        except OSError:
+            return None
+
+    def store(self, name: FragmentName, chunks: Iterable[Buffer]) -> None:
+        """Atomic, and durable on return: file first, then its name."""
+        path = self._path(name)
+        temporary = self._incoming / secrets.token_hex(8)
+        try:
+            self._ensure(self._incoming)
+            files.write_synced(temporary, chunks)
+            with self._naming:
+                if name in self._tombstones:
+                    raise ConflictError(f"Fragment {name} was deleted, and cannot come back.")
+                self._ensure(path.parent)
+                self._rename(temporary, path)
+            files.sync_directory(path.parent)
+        except BaseException:
+            temporary.unlink(missing_ok=True)
+            raise
+
+    def delete(self, names: Sequence[FragmentName]) -> list[int | None]:
+        self._require_mounted()
+        with self._naming:
+            self._tombstones.update(dict.fromkeys(names))
+            while len(self._tombstones) > _TOMBSTONES_MAX:
+                self._tombstones.popitem(last=False)
+        sizes = [self.size(name) for name in names]
+        paths = [self._path(name) for name in names]
+        for path in paths:
+            if path.is_dir():
+                shutil.rmtree(path)
+            path.unlink(missing_ok=True)
+        # Else a power loss could bring back files that the catalog has forgotten.
+        for folder in {path.parent for path in paths}:
+            with contextlib.suppress(FileNotFoundError):
+                files.sync_directory(folder)
+        return sizes
+
+    def inventory(self, after: str) -> Inventory:
+        names: list[str] = []
+        for shard in (f"{number:02x}" for number in range(256)):
+            if shard >= after[:2] and (folder := self._fragments / shard).is_dir():
+                names += sorted(entry.name for entry in os.scandir(folder) if entry.name > after)
+            if len(names) > INVENTORY_NAMES_MAX:
+                names = names[:INVENTORY_NAMES_MAX]
+                return Inventory(names=names, next=names[-1])
+        return Inventory(names=names, next=None)
+
+    def _path(self, name: FragmentName) -> Path:
+        return fragment_path(self._directory, name)
+
+    def _ensure(self, folder: Path) -> None:
+        if not folder.is_dir():
+            self._require_mounted()
+            files.make_directories(folder)
+
+    def _require_mounted(self) -> None:
+        if not (self._directory / identity.FILE_NAME).exists():
+            raise UnavailableError("The node's directory is gone. Check that its disk is mounted.")
+
+    @staticmethod
+    def _rename(source: Path, target: Path) -> None:
+        try:
+            source.replace(target)
+        except IsADirectoryError:
+            shutil.rmtree(target)
+            source.replace(target)

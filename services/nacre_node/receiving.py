@@ -1,0 +1,75 @@
+"""Checks what a node is asked to store, so that a bad transfer is refused and never kept."""
+
+from collections.abc import Iterator
+
+from nacre_core.buffers import Buffer, Rope
+from nacre_core.format.record import Trailer, find_damage
+from nacre_core.format.segment import HEADER_BYTES, FormatError, Segment, parse_header
+from nacre_core.wire.errors import ConflictError, InvalidRequestError
+from nacre_core.wire.node import FragmentName
+from nacre_node.disk import Disk, FragmentFile
+
+_RECORDS_PER_STEP = 8
+
+
+def segment_of(name: FragmentName, header: Buffer) -> Segment:
+    try:
+        segment, index = parse_header(header)
+    except FormatError as error:
+        raise InvalidRequestError(f"Fragment {name} is refused: {error}.") from error
+    if (segment.id, index) != (name.segment_id, name.number):
+        raise InvalidRequestError(f"Fragment {name} came with another fragment's header.")
+    return segment
+
+
+def store(disk: Disk, name: FragmentName, content: Rope) -> None:
+    header = content.view(0, HEADER_BYTES)
+    segment = segment_of(name, header)
+    footer = content.view(segment.fragment_bytes - HEADER_BYTES, HEADER_BYTES)
+    if len(content) != segment.fragment_bytes or footer != header:
+        raise InvalidRequestError(f"Fragment {name} does not end as its header says.")
+    for run in segment.runs(name.number, range(segment.geometry.groups), _RECORDS_PER_STEP):
+        offsets = [segment.record_offset(group, name.number) for group in run]
+        records = [content.view(offset, segment.record_bytes) for offset in offsets]
+        _require_whole(name, segment, run, records)
+    disk.store(name, content)
+
+
+def mend(disk: Disk, name: FragmentName, content: Rope) -> None:
+    """`content` is a header and any records. The other records are kept from the old file.
+
+    The file is replaced whole, since a torn write in place could harm good neighbours.
+    """
+    segment = segment_of(name, content.view(0, HEADER_BYTES))
+    size = segment.record_bytes
+    records = [content.view(offset, size) for offset in range(HEADER_BYTES, len(content), size)]
+    groups = [Trailer.of(record).group for record in records]
+    if (len(content) - HEADER_BYTES) % size or max(groups, default=0) >= segment.geometry.groups:
+        raise InvalidRequestError(f"The records for {name} do not fit its header.")
+    _require_whole(name, segment, groups, records)
+    with disk.open(name) as old:
+        fresh = dict(zip(groups, records, strict=True))
+        disk.store(name, _merged(name, segment, fresh, old or FragmentFile(None)))
+
+
+def _merged(
+    name: FragmentName, segment: Segment, fresh: dict[int, memoryview], old: FragmentFile
+) -> Iterator[Buffer]:
+    yield segment.header(name.number)
+    for [group] in segment.runs(name.number, range(segment.geometry.groups), longest=1):
+        record = fresh.get(group)
+        if record is None:
+            offset = segment.record_offset(group, name.number)
+            record = memoryview(old.read(offset, segment.record_bytes))
+            # Copying a passing read error would make it permanent.
+            if find_damage(segment, name.number, [group], [record]):
+                raise ConflictError(f"Group {group} of {name} is damaged too. Audit it again.")
+        yield record
+    yield segment.header(name.number)
+
+
+def _require_whole(
+    name: FragmentName, segment: Segment, groups: list[int], records: list[memoryview]
+) -> None:
+    if damage := find_damage(segment, name.number, groups, records):
+        raise InvalidRequestError(f"Group {min(damage)} of {name} arrived damaged. Send it again.")
