@@ -1,0 +1,124 @@
+"""A body is a list of extents, and the only thing that keeps a segment alive.
+
+It is `open` while a writer holds its lease: that is the write's intent. It is `live` once
+committed, and `retired` when replaced, deleted, abandoned or expired. No step leads back, so a
+writer that was paused cannot commit what has been collected.
+"""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection, bindparam, func, select
+
+from nacre_core.catalog.schema import bodies, extents, pins
+from nacre_core.wire.errors import UnavailableError
+
+OPEN, LIVE, RETIRED = "open", "live", "retired"
+
+_STATE = select(bodies.c.state).where(bodies.c.id == bindparam("body"))
+_IN_BODY = extents.c.body_id == bindparam("body")
+_FIRST_START = select(func.max(extents.c.start)).where(
+    _IN_BODY, extents.c.start <= bindparam("first")
+)
+_EXTENTS = (
+    select(extents.c.start, extents.c.segment_id, extents.c.offset, extents.c.length)
+    .where(_IN_BODY, extents.c.start < bindparam("end"))
+    .where(extents.c.start >= _FIRST_START.correlate(None).scalar_subquery())
+    .order_by(extents.c.start)
+    .limit(bindparam("limit"))
+)
+
+
+class Extent(NamedTuple):
+    """The body's bytes from `start` are the segment's from `offset`."""
+
+    start: int
+    segment_id: bytes
+    offset: int
+    length: int
+
+    @property
+    def end(self) -> int:
+        return self.start + self.length
+
+    def within(self, start: int, end: int) -> "Extent":
+        start, end = max(start, self.start), min(end, self.end)
+        return Extent(start, self.segment_id, self.offset + start - self.start, end - start)
+
+
+def state(db: Connection, body_id: bytes) -> str | None:
+    return db.execute(_STATE, {"body": body_id}).scalar()
+
+
+def begin(db: Connection, body_id: bytes, lease_s: float) -> None:
+    db.execute(bodies.insert(), {"id": body_id, "state": OPEN, "expires_at": time.time() + lease_s})
+
+
+def require_open(db: Connection, body_id: bytes) -> None:
+    if state(db, body_id) != OPEN:
+        raise UnavailableError(
+            "The write was held up for so long that its lease ran out, so nothing was stored. "
+            "Send it again."
+        )
+
+
+def renew(db: Connection, body_id: bytes, lease_s: float) -> None:
+    still_open = bodies.update().where(bodies.c.id == body_id, bodies.c.state == OPEN)
+    db.execute(still_open.values(expires_at=time.time() + lease_s))
+
+
+def make_live(db: Connection, body_id: bytes) -> None:
+    require_open(db, body_id)
+    db.execute(bodies.update().where(bodies.c.id == body_id).values(state=LIVE, expires_at=None))
+
+
+def retire(db: Connection, body_id: bytes) -> None:
+    db.execute(bodies.update().where(bodies.c.id == body_id).values(state=RETIRED))
+
+
+def abandon(db: Connection, body_id: bytes) -> None:
+    """Safe for a writer that does not know whether its commit went through."""
+    if state(db, body_id) == OPEN:
+        retire(db, body_id)
+
+
+def add_extents(db: Connection, body_id: bytes, added: Sequence[Extent]) -> None:
+    if added:
+        db.execute(extents.insert(), [{"body_id": body_id, **item._asdict()} for item in added])
+
+
+def extents_between(
+    db: Connection, body_id: bytes, start: int, end: int, limit: int
+) -> list[Extent]:
+    """The first `limit` extents that hold these bytes, cut to them."""
+    rows = db.execute(_EXTENTS, {"body": body_id, "first": start, "end": end, "limit": limit})
+    return [found for row in rows if (found := Extent(*row).within(start, end)).length > 0]
+
+
+def exchange_segments(db: Connection, old_id: bytes, holder_id: bytes) -> None:
+    """Puts the one segment of an open body in the place of another with the same plaintext.
+
+    The open body is retired with the old segment in it, so that collection finds that one.
+    """
+    require_open(db, holder_id)
+    held = extents.c.body_id == holder_id
+    new_id = db.execute(select(extents.c.segment_id).where(held)).scalar_one()
+    moved = extents.update().where(extents.c.segment_id == old_id).values(segment_id=new_id)
+    if db.execute(moved).rowcount:
+        db.execute(extents.update().where(held).values(segment_id=old_id))
+    retire(db, holder_id)
+
+
+def pin(db: Connection, pin_id: bytes, body_id: bytes, lease_s: float) -> None:
+    """Keeps a body from collection while it is read."""
+    expires_at = time.time() + lease_s
+    db.execute(pins.insert(), {"id": pin_id, "body_id": body_id, "expires_at": expires_at})
+
+
+def renew_pin(db: Connection, pin_id: bytes, lease_s: float) -> None:
+    db.execute(pins.update().where(pins.c.id == pin_id).values(expires_at=time.time() + lease_s))
+
+
+def unpin(db: Connection, pin_id: bytes) -> None:
+    db.execute(pins.delete().where(pins.c.id == pin_id))

@@ -1,0 +1,118 @@
+"""Buckets."""
+
+import secrets
+import time
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Row, bindparam, func, select
+
+from nacre_core.catalog.cluster import new_id
+from nacre_core.catalog.schema import buckets, moment
+from nacre_core.crypto.keys import KEY_ID_BYTES
+from nacre_core.wire.api import Bucket, BucketPage, BucketSettings
+from nacre_core.wire.errors import BucketNotFoundError, ConflictError
+
+_BY_NAME = select(buckets).where(buckets.c.name == bindparam("name"))
+
+
+class BucketRecord(NamedTuple):
+    id: bytes  # new for each creation, so that a write cannot land in a later namesake
+    info: Bucket
+
+
+class Totals(NamedTuple):
+    bucket_count: int
+    object_count: int
+    size: int
+
+
+def not_found(name: str) -> BucketNotFoundError:
+    return BucketNotFoundError(f"There is no bucket {name}. Create it with `nacre mb {name}`.")
+
+
+def get(db: Connection, name: str) -> BucketRecord:
+    row = db.execute(_BY_NAME, {"name": name}).one_or_none()
+    if row is None:
+        raise not_found(name)
+    return _record(row)
+
+
+def by_id(db: Connection, bucket_id: bytes) -> BucketRecord | None:
+    row = db.execute(select(buckets).where(buckets.c.id == bucket_id)).one_or_none()
+    return None if row is None else _record(row)
+
+
+def create(
+    db: Connection, name: str, settings: BucketSettings, default_profile: str
+) -> tuple[Bucket, bool]:
+    """The bucket, and whether it is new. Asking again for what exists is no error."""
+    row = db.execute(_BY_NAME, {"name": name}).one_or_none()
+    if row is not None:
+        if any(getattr(row, field) != value for field, value in _given(settings).items()):
+            raise ConflictError(
+                f"Bucket {name} exists, with profile {row.profile} and {row.grouping} grouping. "
+                "Choose another name, or change this bucket with `nacre mb --change` or PATCH."
+            )
+        return _record(row).info, False
+    values = {
+        "id": new_id(),
+        "name": name,
+        "profile": default_profile,
+        "grouping": "shell",
+        "tag_key_id": secrets.token_bytes(KEY_ID_BYTES),
+        "tagged_blocks": 0,
+        "created_at": time.time(),
+        "object_count": 0,
+        "size": 0,
+    }
+    db.execute(buckets.insert(), values | _given(settings))
+    return get(db, name).info, True
+
+
+def change(db: Connection, name: str, settings: BucketSettings) -> Bucket:
+    if values := _given(settings):
+        db.execute(buckets.update().where(buckets.c.name == name), values)
+    return get(db, name).info
+
+
+def delete(db: Connection, name: str) -> None:
+    bucket = get(db, name)
+    if count := bucket.info.object_count:
+        raise ConflictError(
+            f"Bucket {name} is not empty: its object count is {count}. "
+            f"Delete the objects first, with `nacre rm -r {name}`."
+        )
+    db.execute(buckets.delete().where(buckets.c.id == bucket.id))
+
+
+def count_in(db: Connection, bucket_id: bytes, object_count: int, size: int) -> None:
+    totals = {"object_count": buckets.c.object_count + object_count, "size": buckets.c.size + size}
+    db.execute(buckets.update().where(buckets.c.id == bucket_id).values(totals))
+
+
+def page(db: Connection, after: str, limit: int) -> BucketPage:
+    query = select(buckets).where(buckets.c.name > after).order_by(buckets.c.name)
+    found = [_record(row).info for row in db.execute(query.limit(limit + 1))]
+    more = len(found) > limit
+    return BucketPage(buckets=found[:limit], next=found[limit - 1].name if more else None)
+
+
+def totals(db: Connection) -> Totals:
+    query = select(func.count(), func.sum(buckets.c.object_count), func.sum(buckets.c.size))
+    return Totals(*(int(value or 0) for value in db.execute(query).one()))
+
+
+def _given(settings: BucketSettings) -> dict[str, Any]:
+    return settings.model_dump(exclude_none=True)
+
+
+def _record(row: Row[Any]) -> BucketRecord:
+    info = Bucket(
+        name=row.name,
+        profile=row.profile,
+        grouping=row.grouping,
+        created_at=moment(row.created_at),
+        object_count=row.object_count,
+        size=row.size,
+    )
+    return BucketRecord(row.id, info)

@@ -1,0 +1,159 @@
+"""The tables. Any change here needs a migration, and a test compares the two."""
+
+from datetime import UTC, datetime
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "%(table_name)s_key",
+        "ix": "%(table_name)s_by_%(column_0_name)s",
+        "uq": "%(table_name)s_one_%(column_0_name)s",
+        "fk": "%(table_name)s_to_%(referred_table_name)s",
+    }
+)
+
+# Sorted by code point on both engines, whatever the server's locale.
+_Name = Text().with_variant(Text(collation="C"), "postgresql")
+
+
+def moment(seconds: float) -> datetime:
+    """Times are stored as seconds since 1970."""
+    return datetime.fromtimestamp(seconds, UTC)
+
+
+cluster = Table(
+    "cluster",
+    metadata,
+    Column("id", LargeBinary, primary_key=True),
+    Column("sequence", BigInteger, nullable=False),
+    Column("master_key_id", LargeBinary, nullable=False),
+    Column("token_salt", LargeBinary, nullable=False),
+    Column("default_profile", Text, nullable=False),
+    Column("tag_key_id", LargeBinary, nullable=False),  # the audit key in use
+    Column("tagged_blocks", BigInteger, nullable=False),
+    Column("hold", Text),  # why nothing may be deleted
+)
+
+nodes = Table(
+    "nodes",
+    metadata,
+    Column("id", LargeBinary, primary_key=True),
+    Column("name", _Name, nullable=False, unique=True),
+    Column("url", Text, nullable=False),
+    Column("zone", Text, nullable=False),
+)
+
+buckets = Table(
+    "buckets",
+    metadata,
+    Column("id", LargeBinary, primary_key=True),
+    Column("name", _Name, nullable=False, unique=True),
+    Column("profile", Text, nullable=False),
+    Column("grouping", Text, nullable=False),
+    Column("tag_key_id", LargeBinary, nullable=False),  # the grant key in use
+    Column("tagged_blocks", BigInteger, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("object_count", BigInteger, nullable=False),
+    Column("size", BigInteger, nullable=False),
+)
+
+bodies = Table(
+    "bodies",
+    metadata,
+    Column("id", LargeBinary, primary_key=True),
+    Column("state", Text, nullable=False),
+    Column("expires_at", Double),
+    Index(None, "state", "expires_at"),
+    sqlite_with_rowid=False,
+)
+
+objects = Table(
+    "objects",
+    metadata,
+    Column("bucket_id", LargeBinary, ForeignKey(buckets.c.id), primary_key=True),
+    Column("key", LargeBinary, primary_key=True),  # UTF-8, so that order is byte order
+    Column("body_id", LargeBinary, ForeignKey(bodies.c.id), nullable=False, unique=True),
+    Column("size", BigInteger, nullable=False),
+    Column("etag", Text, nullable=False),
+    Column("content_type", Text, nullable=False),
+    Column("metadata", JSON, nullable=False),
+    Column("modified_at", Double, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+segments = Table(
+    "segments",
+    metadata,
+    Column("id", LargeBinary, primary_key=True),
+    Column("bucket_id", LargeBinary, nullable=False),  # may outlive its bucket, until collected
+    Column("header", LargeBinary, nullable=False),  # fragment 0's, which describes the segment
+    Column("stored_bytes", BigInteger, nullable=False),
+    Index(None, "bucket_id", "id"),
+    sqlite_with_rowid=False,
+)
+
+extents = Table(
+    "extents",
+    metadata,
+    Column("body_id", LargeBinary, ForeignKey(bodies.c.id), primary_key=True),
+    Column("start", BigInteger, primary_key=True, autoincrement=False),
+    Column("segment_id", LargeBinary, ForeignKey(segments.c.id), nullable=False, index=True),
+    Column("offset", Integer, nullable=False),
+    Column("length", Integer, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# A dead fragment's row outlives its segment's, until its node has deleted the file.
+fragments = Table(
+    "fragments",
+    metadata,
+    Column("segment_id", LargeBinary, primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("generation", Integer, primary_key=True, autoincrement=False),
+    Column("node_id", LargeBinary, ForeignKey(nodes.c.id), nullable=False),
+    Column("state", Text, nullable=False),
+    Index(None, "node_id", "state"),
+    sqlite_with_rowid=False,
+)
+
+pins = Table(
+    "pins",
+    metadata,
+    Column("id", LargeBinary, primary_key=True),
+    Column("body_id", LargeBinary, ForeignKey(bodies.c.id), nullable=False, index=True),
+    Column("expires_at", Double, nullable=False),
+)
+
+repairs = Table(
+    "repairs",
+    metadata,
+    Column("segment_id", LargeBinary, ForeignKey(segments.c.id), primary_key=True),
+    Column("margin", Integer, nullable=False),  # further losses that its worst group can bear
+    Column("lost", Boolean, nullable=False),
+    Column("attempts", Integer, nullable=False),
+    Column("noticed_at", Double, nullable=False),
+    Column("due_at", Double, nullable=False, index=True),
+)
+
+reports = Table(
+    "reports",
+    metadata,
+    Column("id", _Name, primary_key=True),  # begins with the time, so ids sort by age
+    Column("running", Boolean, nullable=False, index=True),
+    Column("summary", Text, nullable=False),
+    Column("document", Text, nullable=False),
+)
