@@ -1,0 +1,1 @@
+"""Audits: challenge, check, locate, bind, repair, and report."""

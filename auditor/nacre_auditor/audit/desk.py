@@ -1,0 +1,106 @@
+"""Takes requests for audits, runs each to its end whoever stops waiting, and stores its report."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE, Audit
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.leases import Pin
+from nacre_core.catalog import buckets, objects, reports, segments
+from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.runtime.logs import log
+from nacre_core.runtime.tasks import background, cancel, every
+from nacre_core.wire import names
+from nacre_core.wire.errors import InvalidRequestError, UnavailableError
+from nacre_core.wire.reports import AuditRequest, Report
+
+AUDITS_AT_ONCE_MAX = 16
+_PROGRESS_PERIOD_S = 2.0
+
+
+class _Scope(NamedTuple):
+    bucket_id: bytes | None = None
+    body_id: bytes | None = None
+
+
+class Desk:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._running: set[asyncio.Task[Report]] = set()
+
+    async def open(self) -> None:
+        if await self._cluster.catalog.read(reports.running):
+            await self._cluster.catalog.write(_close_interrupted)
+
+    async def close(self) -> None:
+        await cancel(self._running)
+        with contextlib.suppress(UnavailableError):
+            await self.open()
+
+    async def audit(self, request: AuditRequest) -> Report:
+        """The finished report, or without `wait` the report of an audit that has just begun."""
+        if request.key is not None and request.bucket is None:
+            raise InvalidRequestError("`key` needs `bucket`. Name the object's bucket too.")
+        if len(self._running) >= AUDITS_AT_ONCE_MAX:
+            raise UnavailableError(
+                f"{AUDITS_AT_ONCE_MAX} audits are running already. Retry when one has ended.",
+                headers={"Retry-After": "10"},
+            )
+        audit = Audit(self._cluster, request, "request")
+        begun: asyncio.Future[Report] = asyncio.get_running_loop().create_future()
+        task = asyncio.create_task(self._run(audit, request, begun))
+        self._running.add(task)
+        task.add_done_callback(self._running.discard)
+        awaited = [task] if request.wait else [task, begun]
+        await asyncio.wait(awaited, return_when=asyncio.FIRST_COMPLETED)
+        return task.result() if request.wait or not begun.done() else begun.result()
+
+    async def _run(
+        self, audit: Audit, request: AuditRequest, begun: asyncio.Future[Report]
+    ) -> Report:
+        async def save() -> Report:
+            report = audit.report()
+            await self._cluster.catalog.write(reports.save, report)
+            return report
+
+        async with Pin(self._cluster) as pin:
+            scope = await self._scope(request, pin)
+            begun.set_result(await save())
+            async with background(every(_PROGRESS_PERIOD_S, save, "saving a report")):
+                await audit.run(self._pages(scope))
+        report = await save()
+        log.info("audit ended", id=report.id, verdict=report.verdict)
+        return report
+
+    async def _scope(self, request: AuditRequest, pin: Pin) -> _Scope:
+        if request.bucket is None:
+            return _Scope()
+        bucket = names.check_bucket_name(request.bucket)
+        if request.key is None:
+            return _Scope(bucket_id=(await self._cluster.catalog.read(buckets.get, bucket)).id)
+        key = names.check_key(request.key)
+        # Pinned, or an overwrite could end the audit early and leave it looking complete.
+        found = await pin.take(lambda db: objects.get(db, bucket, key), lambda it: it.body_id)
+        return _Scope(body_id=found.body_id)
+
+    async def _pages(self, scope: _Scope) -> AsyncIterator[list[PlacedSegment]]:
+        after = b""
+        read = self._cluster.catalog.read
+        while page := await read(segments.page, *scope, after, SEGMENTS_PER_PAGE):
+            yield page
+            after = page[-1].segment.id
+
+
+def _close_interrupted(db: Connection) -> None:
+    for report in reports.running(db):
+        ending = {
+            "verdict": "lost" if report.objects_lost else "inconclusive",
+            "finished_at": datetime.now(UTC),
+            "notes": [*report.notes, "The auditor stopped before this audit ended. Run it again."],
+        }
+        reports.save(db, report.model_copy(update=ending))

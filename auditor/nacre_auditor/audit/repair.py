@@ -1,0 +1,130 @@
+"""Restores what an audit found damaged, from blocks that open under the data key.
+
+Nothing is written to a segment that has any group beyond repair: what is left of it may be all
+that a rescue has to work with.
+"""
+
+from collections.abc import Mapping
+
+from nacre_auditor.audit.examiner import Case, Examiner
+from nacre_auditor.store.assembly import Assembly
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.leases import Intent
+from nacre_auditor.store.reading import assemble
+from nacre_auditor.store.writing import SegmentWrite
+from nacre_core.buffers import Rope, Writable
+from nacre_core.catalog import bodies, buckets, segments
+from nacre_core.coding.geometry import Position
+from nacre_core.coding.profile import Profile
+from nacre_core.crypto.sealing import Sealer
+from nacre_core.nodes.client import NodeError
+from nacre_core.runtime.tasks import compute, together
+from nacre_core.wire.errors import DataLostError, UnavailableError
+
+
+class Repair:
+    """Each method raises DataLostError or UnavailableError if too few good blocks can be had."""
+
+    def __init__(self, cluster: Cluster, examiner: Examiner, case: Case) -> None:
+        self._cluster = cluster
+        self._examiner = examiner
+        self._case = case
+        self._evidence = case.evidence
+        self._segment = case.placed.segment
+        self._sealer = Sealer(self._segment, cluster.master)
+
+    async def rehearse(self) -> None:
+        """Proves that the segment could be repaired, and writes nothing."""
+        if self._evidence.margin < 0:
+            await self._decode_bad_groups()
+
+    async def carry_out(self) -> None:
+        """Marks each fault that it has mended and seen to be mended."""
+        with await self._cluster.transfer_memory.reserve(self._segment.stored_bytes):
+            assembly = await self._decode_bad_groups()
+            if self._evidence.incoherent:
+                await self._rewrite()
+            else:
+                rebuilt = await compute(self._rebuild, assembly)
+                await together(self._mend(number, rebuilt[number]) for number in rebuilt)
+
+    async def _decode_bad_groups(self, *, may_look_again: bool = True) -> Assembly:
+        known = self._evidence.bad_blocks
+        data = range(self._segment.geometry.k)
+        assembly = self._assembly({(group, index): None for group, _ in known for index in data})
+        failure = None
+        try:
+            await assemble(self._cluster, self._case.placed, assembly)
+        except (DataLostError, UnavailableError) as error:
+            failure = error
+        if may_look_again and (assembly.damaged - known or assembly.met_wrong_parity):
+            # The answers hid something, so only tags can say what else is wrong.
+            self._evidence.distrust()
+            await self._examiner.settle(self._case)
+            return await self._decode_bad_groups(may_look_again=False)
+        if failure:
+            raise failure
+        return assembly
+
+    def _assembly(self, wanted: Mapping[Position, Writable | None]) -> Assembly:
+        assembly = Assembly(self._sealer, wanted, suspected=self._evidence.bad_blocks)
+        for number in range(self._segment.geometry.n):
+            if self._examiner.is_away(self._case, number):
+                assembly.away(number, assembly.unsolved)
+        return assembly
+
+    def _rebuild(self, assembly: Assembly) -> dict[int, dict[int, memoryview]]:
+        """The records to write, by fragment and group."""
+        faults = {
+            number: fault
+            for number, fault in self._evidence.faults.items()
+            if number not in self._evidence.away
+        }
+        rebuilt: dict[int, dict[int, memoryview]] = {number: {} for number in faults}
+        for group in set().union(*(fault.groups for fault in faults.values())):
+            wanted = [number for number, fault in faults.items() if group in fault.groups]
+            records = self._sealer.rebuild(group, assembly.sealed_data(group), wanted)
+            for number, record in records.items():
+                rebuilt[number][group] = record
+        return rebuilt
+
+    async def _mend(self, number: int, records: Mapping[int, memoryview]) -> None:
+        fault = self._evidence.faults[number]
+        node, fragment = self._case.holders[number], self._case.placed.fragments[number]
+        try:
+            await node.client.mend(fragment.name, self._segment, list(records.values()))
+        except NodeError as error:
+            fault.detail += f" Asked to repair it, the node {error.detail}."
+            return
+        fault.repaired = await self._examiner.confirm(self._case, number, records)
+        if not fault.repaired:
+            fault.detail += " The node took the repair, but then did not pass a challenge."
+        elif not fragment.written:
+            await self._cluster.catalog.write(segments.set_written, [fragment.name], True)
+
+    async def _rewrite(self) -> None:
+        """Writes a new segment, since a block with a valid tag has used up its nonce."""
+        cluster, shape = self._cluster, self._segment.geometry
+        bucket = await cluster.catalog.read(buckets.by_id, self._case.placed.bucket_id)
+        if bucket is None:
+            return
+        plaintext = memoryview(bytearray(shape.capacity_bytes))
+        starts = range(0, shape.capacity_bytes, shape.block_bytes)
+        wanted = {
+            shape.position(number): plaintext[start : start + shape.block_bytes]
+            for number, start in enumerate(starts)
+        }
+        await assemble(cluster, self._case.placed, self._assembly(wanted))
+        size = self._segment.size
+        async with Intent(cluster) as intent:
+            write = await SegmentWrite.place(cluster, intent, bucket, 0, size)
+            await write.send(Rope([plaintext[:size]]), Profile.parse(bucket.info.profile).m)
+            fresh = await cluster.catalog.read(segments.placements, [write.segment.id])
+            everything = list(range(write.segment.geometry.groups))
+            checks = await self._examiner.examine((item, everything) for item in fresh.values())
+            if any(check.evidence.faults or check.evidence.away for check in checks):
+                return
+            old_id = self._segment.id
+            await intent.commit(lambda db: bodies.exchange_segments(db, old_id, intent.id))
+        for fault in self._evidence.faults.values():
+            fault.repaired = True

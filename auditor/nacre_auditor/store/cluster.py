@@ -1,0 +1,77 @@
+"""What a trusted process holds while it runs: catalog, master key, nodes and memory."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from nacre_auditor.store.roster import Roster
+from nacre_core.buffers import MIB
+from nacre_core.catalog import cluster as cluster_table
+from nacre_core.catalog.cluster import ClusterRecord
+from nacre_core.catalog.database import Catalog
+from nacre_core.crypto import key_file
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.nodes.client import open_session
+from nacre_core.runtime.budget import Budget
+from nacre_core.runtime.tasks import background
+from nacre_core.wire.errors import SetupError
+
+
+@dataclass(frozen=True)
+class Settings:
+    catalog: str
+    master_key: Path
+    memory_mib: int
+    lease_s: float
+    node_deadline_s: float
+
+
+@dataclass(frozen=True)
+class Cluster:
+    id: bytes
+    token: str
+    catalog: Catalog
+    master: MasterKey
+    roster: Roster
+    lease_s: float
+    # Two budgets, so that an upload which holds its plaintext can always get room to code it.
+    transfer_memory: Budget
+    coding_memory: Budget
+
+
+def identify(catalog: Catalog, key_path: Path) -> tuple[ClusterRecord, MasterKey]:
+    """Refuses a key that is not the catalog's own."""
+    master = key_file.load(key_path)
+    record = catalog.read_now(cluster_table.find)
+    if record is None:
+        raise SetupError(f"The catalog {catalog.name} is empty. Restore it from your backup.")
+    if record.master_key_id != master.id:
+        raise SetupError(
+            f"The master key {key_path} is not the one that wrote this cluster's data. "
+            f"{key_file.RESTORE_ADVICE}"
+        )
+    return record, master
+
+
+@contextlib.asynccontextmanager
+async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
+    with contextlib.closing(await asyncio.to_thread(Catalog, settings.catalog)) as catalog:
+        record, master = await asyncio.to_thread(identify, catalog, settings.master_key)
+        async with open_session() as session:
+            roster = Roster(catalog, session, master, record.id, settings.node_deadline_s)
+            # Before any write, which could lift an old catalog past what the nodes remember.
+            await roster.probe()
+            coding_bytes = settings.memory_mib * MIB * 3 // 8
+            async with background(roster.keep_probing()):
+                yield Cluster(
+                    id=record.id,
+                    token=master.admin_token(record.token_salt),
+                    catalog=catalog,
+                    master=master,
+                    roster=roster,
+                    lease_s=settings.lease_s,
+                    transfer_memory=Budget(settings.memory_mib * MIB - coding_bytes),
+                    coding_memory=Budget(coding_bytes),
+                )

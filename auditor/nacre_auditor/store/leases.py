@@ -1,0 +1,106 @@
+"""The two leases that keep collection away: a write's intent, and a read's pin.
+
+Each is renewed while its holder runs, and expires if the holder dies or is paused.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+from sqlalchemy import Connection
+
+from nacre_auditor.store.cluster import Cluster
+from nacre_core.catalog import bodies
+from nacre_core.catalog.cluster import new_id
+from nacre_core.runtime.tasks import every
+from nacre_core.wire.errors import UnavailableError
+
+T = TypeVar("T")
+
+
+class _Lease:
+    def __init__(
+        self,
+        cluster: Cluster,
+        renew: Callable[[Connection, bytes, float], None],
+        give_up: Callable[[Connection, bytes], None],
+    ) -> None:
+        self.id = new_id()
+        self._cluster = cluster
+        self._renew = renew
+        self._give_up = give_up
+        self._renewing: asyncio.Task[None] | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_error: object) -> None:
+        await self.release()
+
+    async def release(self) -> None:
+        if self._stop():
+            with contextlib.suppress(UnavailableError):  # then it expires instead
+                await self._cluster.catalog.write(self._give_up, self.id)
+
+    def _start(self) -> None:
+        async def renew() -> None:
+            await self._cluster.catalog.write(self._renew, self.id, self._cluster.lease_s)
+
+        period_s = self._cluster.lease_s / 3
+        self._renewing = asyncio.create_task(every(period_s, renew, "renewing a lease"))
+
+    def _stop(self) -> bool:
+        renewing, self._renewing = self._renewing, None
+        if renewing is not None:
+            renewing.cancel()
+        return renewing is not None
+
+
+class Intent(_Lease):
+    """An open body, whose id is `id`. Unless committed, it is abandoned when its block ends."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        super().__init__(cluster, bodies.renew, bodies.abandon)
+        self._begun = False
+
+    async def record(self, change: Callable[[Connection], T]) -> T:
+        """Runs `change` if the body is still open. The first call opens it, in the same step."""
+        first, self._begun = not self._begun, True
+        if first:
+            self._start()
+
+        def step(db: Connection) -> T:
+            if first:
+                bodies.begin(db, self.id, self._cluster.lease_s)
+            else:
+                bodies.require_open(db, self.id)
+            return change(db)
+
+        return await self._cluster.catalog.write(step)
+
+    async def commit(self, change: Callable[[Connection], T]) -> T:
+        """Like `record`, for the change that takes the body over."""
+        result = await self.record(change)
+        self._stop()
+        return result
+
+
+class Pin(_Lease):
+    def __init__(self, cluster: Cluster) -> None:
+        super().__init__(cluster, bodies.renew_pin, bodies.unpin)
+
+    async def take(self, find: Callable[[Connection], T], body_of: Callable[[T], bytes]) -> T:
+        """Looks a body up and pins it, in one transaction."""
+
+        def step(db: Connection) -> T:
+            found = find(db)
+            bodies.pin(db, self.id, body_of(found), self._cluster.lease_s)
+            return found
+
+        self._start()
+        try:
+            return await self._cluster.catalog.write(step)
+        except UnavailableError:
+            # A catalog on a full disk must still serve reads. At worst, such a read is cut.
+            return await self._cluster.catalog.read(find)

@@ -1,0 +1,42 @@
+"""Which nodes get a segment's fragments: distinct zones first, then by free space."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from random import Random
+from typing import NamedTuple
+
+
+class Candidate(NamedTuple):
+    zone: str
+    free_bytes: int
+    doubtful: bool  # away, slow or full: chosen only if no other is left
+
+
+def choose(
+    candidates: Sequence[Candidate], count: int, rng: Random, zones_taken: Iterable[str] = ()
+) -> list[int]:
+    """Up to `count` distinct positions in `candidates`, in random order."""
+    # The least of these draws falls to each candidate in proportion to its free space.
+    draws = {at: rng.expovariate(1) / max(item.free_bytes, 1) for at, item in enumerate(candidates)}
+    load = Counter(zones_taken)
+    chosen: list[int] = []
+    while draws and len(chosen) < count:
+        best = min(
+            draws, key=lambda at: (candidates[at].doubtful, load[candidates[at].zone], draws[at])
+        )
+        del draws[best]
+        load[candidates[best].zone] += 1
+        chosen.append(best)
+    # Else the emptiest nodes would always get data fragments, and serve every read.
+    rng.shuffle(chosen)
+    return chosen
+
+
+def zones_tolerated(zones: Iterable[str], n: int, m: int) -> int:
+    """How many whole zones may be lost, given each node's zone and an even spread."""
+    room = Counter(zones)
+    load: Counter[str] = Counter()
+    for _ in range(min(n, room.total())):
+        load[min((zone for zone in room if load[zone] < room[zone]), key=load.__getitem__)] += 1
+    worst_first = sorted(load.values(), reverse=True)
+    return sum(sum(worst_first[: count + 1]) <= m for count in range(len(worst_first)))

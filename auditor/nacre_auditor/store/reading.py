@@ -1,0 +1,142 @@
+"""The one read path: fetches a segment's blocks, turning to parity when a node fails or lags."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import Callable
+
+from nacre_auditor.store.assembly import Assembly
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.roster import Node
+from nacre_core.buffers import KIB
+from nacre_core.catalog import repairs
+from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.crypto.sealing import Sealer
+from nacre_core.nodes.client import FragmentMissingError, NodeError
+from nacre_core.runtime.logs import log
+from nacre_core.runtime.tasks import cancel, compute
+from nacre_core.wire.errors import DataLostError, UnavailableError
+
+# After this long without any reply, other fragments are asked as well.
+PATIENCE_S = 1.0
+# Opening this much takes less time than handing it to a thread.
+_INLINE_BYTES_MAX = 192 * KIB
+
+_Call = asyncio.Task[dict[int, memoryview]]
+
+
+async def read_segment(
+    cluster: Cluster, placed: PlacedSegment, offset: int, length: int
+) -> memoryview:
+    """Verified plaintext, for which the caller has reserved memory."""
+    geometry = placed.segment.geometry
+    size = geometry.block_bytes
+    numbers = range(offset // size, (offset + length - 1) // size + 1)
+    plaintext = memoryview(bytearray(len(numbers) * size))
+    wanted = {
+        geometry.position(number): plaintext[at * size : (at + 1) * size]
+        for at, number in enumerate(numbers)
+    }
+    assembly = Assembly(Sealer(placed.segment, cluster.master), wanted)
+    try:
+        await assemble(cluster, placed, assembly)
+    finally:
+        if assembly.damaged or assembly.met_wrong_parity:
+            await _queue_repair(cluster, placed, assembly)
+    return plaintext[offset % size :][:length]
+
+
+async def assemble(cluster: Cluster, placed: PlacedSegment, assembly: Assembly) -> None:
+    """Completes `assembly`, or raises DataLostError or UnavailableError with the reason."""
+    with cluster.transfer_memory.overdraft() as draw:
+        await _assemble(cluster, placed, assembly, draw)
+
+
+async def _assemble(
+    cluster: Cluster, placed: PlacedSegment, assembly: Assembly, draw: Callable[[int], None]
+) -> None:
+    holders = await cluster.roster.holders(placed)
+    shunned = shunned_fragments(placed, holders)
+    calls: dict[_Call, tuple[int, list[int]]] = {}
+    problems: dict[int, str] = {}
+    try:
+        while not assembly.complete:
+            for number, groups in assembly.requests(shunned).items():
+                name = placed.fragments[number].name
+                call = holders[number].client.records(name, placed.segment, groups)
+                calls[asyncio.create_task(call)] = number, groups
+                draw(len(groups) * placed.segment.record_bytes)
+            if not calls:
+                raise _failure(placed, holders, assembly, problems)
+            done, _ = await asyncio.wait(
+                calls, timeout=PATIENCE_S, return_when=asyncio.FIRST_COMPLETED
+            )
+            for number, groups in () if done else calls.values():
+                assembly.late(number, groups)
+                holders[number].was_slow()
+            for task in done:
+                number, groups = calls.pop(task)
+                if problem := await _hand_over(assembly, task, number, groups, holders[number]):
+                    problems[number] = problem
+    finally:
+        await cancel(calls)
+
+
+def shunned_fragments(placed: PlacedSegment, holders: list[Node]) -> set[int]:
+    return {
+        number
+        for number, node in enumerate(holders)
+        if node.shunned or not placed.fragments[number].written
+    }
+
+
+async def _hand_over(
+    assembly: Assembly, call: _Call, number: int, groups: list[int], node: Node
+) -> str | None:
+    """Gives a call's outcome to the assembly. Returns what went wrong, if anything did."""
+    try:
+        records = call.result()
+    except FragmentMissingError:
+        assembly.absent(number, groups)
+        return "has no such fragment"
+    except NodeError as error:
+        node.failed(error)
+        assembly.away(number, groups)
+        return error.detail
+    if sum(map(len, records.values())) <= _INLINE_BYTES_MAX:
+        assembly.receive(number, records)
+    else:
+        await compute(assembly.receive, number, records)
+    return None
+
+
+def _failure(
+    placed: PlacedSegment, holders: list[Node], assembly: Assembly, problems: dict[int, str]
+) -> DataLostError | UnavailableError:
+    wrong = {index: "sent blocks that fail their check" for _, index in assembly.damaged}
+    causes = [f"{holders[at].name} {cause}" for at, cause in sorted((wrong | problems).items())]
+    if assembly.met_wrong_parity:
+        causes.append("some parity is wrong")
+    geometry = placed.segment.geometry
+    facts = (
+        f"Segment {placed.segment.id.hex()} needs {geometry.k} good blocks of the {geometry.n} "
+        f"in each group, and has fewer: {'; '.join(causes)}."
+    )
+    if assembly.hopeless:
+        return DataLostError(
+            f"{facts} What is left is kept. Bring back any disk that was removed, or restore "
+            "the object from another copy; `nacre audit` lists all that is lost."
+        )
+    return UnavailableError(
+        f"{facts} Nothing is known to be lost. Start the nodes that `nacre status` shows as "
+        "away, then retry.",
+        headers={"Retry-After": "5"},
+    )
+
+
+async def _queue_repair(cluster: Cluster, placed: PlacedSegment, assembly: Assembly) -> None:
+    worst = max(Counter(group for group, _ in assembly.damaged).values(), default=1)
+    segment = placed.segment
+    log.warning("read met damage", segment=segment.id.hex(), blocks=len(assembly.damaged))
+    with contextlib.suppress(UnavailableError):  # the read itself is still good
+        await cluster.catalog.write(repairs.notice, segment.id, segment.geometry.m - worst)

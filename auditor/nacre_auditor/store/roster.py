@@ -1,0 +1,121 @@
+"""The nodes, and what this process last saw of each."""
+
+import time
+from dataclasses import dataclass
+
+import aiohttp
+
+from nacre_core.catalog import cluster
+from nacre_core.catalog.cluster import NodeRecord
+from nacre_core.catalog.database import Catalog
+from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.nodes.client import NodeClient, NodeError
+from nacre_core.runtime.logs import log
+from nacre_core.runtime.tasks import every, together
+from nacre_core.wire.node import NodeStatus
+
+_PROBE_PERIOD_S = 5.0
+_PROBE_DEADLINE_S = 3.0
+# Longer than a probe period: a node may answer probes at once, and still drip its data.
+_SHUN_S = 15.0
+
+
+@dataclass(eq=False)
+class Node:
+    record: NodeRecord
+    client: NodeClient
+    status: NodeStatus | None = None
+    problem: NodeError | None = None
+    slow_until: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.record.name
+
+    @property
+    def shunned(self) -> bool:
+        """Whether others should be asked first. Only ever a preference."""
+        return self.problem is not None or time.monotonic() < self.slow_until
+
+    def was_slow(self) -> None:
+        self.slow_until = time.monotonic() + _SHUN_S
+
+    def failed(self, error: NodeError) -> None:
+        if self.problem is None:
+            log.warning("node is away", node=self.name, detail=error.detail)
+        # A copy, since the original's traceback would keep a whole transfer's buffers alive.
+        self.problem = NodeError(error.kind, error.detail)
+
+    async def probe(self, deadline_s: float = _PROBE_DEADLINE_S) -> bool:
+        try:
+            self.status = await self.client.status(deadline_s)
+        except NodeError as error:
+            self.failed(error)
+            return False
+        if self.problem is not None:
+            log.info("node is back", node=self.name)
+        self.problem = None
+        return True
+
+
+class Roster:
+    def __init__(
+        self,
+        catalog: Catalog,
+        session: aiohttp.ClientSession,
+        master: MasterKey,
+        cluster_id: bytes,
+        deadline_s: float,
+    ) -> None:
+        self._catalog = catalog
+        self._session = session
+        self._master = master
+        self._cluster_id = cluster_id
+        self._deadline_s = deadline_s
+        self._nodes: dict[bytes, Node] = {}
+
+    @property
+    def nodes(self) -> list[Node]:
+        return list(self._nodes.values())
+
+    async def holders(self, placed: PlacedSegment) -> list[Node]:
+        """The node of each fragment, by number."""
+        if any(fragment.node_id not in self._nodes for fragment in placed.fragments):
+            await self._reload()
+        return [self._nodes[fragment.node_id] for fragment in placed.fragments]
+
+    async def probe(self) -> None:
+        """Asks every node how it is, and puts a hold on a catalog that is behind one of them."""
+        await self._reload()
+        await together(node.probe() for node in self.nodes)
+        seen = {node.name: node.status.sequence for node in self.nodes if node.status}
+        # Read after the probes, so that a catalog which is up to date cannot seem behind.
+        record = await self._catalog.read(cluster.get)
+        ahead = [name for name, sequence in seen.items() if sequence > record.sequence]
+        if ahead and not record.hold:
+            reason = (
+                f"The catalog is older than what {', '.join(ahead)} last saw, so nothing is "
+                "deleted from nodes. Restore a newer catalog, or keep this one with "
+                "`nacre gc --accept-catalog`."
+            )
+            log.error("catalog is behind", detail=reason)
+            await self._catalog.write(cluster.hold, reason)
+
+    async def keep_probing(self) -> None:
+        await every(_PROBE_PERIOD_S, self.probe, "probing the nodes")
+
+    async def _reload(self) -> None:
+        for record in await self._catalog.read(cluster.all_nodes):
+            known = self._nodes.get(record.id)
+            if known is None or known.record != record:
+                self._nodes[record.id] = Node(record, self._client(record))
+
+    def _client(self, record: NodeRecord) -> NodeClient:
+        return NodeClient(
+            self._session,
+            record.url,
+            self._master.node_secret(self._cluster_id, record.id),
+            sequence=lambda: self._catalog.sequence,
+            deadline_s=self._deadline_s,
+        )

@@ -1,0 +1,82 @@
+"""The state of the cluster, and of one object, as people ask for it."""
+
+from sqlalchemy import Connection
+
+import nacre_core
+from nacre_auditor.store import placement
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.roster import Node
+from nacre_core.catalog import buckets, objects, repairs
+from nacre_core.catalog import cluster as cluster_table
+from nacre_core.coding.profile import Profile
+from nacre_core.field import kernel
+from nacre_core.wire.api import NodeInfo, ObjectDetail, Status
+from nacre_core.wire.names import Health
+
+
+async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
+    await cluster.roster.probe()
+    record = await cluster.catalog.read(cluster_table.get)
+    totals = await cluster.catalog.read(buckets.totals)
+    waiting, lost = await cluster.catalog.read(repairs.count)
+    nodes = cluster.roster.nodes
+    profile = Profile.parse(record.default_profile)
+    warnings = [record.hold] if record.hold else []
+    if lost:
+        warnings.append(f"Segments that are lost: {lost}. `nacre audit` names their objects.")
+    warnings += [
+        f"{node.name} {node.problem.detail}. Start it again." for node in nodes if node.problem
+    ]
+    if not auditor_online:
+        warnings.append("The auditor is away, so nothing is audited or repaired. Start it again.")
+    if kernel.active().name == "numpy":
+        warnings.append("Coding runs slowly, on numpy. Install a C compiler and reinstall Nacre.")
+    zones = [node.record.zone for node in nodes]
+    return Status(
+        cluster_id=cluster.id.hex(),
+        version=nacre_core.__version__,
+        kernel=kernel.active().name,
+        default_profile=record.default_profile,
+        nodes_tolerated=profile.m,
+        zones_tolerated=placement.zones_tolerated(zones, profile.n, profile.m),
+        auditor_online=auditor_online,
+        nodes=[_node_info(node) for node in nodes],
+        segments_awaiting_repair=waiting,
+        warnings=warnings,
+        **totals._asdict(),
+    )
+
+
+async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
+    def look_up(db: Connection) -> tuple[objects.ObjectRecord, objects.Storage]:
+        record = objects.get(db, bucket, key)
+        return record, objects.storage(db, record.body_id)
+
+    record, storage = await cluster.catalog.read(look_up)
+    holders = [node for node in cluster.roster.nodes if node.record.id in storage.node_ids]
+    health: Health = "ok"
+    if storage.lost:
+        health = "lost"
+    elif storage.awaits_repair or any(node.problem for node in holders):
+        health = "damaged"
+    return ObjectDetail(
+        **dict(record.info),
+        health=health,
+        segment_count=storage.segment_count,
+        stored_bytes=storage.stored_bytes,
+        nodes=[node.name for node in holders],
+    )
+
+
+def _node_info(node: Node) -> NodeInfo:
+    status = None if node.problem else node.status
+    return NodeInfo(
+        name=node.name,
+        zone=node.record.zone,
+        url=node.record.url,
+        online=status is not None,
+        problem=node.problem.detail if node.problem else None,
+        free_bytes=status.free_bytes if status else None,
+        total_bytes=status.total_bytes if status else None,
+        kernel=status.kernel if status else None,
+    )

@@ -1,0 +1,183 @@
+"""Buckets and objects: the one interface through which every protocol reads and writes."""
+
+import contextlib
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from nacre_auditor.store import download, status
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.conditions import Conditions
+from nacre_auditor.store.download import BodyGoneError, Download, Stretch
+from nacre_auditor.store.leases import Intent, Pin
+from nacre_auditor.store.upload import Upload
+from nacre_core.buffers import Buffer
+from nacre_core.catalog import buckets, listing, objects, reports
+from nacre_core.catalog import cluster as cluster_table
+from nacre_core.catalog.buckets import BucketRecord
+from nacre_core.catalog.objects import ObjectRecord
+from nacre_core.coding.profile import Profile
+from nacre_core.wire import api, names
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.reports import Report, ReportPage
+
+# Picks the bytes to read, once the object is known. It may raise, and may be called again.
+SpanChoice = Callable[[api.ObjectInfo], range]
+
+
+class Reading(NamedTuple):
+    info: api.ObjectInfo
+    span: range
+    chunks: AsyncIterator[memoryview]
+
+
+class _Located(NamedTuple):
+    record: ObjectRecord
+    span: range
+    first: list[Stretch]
+
+
+class Store:
+    """Names, keys and metadata are checked here, whichever protocol brought them."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+
+    async def status(self, *, auditor_online: bool) -> api.Status:
+        return await status.of_cluster(self._cluster, auditor_online)
+
+    async def list_reports(self, after: str, limit: int) -> ReportPage:
+        return await self._catalog.read(reports.page, after, limit)
+
+    async def report(self, report_id: str) -> Report:
+        return await self._catalog.read(reports.get, report_id)
+
+    async def create_bucket(
+        self, name: str, settings: api.BucketSettings
+    ) -> tuple[api.Bucket, bool]:
+        """The bucket, and whether it is new."""
+        names.check_bucket_name(name)
+        default = (await self._catalog.read(cluster_table.get)).default_profile
+        return await self._catalog.write(buckets.create, name, self._checked(settings), default)
+
+    async def change_bucket(self, name: str, settings: api.BucketSettings) -> api.Bucket:
+        names.check_bucket_name(name)
+        return await self._catalog.write(buckets.change, name, self._checked(settings))
+
+    async def bucket(self, name: str) -> api.Bucket:
+        return (await self._catalog.read(buckets.get, names.check_bucket_name(name))).info
+
+    async def delete_bucket(self, name: str) -> None:
+        await self._catalog.write(buckets.delete, names.check_bucket_name(name))
+
+    async def list_buckets(self, after: str, limit: int) -> api.BucketPage:
+        return await self._catalog.read(buckets.page, after, limit)
+
+    async def list_objects(
+        self, bucket: str, prefix: str, delimiter: str, after: str, limit: int
+    ) -> api.ObjectPage:
+        names.check_bucket_name(bucket)
+        return await self._catalog.read(listing.page, bucket, prefix, delimiter, after, limit)
+
+    async def info(self, bucket: str, key: str) -> api.ObjectInfo:
+        _check_names(bucket, key)
+        return (await self._catalog.read(objects.get, bucket, key)).info
+
+    async def detail(self, bucket: str, key: str) -> api.ObjectDetail:
+        _check_names(bucket, key)
+        return await status.of_object(self._cluster, bucket, key)
+
+    async def delete(self, bucket: str, key: str, conditions: Conditions) -> None:
+        _check_names(bucket, key)
+        await self._catalog.write(objects.delete, bucket, key, conditions.require_for_write)
+
+    async def put(
+        self,
+        bucket: str,
+        key: str,
+        chunks: AsyncIterable[Buffer],
+        *,
+        length: int | None,
+        content_type: str,
+        metadata: Mapping[str, str],
+        md5: bytes | None,
+        conditions: Conditions,
+    ) -> tuple[api.ObjectInfo, bool]:
+        """The object, once it is durable, and whether its key is new."""
+        _check_names(bucket, key)
+        names.check_content_type(content_type)
+        checked_metadata = names.check_metadata(metadata)
+
+        def refuse_early(db: Connection) -> BucketRecord:
+            target = buckets.get(db, bucket)
+            if conditions != Conditions():
+                old = objects.find(db, bucket, key)
+                conditions.require_for_write(old.info if old else None)
+            return target
+
+        def commit(db: Connection) -> tuple[api.ObjectInfo, bool]:
+            info = api.ObjectInfo(
+                bucket=bucket,
+                key=key,
+                size=upload.size,
+                etag=f'"{upload.md5.hex()}"',
+                content_type=content_type,
+                metadata=checked_metadata,
+                modified_at=datetime.now(UTC),
+            )
+            return info, objects.commit(db, target, info, intent.id, conditions.require_for_write)
+
+        target = await self._catalog.read(refuse_early)
+        async with Intent(self._cluster) as intent:
+            upload = Upload(self._cluster, intent, target)
+            await upload.receive(chunks, length)
+            if md5 not in (None, upload.md5):
+                raise InvalidRequestError(
+                    "The body does not match its Content-MD5, so nothing was stored. Send it again."
+                )
+            return await intent.commit(commit)
+
+    @contextlib.asynccontextmanager
+    async def read(self, bucket: str, key: str, choose: SpanChoice) -> AsyncIterator[Reading]:
+        """One revision's bytes, to their end, whatever is written or collected meanwhile."""
+        _check_names(bucket, key)
+
+        def locate(db: Connection) -> _Located:
+            record = objects.get(db, bucket, key)
+            span = choose(record.info)
+            return _Located(record, span, download.locate(db, record.body_id, span))
+
+        async with Pin(self._cluster) as pin, contextlib.AsyncExitStack() as stack:
+
+            async def start(located: _Located) -> Reading:
+                record, span, first = located
+                stream = Download(self._cluster, record.body_id, span, first, pin)
+                stack.push_async_callback(stream.close)
+                await stream.start()
+                return Reading(record.info, span, stream.chunks())
+
+            reading = None
+            located = await self._catalog.read(locate)
+            if len(located.span) <= download.READ_AHEAD_BYTES:
+                # A pin costs two commits, so a short read takes one only after losing a race.
+                with contextlib.suppress(BodyGoneError):
+                    reading = await start(located)
+            if reading is None:
+                await stack.aclose()
+                reading = await start(await pin.take(locate, lambda found: found.record.body_id))
+            yield reading
+
+    def _checked(self, settings: api.BucketSettings) -> api.BucketSettings:
+        if settings.profile is None:
+            return settings
+        profile = Profile.parse(settings.profile)
+        profile.require_nodes(len(self._cluster.roster.nodes))
+        return settings.model_copy(update={"profile": str(profile)})
+
+
+def _check_names(bucket: str, key: str) -> None:
+    names.check_bucket_name(bucket)
+    names.check_key(key)

@@ -1,0 +1,155 @@
+"""The one write path: places a segment, seals it, and makes its fragments durable."""
+
+import random
+from collections.abc import Sequence
+
+from sqlalchemy import Connection
+
+from nacre_auditor.store import placement
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.leases import Intent
+from nacre_auditor.store.roster import Node
+from nacre_core.buffers import MIB, Rope
+from nacre_core.catalog import bodies, repairs, segments
+from nacre_core.catalog.bodies import Extent
+from nacre_core.catalog.buckets import BucketRecord
+from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.coding import geometry
+from nacre_core.coding.profile import Profile
+from nacre_core.crypto.sealing import Sealer
+from nacre_core.format.segment import HEADER_BYTES, Segment
+from nacre_core.nodes.client import NodeError
+from nacre_core.runtime.tasks import CORES, compute, together
+from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.node import FragmentName
+
+# A node that was away gets this long to show that it is back, if it is needed at all.
+_SECOND_CHANCE_S = 1.0
+_BYTES_PER_THREAD_MIN = 2 * MIB
+
+_rng = random.Random()  # noqa: S311  (placement need not be secret)
+
+
+class SegmentWrite:
+    """`place`, then `send`. The segment belongs to the intent's body until that is committed."""
+
+    def __init__(self, cluster: Cluster, intent: Intent, placed: PlacedSegment) -> None:
+        self._cluster = cluster
+        self._intent = intent
+        self.segment = placed.segment
+        self._placed = placed
+        self._holders: list[Node] = []
+        self._failures: dict[Node, str] = {}
+
+    @classmethod
+    async def place(
+        cls, cluster: Cluster, intent: Intent, bucket: BucketRecord, start: int, size: int
+    ) -> "SegmentWrite":
+        """Records a segment for `size` bytes at `start` in the body, before any byte is sent."""
+        profile = Profile.parse(bucket.info.profile)
+        profile.require_nodes(len(cluster.roster.nodes))
+        shape = geometry.plan(size, profile, bucket.info.grouping)
+        node_ids = [node.record.id for node in _choose(cluster.roster.nodes, shape.n, size)]
+
+        def create(db: Connection) -> PlacedSegment:
+            placed = segments.create(db, bucket, cluster.master.id, size, shape, node_ids)
+            bodies.add_extents(db, intent.id, [Extent(start, placed.segment.id, 0, size)])
+            return placed
+
+        return cls(cluster, intent, await intent.record(create))
+
+    async def send(self, plaintext: Rope, tolerance_min: int = 1) -> None:
+        """Returns once the segment can lose `tolerance_min` more nodes, and all tried have it."""
+        shape = self.segment.geometry
+        self._holders = await self._cluster.roster.holders(self._placed)
+        with await self._cluster.coding_memory.reserve(self.segment.stored_bytes):
+            files = await _seal(Sealer(self.segment, self._cluster.master), plaintext)
+            outcomes = await together(self._store(at, file) for at, file in enumerate(files))
+        unwritten = [name for name in outcomes if name is not None]
+        margin = shape.m - len(unwritten)
+        if margin < tolerance_min:
+            causes = "; ".join(f"{node.name} {cause}" for node, cause in self._failures.items())
+            raise UnavailableError(
+                f"Nothing was stored: a safe write needs {shape.k + tolerance_min} nodes, and "
+                f"{shape.k + margin} took it. {causes}. See `nacre status`, then retry.",
+                headers={"Retry-After": "5"},
+            )
+
+        def note_unwritten(db: Connection) -> None:
+            segments.set_written(db, unwritten, written=False)
+            repairs.notice(db, self.segment.id, margin)
+
+        if unwritten:
+            await self._intent.record(note_unwritten)
+
+    async def _store(self, number: int, content: memoryview) -> FragmentName | None:
+        """Tries the holder, then spares. Returns the fragment's name if it stays unwritten."""
+        name = self._placed.fragments[number].name
+        while not await self._put(self._holders[number], name, content):
+            untried = [
+                node
+                for node in self._cluster.roster.nodes
+                if node not in self._holders and node not in self._failures
+            ]
+            others = [node for node in self._holders if node not in self._failures]
+            spares = _choose(untried, 1, len(content), others)
+            if not spares:
+                return name
+            self._holders[number] = spares[0]
+            name = await self._move(name, spares[0])
+        return None
+
+    async def _move(self, name: FragmentName, spare: Node) -> FragmentName:
+        return await self._intent.record(lambda db: segments.move(db, name, spare.record.id))
+
+    async def _put(self, node: Node, name: FragmentName, content: memoryview) -> bool:
+        if node.problem is None or await node.probe(_SECOND_CHANCE_S):
+            try:
+                await node.client.put(name, content)
+            except NodeError as error:
+                node.failed(error)
+            else:
+                return True
+        self._failures[node] = node.problem.detail if node.problem else "failed"
+        return False
+
+
+def _choose(nodes: list[Node], count: int, size: int, taken: Sequence[Node] = ()) -> list[Node]:
+    candidates = []
+    for node in nodes:
+        free_bytes = node.status.free_bytes if node.status else 0
+        doubtful = node.shunned or free_bytes < 2 * size
+        candidates.append(placement.Candidate(node.record.zone, free_bytes, doubtful))
+    zones_taken = [node.record.zone for node in taken]
+    return [nodes[at] for at in placement.choose(candidates, count, _rng, zones_taken)]
+
+
+async def _seal(sealer: Sealer, plaintext: Rope) -> list[memoryview]:
+    """The segment's fragment files. Threads share the groups between them."""
+    segment = sealer.segment
+    files = await compute(_empty_files, segment)
+    threads = max(1, min(CORES, segment.size // _BYTES_PER_THREAD_MIN))
+    shares = [range(first, segment.geometry.groups, threads) for first in range(threads)]
+    await together(compute(_seal_groups, sealer, plaintext, files, share) for share in shares)
+    return files
+
+
+def _empty_files(segment: Segment) -> list[memoryview]:
+    files = [memoryview(bytearray(segment.fragment_bytes)) for _ in range(segment.geometry.n)]
+    for index, file in enumerate(files):
+        file[:HEADER_BYTES] = file[-HEADER_BYTES:] = segment.header(index)
+    return files
+
+
+def _seal_groups(sealer: Sealer, plaintext: Rope, files: list[memoryview], groups: range) -> None:
+    segment, shape = sealer.segment, sealer.segment.geometry
+    for group in groups:
+        blocks = [
+            plaintext.view(shape.block_number(group, index) * shape.block_bytes, shape.block_bytes)
+            for index in range(shape.k)
+        ]
+        records = [
+            file[segment.record_offset(group, index) :][: segment.record_bytes]
+            for index, file in enumerate(files)
+        ]
+        sealer.seal(group, blocks, records)

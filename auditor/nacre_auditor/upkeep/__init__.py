@@ -1,0 +1,1 @@
+"""Work that keeps the cluster in shape: collection, and the monitor's loop."""

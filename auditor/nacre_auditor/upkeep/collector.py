@@ -1,0 +1,87 @@
+"""Frees the space of dead fragments. What the catalog does not know is reported, and kept."""
+
+import asyncio
+import contextlib
+from collections import Counter
+
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.roster import Node
+from nacre_core.catalog import cluster as cluster_table
+from nacre_core.catalog import garbage
+from nacre_core.nodes.client import NodeError
+from nacre_core.runtime.logs import log
+from nacre_core.runtime.tasks import together
+from nacre_core.wire.api import Collection, CollectionRequest
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.node import FragmentName
+
+# A node is not trusted to end its own inventory.
+_INVENTORY_PAGES_MAX = 10_000
+
+
+class Collector:
+    def __init__(self, cluster: Cluster) -> None:
+        self._catalog = cluster.catalog
+        self._roster = cluster.roster
+        # One at a time, or a file that one is deleting would seem unknown to the other.
+        self._turn = asyncio.Lock()
+
+    async def collect_on_request(self, request: CollectionRequest) -> Collection:
+        async with self._turn:
+            await self._roster.probe()
+            if request.accept_catalog:
+                seen = [node.status.sequence for node in self._roster.nodes if node.status]
+                await self._catalog.write(cluster_table.accept, max(seen, default=0))
+            counts = await self._collect()
+            unknown = await together(self._count_unknown(node) for node in self._roster.nodes)
+        return Collection(
+            fragments_deleted=counts["deleted"],
+            bytes_freed=counts["freed"],
+            fragments_waiting=counts["waiting"],
+            fragments_unknown=sum(unknown),
+            held=(await self._catalog.read(cluster_table.get)).hold,
+        )
+
+    async def collect(self) -> None:
+        async with self._turn:
+            await self._collect()
+
+    async def _collect(self) -> Counter[str]:
+        while await self._catalog.read(garbage.has_work):
+            await self._catalog.write(garbage.sweep)
+        counts: Counter[str] = Counter()
+        await together(self._empty(node, counts) for node in self._roster.nodes)
+        return counts
+
+    async def _empty(self, node: Node, counts: Counter[str]) -> None:
+        node_id = node.record.id
+        while not node.problem and (names := await self._catalog.read(garbage.dead_on, node_id)):
+            try:
+                freed = await node.client.delete(names)
+            except NodeError as error:
+                node.failed(error)
+                break
+            await self._catalog.write(garbage.forget, names)
+            counts.update(deleted=len(names), freed=freed)
+        counts.update(waiting=await self._catalog.read(garbage.count_dead, node_id))
+
+    async def _count_unknown(self, node: Node) -> int:
+        count, after = 0, ""
+        for _ in range(0 if node.problem else _INVENTORY_PAGES_MAX):
+            try:
+                inventory = await node.client.inventory(after)
+            except NodeError as error:
+                node.failed(error)
+                break
+            names = []
+            for text in inventory.names:
+                with contextlib.suppress(InvalidRequestError):
+                    names.append(FragmentName.parse(text))
+            unknown = await self._catalog.read(garbage.unknown_among, node.record.id, names)
+            count += len(unknown) + len(inventory.names) - len(names)
+            if inventory.next is None or inventory.next <= after:
+                break
+            after = inventory.next
+        if count:
+            log.warning("node holds files that the catalog lacks", node=node.name, count=count)
+        return count
