@@ -1,0 +1,87 @@
+"""Nacre's Python SDK. The names in `__all__` are its whole public surface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nacre_core import __version__
+from nacre_core.wire.errors import (
+    AuthenticationError,
+    BucketNotFoundError,
+    ConflictError,
+    DataLostError,
+    IntegrityError,
+    InvalidRequestError,
+    NacreError,
+    NotFoundError,
+    ObjectNotFoundError,
+    PreconditionFailedError,
+    RangeNotSatisfiableError,
+    SetupError,
+    TooLargeError,
+    UnavailableError,
+    UnreachableError,
+)
+
+if TYPE_CHECKING:
+    from nacre.sdk.async_client import AsyncClient, AsyncDownload
+    from nacre.sdk.client import Client, Download
+    from nacre_core.wire.api import (
+        Bucket,
+        Collection,
+        NodeInfo,
+        ObjectDetail,
+        ObjectInfo,
+        ObjectPage,
+        Status,
+    )
+    from nacre_core.wire.reports import AuditSummary, Finding, ObjectName, Report
+
+__all__ = [
+    "AsyncClient",
+    "AsyncDownload",
+    "AuditSummary",
+    "AuthenticationError",
+    "Bucket",
+    "BucketNotFoundError",
+    "Client",
+    "Collection",
+    "ConflictError",
+    "DataLostError",
+    "Download",
+    "Finding",
+    "IntegrityError",
+    "InvalidRequestError",
+    "NacreError",
+    "NodeInfo",
+    "NotFoundError",
+    "ObjectDetail",
+    "ObjectInfo",
+    "ObjectName",
+    "ObjectNotFoundError",
+    "ObjectPage",
+    "PreconditionFailedError",
+    "RangeNotSatisfiableError",
+    "Report",
+    "SetupError",
+    "Status",
+    "TooLargeError",
+    "UnavailableError",
+    "UnreachableError",
+    "__version__",
+]
+
+# Loaded on first use, so that a node's process does not pay for httpx.
+_HOMES = (
+    "nacre_core.wire.api",
+    "nacre_core.wire.reports",
+    "nacre.sdk.client",
+    "nacre.sdk.async_client",
+)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home in _HOMES if name in __all__ else ():
+            if hasattr(module := import_module(home), name):
+                return getattr(module, name)
+        raise AttributeError(f"module 'nacre' has no attribute {name!r}")

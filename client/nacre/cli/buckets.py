@@ -1,0 +1,82 @@
+"""Commands for buckets, and listing."""
+
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from nacre.cli import output
+from nacre.cli.output import Json, counted, local_time, size
+from nacre.cli.targets import connect, split
+
+if TYPE_CHECKING:
+    from nacre.sdk.client import Client
+
+BucketName = Annotated[str, typer.Argument(metavar="BUCKET")]
+
+
+def mb(
+    name: BucketName,
+    profile: Annotated[
+        str | None,
+        typer.Option(help="rs:K+M, for K data and M parity fragments. Default: the cluster's."),
+    ] = None,
+    grouping: Annotated[
+        Literal["shell", "linear"] | None,
+        typer.Option(help="Default: shell. Linear is a baseline for experiments."),
+    ] = None,
+    change: Annotated[
+        bool, typer.Option("--change", help="Change a bucket that exists, for later writes.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Make a bucket."""
+    with connect() as client:
+        call = client.change_bucket if change else client.create_bucket
+        bucket = call(name.removesuffix("/"), profile=profile, grouping=grouping)
+    output.show(bucket, as_json, f"Bucket {bucket.name} is ready, with profile {bucket.profile}.")
+
+
+def rb(name: BucketName, as_json: Json = False) -> None:
+    """Remove an empty bucket."""
+    name = name.removesuffix("/")
+    with connect() as client:
+        client.delete_bucket(name)
+    output.show({"bucket": name}, as_json, f"Removed bucket {name}.")
+
+
+def ls(
+    target: Annotated[str | None, typer.Argument(metavar="[BUCKET[/PREFIX]]")] = None,
+    recursive: Annotated[
+        bool, typer.Option("--recursive", "-r", help="List every key, not one level.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """List the buckets, or the keys that begin with a prefix."""
+    with connect() as client:
+        if target is None:
+            _list_buckets(client, as_json)
+        else:
+            _list_objects(client, *split(target), "" if recursive else "/", as_json)
+
+
+def _list_buckets(client: "Client", as_json: bool) -> None:
+    with output.listing(as_json) as add:
+        for bucket in client.buckets():
+            held = f"{counted(bucket.object_count, 'object'):>16}  {size(bucket.size):>10}"
+            add(bucket, f"{bucket.profile:<8}{held}  {bucket.name}")
+
+
+def _list_objects(
+    client: "Client", bucket: str, prefix: str, delimiter: str, as_json: bool
+) -> None:
+    after: str | None = ""
+    with output.listing(as_json) as add:
+        while after is not None:
+            page = client.list_page(bucket, prefix=prefix, delimiter=delimiter, after=after)
+            found = {info.key: info for info in page.objects}
+            for name in sorted([*found, *page.prefixes]):
+                if info := found.get(name):
+                    add(info, f"{local_time(info.modified_at)}  {size(info.size):>10}  {name}")
+                else:
+                    add({"prefix": name}, f"{'':33}{name}")
+            after = page.next

@@ -1,0 +1,206 @@
+"""The demo: one file's bad day on a real cluster. Every claim that it prints is checked."""
+
+import hashlib
+import os
+import random
+import shutil
+import tempfile
+import textwrap
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from nacre.cli import output
+from nacre.cli.output import counted, size
+from nacre.local import chaos
+from nacre.local.up import LocalCluster, Options, running
+from nacre.sdk.client import Client
+from nacre_core.buffers import MIB
+from nacre_core.coding.geometry import STAGGERED_BYTES_MIN
+from nacre_core.wire.errors import IntegrityError, InvalidRequestError, SetupError
+from nacre_core.wire.names import Verdict
+from nacre_core.wire.reports import Report
+
+_BUCKET = "demo"
+_SAMPLE_MIB = 128
+
+
+def tell(file: Path | None) -> None:
+    if file is not None and not (file.is_file() and file.stat().st_size):
+        raise InvalidRequestError(f"{file} is not a file with bytes in it. Name another, or none.")
+    needed = 2 * (file.stat().st_size if file else _SAMPLE_MIB * MIB)
+    if shutil.disk_usage(tempfile.gettempdir()).free < needed:
+        raise SetupError(f"The demo needs {size(needed)} of room. Set TMPDIR to a larger disk.")
+    _heading("1. Start a cluster")
+    with (
+        tempfile.TemporaryDirectory(prefix="nacre-demo-") as directory,
+        Path(directory, "log").open("wb") as log,
+        running(Options(Path(directory), 0, manual=True, log=log, discoverable=False)) as cluster,
+        Client(cluster.url, cluster.token) as client,
+    ):
+        story = _Story(cluster, client, file)
+        story.introduce()
+        for number, (title, chapter) in enumerate(
+            [
+                ("Upload", story.upload),
+                ("One disk rots", story.rot),
+                ("The auditor finds it", story.find),
+                ("Repair", story.repair),
+                ("A power cut tears the ends off files", story.cut_tails),
+                ("Two nodes die", story.kill),
+                ("Download, and compare", story.compare),
+            ],
+            start=2,
+        ):
+            _heading(f"{number}. {title}")
+            chapter()
+    output.say("", "The demo's cluster is stopped and removed. Start your own with `nacre up`.")
+
+
+class _Story:
+    def __init__(self, cluster: LocalCluster, client: Client, file: Path | None) -> None:
+        self._cluster = cluster
+        self._client = client
+        self._file = file
+        self._key = os.fsencode(file.name).decode(errors="replace") if file else "sample.bin"
+        self._sent = hashlib.sha256()
+        self._size = 0
+        self._originals = b""
+        self._files: list[chaos.FragmentOnDisk] = []
+
+    def introduce(self) -> None:
+        status = self._client.status()
+        _tell(
+            f"{len(status.nodes)} storage nodes, a gateway and an auditor are running, each as its "
+            f"own process. Coding runs on the {status.kernel} kernel."
+        )
+
+    def upload(self) -> None:
+        self._client.create_bucket(_BUCKET)
+        started = time.monotonic()
+        self._size = self._client.put(_BUCKET, self._key, self._chunks()).size
+        seconds = time.monotonic() - started
+        self._files = chaos.fragments_of(self._cluster.layout, _BUCKET, self._key)
+        self._originals = self._fingerprint()
+        stored = self._client.stat(_BUCKET, self._key)
+        _tell(
+            f"{self._key} ({size(self._size)}) was stored in {seconds:.1f} s: encrypted, given "
+            f"parity, and spread as {len(self._files)} files over {len(stored.nodes)} nodes "
+            f"({size(stored.stored_bytes)}). No node can read it, and any two may fail."
+        )
+
+    def rot(self) -> None:
+        victim = self._files[0]
+        with victim.path.open("r+b") as file:
+            file.seek(position := victim.segment.fragment_bytes // 2)
+            [byte] = file.read(1)
+            file.seek(position)
+            file.write(bytes([byte ^ 1]))
+        _tell(f"We flip a single bit in one file on {victim.node}, and tell nobody.")
+
+    def find(self) -> None:
+        _tell(
+            "The auditor has each node compute short signatures of everything it holds, with a "
+            "fresh random number. Honest answers fit together, as the data and its parity do."
+        )
+        report = self._audit("damaged", repair=False)
+        named = [finding.node for finding in report.findings]
+        _require(named == [self._files[0].node], f"the audit named {named}")
+        _tell(
+            f"It checked {size(report.bytes_covered)} by moving {size(report.bytes_transferred)}, "
+            f"and names {named[0]} alone: {report.findings[0].kind}. Verdict: {report.verdict}."
+        )
+
+    def repair(self) -> None:
+        report = self._audit("repaired")
+        _tell(
+            "The bad block is rebuilt from the other nodes, written back, and challenged again. "
+            f"Verdict: {report.verdict}. A further audit says: {self._audit('intact').verdict}."
+        )
+
+    def cut_tails(self) -> None:
+        if self._size >= STAGGERED_BYTES_MIN:
+            victims = self._files
+            _tell(
+                "We cut the last quarter off every file on every node. Each node keeps its blocks "
+                "in a different order, so the holes fall on different parts of the data."
+            )
+        else:
+            victims = self._files[:2]
+            _tell(
+                "We cut the last quarter off the files on two nodes. (An object of 1 MiB or more "
+                "would survive this on every node at once: try the demo with one.)"
+            )
+        for victim in victims:
+            os.truncate(victim.path, victim.segment.fragment_bytes * 3 // 4)
+        self._download()
+        report = self._audit("repaired")
+        _require(self._fingerprint() == self._originals, "the mended files are not as they were")
+        _tell(
+            f"The object still reads. The audit mends {counted(report.finding_count, 'file')}, "
+            f"and every byte on disk is again what it was. Verdict: {report.verdict}."
+        )
+
+    def kill(self) -> None:
+        names = [file.node for file in self._files[:2]]
+        for name in names:
+            self._cluster.children[name].process.kill()
+            self._cluster.children[name].process.wait()
+        online = sum(node.online for node in self._client.status().nodes)
+        _tell(f"We kill {' and '.join(names)}, which both hold data. {online} nodes are left.")
+
+    def compare(self) -> None:
+        started = time.monotonic()
+        received = self._download()
+        _tell(f"The download took {time.monotonic() - started:.1f} s, with parity filling in.")
+        output.say(
+            f"   sent      SHA-256 {self._sent.hexdigest()}", f"   received  SHA-256 {received}"
+        )
+        _tell("The bytes are identical.")
+
+    def _chunks(self) -> Iterator[bytes]:
+        for chunk in _read(self._file) if self._file else _sample():
+            self._sent.update(chunk)
+            yield chunk
+
+    def _download(self) -> str:
+        received = hashlib.sha256()
+        with self._client.stream(_BUCKET, self._key) as download:
+            for chunk in download:
+                received.update(chunk)
+        _require(received.digest() == self._sent.digest(), "the download differs from the upload")
+        return received.hexdigest()
+
+    def _audit(self, expected: Verdict, *, repair: bool = True) -> Report:
+        report = self._client.audit(repair=repair)
+        _require(report.verdict == expected, f"the verdict is {report.verdict}, not {expected}")
+        return report
+
+    def _fingerprint(self) -> bytes:
+        digest = hashlib.sha256()
+        for file in self._files:
+            digest.update(file.path.read_bytes())
+        return digest.digest()
+
+
+def _read(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        while chunk := file.read(MIB):
+            yield chunk
+
+
+def _sample() -> Iterator[bytes]:
+    return (random.randbytes(MIB) for _ in range(_SAMPLE_MIB))  # noqa: S311
+
+
+def _require(holds: bool, otherwise: str) -> None:
+    if not holds:
+        raise IntegrityError(f"The demo failed: {otherwise}. Please report this as a bug.")
+
+
+def _heading(text: str) -> None:
+    output.say("", text)
+
+
+def _tell(text: str) -> None:
+    output.say(*textwrap.wrap(text, 88, initial_indent="   ", subsequent_indent="   "))

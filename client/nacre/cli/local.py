@@ -1,0 +1,128 @@
+"""Commands for a cluster on this machine: up, demo and chaos."""
+
+import signal
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nacre.cli import output
+from nacre.cli.output import Json
+from nacre.cli.services import Manual, Port
+from nacre.cli.targets import split_object
+from nacre.sdk.discovery import CLUSTER_FILE, default_directory
+from nacre_core.wire.errors import NacreError
+from nacre_core.wire.names import DEFAULT_PORT
+
+if TYPE_CHECKING:
+    from nacre.local.up import LocalCluster
+
+chaos = typer.Typer(name="chaos", help="Damage a local cluster on purpose.", no_args_is_help=True)
+
+_WATCH_PERIOD_S = 0.1
+
+
+def up(
+    data: Annotated[
+        Path | None,
+        typer.Option(envvar="NACRE_DATA", help="Its directory. Default: ~/.local/share/nacre."),
+    ] = None,
+    nodes: Annotated[
+        int | None, typer.Option(min=1, max=64, help="Default: as before, or 7.")
+    ] = None,
+    profile: Annotated[
+        str | None, typer.Option(help="For new buckets. Default: as before, or rs:4+2.")
+    ] = None,
+    port: Port = DEFAULT_PORT,
+    manual: Manual = False,
+    replace: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NODE", help="Take this node's directory as a new disk."),
+    ] = None,
+) -> None:
+    """Run a whole cluster on this machine, until Ctrl-C."""
+    _interrupt_on_termination()
+    try:
+        from nacre.local.up import Options, running
+
+        options = Options(data or default_directory(), port, nodes, profile, manual, replace or ())
+        with running(options) as cluster:
+            _greet(cluster)
+            _watch(cluster)
+    except KeyboardInterrupt:
+        output.say("Nacre has stopped.")
+
+
+def demo(
+    file: Annotated[
+        Path | None, typer.Argument(help="A file of your own. It is only read.")
+    ] = None,
+) -> None:
+    """Store a file on a throw-away cluster, damage it, and watch it be found and mended."""
+    from nacre.cli.demo import tell
+
+    _interrupt_on_termination()
+    tell(file)
+
+
+@chaos.command()
+def forge(
+    target: Annotated[str, typer.Argument(metavar="BUCKET/KEY")],
+    data: Annotated[Path, typer.Option(help="The cluster's directory.")],
+    node: Annotated[str | None, typer.Option(help="Default: all nodes collude.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Play a dishonest node: change one coded byte, and mend every checksum that needs no key.
+
+    Collusion changes more blocks than the code can bear, so it destroys that part of the object.
+    """
+    from nacre.local import chaos
+    from nacre.local.directory import Layout
+
+    changed = chaos.forge(Layout(data), *split_object(target), node)
+    document: dict[str, object] = {
+        "forged": [{"node": file.node, "path": str(file.path)} for file in changed]
+    }
+    output.show(document, as_json, *(f"{file.node} forged {file.path}" for file in changed))
+
+
+def _interrupt_on_termination() -> None:
+    """Only the first signal interrupts, so that a second cannot cut the clean-up short."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+        numbers.append(signal.SIGHUP)
+
+    def interrupt(_number: int, _frame: object) -> None:
+        for number in numbers:
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    for number in numbers:
+        signal.signal(number, interrupt)
+
+
+def _greet(cluster: "LocalCluster") -> None:
+    for name, why in cluster.staying_down.items():
+        output.complain(f"{name} stays down. {why}")
+    running = len(cluster.node_names) - len(cluster.staying_down)
+    output.say(
+        f"Nacre is serving at {cluster.url}, with {running} nodes and profile {cluster.profile}.",
+        f"Its address and token are in {cluster.layout.root / CLUSTER_FILE}.",
+    )
+    if cluster.made_key:
+        key = cluster.layout.master_key
+        output.say(f"Back up {key} now: without it, no stored byte can be read.")
+    output.say("In another terminal, try `nacre mb scans` and `nacre put FILE scans`.")
+
+
+def _watch(cluster: "LocalCluster") -> None:
+    alive = dict(cluster.children)
+    while alive:
+        time.sleep(_WATCH_PERIOD_S)
+        for name, child in list(alive.items()):
+            if (code := child.process.poll()) is not None:
+                del alive[name]
+                how = f"signal {-code}" if code < 0 else f"status {code}"
+                output.complain(f"{name} ended with {how}, and stays down until the next start.")
+    raise NacreError("Every process of the cluster has ended. Run `nacre up` again.")

@@ -1,0 +1,112 @@
+"""What commands print. Every line is escaped, so a key or a node's message stays text."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nacre_core.wire.errors import NacreError
+from nacre_core.wire.names import printable
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+
+EXIT_FAILURE = 1
+EXIT_MISUSE = 2
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+
+
+def say(*lines: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    for line in lines:
+        print(printable(line).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def complain(message: str) -> None:
+    print(f"nacre: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def explain(error: NacreError | OSError) -> str:
+    if isinstance(error, NacreError):
+        return error.detail
+    place = f"{error.filename2 or error.filename}: " if error.filename else ""
+    return f"{place}{error.strerror or error}."
+
+
+def show(document: "BaseModel | dict[str, object]", as_json: bool, *lines: str) -> None:
+    if as_json:
+        print(json.dumps(_plain(document), indent=2))
+    else:
+        say(*lines)
+
+
+@contextlib.contextmanager
+def listing(as_json: bool) -> Iterator[Callable[["BaseModel | dict[str, object]", str], None]]:
+    """Prints entries as they come: a line each, or one JSON array."""
+    count = 0
+
+    def add(document: "BaseModel | dict[str, object]", line: str) -> None:
+        nonlocal count
+        if as_json:
+            print(",\n" if count else "[\n", json.dumps(_plain(document)), end="")
+        else:
+            say(line)
+        count += 1
+
+    yield add
+    if as_json:
+        print("\n]" if count else "[]")
+
+
+def _plain(document: "BaseModel | dict[str, object]") -> object:
+    return document if isinstance(document, dict) else document.model_dump(mode="json")
+
+
+def columns(rows: Iterable[Sequence[str]]) -> list[str]:
+    table = list(rows)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def size(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1024 or unit == "TiB":
+            break
+        count /= 1024
+    return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def local_time(moment: datetime) -> str:
+    return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"
+
+
+@contextlib.contextmanager
+def progress(label: str, total_bytes: int | None) -> Iterator[Callable[[int], None]]:
+    """Yields a function that counts bytes. It draws a bar only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda _count: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    parts = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.DownloadColumn(binary_units=True),
+        bars.TransferSpeedColumn(),
+        bars.TimeRemainingColumn(),
+    )
+    with bars.Progress(
+        *parts, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()
+    ) as bar:
+        task = bar.add_task(printable(label)[-40:], total=total_bytes)
+        yield lambda count: bar.advance(task, count)

@@ -1,0 +1,162 @@
+"""Commands that run one service each, and `init`, which prepares a cluster for them."""
+
+import contextlib
+import re
+import socket
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nacre.cli import output
+from nacre_core.wire.errors import InvalidRequestError, SetupError
+from nacre_core.wire.names import DEFAULT_PORT, DEFAULT_PROFILE
+
+if TYPE_CHECKING:
+    from starlette.types import ASGIApp
+
+_AUDITOR_PORT = DEFAULT_PORT + 1
+_NODE_PORT = DEFAULT_PORT + 10
+_NODE = re.compile(r"([a-z0-9][a-z0-9.-]{0,62})=(https?://[\w.:\[\]-]+)/?(?:,([\w.-]{1,63}))?")
+
+Host = Annotated[str, typer.Option(envvar="NACRE_HOST", help="The address to listen on.")]
+Port = Annotated[
+    int, typer.Option(envvar="NACRE_PORT", min=0, max=65535, help="0 picks a free one.")
+]
+Descriptor = Annotated[int | None, typer.Option(hidden=True)]
+CatalogPlace = Annotated[str, typer.Option(envvar="NACRE_CATALOG", help="The catalog's file.")]
+KeyPath = Annotated[Path, typer.Option(envvar="NACRE_MASTER_KEY_FILE", help="The key's file.")]
+Memory = Annotated[
+    int, typer.Option(envvar="NACRE_MEMORY_MIB", min=64, help="For data in transit.")
+]
+Lease = Annotated[
+    float,
+    typer.Option(
+        envvar="NACRE_LEASE_S", min=1, help="How long a dead process holds up collection."
+    ),
+]
+Deadline = Annotated[
+    float,
+    typer.Option(
+        envvar="NACRE_NODE_DEADLINE_S", min=1, help="For a node's reply; more if it is large."
+    ),
+]
+Manual = Annotated[
+    bool,
+    typer.Option("--manual", envvar="NACRE_MANUAL", help="Repair and collect only on request."),
+]
+
+_MEMORY_MIB, _LEASE_S, _DEADLINE_S = 256, 60.0, 10.0
+
+
+def init(
+    data: Annotated[Path, typer.Option(envvar="NACRE_DATA", help="Where to put the files.")],
+    nodes: Annotated[
+        list[str], typer.Option("--node", metavar="NAME=URL[,ZONE]", help="Once for each node.")
+    ],
+    profile: Annotated[str, typer.Option(help="For new buckets.")] = DEFAULT_PROFILE,
+) -> None:
+    """Make a master key, a catalog, a token and each node's directory, and start nothing."""
+    from nacre.local.directory import Layout, Setup
+    from nacre_core.coding.profile import Profile
+    from nacre_core.runtime.files import write_durably
+
+    addresses: dict[str, tuple[str, str]] = {}
+    for text in nodes:
+        match = _NODE.fullmatch(text)
+        if not match or match[1] in addresses or match[2] in dict(addresses.values()):
+            raise InvalidRequestError(
+                f"{text!r} is not a new node. Write each once, as node-1=http://HOST:PORT."
+            )
+        addresses[match[1]] = match[2], match[3] or match[1]
+    chosen, layout = Profile.parse(profile), Layout(data)
+    chosen.require_nodes(len(addresses))
+    layout.lock()
+    with layout.writable(), contextlib.closing(Setup(layout, chosen)) as setup:
+        if setup.nodes:
+            raise SetupError(f"{data} holds a cluster already. Choose an empty directory.")
+        for problem in setup.enrol(addresses).values():
+            raise SetupError(problem)
+        write_durably(data / "token", setup.token.encode() + b"\n")
+    trusted = f"--catalog {layout.catalog} --master-key {layout.master_key}"
+    output.say(
+        f"Back up {layout.master_key} now: without it, no stored byte can be read.",
+        f"Give each node its own directory from {layout.nodes}, and nothing else. Then run:",
+        "  nacre node --data DIRECTORY --host HOST --port PORT",
+        f"  nacre auditor {trusted}",
+        f"  nacre gateway {trusted}",
+        f"Clients need NACRE_URL, and NACRE_TOKEN from {data / 'token'}.",
+    )
+
+
+def node(
+    data: Annotated[Path, typer.Option(envvar="NACRE_DATA", help="The node's own directory.")],
+    host: Host = "127.0.0.1",
+    port: Port = _NODE_PORT,
+    listen_fd: Descriptor = None,
+    lifeline_fd: Descriptor = None,
+) -> None:
+    """Run a storage node."""
+    from nacre_node.identity import Identity
+    from nacre_node.service import service
+
+    identity = Identity.load(data)
+    _serve(identity.name, service(data, identity), (host, port), listen_fd, lifeline_fd)
+
+
+def gateway(
+    catalog: CatalogPlace,
+    master_key: KeyPath,
+    auditor: Annotated[
+        str, typer.Option(envvar="NACRE_AUDITOR_URL", help="The auditor's address.")
+    ] = f"http://127.0.0.1:{_AUDITOR_PORT}",
+    host: Host = "127.0.0.1",
+    port: Port = DEFAULT_PORT,
+    memory_mib: Memory = _MEMORY_MIB,
+    lease_s: Lease = _LEASE_S,
+    node_deadline_s: Deadline = _DEADLINE_S,
+    listen_fd: Descriptor = None,
+    lifeline_fd: Descriptor = None,
+) -> None:
+    """Run a gateway."""
+    from nacre_auditor.store.cluster import Settings
+    from nacre_gateway.service import service
+
+    settings = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
+    _serve("gateway", service(settings, auditor), (host, port), listen_fd, lifeline_fd)
+
+
+def auditor(
+    catalog: CatalogPlace,
+    master_key: KeyPath,
+    manual: Manual = False,
+    host: Host = "127.0.0.1",
+    port: Port = _AUDITOR_PORT,
+    memory_mib: Memory = _MEMORY_MIB,
+    lease_s: Lease = _LEASE_S,
+    node_deadline_s: Deadline = _DEADLINE_S,
+    listen_fd: Descriptor = None,
+    lifeline_fd: Descriptor = None,
+) -> None:
+    """Run the auditor."""
+    from nacre_auditor.service import service
+    from nacre_auditor.store.cluster import Settings
+
+    settings = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
+    _serve("auditor", service(settings, manual=manual), (host, port), listen_fd, lifeline_fd)
+
+
+def _serve(
+    name: str,
+    service: AbstractAsyncContextManager["ASGIApp"],
+    address: tuple[str, int],
+    listen_fd: int | None,
+    lifeline_fd: int | None,
+) -> None:
+    from nacre_core.runtime import serving
+
+    if lifeline_fd is not None:
+        serving.die_with_parent(lifeline_fd)
+    listener = serving.listen(*address) if listen_fd is None else socket.socket(fileno=listen_fd)
+    serving.serve(name, service, listener, announce=listen_fd is None)

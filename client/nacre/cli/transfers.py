@@ -1,0 +1,162 @@
+"""Moving files to and from objects, one or a whole tree."""
+
+import contextlib
+import mimetypes
+import os
+import secrets
+import stat
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import IO, TypeVar
+
+from nacre.cli import output
+from nacre.sdk.client import Client, Download
+from nacre_core.buffers import MIB
+from nacre_core.wire.api import ObjectInfo
+from nacre_core.wire.errors import (
+    AuthenticationError,
+    BucketNotFoundError,
+    InvalidRequestError,
+    NacreError,
+    UnreachableError,
+)
+
+T = TypeVar("T")
+Advance = Callable[[int], None]
+
+_AT_ONCE = 4
+# After one of these, no other file would fare better.
+_FATAL = (AuthenticationError, BucketNotFoundError, UnreachableError)
+
+
+class Uploader:
+    def __init__(
+        self, client: Client, bucket: str, content_type: str | None, metadata: Mapping[str, str]
+    ) -> None:
+        self._client = client
+        self._bucket = bucket
+        self._content_type = content_type
+        self._metadata = metadata
+
+    def stream(self, source: IO[bytes], key: str, advance: Advance) -> ObjectInfo:
+        before = os.fstat(source.fileno())
+        # Pipes have no length, and files under /proc have a false one.
+        plain = stat.S_ISREG(before.st_mode) and before.st_blocks > 0
+
+        def chunks() -> Iterator[bytes]:
+            while chunk := source.read(MIB):
+                advance(len(chunk))
+                yield chunk
+            if plain and os.fstat(source.fileno()).st_mtime_ns != before.st_mtime_ns:
+                raise InvalidRequestError(
+                    "The file changed while it was read, so nothing was stored. "
+                    "Upload it when nothing is writing to it."
+                )
+
+        guessed, encoding = mimetypes.guess_type("name" + Path(key).suffix)
+        return self._client.put(
+            self._bucket,
+            key,
+            chunks(),
+            length=(before.st_size - source.tell() or None) if plain else None,
+            content_type=self._content_type or (None if encoding else guessed),
+            metadata=self._metadata,
+        )
+
+    def file(self, path: Path, key: str, advance: Advance) -> ObjectInfo:
+        with path.open("rb") as source:
+            return self.stream(source, key, advance)
+
+    def tree_file(self, path: Path, key: str, advance: Advance) -> ObjectInfo:
+        if path.is_dir() and not path.is_symlink():
+            next(path.iterdir(), None)  # raises what kept the walk out
+        if not path.is_file():
+            raise InvalidRequestError("Not a file, nor a link to one. Upload its target by name.")
+        return self.file(path, key, advance)
+
+
+def walk(directory: Path) -> Iterator[Path]:
+    """Everything below that is not a directory we can enter. Links are not entered."""
+    try:
+        entries = sorted(directory.iterdir())
+    except OSError:
+        yield directory
+        return
+    for entry in entries:
+        if entry.is_symlink() or not entry.is_dir():
+            yield entry
+        else:
+            yield from walk(entry)
+
+
+def write_out(download: Download, advance: Advance, target: IO[bytes] | None = None) -> None:
+    for chunk in download:
+        (target or sys.stdout.buffer).write(chunk)
+        advance(len(chunk))
+
+
+def save(download: Download, path: Path, advance: Advance) -> None:
+    """`path` gets the whole object, or keeps what it had."""
+    if path.exists() and not path.is_file():  # a device or a pipe
+        with path.open("wb") as device:
+            write_out(download, advance, device)
+        return
+    partial = path.with_name(f".nacre-{secrets.token_hex(6)}.partial")
+    try:
+        with partial.open("xb") as file:
+            with contextlib.suppress(FileNotFoundError):
+                partial.chmod(stat.S_IMODE(path.stat().st_mode))
+            write_out(download, advance, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def make_room(root: Path, path: Path) -> None:
+    """Makes the folders for `path`, unless a link already there would lead outside `root`."""
+    if not path.parent.resolve().is_relative_to(root.resolve()) or path.is_symlink():
+        raise InvalidRequestError(f"A link in {root} is in its way. Choose an empty directory.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+
+class Batch:
+    """Runs jobs a few at a time. One that fails is named, and the rest go on."""
+
+    def __init__(self) -> None:
+        self.failures = 0
+
+    def run(self, jobs: Iterable[tuple[str, Callable[[], T]]]) -> Iterator[T]:
+        running: deque[tuple[str, Future[T]]] = deque()
+        pool = ThreadPoolExecutor(_AT_ONCE)
+        try:
+            for name, job in jobs:
+                running.append((name, pool.submit(job)))
+                if len(running) > 4 * _AT_ONCE:
+                    yield from self._outcome(*running.popleft())
+            while running:
+                yield from self._outcome(*running.popleft())
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _outcome(self, name: str, future: Future[T]) -> Iterator[T]:
+        try:
+            result = future.result()
+        except _FATAL:
+            raise
+        except (NacreError, OSError) as error:
+            self.failures += 1
+            output.complain(f"Skipped {name}: {output.explain(error)}")
+        else:
+            yield result
+
+    def require_success(self) -> None:
+        if self.failures:
+            raise NacreError(f"Skipped {self.failures} in all, as named above. The rest is done.")

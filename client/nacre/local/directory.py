@@ -1,0 +1,146 @@
+"""A cluster's directory: master key, catalog and nodes, made in that order.
+
+So a start that was cut short is finished by the next, and a fresh key or catalog is never put
+over old data.
+"""
+
+import contextlib
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from nacre.sdk.discovery import LOCK_FILE
+from nacre_auditor.store.cluster import identify
+from nacre_core.catalog import cluster, garbage
+from nacre_core.catalog.cluster import ClusterRecord, NodeRecord
+from nacre_core.catalog.database import Catalog
+from nacre_core.coding.profile import Profile
+from nacre_core.crypto import key_file
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.runtime import files
+from nacre_core.wire.errors import SetupError
+from nacre_core.wire.names import DEFAULT_PROFILE
+from nacre_node import identity
+from nacre_node.identity import Identity
+
+LOCAL_ZONE = "local"
+
+
+@dataclass(frozen=True)
+class Layout:
+    root: Path
+
+    @property
+    def master_key(self) -> Path:
+        return self.root / "master.key"
+
+    @property
+    def catalog(self) -> Path:
+        return self.root / "catalog.db"
+
+    @property
+    def nodes(self) -> Path:
+        return self.root / "nodes"
+
+    @contextlib.contextmanager
+    def writable(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = (
+                "it is not a directory" if isinstance(error, FileExistsError) else error.strerror
+            )
+            raise SetupError(
+                f"Cannot write to {error.filename or self.root}: {cause}. "
+                "Choose another directory with --data, or mend this one."
+            ) from error
+
+    def lock(self) -> int:
+        with self.writable():
+            files.make_directories(self.root)
+            return files.lock(self.root / LOCK_FILE, "`nacre up`")
+
+
+class Setup:
+    """Opens a directory's key and catalog, and makes them if the directory has never been used."""
+
+    def __init__(self, layout: Layout, profile: Profile | None) -> None:
+        self._layout = layout
+        used = any(layout.nodes.glob("*"))
+        if used:
+            key_file.load(layout.master_key)  # so that its absence is named first
+        self.made_key = False
+        self._catalog = Catalog(str(layout.catalog), create=not used)
+        with contextlib.ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            if not used and self._catalog.read_now(cluster.find) is None:
+                self._found(profile or Profile.parse(DEFAULT_PROFILE))
+            self.record: ClusterRecord
+            self.master: MasterKey
+            self.record, self.master = identify(self._catalog, layout.master_key)
+            self.nodes = {node.name: node for node in self._catalog.read_now(cluster.all_nodes)}
+            self.profile = profile or Profile.parse(self.record.default_profile)
+            on_failure.pop_all()
+
+    def close(self) -> None:
+        self._catalog.close()
+
+    @property
+    def token(self) -> str:
+        return self.master.admin_token(self.record.token_salt)
+
+    def enrol(
+        self, addresses: Mapping[str, tuple[str, str]], replace: Collection[str] = ()
+    ) -> dict[str, str]:
+        """Records each node's URL and zone. Returns why, for each node that must stay down."""
+        self.profile.require_nodes(len(addresses))
+        problems = {}
+        # Not `write_now`: advancing the sequence here could hide that the catalog is an old copy.
+        with self._catalog.transaction(writing=True) as db:
+            for name, (url, zone) in addresses.items():
+                try:
+                    node_id = self._identify_node(name, replace=name in replace)
+                except SetupError as error:
+                    problems[name] = error.detail
+                    if name not in self.nodes:
+                        continue
+                    node_id = self.nodes[name].id
+                cluster.save_node(db, NodeRecord(node_id, name, url, zone))
+            cluster.set_default_profile(db, str(self.profile))
+            # Whoever held a lease is gone, since the directory's lock is ours.
+            garbage.expire_leases(db, math.inf)
+        return problems
+
+    def _found(self, profile: Profile) -> None:
+        path = self._layout.master_key
+        self.made_key = not path.exists()
+        master = key_file.create(path) if self.made_key else key_file.load(path)
+        with self._catalog.transaction(writing=True) as db:
+            cluster.create(db, master.id, str(profile))
+        files.sync_directory(self._layout.root)
+
+    def _identify_node(self, name: str, *, replace: bool) -> bytes:
+        directory, known = self._layout.nodes / name, self.nodes.get(name)
+        if not replace and (directory / identity.FILE_NAME).exists():
+            found = Identity.load(directory)
+            node_id = bytes.fromhex(found.node_id)
+            if found != self._identity(name, known.id if known else node_id):
+                raise SetupError(
+                    f"{directory} belongs to another node or cluster. Put the right disk there."
+                )
+            return node_id
+        if known and not replace:
+            raise SetupError(
+                f"{directory} has no {identity.FILE_NAME}. Mount its disk; or, if the disk is new, "
+                f"start with `--replace {name}` and run `nacre audit` to fill it."
+            )
+        node_id = known.id if known else cluster.new_id()
+        self._identity(name, node_id).save(directory)
+        return node_id
+
+    def _identity(self, name: str, node_id: bytes) -> Identity:
+        secret = self.master.node_secret(self.record.id, node_id)
+        return Identity(
+            cluster_id=self.record.id.hex(), node_id=node_id.hex(), name=name, secret=secret
+        )

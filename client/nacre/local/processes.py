@@ -1,0 +1,78 @@
+"""Starts services as child processes that cannot outlive their parent."""
+
+import http.client
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from nacre_core.runtime.http import HEALTH_PATH
+from nacre_core.runtime.serving import url_of
+
+_START_S_MAX = 120.0
+_STOP_S_MAX = 8.0
+
+
+@dataclass(frozen=True)
+class Child:
+    name: str
+    url: str
+    process: subprocess.Popen[bytes]
+
+    def comes_up(self) -> bool:
+        """Its socket listens already, so one request waits until it serves, or fails as it dies."""
+        connection = http.client.HTTPConnection(
+            self.url.removeprefix("http://"), timeout=_START_S_MAX
+        )
+        try:
+            connection.request("GET", HEALTH_PATH)
+            return connection.getresponse().status == http.HTTPStatus.OK
+        except (OSError, http.client.HTTPException):
+            return False
+        finally:
+            connection.close()
+
+
+class Children:
+    def __init__(self, log: IO[bytes] | None) -> None:
+        self._log = log
+        self._lifeline, self._held_end = os.pipe()
+        self.all: dict[str, Child] = {}
+
+    def start(self, name: str, arguments: Iterable[str | Path], listener: socket.socket) -> Child:
+        """Hands `listener` over, so that the port refuses connections once the child is dead."""
+        with listener:
+            handed = ["--listen-fd", str(listener.fileno()), "--lifeline-fd", str(self._lifeline)]
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "nacre", *arguments, *handed],
+                stdin=subprocess.DEVNULL,
+                stdout=self._log,
+                stderr=self._log,
+                pass_fds=(listener.fileno(), self._lifeline),
+            )
+            self.all[name] = Child(name, url_of(listener), process)
+        return self.all[name]
+
+    def stop(self, names: Iterable[str]) -> None:
+        processes = [self.all[name].process for name in names if name in self.all]
+        for process in processes:
+            process.terminate()
+            process.send_signal(signal.SIGCONT)
+        give_up_at = time.monotonic() + _STOP_S_MAX
+        for process in processes:
+            try:
+                process.wait(max(give_up_at - time.monotonic(), 0))
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+
+    def close(self) -> None:
+        self.stop(self.all)
+        os.close(self._lifeline)
+        os.close(self._held_end)

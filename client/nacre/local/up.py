@@ -1,0 +1,158 @@
+"""Runs nodes, gateway and auditor on loopback, each as its own process."""
+
+import contextlib
+import hashlib
+import json
+import os
+import socket
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from nacre.local.directory import LOCAL_ZONE, Layout, Setup
+from nacre.local.processes import Child, Children
+from nacre.sdk import discovery
+from nacre_core.coding.profile import Profile
+from nacre_core.runtime import files
+from nacre_core.runtime.serving import listen, url_of
+from nacre_core.wire.errors import InvalidRequestError, SetupError
+from nacre_core.wire.names import DEFAULT_PROFILE
+
+DEFAULT_NODE_COUNT = 7
+_HOST = "127.0.0.1"
+
+
+@dataclass(frozen=True)
+class Options:
+    directory: Path
+    port: int
+    node_count: int | None = None
+    profile: str | None = None
+    manual: bool = False
+    replace: Collection[str] = ()
+    log: IO[bytes] | None = None
+    discoverable: bool = True
+
+
+@dataclass(frozen=True)
+class LocalCluster:
+    layout: Layout
+    url: str
+    token: str
+    profile: Profile
+    children: dict[str, Child]
+    node_names: list[str]
+    staying_down: dict[str, str]  # why, by node
+    made_key: bool
+
+
+@contextlib.contextmanager
+def running(options: Options) -> Iterator[LocalCluster]:
+    """Yields once the cluster can serve. It is stopped when the block ends."""
+    layout = Layout(options.directory.absolute())
+    profile = None if options.profile is None else Profile.parse(options.profile)
+    if not os.path.exists(layout.catalog):  # noqa: PTH110  (must not raise on a locked directory)
+        wanted = profile or Profile.parse(DEFAULT_PROFILE)
+        wanted.require_nodes(options.node_count or DEFAULT_NODE_COUNT)
+    cluster_file = layout.root / discovery.CLUSTER_FILE
+    with contextlib.ExitStack() as stack:
+
+        def listener(port: int = 0) -> socket.socket:
+            return stack.enter_context(listen(_HOST, port))
+
+        stack.callback(os.close, layout.lock())
+        with layout.writable():
+            cluster_file.unlink(missing_ok=True)
+            front = listener(options.port)
+            with contextlib.closing(Setup(layout, profile)) as setup:
+                sockets = {name: listener() for name in _node_names(options, setup)}
+                addresses = {name: (url_of(each), LOCAL_ZONE) for name, each in sockets.items()}
+                down = setup.enrol(addresses, options.replace)
+        children = stack.enter_context(contextlib.closing(Children(options.log)))
+        # First to stop, so that their last requests still find the nodes.
+        stack.callback(children.stop, ["gateway", "auditor"])
+        _start_nodes(layout, children, sockets, down)
+        _start_trusted(layout, children, front, listener(), manual=options.manual)
+        url = children.all["gateway"].url
+        cluster = LocalCluster(
+            layout, url, setup.token, setup.profile, children.all, [*sockets], down, setup.made_key
+        )
+        if options.discoverable:
+            _register(layout.root, stack)
+        stack.callback(cluster_file.unlink, missing_ok=True)
+        with layout.writable():
+            files.write_durably(cluster_file, _describe(cluster, setup, addresses))
+        yield cluster
+
+
+def _register(directory: Path, stack: contextlib.ExitStack) -> None:
+    """Lets this user's client commands find the cluster with no settings at all."""
+    with contextlib.suppress(OSError, RuntimeError):  # without a home, they need NACRE_URL
+        link = discovery.registry() / hashlib.sha256(os.fsencode(directory)).hexdigest()[:16]
+        link.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        link.unlink(missing_ok=True)
+        link.symlink_to(directory)
+        stack.callback(link.unlink, missing_ok=True)
+
+
+def _node_names(options: Options, setup: Setup) -> list[str]:
+    count = options.node_count or len(setup.nodes) or DEFAULT_NODE_COUNT
+    names = [f"node-{number}" for number in range(1, count + 1)]
+    if left_out := [name for name in setup.nodes if name not in names]:
+        raise InvalidRequestError(
+            f"This cluster has {len(setup.nodes)} nodes, and {left_out[0]} may hold data. "
+            "Leave --nodes out, or give a number no smaller."
+        )
+    if unknown := [name for name in options.replace if name not in setup.nodes]:
+        raise InvalidRequestError(f"There is no node {unknown[0]!r} to replace. Check its name.")
+    return names
+
+
+def _start_nodes(
+    layout: Layout, children: Children, sockets: dict[str, socket.socket], down: dict[str, str]
+) -> None:
+    for name, listener in sockets.items():
+        if name in down:
+            listener.close()
+        else:
+            children.start(name, ["node", "--data", layout.nodes / name], listener)
+    # The others must find the nodes up, to learn whether the catalog is behind them.
+    for child in children.all.values():
+        if not child.comes_up():
+            down[child.name] = "It did not start; its own message says why."
+
+
+def _start_trusted(
+    layout: Layout, children: Children, front: socket.socket, back: socket.socket, *, manual: bool
+) -> None:
+    shared: list[str | Path] = ["--catalog", layout.catalog, "--master-key", layout.master_key]
+    auditor = children.start("auditor", ["auditor", *shared, *["--manual"] * manual], back)
+    gateway = children.start("gateway", ["gateway", *shared, "--auditor", auditor.url], front)
+    for child in (auditor, gateway):
+        if not child.comes_up():
+            raise SetupError(f"The {child.name} did not start. Its own message says why.")
+
+
+def _describe(cluster: LocalCluster, setup: Setup, addresses: dict[str, tuple[str, str]]) -> bytes:
+    pids = {name: child.process.pid for name, child in cluster.children.items()}
+    access_key, secret_key = setup.master.admin_access_key(setup.record.token_salt)
+    document = {
+        "version": 1,
+        "url": cluster.url,
+        "token": cluster.token,
+        "access_key": access_key,
+        "secret_key": secret_key,
+        "gateway": {"pid": pids["gateway"]},
+        "auditor": {"url": cluster.children["auditor"].url, "pid": pids["auditor"]},
+        "nodes": [
+            {
+                "name": name,
+                "url": url,
+                "pid": pids.get(name),
+                "dir": str(cluster.layout.nodes / name),
+            }
+            for name, (url, _) in addresses.items()
+        ],
+    }
+    return json.dumps(document, indent=2).encode() + b"\n"

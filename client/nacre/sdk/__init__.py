@@ -1,0 +1,1 @@
+"""The clients. Import them from `nacre`: the modules here are private."""

@@ -1,0 +1,204 @@
+"""The client for asyncio."""
+
+import contextlib
+from collections.abc import AsyncIterator, Mapping
+from typing import Self
+
+import httpx
+
+from nacre.sdk import calls, discovery
+from nacre.sdk.calls import Call, Model
+from nacre.sdk.receiving import Receiving
+from nacre.sdk.sending import AsyncSource, Sending
+from nacre_core.wire import api
+from nacre_core.wire.names import Grouping
+from nacre_core.wire.reports import AuditSummary, Report
+
+
+class AsyncDownload:
+    """An object's `info`, the `length` that will come, and by iteration the bytes."""
+
+    def __init__(self, info: api.ObjectInfo, length: int, chunks: AsyncIterator[bytes]) -> None:
+        self.info = info
+        self.length = length
+        self._chunks = chunks
+
+    def __aiter__(self) -> AsyncIterator[bytes]:
+        return self._chunks
+
+
+class AsyncClient:
+    """`Client` for asyncio. The methods are the same, and are documented there."""
+
+    def __init__(
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        timeout_s: float = calls.DEFAULT_TIMEOUT_S,
+        transport: httpx.AsyncBaseTransport | None = None,
+    ) -> None:
+        address = discovery.find(url, token)
+        self.url = address.url
+        self._http = httpx.AsyncClient(
+            transport=transport, **calls.http_options(address, timeout_s)
+        )
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_error: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def status(self) -> api.Status:
+        return await self._send(calls.status())
+
+    async def create_bucket(
+        self, name: str, *, profile: str | None = None, grouping: Grouping | None = None
+    ) -> api.Bucket:
+        return await self._send(calls.set_bucket("PUT", name, profile, grouping))
+
+    async def change_bucket(
+        self, name: str, *, profile: str | None = None, grouping: Grouping | None = None
+    ) -> api.Bucket:
+        return await self._send(calls.set_bucket("PATCH", name, profile, grouping))
+
+    async def bucket(self, name: str) -> api.Bucket:
+        return await self._send(calls.bucket(name))
+
+    async def delete_bucket(self, name: str) -> None:
+        await self._send(calls.delete_bucket(name))
+
+    async def buckets(self) -> AsyncIterator[api.Bucket]:
+        after: str | None = ""
+        while after is not None:
+            page = await self._send(calls.buckets(after))
+            for item in page.buckets:
+                yield item
+            after = page.next
+
+    async def list_page(
+        self,
+        bucket: str,
+        *,
+        prefix: str = "",
+        delimiter: str = "",
+        after: str = "",
+        limit: int = api.PAGE_ENTRIES_MAX,
+    ) -> api.ObjectPage:
+        return await self._send(calls.objects(bucket, prefix, delimiter, after, limit))
+
+    async def objects(self, bucket: str, *, prefix: str = "") -> AsyncIterator[api.ObjectInfo]:
+        after: str | None = ""
+        while after is not None:
+            page = await self.list_page(bucket, prefix=prefix, after=after)
+            for item in page.objects:
+                yield item
+            after = page.next
+
+    async def put(
+        self,
+        bucket: str,
+        key: str,
+        data: AsyncSource,
+        *,
+        length: int | None = None,
+        content_type: str | None = None,
+        metadata: Mapping[str, str] | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+    ) -> api.ObjectInfo:
+        path, body = calls.object_path(bucket, key), Sending(data, length)
+        headers = body.headers | calls.conditions(if_match, if_none_match)
+        call = calls.put(path, body.async_chunks(), headers, content_type, metadata)
+        return body.verified(await self._send(call))
+
+    async def get(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        offset: int = 0,
+        length: int | None = None,
+        if_match: str | None = None,
+    ) -> bytes:
+        async with self.stream(
+            bucket, key, offset=offset, length=length, if_match=if_match
+        ) as download:
+            return b"".join([chunk async for chunk in download])
+
+    @contextlib.asynccontextmanager
+    async def stream(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        offset: int = 0,
+        length: int | None = None,
+        if_match: str | None = None,
+    ) -> AsyncIterator[AsyncDownload]:
+        state = Receiving(bucket, key, offset, length, if_match)
+        response = await self._open(state.call())
+
+        async def chunks() -> AsyncIterator[bytes]:
+            nonlocal response
+            while True:
+                with contextlib.suppress(httpx.TransportError):
+                    async for chunk in response.aiter_bytes():
+                        yield state.take(chunk)
+                if not state.remaining:
+                    return
+                state.require_resumable()
+                response = await self._open(state.call())
+                state.begin(response)
+
+        try:
+            yield AsyncDownload(state.begin(response), state.remaining, chunks())
+        finally:
+            await response.aclose()
+
+    async def stat(self, bucket: str, key: str) -> api.ObjectDetail:
+        return await self._send(calls.stat(bucket, key))
+
+    async def delete(self, bucket: str, key: str, *, if_match: str | None = None) -> None:
+        await self._send(calls.delete(bucket, key, if_match))
+
+    async def audit(
+        self,
+        bucket: str | None = None,
+        key: str | None = None,
+        *,
+        coverage: float = 1.0,
+        repair: bool = True,
+        wait: bool = True,
+    ) -> Report:
+        return await self._send(calls.audit(bucket, key, coverage, repair, wait))
+
+    async def report(self, report_id: str) -> Report:
+        return await self._send(calls.report(report_id))
+
+    async def reports(self) -> AsyncIterator[AuditSummary]:
+        after: str | None = ""
+        while after is not None:
+            page = await self._send(calls.reports(after))
+            for item in page.reports:
+                yield item
+            after = page.next
+
+    async def collect(self, *, accept_catalog: bool = False) -> api.Collection:
+        return await self._send(calls.collect(accept_catalog))
+
+    async def _send(self, call: Call[Model]) -> Model:
+        with calls.reaching(self.url):
+            return call.result(await self._http.send(call.request(self._http)))
+
+    async def _open(self, call: Call[Model]) -> httpx.Response:
+        with calls.reaching(self.url):
+            response = await self._http.send(call.request(self._http), stream=True)
+            if not response.is_success:
+                await response.aread()
+        calls.raise_for_problem(response)
+        return response

@@ -1,0 +1,213 @@
+"""Each REST call as a value, and what its reply means. Both clients send these."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+from urllib.parse import quote
+
+import httpx
+from pydantic import BaseModel, ValidationError
+
+from nacre.sdk.discovery import Address
+from nacre_core import __version__
+from nacre_core.wire import api, names
+from nacre_core.wire.errors import InvalidRequestError, NacreError, UnreachableError, error_class
+from nacre_core.wire.reports import AuditRequest, Report, ReportPage
+
+Model = TypeVar("Model", bound=BaseModel)
+
+DEFAULT_TIMEOUT_S = 120.0
+_CONNECT_TIMEOUT_S = 10.0
+
+
+class Nothing(api.Reply):
+    """The reply to a call that answers with no content."""
+
+
+@dataclass(frozen=True)
+class Call(Generic[Model]):
+    method: str
+    path: str
+    model: type[Model]
+    query: Mapping[str, str | int] = field(default_factory=dict)
+    headers: Mapping[str, str] = field(default_factory=dict)
+    content: Any = None
+    patient: bool = False  # takes as long as the cluster's data needs
+
+    def request(self, http: httpx.Client | httpx.AsyncClient) -> httpx.Request:
+        return http.build_request(
+            self.method,
+            self.path,
+            params={
+                name: names.utf8(str(value), f"`{name}`").decode()
+                for name, value in self.query.items()
+                if value != ""
+            },
+            headers=[(name.encode(), value.encode()) for name, value in self.headers.items()],
+            content=self.content,
+            timeout=httpx.Timeout(None, connect=http.timeout.connect)
+            if self.patient
+            else http.timeout,
+        )
+
+    def result(self, response: httpx.Response) -> Model:
+        raise_for_problem(response)
+        try:
+            return self.model.model_validate_json(response.content or b"{}")
+        except ValidationError:
+            raise _foreign(response) from None
+
+
+def http_options(address: Address, timeout_s: float) -> dict[str, Any]:
+    return {
+        "base_url": address.url,
+        "headers": {
+            "Authorization": f"Bearer {address.token}",
+            "User-Agent": f"nacre/{__version__}",
+            "Accept-Encoding": "identity",
+        },
+        "timeout": httpx.Timeout(timeout_s, connect=min(timeout_s, _CONNECT_TIMEOUT_S)),
+        # A proxy named in the environment must not be shown a local cluster's token.
+        "trust_env": not address.is_loopback,
+    }
+
+
+@contextlib.contextmanager
+def reaching(url: str) -> Iterator[None]:
+    """Turns httpx's failures into our own."""
+    try:
+        yield
+    except (httpx.ConnectError, httpx.ConnectTimeout) as error:
+        raise UnreachableError(
+            f"Cannot connect to {url}: {error or 'timed out'}. "
+            "Check that the cluster is running, and NACRE_URL."
+        ) from error
+    except httpx.RequestError as error:
+        raise UnreachableError(
+            f"The connection to {url} broke ({type(error).__name__}). A write may or may not "
+            "have been made. Check the cluster with `nacre status`, then retry."
+        ) from error
+
+
+def raise_for_problem(response: httpx.Response) -> None:
+    if response.is_success:
+        return
+    try:
+        problem = api.Problem.model_validate_json(response.content)
+    except ValidationError:
+        raise _foreign(response) from None
+    raise error_class(problem.code)(problem.detail, headers=response.headers)
+
+
+def _foreign(response: httpx.Response) -> NacreError:
+    return UnreachableError(
+        f"{response.url.netloc.decode()} answered with status {response.status_code}, but not as "
+        "Nacre does. Check NACRE_URL, and any proxy on the way."
+    )
+
+
+def _bucket_path(bucket: str) -> str:
+    return f"/v1/buckets/{names.check_bucket_name(bucket)}"
+
+
+def _encoded(text: str) -> str:
+    encoded = quote(names.utf8(text, "The name"), safe="")
+    # Else the HTTP library would resolve them as steps in the path.
+    return encoded.replace(".", "%2E") if encoded in (".", "..") else encoded
+
+
+def object_path(bucket: str, key: str, route: str = "objects") -> str:
+    return f"{_bucket_path(bucket)}/{route}/{_encoded(names.check_key(key))}"
+
+
+def conditions(if_match: str | None, if_none_match: str | None = None) -> dict[str, str]:
+    given = {"If-Match": if_match, "If-None-Match": if_none_match}
+    headers = {name: value.strip() for name, value in given.items() if value is not None}
+    if not all(value and value.isascii() and value.isprintable() for value in headers.values()):
+        raise InvalidRequestError("A condition takes an ETag as the cluster gave it, or `*`.")
+    return headers
+
+
+def _document(model: type[api.Request], **fields: object) -> bytes:
+    try:
+        return model(**fields).model_dump_json(exclude_none=True).encode()
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InvalidRequestError(f"`{first['loc'][0]}` is not valid. {first['msg']}.") from None
+
+
+def status() -> Call[api.Status]:
+    return Call("GET", "/v1/status", api.Status)
+
+
+def set_bucket(
+    method: str, bucket: str, profile: str | None, grouping: names.Grouping | None
+) -> Call[api.Bucket]:
+    settings = _document(api.BucketSettings, profile=profile, grouping=grouping)
+    return Call(method, _bucket_path(bucket), api.Bucket, content=settings)
+
+
+def bucket(name: str) -> Call[api.Bucket]:
+    return Call("GET", _bucket_path(name), api.Bucket)
+
+
+def delete_bucket(name: str) -> Call[Nothing]:
+    return Call("DELETE", _bucket_path(name), Nothing)
+
+
+def buckets(after: str) -> Call[api.BucketPage]:
+    return Call("GET", "/v1/buckets", api.BucketPage, {"after": after})
+
+
+def objects(
+    bucket: str, prefix: str, delimiter: str, after: str, limit: int
+) -> Call[api.ObjectPage]:
+    query = {"prefix": prefix, "delimiter": delimiter, "after": after, "limit": str(limit)}
+    return Call("GET", f"{_bucket_path(bucket)}/objects", api.ObjectPage, query)
+
+
+def put(
+    path: str,
+    content: object,
+    headers: Mapping[str, str],
+    content_type: str | None,
+    metadata: Mapping[str, str] | None,
+) -> Call[api.ObjectInfo]:
+    prefix = names.METADATA_HEADER_PREFIX
+    described = {prefix + name: text for name, text in names.check_metadata(metadata or {}).items()}
+    if content_type is not None:
+        described["Content-Type"] = names.check_content_type(content_type)
+    return Call("PUT", path, api.ObjectInfo, headers={**headers, **described}, content=content)
+
+
+def stat(bucket: str, key: str) -> Call[api.ObjectDetail]:
+    return Call("GET", object_path(bucket, key, "info"), api.ObjectDetail)
+
+
+def delete(bucket: str, key: str, if_match: str | None) -> Call[Nothing]:
+    return Call("DELETE", object_path(bucket, key), Nothing, headers=conditions(if_match))
+
+
+def audit(
+    bucket: str | None, key: str | None, coverage: float, repair: bool, wait: bool
+) -> Call[Report]:
+    key = None if key is None else names.check_key(key)
+    bucket = None if bucket is None else names.check_bucket_name(bucket)
+    asked = _document(
+        AuditRequest, bucket=bucket, key=key, coverage=coverage, repair=repair, wait=wait
+    )
+    return Call("POST", "/v1/audits", Report, content=asked, patient=True)
+
+
+def report(report_id: str) -> Call[Report]:
+    return Call("GET", f"/v1/audits/{_encoded(report_id)}", Report)
+
+
+def reports(after: str) -> Call[ReportPage]:
+    return Call("GET", "/v1/audits", ReportPage, {"after": after})
+
+
+def collect(accept_catalog: bool) -> Call[api.Collection]:
+    asked = _document(api.CollectionRequest, accept_catalog=accept_catalog)
+    return Call("POST", "/v1/gc", api.Collection, content=asked, patient=True)

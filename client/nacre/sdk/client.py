@@ -1,0 +1,208 @@
+"""The blocking client."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Self
+
+import httpx
+
+from nacre.sdk import calls, discovery
+from nacre.sdk.calls import Call, Model
+from nacre.sdk.receiving import Receiving
+from nacre.sdk.sending import Sending, Source
+from nacre_core.wire import api
+from nacre_core.wire.names import Grouping
+from nacre_core.wire.reports import AuditSummary, Report
+
+
+class Download:
+    """An object's `info`, the `length` that will come, and by iteration the bytes."""
+
+    def __init__(self, info: api.ObjectInfo, length: int, chunks: Iterator[bytes]) -> None:
+        self.info = info
+        self.length = length
+        self._chunks = chunks
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self._chunks
+
+
+class Client:
+    """Safe to share between threads. Every failure is a `NacreError`.
+
+    Without `url` and `token` it uses NACRE_URL and NACRE_TOKEN, or else a local `nacre up`.
+    `timeout_s` limits silence on a connection, not the length of a transfer.
+    """
+
+    def __init__(
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        timeout_s: float = calls.DEFAULT_TIMEOUT_S,
+        transport: httpx.BaseTransport | None = None,
+    ) -> None:
+        address = discovery.find(url, token)
+        self.url = address.url
+        self._http = httpx.Client(transport=transport, **calls.http_options(address, timeout_s))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def status(self) -> api.Status:
+        return self._send(calls.status())
+
+    def create_bucket(
+        self, name: str, *, profile: str | None = None, grouping: Grouping | None = None
+    ) -> api.Bucket:
+        """No error if the bucket exists with these settings."""
+        return self._send(calls.set_bucket("PUT", name, profile, grouping))
+
+    def change_bucket(
+        self, name: str, *, profile: str | None = None, grouping: Grouping | None = None
+    ) -> api.Bucket:
+        """For later writes. Stored objects keep their settings."""
+        return self._send(calls.set_bucket("PATCH", name, profile, grouping))
+
+    def bucket(self, name: str) -> api.Bucket:
+        return self._send(calls.bucket(name))
+
+    def delete_bucket(self, name: str) -> None:
+        self._send(calls.delete_bucket(name))
+
+    def buckets(self) -> Iterator[api.Bucket]:
+        after: str | None = ""
+        while after is not None:
+            page = self._send(calls.buckets(after))
+            yield from page.buckets
+            after = page.next
+
+    def list_page(
+        self,
+        bucket: str,
+        *,
+        prefix: str = "",
+        delimiter: str = "",
+        after: str = "",
+        limit: int = api.PAGE_ENTRIES_MAX,
+    ) -> api.ObjectPage:
+        return self._send(calls.objects(bucket, prefix, delimiter, after, limit))
+
+    def objects(self, bucket: str, *, prefix: str = "") -> Iterator[api.ObjectInfo]:
+        """Every object whose key begins with `prefix`, in order."""
+        after: str | None = ""
+        while after is not None:
+            page = self.list_page(bucket, prefix=prefix, after=after)
+            yield from page.objects
+            after = page.next
+
+    def put(
+        self,
+        bucket: str,
+        key: str,
+        data: Source,
+        *,
+        length: int | None = None,
+        content_type: str | None = None,
+        metadata: Mapping[str, str] | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+    ) -> api.ObjectInfo:
+        """Stores bytes, a binary file or an iterable of chunks, and returns once it is durable."""
+        path, body = calls.object_path(bucket, key), Sending(data, length)
+        headers = body.headers | calls.conditions(if_match, if_none_match)
+        call = calls.put(path, body.chunks(), headers, content_type, metadata)
+        return body.verified(self._send(call))
+
+    def get(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        offset: int = 0,
+        length: int | None = None,
+        if_match: str | None = None,
+    ) -> bytes:
+        with self.stream(bucket, key, offset=offset, length=length, if_match=if_match) as download:
+            return b"".join(download)
+
+    @contextlib.contextmanager
+    def stream(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        offset: int = 0,
+        length: int | None = None,
+        if_match: str | None = None,
+    ) -> Iterator[Download]:
+        """One revision's bytes, resumed if the connection breaks. It ends whole, or raises."""
+        state = Receiving(bucket, key, offset, length, if_match)
+        response = self._open(state.call())
+
+        def chunks() -> Iterator[bytes]:
+            nonlocal response
+            while True:
+                with contextlib.suppress(httpx.TransportError):
+                    yield from map(state.take, response.iter_bytes())
+                if not state.remaining:
+                    return
+                state.require_resumable()
+                response = self._open(state.call())
+                state.begin(response)
+
+        try:
+            yield Download(state.begin(response), state.remaining, chunks())
+        finally:
+            response.close()
+
+    def stat(self, bucket: str, key: str) -> api.ObjectDetail:
+        return self._send(calls.stat(bucket, key))
+
+    def delete(self, bucket: str, key: str, *, if_match: str | None = None) -> None:
+        self._send(calls.delete(bucket, key, if_match))
+
+    def audit(
+        self,
+        bucket: str | None = None,
+        key: str | None = None,
+        *,
+        coverage: float = 1.0,
+        repair: bool = True,
+        wait: bool = True,
+    ) -> Report:
+        """Without `wait`, the report has no verdict yet: follow it with `report`."""
+        return self._send(calls.audit(bucket, key, coverage, repair, wait))
+
+    def report(self, report_id: str) -> Report:
+        return self._send(calls.report(report_id))
+
+    def reports(self) -> Iterator[AuditSummary]:
+        """Newest first."""
+        after: str | None = ""
+        while after is not None:
+            page = self._send(calls.reports(after))
+            yield from page.reports
+            after = page.next
+
+    def collect(self, *, accept_catalog: bool = False) -> api.Collection:
+        """Frees all space that can safely be freed."""
+        return self._send(calls.collect(accept_catalog))
+
+    def _send(self, call: Call[Model]) -> Model:
+        with calls.reaching(self.url):
+            return call.result(self._http.send(call.request(self._http)))
+
+    def _open(self, call: Call[Model]) -> httpx.Response:
+        with calls.reaching(self.url):
+            response = self._http.send(call.request(self._http), stream=True)
+            if not response.is_success:
+                response.read()
+        calls.raise_for_problem(response)
+        return response

@@ -1,0 +1,98 @@
+"""Finds the cluster: by argument, by variable, or as a `nacre up` that this user is running."""
+
+import fcntl
+import ipaddress
+import json
+import os
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from nacre_core.wire.errors import SetupError
+from nacre_core.wire.names import DEFAULT_PORT
+
+CLUSTER_FILE = "cluster.json"
+LOCK_FILE = "lock"
+
+_DEFAULT_URL = f"http://127.0.0.1:{DEFAULT_PORT}"
+
+
+class Address(NamedTuple):
+    url: str
+    token: str
+
+    @property
+    def is_loopback(self) -> bool:
+        host = urlsplit(self.url).hostname or ""
+        try:
+            return ipaddress.ip_address(host).is_loopback
+        except ValueError:
+            return host == "localhost"
+
+
+def default_directory() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "nacre"
+
+
+def registry() -> Path:
+    """Holds a link to the directory of each `nacre up` that runs."""
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "nacre/running"
+
+
+def find(url: str | None, token: str | None) -> Address:
+    url = _checked_url((url or os.environ.get("NACRE_URL", "")).strip())
+    token = (token or os.environ.get("NACRE_TOKEN", "")).strip()
+    if not (token.isascii() and token.isprintable()):
+        raise SetupError("The token has characters that no token has. Copy it again.")
+    if url and token:
+        return Address(url, token)
+    running = _running()
+    if not url:
+        url = next(iter(running)) if len(running) == 1 else _DEFAULT_URL
+    # A local token goes only to the cluster that it belongs to.
+    if token := token or running.get(url.replace("//localhost:", "//127.0.0.1:"), ""):
+        return Address(url, token)
+    if running:
+        raise SetupError(
+            f"No token is known for {url}. Set NACRE_TOKEN, or set NACRE_URL to one of your "
+            f"running clusters: {', '.join(sorted(running))}."
+        )
+    raise SetupError(
+        f"No cluster of yours is running at {url}. Start one with `nacre up`, or set NACRE_URL "
+        f"and NACRE_TOKEN from another cluster's {CLUSTER_FILE}."
+    )
+
+
+def _checked_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        whole = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        plain = url.isprintable() and not (parts.username or parts.query or parts.fragment)
+    except ValueError:
+        whole = plain = False
+    if url and not (whole and plain):
+        raise SetupError(f"The cluster's address must look like {_DEFAULT_URL}. Check NACRE_URL.")
+    return url.rstrip("/")
+
+
+def _running() -> dict[str, str]:
+    """The token of each local cluster, by its address."""
+    named = os.environ.get("NACRE_DATA")
+    found = {}
+    for directory in [Path(named)] if named else [default_directory(), *registry().glob("*")]:
+        try:
+            if _is_locked(directory / LOCK_FILE):
+                document = json.loads((directory / CLUSTER_FILE).read_bytes())
+                found[str(document["url"])] = str(document["token"])
+        except (OSError, ValueError, KeyError, TypeError):
+            continue
+    return found
+
+
+def _is_locked(path: Path) -> bool:
+    with path.open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False

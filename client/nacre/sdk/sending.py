@@ -1,0 +1,111 @@
+"""The body of an upload, checked from the caller's hands to the cluster's reply."""
+
+import asyncio
+import base64
+import hashlib
+import io
+import os
+import stat
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
+from typing import IO
+
+from nacre_core.buffers import MIB, Buffer
+from nacre_core.wire.api import ObjectInfo
+from nacre_core.wire.errors import IntegrityError, InvalidRequestError
+
+Source = Buffer | IO[bytes] | Iterable[bytes]
+AsyncSource = Source | AsyncIterable[bytes]
+
+_CHUNK_BYTES = MIB
+
+
+class Sending:
+    def __init__(self, source: AsyncSource, length: int | None) -> None:
+        if isinstance(source, str | os.PathLike):
+            raise InvalidRequestError("Give bytes, a file opened with 'rb', or chunks of bytes.")
+        self.headers: dict[str, str] = {}
+        self._md5 = hashlib.md5(usedforsecurity=False)
+        self._hashed = isinstance(source, Buffer)
+        if isinstance(source, Buffer):
+            source = memoryview(source).cast("B")
+            self._md5.update(source)
+            self.headers["Content-MD5"] = base64.b64encode(self._md5.digest()).decode()
+        self._source = source
+        self._length = _length_of(source) if length is None else length
+        if self._length is not None:
+            self.headers["Content-Length"] = str(self._length)
+        self._count = 0
+        self._held = b""
+
+    def chunks(self) -> Iterator[bytes]:
+        for chunk in _pieces(self._source):
+            yield self._pass(chunk)
+        yield self._finish()
+
+    async def async_chunks(self) -> AsyncIterator[bytes]:
+        if isinstance(self._source, AsyncIterable):
+            async for chunk in self._source:
+                yield self._pass(chunk)
+            yield self._finish()
+            return
+        # A file or an iterator may block, so it is read on a thread.
+        chunks = self.chunks()
+        while (taken := await asyncio.to_thread(next, chunks, None)) is not None:
+            yield taken
+
+    def verified(self, info: ObjectInfo) -> ObjectInfo:
+        if info.etag != f'"{self._md5.hexdigest()}"':
+            raise IntegrityError(
+                f"{info.bucket}/{info.key} was changed on its way, and is stored so. "
+                "Upload it again, and check the network between here and the cluster."
+            )
+        return info
+
+    def _pass(self, chunk: Buffer) -> bytes:
+        if not isinstance(chunk, Buffer):
+            raise InvalidRequestError("The source gave text. Open the file with 'rb'.")
+        data = bytes(chunk)
+        if not self._hashed:
+            self._md5.update(data)
+        self._count += len(data)
+        if self._length is None or self._count < self._length:
+            return data
+        self._require(self._count == self._length)
+        # The last bytes would commit the object, so they wait until the source has really ended.
+        self._held += data
+        return b""
+
+    def _finish(self) -> bytes:
+        self._require(self._length in (None, self._count))
+        return self._held
+
+    def _require(self, length_holds: bool) -> None:
+        if not length_holds:
+            raise InvalidRequestError(
+                f"The source does not have the {self._length} bytes expected, so nothing was "
+                "stored. If it is a file, upload it when nothing is writing to it."
+            )
+
+
+def _pieces(source: AsyncSource) -> Iterator[Buffer]:
+    if isinstance(source, Buffer):
+        yield from (source[at : at + _CHUNK_BYTES] for at in range(0, len(source), _CHUNK_BYTES))
+    elif hasattr(source, "read"):
+        while chunk := source.read(_CHUNK_BYTES):
+            yield chunk
+    elif isinstance(source, Iterable):
+        yield from source
+    else:
+        raise InvalidRequestError("Give bytes, a file opened with 'rb', or chunks of bytes.")
+
+
+def _length_of(source: AsyncSource) -> int | None:
+    """Known for bytes, and for a plain file. A wrapper such as gzip's has another length."""
+    if isinstance(source, Buffer):
+        return len(source)
+    if isinstance(source, io.BufferedReader) and isinstance(source.raw, io.FileIO):
+        status = os.fstat(source.fileno())
+        # Files under /proc and /sys claim no length or one page, whatever they hold.
+        if stat.S_ISREG(status.st_mode) and status.st_blocks:
+            return max(status.st_size - source.tell(), 0) or None
+    return None

@@ -1,0 +1,68 @@
+"""The REST application, and its OpenAPI document."""
+
+from typing import Any, NoReturn
+
+from fastapi import FastAPI
+from fastapi.exceptions import RequestValidationError
+from fastapi.openapi.utils import get_openapi
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.types import ASGIApp
+
+import nacre_core
+from nacre_auditor.store.store import Store
+from nacre_core.runtime import http
+from nacre_core.wire.api import Problem
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_gateway.auditor_link import AuditorLink
+from nacre_gateway.rest import buckets, objects, upkeep
+
+OPENAPI_PATH = "/v1/openapi.json"
+
+_PROBLEM = {
+    "description": "A problem document that says what to do next.",
+    "content": {http.PROBLEM_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
+}
+
+
+def rest_app(store: Store, auditor: AuditorLink, token: str) -> ASGIApp:
+    app = FastAPI(
+        openapi_url=None,
+        redirect_slashes=False,
+        responses={"default": _PROBLEM},
+        generate_unique_id_function=lambda route: route.name,
+        exception_handlers={HTTPException: _pass_to_guard, RequestValidationError: _pass_to_guard},
+    )
+    objects.add_routes(app, store)
+    buckets.add_routes(app, store)
+    upkeep.add_routes(app, store, auditor)
+    document = JSONResponse(_describe(app))
+
+    async def describe(_request: Request) -> Response:
+        return document
+
+    app.add_route(OPENAPI_PATH, describe)
+    app.add_route(http.HEALTH_PATH, http.health)
+    app.add_middleware(http.Guard, routes=app.routes, token=token, open_paths=[OPENAPI_PATH])
+    return app
+
+
+async def _pass_to_guard(_request: Request, error: Exception) -> NoReturn:
+    if isinstance(error, RequestValidationError):
+        first = error.errors()[0]
+        raise InvalidRequestError(f"`{first['loc'][-1]}` is not valid. {first['msg']}.")
+    raise error
+
+
+def _describe(app: FastAPI) -> dict[str, Any]:
+    document = get_openapi(
+        title="Nacre",
+        version=nacre_core.__version__,
+        summary="An audited, encrypted, erasure-coded object store",
+        routes=app.routes,
+    )
+    document["components"]["schemas"]["Problem"] = Problem.model_json_schema()
+    document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    document["security"] = [{"token": []}]
+    return document

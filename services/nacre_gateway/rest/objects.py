@@ -1,0 +1,105 @@
+"""Routes for one object."""
+
+import base64
+from http import HTTPStatus
+from typing import Annotated, Any
+
+from fastapi import FastAPI, Header, Request, Response
+
+from nacre_auditor.store.store import Store
+from nacre_core.runtime import requests
+from nacre_core.wire.api import ObjectDetail, ObjectInfo
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.names import DEFAULT_CONTENT_TYPE, METADATA_HEADER_PREFIX
+from nacre_gateway.rest.buckets import BUCKET_PATH
+from nacre_gateway.rest.content import Content
+from nacre_gateway.rest.parameters import BucketName, Conditional, Key, OptionalHeader, takes
+
+OBJECT_PATH = f"{BUCKET_PATH}/objects/{{key:path}}"
+
+_MD5_BYTES = 16
+_BYTES = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
+_READ_STATUSES = {200: "The object.", 206: "The range.", 304: "The client's copy is current."}
+
+
+def add_routes(app: FastAPI, store: Store) -> None:
+    @app.get(OBJECT_PATH, name="get_object", **_read_route(_BYTES))
+    @app.head(OBJECT_PATH, name="head_object", **_read_route({}))
+    async def read_object(
+        bucket: BucketName,
+        key: Key,
+        conditions: Conditional,
+        byte_range: Annotated[str | None, Header(alias="range", examples=["bytes=0-99"])] = None,
+        if_range: OptionalHeader = None,
+    ) -> Response:
+        """Every byte is verified before it is sent. A reply that cannot go on is cut."""
+        return Content(store, bucket, key, conditions, byte_range, if_range)
+
+    @app.put(
+        OBJECT_PATH,
+        status_code=HTTPStatus.CREATED,
+        responses={200: {"model": ObjectInfo, "description": "It replaced an object."}},
+        dependencies=takes(),
+        openapi_extra={"requestBody": _BYTES},
+    )
+    async def put_object(
+        bucket: BucketName,
+        key: Key,
+        conditions: Conditional,
+        request: Request,
+        response: Response,
+        content_md5: OptionalHeader = None,
+    ) -> ObjectInfo:
+        """Replies once the object is durable. Keeps Content-Type and X-Nacre-Meta-* headers."""
+        if "content-range" in request.headers or "range" in request.headers:
+            raise InvalidRequestError("A PUT stores a whole object. Send it without a range.")
+        info, new = await store.put(
+            bucket,
+            key,
+            requests.body_chunks(request),
+            length=requests.declared_length(request),
+            content_type=request.headers.get("content-type") or DEFAULT_CONTENT_TYPE,
+            metadata=_metadata(request),
+            md5=None if content_md5 is None else _digest(content_md5),
+            conditions=conditions,
+        )
+        response.status_code = HTTPStatus.CREATED if new else HTTPStatus.OK
+        response.headers["ETag"] = info.etag
+        return info
+
+    @app.delete(OBJECT_PATH, status_code=HTTPStatus.NO_CONTENT, dependencies=takes())
+    async def delete_object(bucket: BucketName, key: Key, conditions: Conditional) -> None:
+        await store.delete(bucket, key, conditions)
+
+    @app.get(f"{BUCKET_PATH}/info/{{key:path}}", dependencies=takes())
+    async def describe_object(bucket: BucketName, key: Key) -> ObjectDetail:
+        """The object's attributes, where it is kept, and whether damage is known."""
+        return await store.detail(bucket, key)
+
+
+def _read_route(content: dict[str, Any]) -> dict[str, Any]:
+    responses = {
+        status: {"description": text, **(content if status < 300 else {})}
+        for status, text in _READ_STATUSES.items()
+    }
+    return {"response_class": Response, "responses": responses, "dependencies": takes()}
+
+
+def _metadata(request: Request) -> dict[str, str]:
+    prefix = METADATA_HEADER_PREFIX.encode()
+    return {
+        # Bytes that are not UTF-8 become surrogates, which the store refuses by name.
+        name.removeprefix(prefix).decode("latin-1"): value.decode(errors="surrogateescape")
+        for name, value in request.headers.raw
+        if name.startswith(prefix)
+    }
+
+
+def _digest(header: str) -> bytes:
+    try:
+        digest = base64.b64decode(header, validate=True)
+    except ValueError:
+        digest = b""
+    if len(digest) != _MD5_BYTES:
+        raise InvalidRequestError("Give Content-MD5 as the 16 bytes of the digest, in base64.")
+    return digest
