@@ -4,10 +4,17 @@ from nacre_core.buffers import KIB
 from nacre_core.field.signature import Signer
 from nacre_core.format.record import block_of, find_damage
 from nacre_core.format.segment import HEADER_BYTES, FormatError, Segment, parse_header
-from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DamageKind
-from nacre_core.wire.node import Answers, Challenge, FragmentAnswer, FragmentChallenge, FragmentName
-from nacre_node.disk import Disk, FragmentFile
+from nacre_core.wire.node import (
+    Answers,
+    Challenge,
+    FragmentAnswer,
+    FragmentChallenge,
+    FragmentName,
+    groups_in,
+)
+from nacre_node.disk import Disk
+from nacre_node.fragment_file import FragmentFile
 from nacre_node.receiving import segment_of
 
 # Small enough to stay in the processor's cache between the two signatures.
@@ -22,7 +29,7 @@ def answer(disk: Disk, challenge: Challenge) -> Answers:
 def _answer_one(disk: Disk, signer: Signer, asked: FragmentChallenge) -> FragmentAnswer:
     name = FragmentName.parse(asked.name)
     segment = segment_of(name, asked.header)
-    groups = _groups(segment, asked)
+    groups = groups_in(asked.ranges, segment.geometry.groups)
     size = segment.record_bytes
     signatures: dict[int, bytes] = {}
     damage: dict[int, DamageKind] = {}
@@ -30,8 +37,7 @@ def _answer_one(disk: Disk, signer: Signer, asked: FragmentChallenge) -> Fragmen
         if file is None:
             return FragmentAnswer(file_damage="missing")
         for run in segment.runs(name.number, groups, _STEP_BYTES // size):
-            start = segment.record_offset(run[0], name.number)
-            content = memoryview(file.read(start, len(run) * size))
+            content = memoryview(file.records(segment, name.number, run))
             records = [content[at : at + size] for at in range(0, len(content), size)]
             signatures.update(zip(run, signer.sign(list(map(block_of, records))), strict=True))
             for group, kind in find_damage(segment, name.number, run, records).items():
@@ -43,15 +49,6 @@ def _answer_one(disk: Disk, signer: Signer, asked: FragmentChallenge) -> Fragmen
         )
 
 
-def _groups(segment: Segment, asked: FragmentChallenge) -> list[int]:
-    groups: list[int] = []
-    for first, count in asked.ranges:
-        if (groups and first <= groups[-1]) or first + count > segment.geometry.groups:
-            raise InvalidRequestError(f"The ranges for {asked.name} overlap or leave the fragment.")
-        groups += range(first, first + count)
-    return groups
-
-
 def _cause(file: FragmentFile, offset: int, length: int, otherwise: DamageKind) -> DamageKind:
     if not file.readable or file.hit_bad_sector(offset, length):
         return "unreadable"
@@ -59,18 +56,18 @@ def _cause(file: FragmentFile, offset: int, length: int, otherwise: DamageKind) 
 
 
 def _file_damage(file: FragmentFile, segment: Segment, header: bytes) -> DamageKind | None:
+    mangled: DamageKind = "truncated" if file.size < segment.fragment_bytes else "corrupt"
     for offset in (0, segment.fragment_bytes - HEADER_BYTES):
         found = file.read(offset, HEADER_BYTES)
         if found != header:
-            return _cause(file, offset, HEADER_BYTES, _kind_of_header(found))
-    if file.size != segment.fragment_bytes:
-        return "truncated" if file.size < segment.fragment_bytes else "corrupt"
-    return None
+            kind = "misdirected" if _is_header(found) else mangled
+            return _cause(file, offset, HEADER_BYTES, kind)
+    return None if file.size == segment.fragment_bytes else mangled
 
 
-def _kind_of_header(wrong_header: bytes) -> DamageKind:
+def _is_header(found: bytes) -> bool:
     try:
-        parse_header(wrong_header)
+        parse_header(found)
     except FormatError:
-        return "corrupt"
-    return "misdirected"
+        return False
+    return True

@@ -5,20 +5,18 @@ import errno
 import os
 import secrets
 import shutil
-import stat
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
 from pathlib import Path
 
-from nacre_core.buffers import KIB, Buffer
+from nacre_core.buffers import Buffer
 from nacre_core.runtime import files
 from nacre_core.wire.errors import ConflictError, UnavailableError
 from nacre_core.wire.node import INVENTORY_NAMES_MAX, FragmentName, Inventory
 from nacre_node import identity
+from nacre_node.fragment_file import FragmentFile
 
-_SECTOR_BYTES = 4 * KIB
 _TOMBSTONES_MAX = 50_000
 # These say that the node is short of something, not that the file is damaged.
 _PASSING_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
@@ -27,35 +25,6 @@ _PASSING_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 def fragment_path(directory: Path, name: FragmentName) -> Path:
     text = str(name)
     return directory / f"fragments/{text[:2]}/{text}"
-
-
-class FragmentFile:
-    """Reads whatever can be read. The rest comes as zeros, which no check accepts."""
-
-    def __init__(self, descriptor: int | None) -> None:
-        self._descriptor = descriptor
-        status = None if descriptor is None else os.fstat(descriptor)
-        self.readable = status is not None and stat.S_ISREG(status.st_mode)
-        self.size = status.st_size if status and self.readable else 0
-        self.bad_sectors: list[int] = []
-
-    def read(self, offset: int, length: int) -> bytes:
-        if self._descriptor is None or not self.readable:
-            return bytes(length)
-        try:
-            return os.pread(self._descriptor, length, offset).ljust(length, b"\0")
-        except OSError:
-            sector_end = (offset // _SECTOR_BYTES + 1) * _SECTOR_BYTES
-            if offset + length <= sector_end:
-                self.bad_sectors.append(offset)
-                return bytes(length)
-        # One bad sector must not cost the blocks around it.
-        edges = [offset, *range(sector_end, offset + length, _SECTOR_BYTES), offset + length]
-        return b"".join(self.read(at, end - at) for at, end in pairwise(edges))
-
-    def hit_bad_sector(self, offset: int, length: int) -> bool:
-        first, last = offset // _SECTOR_BYTES, (offset + length - 1) // _SECTOR_BYTES
-        return any(first <= bad // _SECTOR_BYTES <= last for bad in self.bad_sectors)
 
 
 class Disk:

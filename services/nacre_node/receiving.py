@@ -7,7 +7,8 @@ from nacre_core.format.record import Trailer, find_damage
 from nacre_core.format.segment import HEADER_BYTES, FormatError, Segment, parse_header
 from nacre_core.wire.errors import ConflictError, InvalidRequestError
 from nacre_core.wire.node import FragmentName
-from nacre_node.disk import Disk, FragmentFile
+from nacre_node.disk import Disk
+from nacre_node.fragment_file import FragmentFile
 
 _RECORDS_PER_STEP = 8
 
@@ -59,8 +60,7 @@ def _merged(
     for [group] in segment.runs(name.number, range(segment.geometry.groups), longest=1):
         record = fresh.get(group)
         if record is None:
-            offset = segment.record_offset(group, name.number)
-            record = memoryview(old.read(offset, segment.record_bytes))
+            record = memoryview(old.records(segment, name.number, [group]))
             # Copying a passing read error would make it permanent.
             if find_damage(segment, name.number, [group], [record]):
                 raise ConflictError(f"Group {group} of {name} is damaged too. Audit it again.")

@@ -33,7 +33,10 @@ _DOCUMENT_BYTES_MAX = 8 * MIB
 _MEMORY_BYTES = 128 * MIB
 # Syncs overlap well, so there are more threads than cores.
 _DISK_THREADS = 16
-_RANGES = re.compile(r"[0-9]{1,9}:[0-9]{1,9}(,[0-9]{1,9}:[0-9]{1,9})*")
+_RANGE = re.compile(r"([0-9]{1,9}):([1-9][0-9]{0,8})")
+_READ_QUERY = re.compile(
+    rf"header=((?:[0-9a-f]{{2}})+)&groups=({_RANGE.pattern}(,{_RANGE.pattern})*)"
+)
 
 
 @contextlib.asynccontextmanager
@@ -99,18 +102,21 @@ class _Node:
 
     async def read(self, request: Request) -> Response:
         name = FragmentName.parse(request.path_params["name"])
-        text = request.query_params.get("ranges", "")
-        if not _RANGES.fullmatch(text) or text.count(",") >= wire.READ_RANGES_MAX:
-            raise InvalidRequestError("Give `ranges` as OFFSET:LENGTH pairs, joined by commas.")
-        ranges = [tuple(map(int, pair.split(":"))) for pair in text.split(",")]
-        total = sum(length for _, length in ranges)
+        asked = _READ_QUERY.fullmatch(request.scope["query_string"].decode("latin-1"))
+        if not asked:
+            raise InvalidRequestError("Give `header` in hex, then `groups` as FIRST:COUNT pairs.")
+        segment = receiving.segment_of(name, bytes.fromhex(asked[1]))
+        ranges = ((int(first), int(count)) for first, count in _RANGE.findall(asked[2]))
+        groups = wire.groups_in(ranges, segment.geometry.groups)
+        total = len(groups) * segment.record_bytes
         requests.require_within(total, _FRAGMENT_BYTES_MAX)
 
         def read() -> list[bytes]:
             with self._disk.open(name) as file:
                 if file is None:
                     raise NotFoundError(f"This node has no fragment {name}.")
-                return [file.read(offset, length) for offset, length in ranges]
+                runs = segment.runs(name.number, groups)
+                return [file.records(segment, name.number, run) for run in runs]
 
         with await self._budget.reserve(total):
             return _Pieces(await self._run(request, read))

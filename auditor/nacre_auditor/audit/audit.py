@@ -22,6 +22,7 @@ from nacre_core.nodes.client import Meter, metered
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import each
 from nacre_core.wire.errors import DataLostError, NacreError
+from nacre_core.wire.node import ranges_of
 from nacre_core.wire.reports import AuditRequest, Finding, ObjectName, Origin, Report
 
 # One batch costs each node one call, of at most this many fragments and a share of these bytes.
@@ -186,7 +187,7 @@ class Audit:
             blamed=fault.blamed,
             segment=case.placed.segment.id.hex(),
             fragment=number,
-            groups=sampling.runs(fault.groups),
+            groups=[(first, first + count - 1) for first, count in ranges_of(fault.groups)],
             detail=fault.detail,
         )
         self._tally.add_finding(finding)

@@ -18,7 +18,7 @@ from nacre_core.format.record import block_of, find_damage
 from nacre_core.nodes.client import FragmentMissingError, NodeError
 from nacre_core.runtime.tasks import compute, each, together
 from nacre_core.wire.names import DamageKind
-from nacre_core.wire.node import Challenge, FragmentAnswer, FragmentChallenge
+from nacre_core.wire.node import Challenge, FragmentAnswer, FragmentChallenge, ranges_of
 
 _SEGMENTS_AT_ONCE = 4
 
@@ -102,7 +102,7 @@ class Examiner:
             FragmentChallenge(
                 name=str(case.placed.fragments[number].name),
                 header=case.placed.segment.header(number),
-                ranges=[(first, last - first + 1) for first, last in sampling.runs(groups)],
+                ranges=ranges_of(groups),
             )
             for case, number, groups in asked
         ]

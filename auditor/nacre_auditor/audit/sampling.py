@@ -24,14 +24,3 @@ def choose_tag_checks(
     if not numbers and rng.random() * BLOCKS_PER_TAG_CHECK < len(groups) * len(answering):
         numbers = [rng.choice(answering)]
     return {(rng.choice(groups), number) for number in numbers}
-
-
-def runs(groups: Iterable[int]) -> list[tuple[int, int]]:
-    """The first and last of each run of consecutive groups."""
-    found: list[tuple[int, int]] = []
-    for group in sorted(groups):
-        if found and found[-1][1] == group - 1:
-            found[-1] = found[-1][0], group
-        else:
-            found.append((group, group))
-    return found

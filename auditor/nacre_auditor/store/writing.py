@@ -127,21 +127,21 @@ def _choose(nodes: list[Node], count: int, size: int, taken: Sequence[Node] = ()
 async def _seal(sealer: Sealer, plaintext: Rope) -> list[memoryview]:
     """The segment's fragment files. Threads share the groups between them."""
     segment = sealer.segment
-    files = await compute(_empty_files, segment)
+    files = await compute(empty_files, segment)
     threads = max(1, min(CORES, segment.size // _BYTES_PER_THREAD_MIN))
     shares = [range(first, segment.geometry.groups, threads) for first in range(threads)]
-    await together(compute(_seal_groups, sealer, plaintext, files, share) for share in shares)
+    await together(compute(seal_groups, sealer, plaintext, files, share) for share in shares)
     return files
 
 
-def _empty_files(segment: Segment) -> list[memoryview]:
+def empty_files(segment: Segment) -> list[memoryview]:
     files = [memoryview(bytearray(segment.fragment_bytes)) for _ in range(segment.geometry.n)]
     for index, file in enumerate(files):
         file[:HEADER_BYTES] = file[-HEADER_BYTES:] = segment.header(index)
     return files
 
 
-def _seal_groups(sealer: Sealer, plaintext: Rope, files: list[memoryview], groups: range) -> None:
+def seal_groups(sealer: Sealer, plaintext: Rope, files: list[memoryview], groups: range) -> None:
     segment, shape = sealer.segment, sealer.segment.geometry
     for group in groups:
         blocks = [

@@ -1,7 +1,6 @@
 """The command line's entry point."""
 
 import os
-import signal
 import sys
 from typing import Annotated
 
@@ -62,7 +61,7 @@ def main() -> None:
             sys.stdout.flush()
     except BrokenPipeError:
         # Whoever read our output has had enough, as `head` does.
-        os._exit(128 + signal.SIGPIPE)
+        os._exit(EXIT_FAILURE)
     except (NacreError, OSError) as error:
         complain(explain(error))
         sys.exit(EXIT_MISUSE if isinstance(error, InvalidRequestError) else EXIT_FAILURE)

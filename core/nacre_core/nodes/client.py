@@ -114,20 +114,15 @@ class NodeClient:
     ) -> dict[int, memoryview]:
         """Unverified records by group. What the node cannot read comes as zeros."""
         size = segment.record_bytes
-        runs = segment.runs(name.number, groups)
-        records: dict[int, memoryview] = {}
-        for first in range(0, len(runs), wire.READ_RANGES_MAX):
-            batch = runs[first : first + wire.READ_RANGES_MAX]
-            ranges = (f"{segment.record_offset(r[0], name.number)}:{len(r) * size}" for r in batch)
-            in_order = [group for run in batch for group in run]
-            length = len(in_order) * size
-            path = f"/v1/fragments/{name}?ranges={','.join(ranges)}"
-            reply = await self._call("GET", path, self._deadline(length), limit_bytes=length)
-            if reply.status == HTTPStatus.NOT_FOUND:
-                raise FragmentMissingError(name)
-            _require_success(reply)
-            records |= {g: reply.body.view(at * size, size) for at, g in enumerate(in_order)}
-        return records
+        length = len(groups) * size
+        ranges = ",".join(f"{first}:{count}" for first, count in wire.ranges_of(groups))
+        path = f"/v1/fragments/{name}?header={segment.header(name.number).hex()}&groups={ranges}"
+        reply = await self._call("GET", path, self._deadline(length), limit_bytes=length)
+        if reply.status == HTTPStatus.NOT_FOUND:
+            raise FragmentMissingError(name)
+        _require_success(reply)
+        in_file_order = (group for run in segment.runs(name.number, groups) for group in run)
+        return {group: reply.body.view(at * size, size) for at, group in enumerate(in_file_order)}
 
     async def challenge(self, challenge: wire.Challenge, work_bytes: int) -> wire.Answers:
         deadline_s = self._deadline(work_bytes, len(challenge.fragments))

@@ -96,7 +96,6 @@ def _folded(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
     """Joins repeated headers, so that no route reads one line of a condition and drops another."""
     folded: dict[bytes, bytes] = {}
     for name, value in headers:
-        value = value.rstrip(b" \t")
         folded[name] = folded[name] + b", " + value if name in folded else value
     return list(folded.items())
 

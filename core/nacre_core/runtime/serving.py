@@ -14,14 +14,13 @@ from contextlib import AbstractAsyncContextManager
 import uvicorn
 import uvloop
 from starlette.types import ASGIApp
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from nacre_core.buffers import KIB, MIB
+from nacre_core.buffers import MIB
 from nacre_core.field import kernel
 from nacre_core.runtime import logs
+from nacre_core.runtime.protocol import StrictProtocol
 from nacre_core.wire.errors import SetupError
 
-HEAD_BYTES_MAX = 64 * KIB
 # Longer than our clients keep a connection, so that it is always they who close it.
 _KEEP_ALIVE_S = 75
 _GRACEFUL_STOP_S = 5
@@ -73,7 +72,7 @@ def serve(
         async with service as app:
             config = uvicorn.Config(
                 app,
-                http=_Protocol,
+                http=StrictProtocol,
                 ws="none",
                 lifespan="off",
                 interface="asgi3",
@@ -99,37 +98,6 @@ class _Server(uvicorn.Server):
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, self.handle_exit, number, None)
         yield
-
-
-class _Protocol(HttpToolsProtocol):
-    """uvicorn's protocol, with a limit on a request's head and two copies of its body fewer."""
-
-    _head_bytes = 0
-    _in_head = True
-
-    def data_received(self, data: bytes) -> None:
-        was_in_head, request = self._in_head, self.cycle
-        super().data_received(data)
-        if was_in_head and self.cycle is request:
-            self._head_bytes += len(data)
-            if self._head_bytes > HEAD_BYTES_MAX and not self.transport.is_closing():
-                self.send_400_response(f"Keep the request's head within {HEAD_BYTES_MAX} bytes.")
-
-    def on_headers_complete(self) -> None:
-        self._in_head, self._head_bytes = False, 0
-        super().on_headers_complete()
-
-    def on_message_complete(self) -> None:
-        self._in_head = True
-        super().on_message_complete()
-
-    def on_body(self, body: bytes) -> None:
-        # uvicorn appends to a bytearray, and copies that to bytes. Both are free on empty bytes.
-        if not self.cycle.body:
-            self.cycle.body = b""  # type: ignore[assignment]
-        elif isinstance(self.cycle.body, bytes):
-            self.cycle.body = bytearray(self.cycle.body)
-        super().on_body(body)
 
 
 def _keep_freed_memory() -> None:

@@ -1,6 +1,7 @@
 """What gateways and auditors say to a node, and what it answers."""
 
 import re
+from collections.abc import Iterable
 from typing import Annotated, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -11,7 +12,6 @@ from nacre_core.wire.names import DamageKind
 SEQUENCE_HEADER = "nacre-sequence"
 
 BATCH_FRAGMENTS_MAX = 1024
-READ_RANGES_MAX = 256
 INVENTORY_NAMES_MAX = 10_000
 
 _FRAGMENT_NAME = re.compile(r"([0-9a-f]{32})\.(0|[1-9][0-9]?)\.(0|[1-9][0-9]{0,8})")
@@ -36,6 +36,26 @@ class FragmentName(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.segment_id.hex()}.{self.number}.{self.generation}"
+
+
+def ranges_of(groups: Iterable[int]) -> list[tuple[int, int]]:
+    """The first group and the count of each run of consecutive groups."""
+    ranges: list[tuple[int, int]] = []
+    for group in sorted(groups):
+        if ranges and sum(ranges[-1]) == group:
+            ranges[-1] = ranges[-1][0], ranges[-1][1] + 1
+        else:
+            ranges.append((group, 1))
+    return ranges
+
+
+def groups_in(ranges: Iterable[tuple[int, int]], group_count: int) -> list[int]:
+    groups: list[int] = []
+    for first, count in ranges:
+        if (groups and first <= groups[-1]) or first + count > group_count:
+            raise InvalidRequestError("The ranges overlap, or leave the fragment.")
+        groups += range(first, first + count)
+    return groups
 
 
 class Message(BaseModel):

@@ -1,0 +1,60 @@
+"""One open fragment file, which may be damaged in any way."""
+
+import os
+import stat
+from collections.abc import Sequence
+from itertools import pairwise
+
+from nacre_core.buffers import KIB
+from nacre_core.format.record import Trailer, identity
+from nacre_core.format.segment import Segment
+
+_SECTOR_BYTES = 4 * KIB
+
+
+class FragmentFile:
+    """Reads whatever can be read. The rest comes as zeros, which no check accepts."""
+
+    def __init__(self, descriptor: int | None) -> None:
+        self._descriptor = descriptor
+        status = None if descriptor is None else os.fstat(descriptor)
+        self.readable = status is not None and stat.S_ISREG(status.st_mode)
+        self.size = status.st_size if status and self.readable else 0
+        self.bad_sectors: list[int] = []
+
+    def records(self, segment: Segment, number: int, run: Sequence[int]) -> bytes:
+        """The records of groups that are adjacent in the file."""
+        start = segment.record_offset(run[0], number)
+        if self.size == segment.fragment_bytes:
+            return self.read(start, len(run) * segment.record_bytes)
+        return b"".join(self._displaced_record(segment, number, group) for group in run)
+
+    def _displaced_record(self, segment: Segment, number: int, group: int) -> bytes:
+        """If bytes were cut out or put in, the records after them keep their place from the end."""
+        offset = segment.record_offset(group, number)
+        record = self.read(offset, segment.record_bytes)
+        shifted = offset + self.size - segment.fragment_bytes
+        expected = identity(segment.id, group, number)
+        if Trailer.of(record).identity != expected and shifted >= 0:
+            candidate = self.read(shifted, segment.record_bytes)
+            if Trailer.of(candidate).identity == expected:
+                return candidate
+        return record
+
+    def read(self, offset: int, length: int) -> bytes:
+        if self._descriptor is None or not self.readable:
+            return bytes(length)
+        try:
+            return os.pread(self._descriptor, length, offset).ljust(length, b"\0")
+        except OSError:
+            sector_end = (offset // _SECTOR_BYTES + 1) * _SECTOR_BYTES
+            if offset + length <= sector_end:
+                self.bad_sectors.append(offset)
+                return bytes(length)
+        # One bad sector must not cost the blocks around it.
+        edges = [offset, *range(sector_end, offset + length, _SECTOR_BYTES), offset + length]
+        return b"".join(self.read(at, end - at) for at, end in pairwise(edges))
+
+    def hit_bad_sector(self, offset: int, length: int) -> bool:
+        first, last = offset // _SECTOR_BYTES, (offset + length - 1) // _SECTOR_BYTES
+        return any(first <= bad // _SECTOR_BYTES <= last for bad in self.bad_sectors)
