@@ -1,0 +1,159 @@
+import contextlib
+import json
+import os
+import pty
+import subprocess
+
+from nacre_core.field import kernel
+from support.cluster import NACRE, run_nacre
+from support.data import MIB, flip_block, payload
+
+
+def tree_of(root):
+    return {str(p.relative_to(root)): p.read_bytes() for p in root.rglob("*") if p.is_file()}
+
+
+def as_json(cluster, *arguments):
+    done = cluster.run(*arguments, "--json")
+    assert done.returncode == 0, done.err
+    return json.loads(done.out)
+
+
+def test_a_file_s_life(cluster, tmp_path):
+    (tmp_path / "map.png").write_bytes(data := payload(MIB))
+    assert as_json(cluster, "mb", "scans", "--profile", "rs:3+2")["profile"] == "rs:3+2"
+    stored = as_json(cluster, "put", tmp_path / "map.png", "scans/old/", "--meta", "Site=a=b")
+    assert (stored["key"], stored["content_type"]) == ("old/map.png", "image/png")
+    assert as_json(cluster, "stat", "scans/old/map.png")["metadata"] == {"site": "a=b"}
+    assert [item["name"] for item in as_json(cluster, "ls")] == ["scans"]
+    assert as_json(cluster, "ls", "scans") == [{"prefix": "old/"}]
+    assert as_json(cluster, "ls", "-r", "scans") == [stored]
+    assert cluster.run("get", "scans/old/map.png", f"{tmp_path}/copies/").returncode == 0
+    assert tree_of(tmp_path / "copies") == {"map.png": data}
+    assert "not empty" in cluster.run("rb", "scans").err
+    assert as_json(cluster, "rm", "scans/old/map.png")["key"] == "old/map.png"
+    assert as_json(cluster, "gc")["fragments_deleted"] == 5
+    assert cluster.run("rb", "scans").returncode == 0
+    assert as_json(cluster, "ls") == []
+
+
+def test_pipes(cluster, bucket):
+    data = payload(3 * MIB)
+    assert cluster.run("put", "-", f"{bucket}/k", stdin=data).err == ""
+    assert cluster.run("cat", f"{bucket}/k").stdout == data
+    assert cluster.run("get", f"{bucket}/k", "-").stdout == data
+    assert cluster.run("cat", f"{bucket}/k", "--offset", 5, "--length", 3).stdout == data[5:8]
+    env = os.environ | {"NACRE_URL": cluster.url, "NACRE_TOKEN": cluster.token}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*NACRE, "cat", f"{bucket}/k"], env=env, **pipes) as reader:
+        reader.stdout.read(1)
+        reader.stdout.close()
+        assert (reader.stderr.read(), reader.wait()) == (b"", 1)
+
+
+def test_a_tree_goes_up_and_comes_back(cluster, client, bucket, tmp_path):
+    files = {"a": b"", "d/é x.txt": b"text", "d/e/f": payload(MIB)} | {
+        f"n/{n}": b"n" for n in range(30)
+    }
+    for name, content in files.items():
+        (tmp_path / "in" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "in" / name).write_bytes(content)
+    client.put(bucket, "tree-sibling/k", b"not below tree/")
+    assert len(as_json(cluster, "put", "-r", tmp_path / "in", f"{bucket}/tree")) == len(files)
+    assert cluster.run("get", "-r", f"{bucket}/tree", tmp_path / "out").returncode == 0
+    assert tree_of(tmp_path / "out") == files
+    assert cluster.run("rm", "-r", f"{bucket}/tree").returncode == 0
+    assert [info.key for info in client.objects(bucket)] == ["tree-sibling/k"]
+
+
+def test_what_a_recursive_put_cannot_take_is_named(cluster, client, bucket, tmp_path):
+    (tmp_path / "good").write_text("good")
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "loop").symlink_to(tmp_path)
+    (tmp_path / os.fsdecode(b"latin-\xe9")).write_text("bad name")
+    done = cluster.run("put", "-r", tmp_path, bucket)
+    assert done.returncode == 1
+    assert all(name in done.err for name in ("pipe", "loop", "latin-"))
+    assert [info.key for info in client.objects(bucket)] == ["good"]
+
+
+def test_no_key_leads_a_recursive_get_out_of_its_directory(cluster, client, bucket, tmp_path):
+    out, elsewhere = tmp_path / "deep/out", tmp_path / "elsewhere"
+    out.mkdir(parents=True)
+    elsewhere.mkdir()
+    (out / "link").symlink_to(elsewhere)
+    saved = {"../x": "%2E%2E/x", "%2E%2E/x": "%252E%2E/x", "/abs": "%/abs", "a/./b": "a/%2E/b"}
+    for key in [*saved, "link/x", "n" * 300]:
+        client.put(bucket, key, key.encode())
+    done = cluster.run("get", "-r", bucket, out)
+    assert (done.returncode, done.err.count("Skipped")) == (1, 3)
+    assert tree_of(tmp_path) == {f"deep/out/{path}": key.encode() for key, path in saved.items()}
+
+
+def test_a_failed_get_leaves_the_old_file(cluster, client, bucket, tmp_path):
+    client.put(bucket, "k", payload(20 * MIB))
+    for fragment in cluster.fragments(bucket, "k")[-3:]:
+        flip_block(fragment)
+    (tmp_path / "k").write_bytes(b"old")
+    done = cluster.run("get", f"{bucket}/k", tmp_path)
+    assert (done.returncode, len(done.err.splitlines())) == (1, 1)
+    assert tree_of(tmp_path) == {"k": b"old"}
+
+
+def test_audit_exit_codes_and_reports(cluster, client, bucket):
+    client.put(bucket, "evil\x1b[2J\nkey", payload(MIB))
+    victim = cluster.fragments(bucket, "evil\x1b[2J\nkey")[0]
+    assert cluster.run("audit").returncode == 0
+    flip_block(victim)
+    found = cluster.run("audit", bucket, "--no-repair")
+    assert found.returncode == 1
+    assert f"{victim.node}: corrupt, 1 block of {bucket}/evil\\x1b[2J\\nkey" in found.out
+    assert "\x1b" not in cluster.run("ls", bucket).out
+    report = as_json(cluster, "audit", f"{bucket}/evil\x1b[2J\nkey")
+    assert report["verdict"] == "repaired"
+    assert as_json(cluster, "report", "ls", "--limit", 1)[0]["id"] == report["id"]
+    assert as_json(cluster, "report", "show", report["id"]) == report
+
+
+def test_misuse_gets_one_line_and_status_2(cluster, bucket, tmp_path):
+    for arguments in [
+        ("audit", "--coverage", "0"),
+        ("audit", "--coverage", "nan"),
+        ("audit", "absent"),
+        ("mb", "Bad_Name"),
+        ("mb", "fresh", "--profile", "rs:9+2"),
+        ("put", tmp_path, bucket),
+        ("put", "-", bucket),
+        ("rm", bucket),
+    ]:
+        done = cluster.run(*arguments)
+        assert (done.returncode, done.out, len(done.err.splitlines())) == (2, "", 1), arguments
+    assert cluster.run("put", tmp_path / "absent", bucket).err.count("\n") == 1
+
+
+def test_status_names_the_kernel_and_what_is_away(cluster):
+    cluster.kill("node-3")
+    shown = cluster.run("status").out
+    assert kernel.active().name in shown
+    assert "Warning: node-3 takes no connection" in shown
+
+
+def test_a_terminal_gets_a_progress_bar(cluster, bucket, tmp_path):
+    (tmp_path / "big").write_bytes(payload(8 * MIB))
+    ours, theirs = pty.openpty()
+    env = os.environ | {"NACRE_URL": cluster.url, "NACRE_TOKEN": cluster.token, "TERM": "xterm"}
+    shown = b""
+    with subprocess.Popen([*NACRE, "put", tmp_path / "big", bucket], stderr=theirs, env=env) as put:
+        os.close(theirs)
+        with contextlib.suppress(OSError):
+            while chunk := os.read(ours, 65536):
+                shown += chunk
+    os.close(ours)
+    assert put.returncode == 0
+    assert b"8.0/8.0 MiB" in shown
+
+
+def test_client_commands_load_no_server_code():
+    done = run_nacre("ls", env={"NACRE_URL": "http://127.0.0.1:1", "PYTHONPROFILEIMPORTTIME": "1"})
+    assert "nacre.sdk.client" in done.err
+    assert not any(name in done.err for name in ("sqlalchemy", "fastapi", "aiohttp", "numpy"))

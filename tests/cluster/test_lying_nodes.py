@@ -1,0 +1,98 @@
+"""Nodes that forge, deny or replay, and an encoder that is wrong."""
+
+import pytest
+
+import nacre
+from support.data import KIB, MIB, findings, flip_block, payload
+
+
+@pytest.mark.parametrize("number", [0, 5], ids=["data", "parity"])
+def test_a_forged_block_is_pinned_on_its_node(cluster, client, bucket, number):
+    client.put(bucket, "k", data := payload(2 * MIB))
+    before, node = cluster.snapshot(), cluster.fragments(bucket, "k")[number].node
+    forged = cluster.run(
+        "chaos", "forge", f"{bucket}/k", "--data", cluster.directory, "--node", node
+    )
+    assert forged.returncode == 0, forged.err
+    assert client.get(bucket, "k") == data
+    report = client.audit()
+    assert (report.verdict, findings(report)) == ("repaired", [(node, "corrupt")])
+    assert "keyed tag" in report.findings[0].detail
+    assert cluster.snapshot() == before
+
+
+def test_collusion_never_reaches_a_reader_and_a_sampled_tag_exposes_it(cluster, client, bucket):
+    client.put(bucket, "k", payload(100 * KIB))  # one group, so the sample must hit it
+    assert cluster.run("chaos", "forge", f"{bucket}/k", "--data", cluster.directory).returncode == 0
+    forged = cluster.snapshot()
+    with pytest.raises(nacre.DataLostError):
+        client.get(bucket, "k")
+    report = client.audit()
+    guilty = [
+        fragment.node for fragment in cluster.fragments(bucket, "k") if fragment.number in (0, 4, 5)
+    ]
+    assert (report.verdict, findings(report)) == ("lost", sorted((n, "corrupt") for n in guilty))
+    assert cluster.snapshot() == forged
+
+
+def test_a_node_that_denies_its_rot_is_found_all_the_same(cluster, client, bucket):
+    client.put(bucket, "k", payload(MIB))
+    before, victim = cluster.snapshot(), cluster.fragments(bucket, "k")[2]
+    cluster.revive(victim.node, rogue="deny")
+    flip_block(victim, group=11)
+    [finding] = client.audit().findings
+    assert (finding.node, finding.groups, finding.repaired) == (victim.node, [(11, 11)], True)
+    assert cluster.snapshot() == before
+
+
+@pytest.mark.parametrize("lie", ["zeros", "recorded_signatures", "replay"])
+def test_a_node_with_good_blocks_and_false_answers_never_passes(cluster, client, bucket, lie):
+    client.put(bucket, "k", payload(MIB))
+    liar = cluster.fragments(bucket, "k")[1].node
+    cluster.revive(liar, rogue=lie)
+    client.audit()
+    report = client.audit()
+    assert (report.verdict, findings(report)) == ("damaged", [(liar, "corrupt")])
+    assert "contradicts" in report.findings[0].detail
+
+
+def test_all_nodes_answering_zeros_never_pass(cluster, client, bucket):
+    client.put(bucket, "k", payload(1000))
+    liars = [fragment.node for fragment in cluster.fragments(bucket, "k")]
+    cluster.revive(*liars, rogue="zeros")
+    report = client.audit()
+    assert (report.verdict, findings(report)) == ("damaged", sorted((n, "corrupt") for n in liars))
+
+
+def test_a_malformed_answer_neither_passes_nor_is_blamed(cluster, client, bucket):
+    client.put(bucket, "k", payload(MIB))
+    node = cluster.fragments(bucket, "k")[0].node
+    cluster.revive(node, rogue="short_answers")
+    report = client.audit()
+    assert (report.verdict, findings(report)) == ("damaged", [(node, "stalled")])
+    assert not report.findings[0].blamed
+
+
+def test_a_repair_that_the_node_drops_is_not_called_repaired(cluster, client, bucket):
+    client.put(bucket, "k", payload(MIB))
+    victim = cluster.fragments(bucket, "k")[0]
+    cluster.revive(victim.node, rogue="forget_repairs")
+    flip_block(victim)
+    report = client.audit()
+    assert (report.verdict, report.findings[0].repaired) == ("damaged", False)
+
+
+def test_wrong_parity_with_valid_tags_is_rewritten_under_a_new_id(cluster, client, bucket):
+    cluster.revive("gateway", rogue="wrong_parity")
+    info = client.put(bucket, "k", data := payload(MIB))
+    old, old_bytes = cluster.fragments(bucket, "k"), cluster.snapshot()
+    cluster.revive("gateway")
+
+    report = client.audit()
+    assert (report.verdict, findings(report)) == ("repaired", [(old[5].node, "incoherent")])
+    assert not report.findings[0].blamed
+    assert old_bytes.items() <= cluster.snapshot().items()  # no nonce was used again
+    assert client.collect().fragments_deleted == 6
+    assert cluster.fragments(bucket, "k")[0].segment.id != old[0].segment.id
+    assert (client.get(bucket, "k"), client.stat(bucket, "k").etag) == (data, info.etag)
+    assert client.audit().verdict == "intact"

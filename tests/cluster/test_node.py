@@ -1,0 +1,70 @@
+"""A node's own routes, called with its secret."""
+
+import itertools
+import json
+
+import httpx
+import pytest
+
+from nacre_core.format.segment import HEADER_BYTES
+from support.data import KIB, payload
+from support.sealed import Sealed
+
+_numbers = itertools.count()
+
+
+def secret_of(cluster, node):
+    return json.loads((cluster.layout.nodes / node / "node.json").read_text())["secret"]
+
+
+@pytest.fixture
+def node(cluster):
+    with cluster.http_client(cluster.urls["node-1"]) as http:
+        http.headers["Authorization"] = f"Bearer {secret_of(cluster, 'node-1')}"
+        yield http
+
+
+@pytest.fixture
+def sealed():
+    return Sealed(payload(200 * KIB), name=next(_numbers).to_bytes(16))
+
+
+def path_of(sealed, number=1):
+    return f"/v1/fragments/{sealed.segment.id.hex()}.{number}.0"
+
+
+def test_no_other_secret_opens_a_node(cluster):
+    for secret in (cluster.token, secret_of(cluster, "node-2")):
+        headers = {"Authorization": f"Bearer {secret}"}
+        reply = httpx.get(f"{cluster.urls['node-1']}/v1/status", headers=headers, trust_env=False)
+        assert reply.status_code == 401
+
+
+def test_a_node_stores_and_serves_by_range(node, sealed):
+    assert node.put(path_of(sealed), content=bytes(sealed.files[1])).status_code == 204
+    query = f"?header={sealed.segment.header(1).hex()}&groups="
+    got = node.get(path_of(sealed) + query + "1:2,4:1").content
+    assert got == b"".join(sealed.record(group, 1) for group in (1, 2, 4))
+    for ranges in ("0:7", "2:2,3:1", "0:0", "x"):
+        assert node.get(path_of(sealed) + query + ranges).status_code == 400
+
+
+def test_a_node_refuses_what_arrives_damaged(cluster, node, sealed):
+    whole = bytes(sealed.files[1])
+    spoilt = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at:][1:] for at in (9, 500, -90, -1)]
+    for content in [*spoilt, whole[:-1], whole + b"\0", b"", bytes(sealed.files[2])]:
+        assert node.put(path_of(sealed), content=content).status_code == 400
+    assert node.put("/v1/fragments/..%2Fnode.json", content=whole).status_code == 400
+    partial = whole[:HEADER_BYTES] + sealed.record(0, 1)
+    assert node.patch(path_of(sealed), content=partial).status_code == 409
+    assert cluster.files() == []
+
+
+def test_a_delete_names_one_generation_and_a_late_write_cannot_undo_it(cluster, node, sealed):
+    path, newer = path_of(sealed), path_of(sealed)[:-1] + "1"
+    for each in (path, newer):
+        node.put(each, content=bytes(sealed.files[1]))
+    freed = node.post("/v1/deletions", json={"names": [path.rpartition("/")[2]]}).json()
+    assert freed == {"sizes": [len(sealed.files[1])]}
+    assert node.put(path, content=bytes(sealed.files[1])).status_code == 409
+    assert [file.name for file in cluster.files()] == [newer.rpartition("/")[2]]

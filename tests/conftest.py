@@ -1,0 +1,68 @@
+import contextlib
+import itertools
+import os
+
+import pytest
+from hypothesis import settings
+
+from support.cluster import Cluster
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+_bucket_numbers = itertools.count(1)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"A skip fails in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_environment(tmp_path_factory):
+    """No test may find, or be found by, a cluster of the user's own."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("NACRE_")]:
+            patch.delenv(name)
+        for name in ("XDG_DATA_HOME", "XDG_STATE_HOME"):
+            patch.setenv(name, str(tmp_path_factory.mktemp("home")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared_cluster(tmp_path_factory, private_environment):
+    directory = tmp_path_factory.mktemp("shared") / "data"
+    with Cluster(directory, env={"NACRE_NODE_DEADLINE_S": "4"}) as started:
+        yield started
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    """Seven nodes, run with --manual. Each test finds all of them running, and no data."""
+    yield shared_cluster
+    shared_cluster.heal()
+    shared_cluster.empty()
+
+
+@pytest.fixture
+def client(cluster):
+    return cluster.client
+
+
+@pytest.fixture
+def bucket(cluster):
+    return cluster.client.create_bucket(f"bucket-{next(_bucket_numbers)}").name
+
+
+@pytest.fixture
+def start_cluster(tmp_path):
+    """Starts a cluster of the test's own."""
+    with contextlib.ExitStack() as stack:
+        names = (f"data-{number}" for number in itertools.count(1))
+        yield lambda *flags, **options: stack.enter_context(
+            Cluster(tmp_path / next(names), *flags, **options)
+        )

@@ -1,0 +1,1 @@
+"""Shared by the tests: real clusters, and faults for them."""

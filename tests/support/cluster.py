@@ -1,0 +1,210 @@
+"""A real `nacre up`, whose processes a test can kill, pause and replace."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import httpx
+
+from nacre import Client
+from nacre.local import chaos
+from nacre.local.directory import Layout
+
+NACRE = [sys.executable, "-P", "-m", "nacre"]
+ROGUE = [sys.executable, "-P", str(Path(__file__).with_name("rogue.py"))]
+
+
+def wait_until(condition, what, timeout_s=60):
+    give_up_at = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < give_up_at, f"gave up waiting until {what}"
+        time.sleep(0.02)
+    return result
+
+
+def run_nacre(*arguments, env=None, stdin=b"", cwd=None):
+    command = [*NACRE, *map(str, arguments)]
+    done = subprocess.run(
+        command,
+        input=stdin,
+        capture_output=True,
+        env=os.environ | (env or {}),
+        cwd=cwd,
+        timeout=300,
+    )
+    done.out, done.err = done.stdout.decode(errors="replace"), done.stderr.decode()
+    return done
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def state_of(pid):
+    shown = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
+    return shown.stdout.strip()[:1]
+
+
+def is_running(pid):
+    return state_of(pid) not in ("", "Z")
+
+
+def listens(url):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", urlsplit(url).port)) == 0
+
+
+class Cluster:
+    def __init__(self, directory, *flags, manual=True, env=None, wrapper=()):
+        self.directory = directory
+        self.layout = Layout(directory)
+        self.log_path = directory.with_name(directory.name + ".log")
+        self._flags = [*flags, *["--manual"] * manual]
+        self._env = os.environ | (env or {})
+        self._wrapper = wrapper
+        self._manual = manual
+        self._started = []
+        self._disturbed = set()
+        self._closing = contextlib.ExitStack()
+
+    def __enter__(self):
+        try:
+            return self.start()
+        except BaseException:
+            self.stop()
+            raise
+
+    def __exit__(self, *_error):
+        self.stop()
+
+    def start(self, *flags):
+        path = self.directory / "cluster.json"
+        stale = path.read_bytes() if path.exists() else None
+
+        def fresh():
+            assert self.up.poll() is None, self.log_path.read_text()
+            with contextlib.suppress(FileNotFoundError):
+                return (content := path.read_bytes()) != stale and content
+
+        arguments = ["up", "--data", self.directory, "--port", "0", *self._flags, *flags]
+        self.up = self._spawn([*self._wrapper, *NACRE, *arguments])
+        self.info = json.loads(wait_until(fresh, "the cluster is up", 120))
+        self.url, self.token = self.info["url"], self.info["token"]
+        services = {node["name"]: node for node in self.info["nodes"]}
+        self.nodes = list(services)
+        services |= {"auditor": self.info["auditor"], "gateway": self.info["gateway"]}
+        self.pids = {name: service["pid"] for name, service in services.items()}
+        self.urls = {name: service.get("url", self.url) for name, service in services.items()}
+        self.client = self._closing.enter_context(Client(self.url, self.token))
+        self.http = self._closing.enter_context(self.http_client(self.url))
+        return self
+
+    def http_client(self, url):
+        headers = {"Authorization": f"Bearer {self.token}"}
+        return httpx.Client(base_url=url, headers=headers, timeout=120, trust_env=False)
+
+    def stop(self, how=signal.SIGKILL):
+        """Signals every process that this object started, and their children."""
+        self._closing.close()
+        for process in self._started:
+            with contextlib.suppress(ProcessLookupError):
+                if process.poll() is None:
+                    os.killpg(process.pid, how)
+        for process in self._started:
+            process.wait(60)
+        self._started, self._disturbed = [], set()
+
+    def restart(self, *flags):
+        self.stop()
+        return self.start(*flags)
+
+    def run(self, *arguments, **options):
+        env = {"NACRE_URL": self.url, "NACRE_TOKEN": self.token}
+        return run_nacre(*arguments, env=env, **options)
+
+    def kill(self, *names):
+        for name in names:
+            self._disturbed.add(name)
+            if listens(self.urls[name]):  # else its id may be another process's by now
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(self.pids[name], signal.SIGKILL)
+        for name in names:
+            wait_until(lambda name=name: not listens(self.urls[name]), f"{name} is dead")
+
+    def pause(self, *names):
+        self._disturbed.update(names)
+        for name in names:
+            os.kill(self.pids[name], signal.SIGSTOP)
+
+    def resume(self, *names):
+        for name in names:
+            os.kill(self.pids[name], signal.SIGCONT)
+
+    def revive(self, *names, rogue=None):
+        """Runs these services anew at their old addresses; with `rogue`, misbehaving so."""
+        self.kill(*names)
+        for name in names:
+            launcher = [*ROGUE, rogue] if rogue else NACRE
+            port = str(urlsplit(self.urls[name]).port)
+            self.pids[name] = self._spawn([*launcher, *self._command(name), "--port", port]).pid
+        for name in names:
+            self._await_health(self.urls[name])
+        if not rogue:
+            self._disturbed -= set(names)
+
+    def second_gateway(self):
+        url = f"http://127.0.0.1:{(port := free_port())}"
+        self._spawn([*NACRE, *self._command("gateway"), "--port", str(port)])
+        self._await_health(url)
+        return self._closing.enter_context(Client(url, self.token))
+
+    def heal(self):
+        if self._disturbed:
+            self.revive(*self._disturbed)
+        self.client.status()  # makes the gateway look at its nodes again
+
+    def empty(self):
+        for bucket in self.client.buckets():
+            for info in self.client.objects(bucket.name):
+                self.client.delete(bucket.name, info.key)
+            self.client.delete_bucket(bucket.name)
+        self.client.collect()
+        for path in self.files():
+            path.unlink()
+
+    def files(self, node="*"):
+        return sorted(p for p in self.layout.nodes.glob(f"{node}/fragments/**/*") if p.is_file())
+
+    def snapshot(self):
+        return {path: path.read_bytes() for path in self.files()}
+
+    def fragments(self, bucket, key):
+        return chaos.fragments_of(self.layout, bucket, key)
+
+    def _command(self, name):
+        trusted = ["--catalog", self.layout.catalog, "--master-key", self.layout.master_key]
+        if name == "gateway":
+            return ["gateway", *trusted, "--auditor", self.urls["auditor"]]
+        if name == "auditor":
+            return ["auditor", *trusted, *["--manual"] * self._manual]
+        return ["node", "--data", self.layout.nodes / name]
+
+    def _spawn(self, command):
+        with self.log_path.open("ab") as log:
+            process = subprocess.Popen(
+                command, stdout=log, stderr=log, env=self._env, start_new_session=True
+            )
+        self._started.append(process)
+        return process
+
+    def _await_health(self, url):
+        wait_until(lambda: listens(url), f"{url} listens")
+        assert httpx.get(f"{url}/-/health", timeout=60, trust_env=False).is_success

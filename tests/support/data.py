@@ -1,0 +1,40 @@
+"""Seeded payloads, and damage to files."""
+
+import random
+import shutil
+
+import pytest
+
+KIB = 1 << 10
+MIB = 1 << 20
+
+
+def payload(size, seed=0):
+    return random.Random(f"{size}/{seed}").randbytes(size)
+
+
+def flip(path, offset, mask=0x10):
+    with path.open("r+b") as file:
+        file.seek(offset)
+        [byte] = file.read(1)
+        file.seek(offset)
+        file.write(bytes([byte ^ mask]))
+
+
+def overwrite(path, offset, content):
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(content)
+
+
+def flip_block(fragment, group=0):
+    flip(fragment.path, fragment.segment.record_offset(group, fragment.number) + 3)
+
+
+def findings(report):
+    return sorted((finding.node, finding.kind) for finding in report.findings)
+
+
+def require_tools(*names):
+    if absent := [name for name in names if not shutil.which(name)]:
+        pytest.skip(f"needs {', '.join(absent)}")

@@ -1,0 +1,142 @@
+"""Runs the real `nacre`, made to die or to lie: `rogue.py MODE[:ARGUMENT] COMMAND...`.
+
+These faults live here, so that the product has no switch that could harm data.
+"""
+
+import functools
+import inspect
+import itertools
+import os
+import signal
+import sys
+
+
+def around(owner, name, before=lambda: None, after=lambda: None):
+    original = getattr(owner, name)
+
+    @functools.wraps(original)
+    def blocking(*arguments, **options):
+        before()
+        result = original(*arguments, **options)
+        after()
+        return result
+
+    @functools.wraps(original)
+    async def waiting(*arguments, **options):
+        before()
+        result = await original(*arguments, **options)
+        after()
+        return result
+
+    setattr(owner, name, waiting if inspect.iscoroutinefunction(original) else blocking)
+
+
+def signal_at_step(steps, number, how=signal.SIGKILL):
+    """A step is the moment just before, or just after, one of these calls."""
+    counter = itertools.count(1)
+
+    def step():
+        if next(counter) == int(number):
+            os.kill(os.getpid(), how)
+
+    for owner, name in steps:
+        around(owner, name, step, step)
+
+
+def _trusted_steps():
+    from nacre_core.catalog.database import Catalog
+    from nacre_core.nodes.client import NodeClient
+
+    return [(Catalog, "write_now"), *((NodeClient, name) for name in ("put", "mend", "delete"))]
+
+
+def die(number):
+    signal_at_step(_trusted_steps(), number)
+
+
+def freeze(number):
+    signal_at_step(_trusted_steps(), number, signal.SIGSTOP)
+
+
+def node_die(number):
+    from nacre_core.runtime import files
+    from nacre_node import receiving
+    from nacre_node.disk import Disk
+
+    Disk._rename = lambda _self, source, target: source.replace(target)
+    steps = [(receiving, "store"), (files, "write_synced"), (Disk, "_rename")]
+    signal_at_step(steps, number)
+
+
+def _alter_answers(change):
+    from nacre_node import answering
+
+    honest = answering._answer_one
+    answering._answer_one = lambda *arguments: change(honest(*arguments), *arguments)
+
+
+def deny():
+    """Admits nothing."""
+    _alter_answers(lambda answer, *_: type(answer)(signatures=answer.signatures))
+
+
+def zeros():
+    _alter_answers(lambda answer, *_: type(answer)(signatures=bytes(len(answer.signatures))))
+
+
+def short_answers():
+    _alter_answers(lambda answer, *_: type(answer)(signatures=answer.signatures[:-1]))
+
+
+def recorded_signatures():
+    """Answers with the signatures kept beside its blocks, and never reads the blocks for α."""
+    from nacre_core.field.signature import stored_signer
+    from nacre_node import answering
+
+    answering.Signer = lambda _alpha: stored_signer()
+
+
+def replay():
+    first = {}
+    _alter_answers(lambda answer, _disk, _signer, asked: first.setdefault(asked.name, answer))
+
+
+def forget_repairs():
+    from nacre_node import receiving
+
+    receiving.mend = lambda *_arguments: None
+
+
+def bad_sector(offset):
+    honest = os.pread
+
+    def pread(descriptor, length, start):
+        status = os.fstat(descriptor)
+        # The sector belongs to one file, marked by its mode: a rewritten file is elsewhere.
+        if status.st_mode & 0o100 and start <= int(offset) < start + length:
+            raise OSError(5, os.strerror(5))
+        return honest(descriptor, length, start)
+
+    os.pread = pread
+
+
+def wrong_parity():
+    """An encoder that is faulty, and whose own check is too: it tags wrong parity."""
+    from nacre_core.coding.reed_solomon import ReedSolomon
+
+    honest = ReedSolomon.encode
+
+    def encode(self, data, parity):
+        honest(self, data, parity)
+        parity[-1][5] ^= 1
+
+    ReedSolomon.encode = encode
+    ReedSolomon.disagreeing = lambda _self, _blocks: set()
+
+
+if __name__ == "__main__":
+    mode, *parameters = sys.argv.pop(1).split(":")
+    globals()[mode](*parameters)
+    from nacre.cli.main import main
+
+    main()

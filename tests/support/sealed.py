@@ -1,0 +1,27 @@
+"""One segment, sealed in memory."""
+
+from nacre_auditor.store.writing import empty_files, seal_groups
+from nacre_core.buffers import Rope
+from nacre_core.coding.geometry import plan
+from nacre_core.coding.profile import Profile
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.crypto.sealing import Sealer
+from nacre_core.format.segment import KeyIds, Segment
+
+SECRET = bytes(range(32))
+MASTER = MasterKey(SECRET)
+
+
+class Sealed:
+    def __init__(self, plaintext, profile="rs:4+2", grouping="shell", shape=None, name=b"s" * 16):
+        self.plaintext = plaintext
+        self.shape = shape or plan(len(plaintext), Profile.parse(profile), grouping)
+        key_ids = KeyIds(MASTER.id, b"auditkey", b"grantkey")
+        self.segment = Segment(name, len(plaintext), self.shape, key_ids)
+        self.sealer = Sealer(self.segment, MASTER)
+        self.files = empty_files(self.segment)
+        seal_groups(self.sealer, Rope([plaintext]), self.files, range(self.shape.groups))
+
+    def record(self, group, index):
+        start = self.segment.record_offset(group, index)
+        return self.files[index][start : start + self.segment.record_bytes]

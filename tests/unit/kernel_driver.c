@@ -1,0 +1,35 @@
+/* Runs the kernel's best path without Python: driver ROWS COLUMNS LENGTH.
+ * Reads the matrix, the inputs and the signing tables. Writes the path's name, the outputs and the
+ * first input's signature. */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "gf256.h"
+
+static uint8_t *take(size_t length) {
+    uint8_t *bytes = malloc(length);
+    if (fread(bytes, 1, length, stdin) != length) exit(1);
+    return bytes;
+}
+
+int main(int count, char **arguments) {
+    if (count != 4) return 2;
+    size_t rows = atoi(arguments[1]), columns = atoi(arguments[2]), length = atoi(arguments[3]);
+    const uint8_t *matrix = take(rows * columns), *in[16];
+    uint8_t *out[16], signature[SIGNATURE_BYTES];
+    for (size_t c = 0; c < columns; c++) in[c] = take(length);
+    for (size_t r = 0; r < rows; r++) out[r] = malloc(length);
+    const uint8_t *powers = take(SIGNATURE_BYTES * SIGNED_TILES_MAX);
+    const uint8_t *times_alpha = take(SIGNATURE_BYTES * 256 * SIGNATURE_BYTES);
+
+    path paths[PATHS_MAX];
+    build_tables();
+    find_paths(paths);
+    paths[0].multiply(&(job){matrix, columns, rows, columns, length, in, out});
+    sign_buffer(&paths[0], powers, times_alpha, in[0], length, signature);
+
+    fputs(paths[0].name, stdout);
+    for (size_t r = 0; r < rows; r++) fwrite(out[r], 1, length, stdout);
+    fwrite(signature, 1, SIGNATURE_BYTES, stdout);
+    return 0;
+}

@@ -1,0 +1,288 @@
+"""Every test here runs on SQLite and on PostgreSQL."""
+
+import contextlib
+import itertools
+import math
+import random
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+
+import psycopg
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from sqlalchemy import event, text
+
+from nacre_auditor.audit.tally import Tally
+from nacre_core.catalog import (
+    bodies,
+    buckets,
+    cluster,
+    garbage,
+    listing,
+    objects,
+    repairs,
+    reports,
+    schema,
+    segments,
+)
+from nacre_core.catalog.bodies import Extent
+from nacre_core.catalog.database import Catalog
+from nacre_core.coding.geometry import Geometry
+from nacre_core.wire import errors
+from nacre_core.wire.api import BucketSettings, ObjectInfo
+from nacre_core.wire.reports import AuditRequest
+from support import postgresql
+
+NODES = [bytes([number]) * 16 for number in range(3)]
+_names = (f"test{number}" for number in itertools.count())
+
+
+@pytest.fixture(scope="module")
+def database_url():
+    with postgresql.server() as url_of:
+        yield url_of
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def location(request, tmp_path):
+    if request.param == "sqlite":
+        return str(tmp_path / "odd name?%.db")
+    url_of, name = request.getfixturevalue("database_url"), next(_names)
+    with psycopg.connect(url_of("postgres"), autocommit=True) as admin:
+        admin.execute(f"CREATE DATABASE {name}")
+    return url_of(name)
+
+
+@pytest.fixture
+def catalog(location):
+    with contextlib.closing(Catalog(location, create=True)) as opened:
+        opened.write_now(cluster.create, b"master!!", "rs:2+1")
+        for node_id in NODES:
+            opened.write_now(cluster.save_node, cluster.NodeRecord(node_id, node_id.hex(), "", "z"))
+        opened.write_now(buckets.create, "bkt", BucketSettings(), "rs:2+1")
+        yield opened
+
+
+def begin(db, segment_count=1):
+    body_id, bucket = cluster.new_id(), buckets.get(db, "bkt")
+    bodies.begin(db, body_id, 60)
+    placed = [
+        segments.create(db, bucket, b"master!!", 32, Geometry(2, 1, 1, 16), NODES)
+        for _ in range(segment_count)
+    ]
+    extents = [Extent(32 * at, item.segment.id, 0, 32) for at, item in enumerate(placed)]
+    bodies.add_extents(db, body_id, extents)
+    return body_id, placed
+
+
+def commit(db, key, body_id, require=lambda _current: None):
+    described = {"etag": body_id.hex(), "content_type": "a/b", "metadata": {"n": "é"}}
+    info = ObjectInfo(bucket="bkt", key=key, size=32, modified_at=datetime.now(UTC), **described)
+    objects.commit(db, buckets.get(db, "bkt"), info, body_id, require)
+    return info
+
+
+def put(db, key, segment_count=1):
+    body_id, placed = begin(db, segment_count)
+    commit(db, key, body_id)
+    return body_id, placed
+
+
+def delete(db, key):
+    objects.delete(db, "bkt", key, lambda _current: None)
+
+
+def dead(catalog):
+    catalog.write_now(garbage.sweep)
+    return {name.segment_id for name in catalog.read_now(garbage.dead_on, NODES[0])}
+
+
+def test_migrations_build_the_declared_schema(catalog):
+    with catalog.transaction(writing=False) as db:
+        assert compare_metadata(MigrationContext.configure(db), schema.metadata) == []
+
+
+def test_a_newer_or_absent_catalog_is_refused(location):
+    with pytest.raises(errors.SetupError, match="backup"):
+        Catalog(location)
+    with contextlib.closing(Catalog(location, create=True)) as catalog:
+        catalog.write_now(lambda db: db.execute(text("UPDATE alembic_version SET version_num='9'")))
+    with pytest.raises(errors.SetupError, match="newer Nacre"):
+        Catalog(location)
+
+
+def test_an_object_reads_back_as_committed(catalog):
+    body_id, placed = catalog.write_now(begin, 3)
+    info = catalog.write_now(commit, "k", body_id)
+    assert catalog.read_now(objects.get, "bkt", "k").info == info
+    assert catalog.read_now(bodies.extents_between, body_id, 40, 70, 9) == [
+        Extent(40, placed[1].segment.id, 8, 24),
+        Extent(64, placed[2].segment.id, 0, 6),
+    ]
+    assert catalog.read_now(segments.page, None, body_id, b"", 9) == sorted(
+        placed, key=lambda item: item.segment.id
+    )
+    assert catalog.read_now(objects.storage, body_id).node_ids == set(NODES)
+
+
+def test_a_failed_write_changes_nothing(catalog):
+    def fail(db):
+        put(db, "k")
+        raise errors.ConflictError("no")
+
+    before = catalog.read_now(cluster.get).sequence
+    with pytest.raises(errors.ConflictError):
+        catalog.write_now(fail)
+    assert catalog.read_now(buckets.totals) == (1, 0, 0)
+    assert catalog.read_now(cluster.get).sequence == catalog.sequence == before
+
+
+def test_writes_from_two_processes_take_turns(catalog, location):
+    def absent(current):
+        time.sleep(0.01)
+        if current:
+            raise errors.PreconditionFailedError("taken")
+
+    def claim(through):
+        with contextlib.suppress(errors.PreconditionFailedError):
+            return through.write_now(lambda db: commit(db, "k", begin(db)[0], absent))
+
+    with contextlib.closing(Catalog(location)) as other, ThreadPoolExecutor(8) as pool:
+        assert sum(map(bool, pool.map(claim, [catalog, other] * 4))) == 1
+
+
+def test_a_read_sees_one_snapshot(catalog):
+    def twice(db):
+        before = buckets.totals(db)
+        catalog.write_now(put, "k")
+        return before, buckets.totals(db)
+
+    assert catalog.read_now(twice) == ((1, 0, 0), (1, 0, 0))
+
+
+def test_an_expired_intent_can_neither_commit_nor_be_renewed(catalog):
+    body_id, [placed] = catalog.write_now(begin)
+    assert dead(catalog) == set()
+    assert catalog.read_now(segments.page, None, None, b"", 9) == []
+    catalog.write_now(garbage.expire_leases, math.inf)
+    catalog.write_now(bodies.renew, body_id, 60)
+    for _ in ("before the sweep", "after it"):
+        with pytest.raises(errors.UnavailableError, match="lease ran out"):
+            catalog.write_now(commit, "k", body_id)
+        assert dead(catalog) == {placed.segment.id}
+
+
+def test_abandoning_a_committed_body_does_nothing(catalog):
+    body_id, _ = catalog.write_now(put, "k")
+    catalog.write_now(bodies.abandon, body_id)
+    assert dead(catalog) == set()
+
+
+def test_a_pin_keeps_a_deleted_body(catalog):
+    body_id, [placed] = catalog.write_now(put, "k")
+    catalog.write_now(bodies.pin, b"pin", body_id, 60)
+    catalog.write_now(delete, "k")
+    assert dead(catalog) == set()
+    assert not catalog.read_now(garbage.has_work)
+    catalog.write_now(bodies.unpin, b"pin")
+    assert dead(catalog) == {placed.segment.id}
+
+
+def test_a_shared_segment_lives_until_its_last_user_goes(catalog):
+    _, [placed] = catalog.write_now(put, "first")
+    body_id, _ = catalog.write_now(put, "second", 0)
+    catalog.write_now(bodies.add_extents, body_id, [Extent(0, placed.segment.id, 4, 8)])
+    assert [name.key for name in catalog.read_now(objects.using, placed.segment.id, 9)] == [
+        "first",
+        "second",
+    ]
+    catalog.write_now(delete, "first")
+    assert dead(catalog) == set()
+    catalog.write_now(delete, "second")
+    assert dead(catalog) == {placed.segment.id}
+
+
+def test_a_held_catalog_names_nothing_to_delete(catalog):
+    catalog.write_now(put, "k")
+    catalog.write_now(delete, "k")
+    catalog.write_now(cluster.hold, "behind")
+    assert dead(catalog) == set()
+    catalog.write_now(cluster.accept, 2**62 - 1)
+    assert len(dead(catalog)) == 1
+    assert 2**40 < catalog.sequence < 2**41
+
+
+def test_tag_keys_change_before_they_wear_out(catalog, monkeypatch):
+    monkeypatch.setattr(segments, "BLOCKS_PER_TAG_KEY_MAX", 7)
+    _, placed = catalog.write_now(begin, 5)  # of three blocks each
+    for kind in ("audit", "grant"):
+        ids = [getattr(item.segment.key_ids, kind) for item in placed]
+        assert [ids.index(key_id) for key_id in ids] == [0, 0, 2, 2, 4]
+
+
+def test_the_repair_queue_ranks_backs_off_and_clears(catalog):
+    _, placed = catalog.write_now(put, "k", 3)
+    safe, risky, lost = (item.segment.id for item in placed)
+    catalog.write_now(repairs.notice, safe, 1)
+    catalog.write_now(repairs.notice, risky, 0)
+    catalog.write_now(repairs.postpone, lost, -1, True)
+    assert catalog.read_now(repairs.count) == (3, 1)
+    catalog.write_now(repairs.bring_forward)
+    assert catalog.read_now(repairs.due, 9) == [risky, safe, lost]
+    for _ in range(20):
+        catalog.write_now(repairs.postpone, lost, -1, None)
+    catalog.write_now(repairs.clear, [risky], 0)  # noticed after that check
+    catalog.write_now(repairs.clear, [safe], time.time())
+    assert catalog.read_now(repairs.due, 9) == [risky]
+    assert catalog.read_now(repairs.count) == (2, 1)
+
+
+def test_reports_are_paged_newest_first(catalog):
+    made = [
+        Tally(AuditRequest(), "request", datetime.now(UTC)).report(0, 0, None) for _ in range(3)
+    ]
+    for report in made:
+        catalog.write_now(reports.save, report)
+    newest = sorted((report.id for report in made), reverse=True)
+    first = catalog.read_now(reports.page, "", 2)
+    rest = catalog.read_now(reports.page, first.next, 2)
+    assert [item.id for item in first.reports + rest.reports] == newest
+    assert rest.next is None
+    assert catalog.read_now(reports.get, made[0].id) == made[0]
+
+
+def test_listing_matches_a_model(catalog):
+    rng = random.Random(1)
+
+    def word(longest):
+        return "".join(rng.choices("ab/é%\U0010ffff", k=rng.randint(0, longest)))
+
+    keys = {word(5) or "a" for _ in range(300)}
+    catalog.write_now(lambda db: [put(db, key, 0) for key in keys])
+    for _ in range(150):
+        prefix, delimiter, after = word(2), rng.choice(["", "/", "/", "b/", "é"]), word(3)
+        entries = set()
+        for key in (key for key in keys if key.startswith(prefix)):
+            cut = key.find(delimiter, len(prefix)) if delimiter else -1
+            entries.add((key, False) if cut < 0 else (key[: cut + len(delimiter)], True))
+        found, cursor, limit = [], after, rng.choice([1, 7, 1000])
+        while cursor is not None:
+            page = catalog.read_now(listing.page, "bkt", prefix, delimiter, cursor, limit)
+            names = [(i.key, False) for i in page.objects] + [(p, True) for p in page.prefixes]
+            assert len(names) == limit or page.next is None
+            found, cursor = found + sorted(names), page.next
+        assert found == sorted(entry for entry in entries if entry[0] > after)
+
+
+def test_listing_skips_over_a_crowded_prefix(catalog):
+    catalog.write_now(
+        lambda db: [put(db, key, 0) for key in [*(f"a/{n}" for n in range(200)), "b"]]
+    )
+    statements = []
+    with catalog.transaction(writing=False) as db:
+        event.listen(db, "before_execute", lambda _db, *call: statements.append(call))
+        page = listing.page(db, "bkt", "", "/", "", 10)
+    assert (page.prefixes, [info.key for info in page.objects]) == (["a/"], ["b"])
+    assert len(statements) <= 3
