@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import ctypes
 import errno
+import gc
 import os
 import signal
 import socket
@@ -84,6 +85,7 @@ def serve(
                 timeout_keep_alive=_KEEP_ALIVE_S,
                 timeout_graceful_shutdown=_GRACEFUL_STOP_S,
             )
+            gc.freeze()  # so that collections skip all that was loaded at the start
             if announce:
                 logs.log.info("serving", url=url_of(listener), kernel=kernel.active().name)
             await _Server(config).serve([listener])

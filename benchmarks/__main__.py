@@ -1,0 +1,21 @@
+import argparse
+
+from benchmarks import kernel, store
+
+BENCHMARKS = {
+    "encode": kernel.encode,
+    "signature": kernel.signature,
+    "space": store.space,
+    "audit": store.audit,
+    "memory": store.memory,
+    "transfer": store.transfer,
+}
+
+parser = argparse.ArgumentParser(description="Measures Nacre. Compare only within one run.")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}")
+names = parser.parse_args().names or list(BENCHMARKS)
+if unknown := [name for name in names if name not in BENCHMARKS]:
+    parser.error(f"there is no benchmark {unknown[0]}")
+for name in names:
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+    BENCHMARKS[name]()

@@ -1,0 +1,69 @@
+"""Timing, printing, and a cluster to measure."""
+
+import contextlib
+import os
+import random
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+from nacre import Client
+from nacre.local.up import Options, running
+
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+BUCKET = "bench"
+
+
+def seconds(work):
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def medians(works, rounds):
+    """Seconds for each. They take turns, so that drift falls on all alike."""
+    times = [[seconds(work) for work in works.values()] for _ in range(rounds)]
+    return dict(zip(works, map(statistics.median, zip(*times, strict=True)), strict=True))
+
+
+def show(what, value):
+    print(f"  {what:<52}{value}", flush=True)
+
+
+def judge(what, ratio, *, at_least=None, at_most=None):
+    met = ratio >= at_least if at_most is None else ratio <= at_most
+    target = f"at least {at_least}" if at_most is None else f"at most {at_most}"
+    show(what, f"{ratio:.4g}  (target {target}: {'met' if met else 'MISSED'})")
+
+
+def chunks(size):
+    """`size` bytes, at no cost to the client. Nacre neither compresses nor deduplicates."""
+    block = random.randbytes(MIB)
+    return (block[: size - at] for at in range(0, size, MIB))
+
+
+def drain(client, key):
+    with client.stream(BUCKET, key) as download:
+        return sum(map(len, download))
+
+
+@contextlib.contextmanager
+def cluster(*, manual=True):
+    with (
+        tempfile.TemporaryDirectory(prefix="nacre-bench-") as directory,
+        running(Options(Path(directory), 0, manual=manual, discoverable=False)) as local,
+        Client(local.url, local.token) as client,
+    ):
+        client.create_bucket(BUCKET)
+        yield local, client
+
+
+def cpu_seconds(pid):
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def peak_bytes(pid):
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * KIB
