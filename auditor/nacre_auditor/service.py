@@ -13,6 +13,7 @@ from nacre_auditor.audit.desk import Desk
 from nacre_auditor.store.cluster import Cluster, Settings, open_cluster
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.monitor import Monitor
+from nacre_auditor.upkeep.patcher import Patcher
 from nacre_core.catalog import reports
 from nacre_core.runtime import http, requests
 from nacre_core.runtime.tasks import background
@@ -23,15 +24,15 @@ from nacre_core.wire.reports import AuditRequest
 @contextlib.asynccontextmanager
 async def service(settings: Settings, *, manual: bool) -> AsyncIterator[ASGIApp]:
     async with open_cluster(settings) as cluster, contextlib.AsyncExitStack() as stack:
-        desk, collector = Desk(cluster), Collector(cluster)
+        desk, collector, patcher = Desk(cluster), Collector(cluster), Patcher(cluster)
         await desk.open()
         stack.push_async_callback(desk.close)
         if not manual:
-            await stack.enter_async_context(background(Monitor(cluster, collector).run()))
-        yield http.Guard.around(_routes(cluster, desk, collector), cluster.token)
+            await stack.enter_async_context(background(Monitor(cluster, collector, patcher).run()))
+        yield http.Guard.around(_routes(cluster, desk, collector, patcher), cluster.token)
 
 
-def _routes(cluster: Cluster, desk: Desk, collector: Collector) -> list[Route]:
+def _routes(cluster: Cluster, desk: Desk, collector: Collector, patcher: Patcher) -> list[Route]:
     async def audit(request: Request) -> Response:
         requests.query(request)
         report = await desk.audit(await requests.read_json(request, AuditRequest))
@@ -51,7 +52,11 @@ def _routes(cluster: Cluster, desk: Desk, collector: Collector) -> list[Route]:
         asked = await requests.read_json(request, CollectionRequest)
         return http.json_response(await collector.collect_on_request(asked))
 
+    async def patch(_request: Request) -> Response:
+        return http.json_response(await patcher.patch_all())
+
     return [
+        Route("/v1/monitor/patch", patch, methods=["POST"]),
         Route("/v1/audits", audit, methods=["POST"]),
         Route("/v1/audits", list_reports),
         Route("/v1/audits/{id}", get_report),

@@ -8,6 +8,8 @@ from starlette.types import ASGIApp
 
 from nacre_auditor.store.cluster import Settings, open_cluster
 from nacre_auditor.store.store import Store
+from nacre_auditor.store.traffic import Traffic
+from nacre_core.runtime.tasks import background
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.app import rest_app
 
@@ -16,4 +18,6 @@ from nacre_gateway.rest.app import rest_app
 async def service(settings: Settings, auditor_url: str) -> AsyncIterator[ASGIApp]:
     async with open_cluster(settings) as cluster, aiohttp.ClientSession() as session:
         auditor = AuditorLink(session, auditor_url, cluster.token)
-        yield rest_app(Store(cluster), auditor, cluster.token)
+        traffic = Traffic(cluster.catalog)
+        async with background(traffic.keep_reporting()):
+            yield rest_app(Store(cluster, traffic), auditor, cluster.token)

@@ -217,9 +217,13 @@ def _users(db: Connection, placed: PlacedSegment) -> list[ObjectName] | None:
 
 def _requeue(db: Connection, case: Case, challenged_at: float, lost: bool | None) -> None:
     evidence, segment_id = case.evidence, case.placed.segment.id
+    found = len({group for group, _ in evidence.bad_blocks})
+    left = set().union(*(fault.groups for fault in evidence.faults.values() if not fault.repaired))
     if evidence.away or not all(fault.repaired for fault in evidence.faults.values()):
         repairs.postpone(db, segment_id, evidence.margin, lost)
+        repairs.count_groups(db, segment_id, found, len(left))
     else:
+        repairs.count_groups(db, segment_id, found, 0)
         # A write that was given up may have landed after all.
         late = [fragment.name for fragment in case.placed.fragments if not fragment.written]
         segments.set_written(db, late, written=True)

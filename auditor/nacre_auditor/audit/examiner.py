@@ -128,7 +128,8 @@ class Examiner:
         for group, number in positions:
             by_number[number].append(group)
         size = len(positions) * case.placed.segment.record_bytes
-        with await self._cluster.transfer_memory.reserve(size):
+        # Not from the other budget, part of which a repair holds while it waits for this.
+        with await self._cluster.coding_memory.reserve(size):
             await together(self._fetch_from(case, *item) for item in by_number.items())
 
     async def _fetch_from(self, case: Case, number: int, groups: list[int]) -> None:

@@ -17,9 +17,15 @@ class Conditions:
     if_none_match: str | None = None
     if_modified_since: datetime | None = None
     if_unmodified_since: datetime | None = None
+    size: int | None = None  # as a Content-Range states it
 
     def require_for_write(self, current: ObjectInfo | None) -> None:
         self._require_unchanged(current)
+        if current and self.size not in (None, current.size):
+            raise PreconditionFailedError(
+                f"The object has {current.size} bytes, not {self.size}. Nothing was changed. "
+                "Read it again, then retry."
+            )
         if current and self.if_none_match and _matches(self.if_none_match, current, weak=True):
             raise PreconditionFailedError(
                 f"The object exists, with ETag {current.etag}, which If-None-Match rules out. "

@@ -90,6 +90,20 @@ class Pin(_Lease):
     def __init__(self, cluster: Cluster) -> None:
         super().__init__(cluster, bodies.renew_pin, bodies.unpin)
 
+    async def hold(self, body_id: bytes) -> bool:
+        """Pins a body that was looked up earlier. False if it has been collected since."""
+
+        def require_present(db: Connection) -> bytes:
+            if bodies.state(db, body_id) is None:
+                raise LookupError
+            return body_id
+
+        try:
+            await self.take(require_present, lambda found: found)
+        except LookupError:
+            return False
+        return True
+
     async def take(self, find: Callable[[Connection], T], body_of: Callable[[T], bytes]) -> T:
         """Looks a body up and pins it, in one transaction."""
 

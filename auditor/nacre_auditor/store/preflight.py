@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.locating import Stretch
 from nacre_auditor.store.reading import PATIENCE_S
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog.bodies import Extent
@@ -18,12 +19,10 @@ from nacre_core.runtime.tasks import together
 from nacre_core.wire.node import FragmentName
 
 
-async def doubtful(
-    cluster: Cluster, stretches: Sequence[tuple[Extent, PlacedSegment]]
-) -> list[tuple[Extent, PlacedSegment]]:
+async def doubtful(cluster: Cluster, stretches: Sequence[Stretch]) -> list[Stretch]:
     """One byte of each stretch that seems unreadable. Only reading it proves that."""
     held: dict[Node, list[FragmentName]] = defaultdict(list)
-    for _, placed in stretches:
+    for placed in {extent.segment_id: each for extent, each in stretches}.values():
         for fragment, node in zip(
             placed.fragments, await cluster.roster.holders(placed), strict=True
         ):
@@ -31,7 +30,7 @@ async def doubtful(
     found = await together(_present(node, names) for node, names in held.items())
     present = set().union(*found)
     return [
-        (byte, placed)
+        Stretch(byte, placed)
         for extent, placed in stretches
         if (byte := _byte_without_source(extent, placed, present))
     ]
@@ -55,7 +54,7 @@ def _byte_without_source(
         return None
     size = geometry.block_bytes
     for start in range(extent.start - extent.offset % size, extent.end, size):
-        byte = extent.within(start, max(start, extent.start) + 1)
+        byte = extent.within(range(start, max(start, extent.start) + 1))
         if geometry.position(byte.offset // size)[1] not in sources:
             return byte
     return None

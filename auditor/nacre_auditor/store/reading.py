@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from nacre_auditor.store.assembly import Assembly
 from nacre_auditor.store.cluster import Cluster
@@ -26,24 +26,22 @@ _Call = asyncio.Task[dict[int, memoryview]]
 
 
 async def read_segment(
-    cluster: Cluster, placed: PlacedSegment, offset: int, length: int
-) -> memoryview:
-    """Verified plaintext, for which the caller has reserved memory."""
+    cluster: Cluster, placed: PlacedSegment, spans: Sequence[range]
+) -> list[memoryview]:
+    """The verified plaintext of each span, for which the caller has reserved memory."""
     geometry = placed.segment.geometry
     size = geometry.block_bytes
-    numbers = range(offset // size, (offset + length - 1) // size + 1)
+    numbers = sorted({n for s in spans for n in range(s.start // size, (s.stop - 1) // size + 1)})
     plaintext = memoryview(bytearray(len(numbers) * size))
-    wanted = {
-        geometry.position(number): plaintext[at * size : (at + 1) * size]
-        for at, number in enumerate(numbers)
-    }
+    places = {number: plaintext[at * size :] for at, number in enumerate(numbers)}
+    wanted = {geometry.position(number): place[:size] for number, place in places.items()}
     assembly = Assembly(Sealer(placed.segment, cluster.master), wanted)
     try:
         await assemble(cluster, placed, assembly)
     finally:
         if assembly.damaged or assembly.met_wrong_parity:
             await _queue_repair(cluster, placed, assembly)
-    return plaintext[offset % size :][:length]
+    return [places[span.start // size][span.start % size :][: len(span)] for span in spans]
 
 
 async def assemble(cluster: Cluster, placed: PlacedSegment, assembly: Assembly) -> None:

@@ -3,14 +3,17 @@
 from sqlalchemy import Connection
 
 import nacre_core
+from nacre_auditor.edits import tuning
 from nacre_auditor.store import placement
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
-from nacre_core.catalog import buckets, objects, repairs
+from nacre_core.catalog import buckets, monitor, objects, pages, repairs
 from nacre_core.catalog import cluster as cluster_table
+from nacre_core.catalog.schema import moment
 from nacre_core.coding.profile import Profile
 from nacre_core.field import kernel
 from nacre_core.wire.api import NodeInfo, ObjectDetail, Status
+from nacre_core.wire.edits import MonitorState
 from nacre_core.wire.names import Health
 
 
@@ -64,7 +67,23 @@ async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
         health=health,
         segment_count=storage.segment_count,
         stored_bytes=storage.stored_bytes,
+        pending_pages=record.log.page_count,
         nodes=[node.name for node in holders],
+    )
+
+
+def of_monitor(db: Connection) -> MonitorState:
+    history, pins, backlog = monitor.history(db), monitor.pins(db), pages.backlog(db)
+    return MonitorState(
+        **dict(tuning.in_force(history, pins)),
+        **monitor.counts(db)._asdict(),
+        period_pinned=pins.period_s is not None,
+        threshold_pinned=pins.threshold_bytes is not None,
+        pending_objects=backlog.object_count,
+        pending_pages=backlog.page_count,
+        pending_bytes=backlog.page_bytes,
+        oldest_page_at=None if backlog.oldest_at is None else moment(backlog.oldest_at),
+        history=history,
     )
 
 

@@ -1,26 +1,32 @@
 """Buckets and objects: the one interface through which every protocol reads and writes."""
 
 import contextlib
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping
+import time
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from nacre_auditor.store import download, status
+from nacre_auditor.edits import piece_table
+from nacre_auditor.edits.request import Edit
+from nacre_auditor.store import status
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.conditions import Conditions
-from nacre_auditor.store.download import BodyGoneError, Download, Stretch
+from nacre_auditor.store.download import Download, is_short
+from nacre_auditor.store.editing import Editing
 from nacre_auditor.store.leases import Intent, Pin
+from nacre_auditor.store.locating import BodyGoneError, Located, locate
+from nacre_auditor.store.traffic import Traffic
 from nacre_auditor.store.upload import Upload
 from nacre_core.buffers import Buffer
-from nacre_core.catalog import buckets, listing, objects, reports
+from nacre_core.catalog import buckets, listing, monitor, objects, pages, reports
 from nacre_core.catalog import cluster as cluster_table
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.objects import ObjectRecord
 from nacre_core.coding.profile import Profile
 from nacre_core.wire import api, names
-from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.edits import MonitorState, Pins
 from nacre_core.wire.reports import Report, ReportPage
 
 # Picks the bytes to read, once the object is known. It may raise, and may be called again.
@@ -33,21 +39,29 @@ class Reading(NamedTuple):
     chunks: AsyncIterator[memoryview]
 
 
-class _Located(NamedTuple):
+class _Revision(NamedTuple):
     record: ObjectRecord
     span: range
-    first: list[Stretch]
+    located: Located
 
 
 class Store:
     """Names, keys and metadata are checked here, whichever protocol brought them."""
 
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, traffic: Traffic) -> None:
+        self._traffic = traffic
         self._cluster = cluster
         self._catalog = cluster.catalog
 
     async def status(self, *, auditor_online: bool) -> api.Status:
         return await status.of_cluster(self._cluster, auditor_online)
+
+    async def monitor(self) -> MonitorState:
+        return await self._catalog.read(status.of_monitor)
+
+    async def pin_monitor(self, pins: Pins) -> MonitorState:
+        await self._catalog.write(monitor.set_pins, pins)
+        return await self.monitor()
 
     async def list_reports(self, after: str, limit: int) -> ReportPage:
         return await self._catalog.read(reports.page, after, limit)
@@ -134,40 +148,57 @@ class Store:
         async with Intent(self._cluster) as intent:
             upload = Upload(self._cluster, intent, target)
             await upload.receive(chunks, length)
-            if md5 not in (None, upload.md5):
-                raise InvalidRequestError(
-                    "The body does not match its Content-MD5, so nothing was stored. Send it again."
-                )
+            names.check_md5(md5, upload.md5)
             return await intent.commit(commit)
+
+    async def edit(
+        self,
+        bucket: str,
+        key: str,
+        edits: Sequence[Edit],
+        chunks: AsyncIterable[Buffer],
+        *,
+        md5: bytes | None,
+        conditions: Conditions,
+        idempotency_key: str | None,
+    ) -> api.ObjectInfo:
+        """Makes all the edits or none, at a cost that does not depend on the object's size."""
+        _check_names(bucket, key)
+        editing = Editing(self._cluster, (bucket, key), edits, conditions, idempotency_key)
+        return await editing.run(chunks, md5)
 
     @contextlib.asynccontextmanager
     async def read(self, bucket: str, key: str, choose: SpanChoice) -> AsyncIterator[Reading]:
         """One revision's bytes, to their end, whatever is written or collected meanwhile."""
         _check_names(bucket, key)
+        began = time.monotonic()
 
-        def locate(db: Connection) -> _Located:
+        def look_up(db: Connection) -> _Revision:
             record = objects.get(db, bucket, key)
             span = choose(record.info)
-            return _Located(record, span, download.locate(db, record.body_id, span))
+            pieces = piece_table.pieces(pages.read(db, record.body_id, record.log), span)
+            return _Revision(record, span, locate(db, record.body_id, pieces))
 
         async with Pin(self._cluster) as pin, contextlib.AsyncExitStack() as stack:
 
-            async def start(located: _Located) -> Reading:
-                record, span, first = located
-                stream = Download(self._cluster, record.body_id, span, first, pin)
-                stack.push_async_callback(stream.close)
-                await stream.start()
+            async def start(revision: _Revision) -> Reading:
+                record, span, located = revision
+                stream = Download(self._cluster, record.body_id, located, pin)
+                await (await stack.enter_async_context(stream)).start()
                 return Reading(record.info, span, stream.chunks())
 
             reading = None
-            located = await self._catalog.read(locate)
-            if len(located.span) <= download.READ_AHEAD_BYTES:
-                # A pin costs two commits, so a short read takes one only after losing a race.
+            revision = await self._catalog.read(look_up)
+            # A pin costs two commits, so a short read takes one only after losing a race.
+            if is_short(revision.located) or await pin.hold(revision.record.body_id):
                 with contextlib.suppress(BodyGoneError):
-                    reading = await start(located)
+                    reading = await start(revision)
             if reading is None:
                 await stack.aclose()
-                reading = await start(await pin.take(locate, lambda found: found.record.body_id))
+                await pin.release()
+                reading = await start(await pin.take(look_up, lambda it: it.record.body_id))
+            if reading.span:
+                self._traffic.downloaded(time.monotonic() - began)
             yield reading
 
     def _checked(self, settings: api.BucketSettings) -> api.BucketSettings:

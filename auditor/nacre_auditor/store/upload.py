@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import math
 from collections import deque
 from collections.abc import AsyncIterable
 
@@ -24,10 +25,20 @@ _SEGMENTS_IN_FLIGHT_MAX = 2
 
 
 class Upload:
-    def __init__(self, cluster: Cluster, intent: Intent, bucket: BucketRecord) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        intent: Intent,
+        bucket: BucketRecord,
+        *,
+        start: int = 0,
+        tolerance_min: int = 1,
+    ) -> None:
         self._cluster = cluster
         self._intent = intent
         self._bucket = bucket
+        self._start = start
+        self._tolerance_min = tolerance_min
         self._sending: deque[asyncio.Task[None]] = deque()
         self._hashing = asyncio.Lock()  # first come, first served: that keeps the order
         self._md5 = hashlib.md5(usedforsecurity=False)
@@ -38,15 +49,23 @@ class Upload:
     def md5(self) -> bytes:
         return self._md5.digest()
 
-    async def receive(self, chunks: AsyncIterable[Buffer], length: int | None) -> None:
-        """Returns once every byte is durable in the intent's body. `length` is only a hint."""
+    async def receive(
+        self, chunks: AsyncIterable[Buffer], length: int | None, *, evenly: bool = False
+    ) -> None:
+        """Returns once every byte is durable in the intent's body. `length` is only a hint.
+
+        `evenly` makes the segments alike in size, where else only the last is short.
+        """
+        cut = SEGMENT_BYTES
+        if evenly and length:
+            cut = math.ceil(length / math.ceil(length / SEGMENT_BYTES))
         check_size(length or 0)
         memory = await self._reserve(_TRIAL_BYTES if length is None else length)
         try:
             async for chunk in chunks:
                 self._buffer.append(chunk)
-                while len(self._buffer) >= _BUFFER_BYTES:
-                    await self._launch(SEGMENT_BYTES, memory)
+                while len(self._buffer) >= cut + STAGGERED_BYTES_MIN:
+                    await self._launch(cut, memory)
                     memory.release()
                     memory = await self._reserve(length - self.size if length else _BUFFER_BYTES)
                 if len(self._buffer) > memory.size:
@@ -70,7 +89,8 @@ class Upload:
         while len(self._sending) >= _SEGMENTS_IN_FLIGHT_MAX:
             await self._sending[0]
             self._sending.popleft()
-        write = await SegmentWrite.place(self._cluster, self._intent, self._bucket, self.size, size)
+        start = self._start + self.size
+        write = await SegmentWrite.place(self._cluster, self._intent, self._bucket, start, size)
         plaintext, self._buffer = self._buffer.split(size)
         self.size += size
         share = memory.transfer(size)
@@ -79,7 +99,7 @@ class Upload:
         self._sending.append(task)
 
     async def _send(self, write: SegmentWrite, plaintext: Rope) -> None:
-        await together([self._hash(plaintext), write.send(plaintext)])
+        await together([self._hash(plaintext), write.send(plaintext, self._tolerance_min)])
 
     async def _hash(self, plaintext: Rope) -> None:
         def work() -> None:

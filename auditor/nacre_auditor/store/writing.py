@@ -58,7 +58,7 @@ class SegmentWrite:
 
         return cls(cluster, intent, await intent.record(create))
 
-    async def send(self, plaintext: Rope, tolerance_min: int = 1) -> None:
+    async def send(self, plaintext: Rope, tolerance_min: int) -> None:
         """Returns once the segment can lose `tolerance_min` more nodes, and all tried have it."""
         shape = self.segment.geometry
         self._holders = await self._cluster.roster.holders(self._placed)

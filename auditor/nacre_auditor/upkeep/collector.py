@@ -7,7 +7,7 @@ from collections import Counter
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog import cluster as cluster_table
-from nacre_core.catalog import garbage
+from nacre_core.catalog import garbage, receipts
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import together
@@ -49,6 +49,8 @@ class Collector:
     async def _collect(self) -> Counter[str]:
         while await self._catalog.read(garbage.has_work):
             await self._catalog.write(garbage.sweep)
+        while expired := await self._catalog.read(receipts.expired):
+            await self._catalog.write(receipts.forget, expired)
         counts: Counter[str] = Counter()
         await together(self._empty(node, counts) for node in self._roster.nodes)
         return counts

@@ -9,7 +9,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, func, select
+from sqlalchemy import Connection, bindparam, func, literal, select
 
 from nacre_core.catalog.schema import bodies, extents, pins
 from nacre_core.wire.errors import UnavailableError
@@ -42,8 +42,12 @@ class Extent(NamedTuple):
     def end(self) -> int:
         return self.start + self.length
 
-    def within(self, start: int, end: int) -> "Extent":
-        start, end = max(start, self.start), min(end, self.end)
+    @property
+    def span(self) -> range:
+        return range(self.start, self.end)
+
+    def within(self, span: range) -> "Extent":
+        start, end = max(span.start, self.start), min(span.stop, self.end)
         return Extent(start, self.segment_id, self.offset + start - self.start, end - start)
 
 
@@ -88,12 +92,36 @@ def add_extents(db: Connection, body_id: bytes, added: Sequence[Extent]) -> None
         db.execute(extents.insert(), [{"body_id": body_id, **item._asdict()} for item in added])
 
 
-def extents_between(
-    db: Connection, body_id: bytes, start: int, end: int, limit: int
-) -> list[Extent]:
-    """The first `limit` extents that hold these bytes, cut to them."""
-    rows = db.execute(_EXTENTS, {"body": body_id, "first": start, "end": end, "limit": limit})
-    return [found for row in rows if (found := Extent(*row).within(start, end)).length > 0]
+def extents_over(db: Connection, body_id: bytes, span: range, limit: int) -> list[Extent]:
+    """The first `limit` extents that hold any of these bytes."""
+    asked = {"body": body_id, "first": span.start, "end": span.stop, "limit": limit}
+    return [
+        found for row in db.execute(_EXTENTS, asked) if (found := Extent(*row)).end > span.start
+    ]
+
+
+def measure(db: Connection, body_id: bytes) -> tuple[int, int]:
+    """How many bytes a body's extents hold, and where the last one ends."""
+    query = select(func.sum(extents.c.length), func.max(extents.c.start + extents.c.length))
+    held, end = db.execute(query.where(extents.c.body_id == body_id)).one()
+    return int(held or 0), end or 0
+
+
+def copy_extents(db: Connection, source_id: bytes, span: range, body_id: bytes, start: int) -> None:
+    """Shares the whole extents that make up `span` with another body, from its `start` on."""
+    moved = literal(body_id), extents.c.start + (start - span.start)
+    rows = select(*moved, extents.c.segment_id, extents.c.offset, extents.c.length).where(
+        extents.c.body_id == source_id, extents.c.start >= span.start, extents.c.start < span.stop
+    )
+    db.execute(extents.insert().from_select(["body_id", *Extent._fields], rows))
+
+
+def dissolve(db: Connection, body_id: bytes, *, into: bytes, shift: int) -> None:
+    """Commits an open body as part of a live one."""
+    require_open(db, body_id)
+    moved = {"body_id": into, "start": extents.c.start + shift}
+    db.execute(extents.update().where(extents.c.body_id == body_id).values(moved))
+    db.execute(bodies.delete().where(bodies.c.id == body_id))
 
 
 def exchange_segments(db: Connection, old_id: bytes, holder_id: bytes) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
+from nacre_core.catalog import monitor
 from nacre_core.catalog.schema import cluster, nodes
 from nacre_core.crypto.keys import KEY_ID_BYTES
 
@@ -37,6 +38,7 @@ def create(db: Connection, master_key_id: bytes, default_profile: str) -> Cluste
     record = ClusterRecord(new_id(), 0, master_key_id, new_id(), default_profile, hold=None)
     audit_key = {"tag_key_id": secrets.token_bytes(KEY_ID_BYTES), "tagged_blocks": 0}
     db.execute(cluster.insert(), record._asdict() | audit_key)
+    monitor.create(db)
     return record
 
 

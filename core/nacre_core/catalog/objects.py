@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, Row, bindparam, func, select
 
-from nacre_core.catalog import bodies, buckets, schema, segments
+from nacre_core.catalog import bodies, buckets, pages, schema, segments
 from nacre_core.catalog.buckets import BucketRecord
-from nacre_core.catalog.schema import extents, fragments, moment, objects, repairs
+from nacre_core.catalog.pages import Log
+from nacre_core.catalog.schema import extents, fragments, logs, moment, objects, repairs
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import ObjectNotFoundError
 from nacre_core.wire.reports import ObjectName
@@ -15,10 +16,13 @@ from nacre_core.wire.reports import ObjectName
 # Raises if the object as it is now, or its absence, forbids a change.
 Precondition = Callable[[ObjectInfo | None], None]
 
-_BY_NAME = (
-    select(objects)
-    .join(schema.buckets)
-    .where(schema.buckets.c.name == bindparam("bucket"), objects.c.key == bindparam("key"))
+_RECORDS = (
+    select(objects, schema.buckets.c.name, *logs.c[Log._fields])
+    .join_from(objects, schema.buckets)
+    .outerjoin(logs, logs.c.body_id == objects.c.body_id)
+)
+_BY_NAME = _RECORDS.where(
+    schema.buckets.c.name == bindparam("bucket"), objects.c.key == bindparam("key")
 )
 
 
@@ -26,6 +30,7 @@ class ObjectRecord(NamedTuple):
     bucket_id: bytes
     body_id: bytes
     info: ObjectInfo
+    log: Log
 
 
 class Storage(NamedTuple):
@@ -39,8 +44,11 @@ class Storage(NamedTuple):
 
 
 def find(db: Connection, bucket: str, key: str) -> ObjectRecord | None:
-    row = db.execute(_BY_NAME, {"bucket": bucket, "key": key.encode()}).one_or_none()
-    return None if row is None else ObjectRecord(row.bucket_id, row.body_id, info_of(row, bucket))
+    return _record(db.execute(_BY_NAME, {"bucket": bucket, "key": key.encode()}).one_or_none())
+
+
+def owning(db: Connection, body_id: bytes) -> ObjectRecord | None:
+    return _record(db.execute(_RECORDS.where(_with_body(body_id))).one_or_none())
 
 
 def get(db: Connection, bucket: str, key: str) -> ObjectRecord:
@@ -61,30 +69,33 @@ def commit(
         raise buckets.not_found(info.bucket)
     old = find(db, info.bucket, info.key)
     require(old.info if old else None)
-    bodies.make_live(db, body_id)
-    values = {
-        "body_id": body_id,
-        "size": info.size,
-        "etag": info.etag,
-        "content_type": info.content_type,
-        "metadata": info.metadata,
-        "modified_at": info.modified_at.timestamp(),
-    }
     if old is None:
-        db.execute(objects.insert(), {"bucket_id": bucket.id, "key": info.key.encode(), **values})
+        bodies.make_live(db, body_id)
+        name = {"bucket_id": bucket.id, "key": info.key.encode()}
+        db.execute(objects.insert(), {**name, "body_id": body_id, **_attributes(info)})
         buckets.count_in(db, bucket.id, 1, info.size)
     else:
-        db.execute(objects.update().where(_owning(old.body_id)), values)
-        bodies.retire(db, old.body_id)
-        buckets.count_in(db, bucket.id, 0, info.size - old.info.size)
+        revise(db, old, info)
+        swap_body(db, old, body_id)
     return old is None
+
+
+def revise(db: Connection, old: ObjectRecord, info: ObjectInfo) -> None:
+    db.execute(objects.update().where(_with_body(old.body_id)), _attributes(info))
+    buckets.count_in(db, old.bucket_id, 0, info.size - old.info.size)
+
+
+def swap_body(db: Connection, old: ObjectRecord, body_id: bytes) -> None:
+    bodies.make_live(db, body_id)
+    db.execute(objects.update().where(_with_body(old.body_id)).values(body_id=body_id))
+    _retire_body(db, old)
 
 
 def delete(db: Connection, bucket: str, key: str, require: Precondition) -> None:
     old = get(db, bucket, key)
     require(old.info)
-    db.execute(objects.delete().where(_owning(old.body_id)))
-    bodies.retire(db, old.body_id)
+    db.execute(objects.delete().where(_with_body(old.body_id)))
+    _retire_body(db, old)
     buckets.count_in(db, old.bucket_id, -1, -old.info.size)
 
 
@@ -118,5 +129,23 @@ def info_of(row: Row[Any], bucket: str) -> ObjectInfo:
     )
 
 
-def _owning(body_id: bytes) -> ColumnElement[bool]:
+def _record(row: Row[Any] | None) -> ObjectRecord | None:
+    if row is None:
+        return None
+    log = Log(row.base_bytes, row.page_count, row.page_bytes) if row.page_count else Log(row.size)
+    return ObjectRecord(row.bucket_id, row.body_id, info_of(row, row.name), log)
+
+
+def _attributes(info: ObjectInfo) -> dict[str, Any]:
+    stored = info.model_dump(include={"size", "etag", "content_type", "metadata"})
+    return stored | {"modified_at": info.modified_at.timestamp()}
+
+
+def _retire_body(db: Connection, old: ObjectRecord) -> None:
+    bodies.retire(db, old.body_id)
+    if old.log.page_count:
+        pages.drop(db, old.body_id)  # a running read has laid them out already
+
+
+def _with_body(body_id: bytes) -> ColumnElement[bool]:
     return objects.c.body_id == body_id

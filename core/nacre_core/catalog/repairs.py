@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection, func, select
 
+from nacre_core.catalog import monitor
 from nacre_core.catalog.schema import repairs, segments
 from nacre_core.catalog.segments import COMMITTED
 
@@ -19,7 +20,7 @@ def notice(db: Connection, segment_id: bytes, margin: int) -> None:
     if known is not None:
         db.execute(repairs.update().where(row).values(margin=min(known, margin), noticed_at=now))
     elif db.execute(select(segments.c.id).where(segments.c.id == segment_id)).first():
-        fresh = {"lost": False, "attempts": 0, "noticed_at": now, "due_at": now}
+        fresh = {"groups": 0, "lost": False, "attempts": 0, "noticed_at": now, "due_at": now}
         db.execute(repairs.insert(), {"segment_id": segment_id, "margin": margin, **fresh})
 
 
@@ -33,6 +34,15 @@ def postpone(db: Connection, segment_id: bytes, margin: int, lost: bool | None) 
         db.execute(
             repairs.update().where(row).values(attempts=attempts + 1, due_at=due_at, **state)
         )
+
+
+def count_groups(db: Connection, segment_id: bytes, found: int, left: int) -> None:
+    """Counts what an audit found and mended. Damage that an earlier one found is not new."""
+    row = repairs.c.segment_id == segment_id
+    known = db.execute(select(repairs.c.groups).where(row)).scalar() or 0
+    counts = monitor.Counts(groups_damaged=max(found - known, 0), groups_recovered=found - left)
+    monitor.count(db, counts)
+    db.execute(repairs.update().where(row).values(groups=max(found, known) - (found - left)))
 
 
 def clear(db: Connection, segment_ids: Collection[bytes], checked_at: float) -> None:

@@ -138,11 +138,75 @@ pins = Table(
     Column("expires_at", Double, nullable=False),
 )
 
+# An object has a row here only while it has pending pages.
+logs = Table(
+    "logs",
+    metadata,
+    Column("body_id", LargeBinary, ForeignKey(bodies.c.id), primary_key=True),
+    Column("base_bytes", BigInteger, nullable=False),
+    Column("page_count", Integer, nullable=False),
+    Column("page_bytes", BigInteger, nullable=False),
+    Column("oldest_at", Double, nullable=False, index=True),
+    Column("retry_at", Double, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+pages = Table(
+    "pages",
+    metadata,
+    Column("body_id", LargeBinary, ForeignKey(logs.c.body_id), primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("offset", BigInteger, nullable=False),
+    Column("removed", BigInteger, nullable=False),
+    Column("start", BigInteger, nullable=False),
+    Column("length", BigInteger, nullable=False),
+    Column("created_at", Double, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+receipts = Table(
+    "receipts",
+    metadata,
+    Column("id", LargeBinary, primary_key=True),  # a hash of bucket, key and Idempotency-Key
+    Column("fingerprint", LargeBinary, nullable=False),
+    Column("reply", Text, nullable=False),
+    Column("expires_at", Double, nullable=False, index=True),
+)
+
+monitor = Table(
+    "monitor",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("pins", Text, nullable=False),
+    Column("pages_patched", BigInteger, nullable=False),
+    Column("bytes_rewritten", BigInteger, nullable=False),
+    Column("groups_damaged", BigInteger, nullable=False),
+    Column("groups_recovered", BigInteger, nullable=False),
+)
+
+# What all gateways have measured, and the monitor has not yet used.
+samples = Table(
+    "samples",
+    metadata,
+    Column("kind", Text, primary_key=True),
+    Column("number", BigInteger, nullable=False),
+    Column("amount", Double, nullable=False),
+    Column("since", Double, nullable=False),
+)
+
+tunings = Table(
+    "tunings",
+    metadata,
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    Column("document", Text, nullable=False),
+)
+
 repairs = Table(
     "repairs",
     metadata,
     Column("segment_id", LargeBinary, ForeignKey(segments.c.id), primary_key=True),
     Column("margin", Integer, nullable=False),  # further losses that its worst group can bear
+    Column("groups", Integer, nullable=False),  # damaged ones that the monitor has counted
     Column("lost", Boolean, nullable=False),
     Column("attempts", Integer, nullable=False),
     Column("noticed_at", Double, nullable=False),

@@ -1,1 +1,1 @@
-"""The bytes of a fragment file, as docs/format.md specifies them. Needs no key."""
+"""What is stored, as docs/format.md specifies them. Needs no key."""

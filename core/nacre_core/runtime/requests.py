@@ -1,19 +1,21 @@
 """Reading a request: strict decoding, bounded bodies, and clients that go away."""
 
 import asyncio
+import hashlib
 import re
 from collections.abc import AsyncIterator, Coroutine, Mapping
 from typing import Any, TypeVar
 from urllib.parse import unquote_to_bytes
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive
 
-from nacre_core.buffers import KIB, Rope
-from nacre_core.runtime.tasks import cancel
-from nacre_core.wire import errors
+from nacre_core.buffers import KIB, Buffer, Rope
+from nacre_core.runtime.tasks import cancel, compute
+from nacre_core.wire import api, errors
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
+from nacre_core.wire.names import check_md5
 
 T = TypeVar("T")
 Model = TypeVar("Model", bound=BaseModel)
@@ -60,11 +62,13 @@ def paging(values: Mapping[str, str]) -> tuple[str, int]:
 
 
 def declared_length(request: Request) -> int | None:
-    value = request.headers.get("content-length")
-    return None if value is None else int(value)
+    """None for a body that comes in chunks."""
+    if "transfer-encoding" in request.headers:
+        return None
+    return int(request.headers.get("content-length", 0))
 
 
-async def body_chunks(request: Request) -> AsyncIterator[bytes]:
+async def body_chunks(request: Request) -> AsyncIterator[Buffer]:
     """Raises if the client goes away or falls silent, so a part is never taken for the whole."""
     while True:
         try:
@@ -113,16 +117,16 @@ async def read_body(request: Request, limit_bytes: int) -> Rope:
     return body
 
 
-async def read_json(request: Request, model: type[Model], limit: int = JSON_BYTES_MAX) -> Model:
+async def read_json(
+    request: Request, model: type[Model], limit: int = JSON_BYTES_MAX, md5: bytes | None = None
+) -> Model:
     """Ignores the content type, which `curl -d` gets wrong. No body means no fields."""
-    body = bytes(await read_body(request, limit)).removeprefix(b"\xef\xbb\xbf")
-    try:
-        return model.model_validate_json(body or b"{}")
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"]))[:60]
-        field = f" at {place!r}" if place else ""
-        raise errors.InvalidRequestError(
-            f"The body is not valid{field}: {first['msg']}. "
-            f"Send a JSON object with any of: {', '.join(model.model_fields)}."
-        ) from None
+    body = await read_body(request, limit)
+
+    def parse() -> Model:
+        text = bytes(body)
+        if md5 is not None:
+            check_md5(md5, hashlib.md5(text, usedforsecurity=False).digest())
+        return api.parse(model, text)
+
+    return parse() if len(body) <= JSON_BYTES_MAX else await compute(parse)

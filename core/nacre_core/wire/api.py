@@ -1,9 +1,12 @@
 """The documents of the REST API for buckets, objects and the cluster."""
 
+import json
 from datetime import datetime
+from typing import TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import Grouping, Health
 
 PAGE_ENTRIES_MAX = 1000
@@ -19,6 +22,25 @@ class Request(BaseModel):
     """Refuses unknown fields and loose types, so that a typo is never silently dropped."""
 
     model_config = ConfigDict(frozen=True, defer_build=True, extra="forbid", strict=True)
+
+
+Document = TypeVar("Document", bound=BaseModel)
+
+
+def parse(model: type[Document], text: bytes) -> Document:
+    """Takes JSON as editors save it, also with a byte-order mark or as UTF-16. None is `{}`."""
+    try:
+        return model.model_validate_json(text.decode(json.detect_encoding(text)) or "{}")
+    except UnicodeDecodeError:
+        raise InvalidRequestError("The JSON is not valid UTF-8. Encode it so.") from None
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))[:60]
+        field = f" at {place!r}" if place else ""
+        known = "any of: " + ", ".join(model.model_fields) if model.model_fields else "no fields"
+        raise InvalidRequestError(
+            f"The JSON is not valid{field}: {first['msg']}. Give an object with {known}."
+        ) from None
 
 
 class Problem(Reply):
@@ -64,6 +86,7 @@ class ObjectDetail(ObjectInfo):
     health: Health = Field(description="`ok` means that no damage is known. An audit is proof.")
     segment_count: int
     stored_bytes: int
+    pending_pages: int = Field(description="Edits that have not yet been patched in.")
     nodes: list[str]
 
 

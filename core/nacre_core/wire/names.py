@@ -55,6 +55,13 @@ def check_size(size: int) -> int:
     return size
 
 
+def check_md5(claimed: bytes | None, found: bytes) -> None:
+    if claimed not in (None, found):
+        raise InvalidRequestError(
+            "The body does not match its Content-MD5, so nothing was stored. Send it again."
+        )
+
+
 def check_content_type(value: str) -> str:
     if not (value.isascii() and value.isprintable() and 0 < len(value) <= CONTENT_TYPE_BYTES_MAX):
         raise InvalidRequestError(

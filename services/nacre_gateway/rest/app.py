@@ -16,7 +16,7 @@ from nacre_core.runtime import http
 from nacre_core.wire.api import Problem
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_gateway.auditor_link import AuditorLink
-from nacre_gateway.rest import buckets, objects, upkeep
+from nacre_gateway.rest import buckets, edits, objects, upkeep
 
 OPENAPI_PATH = "/v1/openapi.json"
 
@@ -35,6 +35,7 @@ def rest_app(store: Store, auditor: AuditorLink, token: str) -> ASGIApp:
         exception_handlers={HTTPException: _pass_to_guard, RequestValidationError: _pass_to_guard},
     )
     objects.add_routes(app, store)
+    edits.add_routes(app, store, auditor)
     buckets.add_routes(app, store)
     upkeep.add_routes(app, store, auditor)
     document = JSONResponse(_describe(app))

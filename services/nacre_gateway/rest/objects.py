@@ -1,6 +1,5 @@
 """Routes for one object."""
 
-import base64
 from http import HTTPStatus
 from typing import Annotated, Any
 
@@ -13,17 +12,23 @@ from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DEFAULT_CONTENT_TYPE, METADATA_HEADER_PREFIX
 from nacre_gateway.rest.buckets import BUCKET_PATH
 from nacre_gateway.rest.content import Content
-from nacre_gateway.rest.parameters import BucketName, Conditional, Key, OptionalHeader, takes
+from nacre_gateway.rest.parameters import (
+    ANY_BYTES,
+    BucketName,
+    Conditional,
+    ContentMd5,
+    Key,
+    OptionalHeader,
+    takes,
+)
 
 OBJECT_PATH = f"{BUCKET_PATH}/objects/{{key:path}}"
 
-_MD5_BYTES = 16
-_BYTES = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
 _READ_STATUSES = {200: "The object.", 206: "The range.", 304: "The client's copy is current."}
 
 
 def add_routes(app: FastAPI, store: Store) -> None:
-    @app.get(OBJECT_PATH, name="get_object", **_read_route(_BYTES))
+    @app.get(OBJECT_PATH, name="get_object", **_read_route(ANY_BYTES))
     @app.head(OBJECT_PATH, name="head_object", **_read_route({}))
     async def read_object(
         bucket: BucketName,
@@ -40,7 +45,7 @@ def add_routes(app: FastAPI, store: Store) -> None:
         status_code=HTTPStatus.CREATED,
         responses={200: {"model": ObjectInfo, "description": "It replaced an object."}},
         dependencies=takes(),
-        openapi_extra={"requestBody": _BYTES},
+        openapi_extra={"requestBody": ANY_BYTES},
     )
     async def put_object(
         bucket: BucketName,
@@ -48,11 +53,13 @@ def add_routes(app: FastAPI, store: Store) -> None:
         conditions: Conditional,
         request: Request,
         response: Response,
-        content_md5: OptionalHeader = None,
+        md5: ContentMd5,
     ) -> ObjectInfo:
         """Replies once the object is durable. Keeps Content-Type and X-Nacre-Meta-* headers."""
         if "content-range" in request.headers or "range" in request.headers:
-            raise InvalidRequestError("A PUT stores a whole object. Send it without a range.")
+            raise InvalidRequestError(
+                "A PUT stores a whole object. To overwrite a range, use PATCH."
+            )
         info, new = await store.put(
             bucket,
             key,
@@ -60,7 +67,7 @@ def add_routes(app: FastAPI, store: Store) -> None:
             length=requests.declared_length(request),
             content_type=request.headers.get("content-type") or DEFAULT_CONTENT_TYPE,
             metadata=_metadata(request),
-            md5=None if content_md5 is None else _digest(content_md5),
+            md5=md5,
             conditions=conditions,
         )
         response.status_code = HTTPStatus.CREATED if new else HTTPStatus.OK
@@ -93,13 +100,3 @@ def _metadata(request: Request) -> dict[str, str]:
         for name, value in request.headers.raw
         if name.startswith(prefix)
     }
-
-
-def _digest(header: str) -> bytes:
-    try:
-        digest = base64.b64decode(header, validate=True)
-    except ValueError:
-        digest = b""
-    if len(digest) != _MD5_BYTES:
-        raise InvalidRequestError("Give Content-MD5 as the 16 bytes of the digest, in base64.")
-    return digest

@@ -1,17 +1,35 @@
 """The parameters that routes share. Their annotations are also their OpenAPI description."""
 
+import base64
+import contextlib
+import json
+import re
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import Annotated, Any
 
 from fastapi import Depends, Header, Path, Query, params
-from pydantic import BaseModel
+from pydantic import BaseModel, BeforeValidator
 from starlette.requests import Request
 
 from nacre_auditor.store.conditions import Conditions
 from nacre_core.runtime import requests
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
+from nacre_core.wire.errors import InvalidRequestError
 
+ANY_BYTES = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
+
+_MD5_BYTES = 16
+
+
+def _whole_number(text: object) -> object:
+    # pydantic alone would also take "1_0" and "1.0".
+    if isinstance(text, str) and not re.fullmatch(r"-?[0-9]{1,30}", text):
+        raise ValueError("write a whole number of up to 30 decimal digits")
+    return text
+
+
+WholeNumber = Annotated[int | None, Query(), BeforeValidator(_whole_number)]
 OptionalHeader = Annotated[str | None, Header()]
 After = Annotated[str, Query(description="The `next` of the page before.")]
 Limit = Annotated[int, Query(ge=1, le=PAGE_ENTRIES_MAX)]
@@ -38,6 +56,16 @@ async def _conditions(
     )
 
 
+async def _md5(content_md5: OptionalHeader = None) -> bytes | None:
+    if content_md5 is None:
+        return None
+    with contextlib.suppress(ValueError):
+        if len(digest := base64.b64decode(content_md5, validate=True)) == _MD5_BYTES:
+            return digest
+    raise InvalidRequestError("Give Content-MD5 as the 16 bytes of the digest, in base64.")
+
+
+ContentMd5 = Annotated[bytes | None, Depends(_md5)]
 BucketName = Annotated[str, Depends(_bucket)]
 Key = Annotated[str, Depends(_key)]
 Conditional = Annotated[Conditions, Depends(_conditions)]
@@ -63,4 +91,8 @@ def takes(*names: str) -> list[params.Depends]:
 
 def json_body(model: type[BaseModel]) -> dict[str, Any]:
     """Describes a body that the route reads itself, within a limit on its size."""
-    return {"requestBody": {"content": {"application/json": {"schema": model.model_json_schema()}}}}
+    schema = model.model_json_schema()
+    for name, nested in schema.pop("$defs", {}).items():  # a reference would not resolve from here
+        reference = json.dumps({"$ref": f"#/$defs/{name}"})
+        schema = json.loads(json.dumps(schema).replace(reference, json.dumps(nested)))
+    return {"requestBody": {"content": {"application/json": {"schema": schema}}}}

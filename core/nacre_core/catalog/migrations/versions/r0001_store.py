@@ -46,6 +46,16 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id", name=op.f("cluster_key")),
     )
     op.create_table(
+        "monitor",
+        sa.Column("id", sa.Integer(), autoincrement=False, nullable=False),
+        sa.Column("pins", sa.Text(), nullable=False),
+        sa.Column("pages_patched", sa.BigInteger(), nullable=False),
+        sa.Column("bytes_rewritten", sa.BigInteger(), nullable=False),
+        sa.Column("groups_damaged", sa.BigInteger(), nullable=False),
+        sa.Column("groups_recovered", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id", name=op.f("monitor_key")),
+    )
+    op.create_table(
         "nodes",
         sa.Column("id", sa.LargeBinary(), nullable=False),
         sa.Column(
@@ -56,6 +66,15 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id", name=op.f("nodes_key")),
         sa.UniqueConstraint("name", name=op.f("nodes_one_name")),
     )
+    op.create_table(
+        "receipts",
+        sa.Column("id", sa.LargeBinary(), nullable=False),
+        sa.Column("fingerprint", sa.LargeBinary(), nullable=False),
+        sa.Column("reply", sa.Text(), nullable=False),
+        sa.Column("expires_at", sa.Double(), nullable=False),
+        sa.PrimaryKeyConstraint("id", name=op.f("receipts_key")),
+    )
+    op.create_index(op.f("receipts_by_expires_at"), "receipts", ["expires_at"], unique=False)
     op.create_table(
         "reports",
         sa.Column(
@@ -68,6 +87,14 @@ def upgrade() -> None:
     )
     op.create_index(op.f("reports_by_running"), "reports", ["running"], unique=False)
     op.create_table(
+        "samples",
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("number", sa.BigInteger(), nullable=False),
+        sa.Column("amount", sa.Double(), nullable=False),
+        sa.Column("since", sa.Double(), nullable=False),
+        sa.PrimaryKeyConstraint("kind", name=op.f("samples_key")),
+    )
+    op.create_table(
         "segments",
         sa.Column("id", sa.LargeBinary(), nullable=False),
         sa.Column("bucket_id", sa.LargeBinary(), nullable=False),
@@ -77,6 +104,12 @@ def upgrade() -> None:
         sqlite_with_rowid=False,
     )
     op.create_index(op.f("segments_by_bucket_id"), "segments", ["bucket_id", "id"], unique=False)
+    op.create_table(
+        "tunings",
+        sa.Column("number", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("document", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("number", name=op.f("tunings_key")),
+    )
     op.create_table(
         "extents",
         sa.Column("body_id", sa.LargeBinary(), nullable=False),
@@ -102,6 +135,19 @@ def upgrade() -> None:
         sqlite_with_rowid=False,
     )
     op.create_index(op.f("fragments_by_node_id"), "fragments", ["node_id", "state"], unique=False)
+    op.create_table(
+        "logs",
+        sa.Column("body_id", sa.LargeBinary(), nullable=False),
+        sa.Column("base_bytes", sa.BigInteger(), nullable=False),
+        sa.Column("page_count", sa.Integer(), nullable=False),
+        sa.Column("page_bytes", sa.BigInteger(), nullable=False),
+        sa.Column("oldest_at", sa.Double(), nullable=False),
+        sa.Column("retry_at", sa.Double(), nullable=False),
+        sa.ForeignKeyConstraint(["body_id"], ["bodies.id"], name=op.f("logs_to_bodies")),
+        sa.PrimaryKeyConstraint("body_id", name=op.f("logs_key")),
+        sqlite_with_rowid=False,
+    )
+    op.create_index(op.f("logs_by_oldest_at"), "logs", ["oldest_at"], unique=False)
     op.create_table(
         "objects",
         sa.Column("bucket_id", sa.LargeBinary(), nullable=False),
@@ -131,6 +177,7 @@ def upgrade() -> None:
         "repairs",
         sa.Column("segment_id", sa.LargeBinary(), nullable=False),
         sa.Column("margin", sa.Integer(), nullable=False),
+        sa.Column("groups", sa.Integer(), nullable=False),
         sa.Column("lost", sa.Boolean(), nullable=False),
         sa.Column("attempts", sa.Integer(), nullable=False),
         sa.Column("noticed_at", sa.Double(), nullable=False),
@@ -139,3 +186,16 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("segment_id", name=op.f("repairs_key")),
     )
     op.create_index(op.f("repairs_by_due_at"), "repairs", ["due_at"], unique=False)
+    op.create_table(
+        "pages",
+        sa.Column("body_id", sa.LargeBinary(), nullable=False),
+        sa.Column("number", sa.Integer(), autoincrement=False, nullable=False),
+        sa.Column("offset", sa.BigInteger(), nullable=False),
+        sa.Column("removed", sa.BigInteger(), nullable=False),
+        sa.Column("start", sa.BigInteger(), nullable=False),
+        sa.Column("length", sa.BigInteger(), nullable=False),
+        sa.Column("created_at", sa.Double(), nullable=False),
+        sa.ForeignKeyConstraint(["body_id"], ["logs.body_id"], name=op.f("pages_to_logs")),
+        sa.PrimaryKeyConstraint("body_id", "number", name=op.f("pages_key")),
+        sqlite_with_rowid=False,
+    )

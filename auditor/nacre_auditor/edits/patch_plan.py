@@ -1,0 +1,61 @@
+"""Decides which parts of an edited object a patch rewrites, and which it leaves where they are.
+
+An extent that an edit has cut is rewritten, so no dead bytes stay. What would come out as a
+sliver takes in a neighbour, so no tiny segments pile up.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from nacre_auditor.edits.piece_table import extend
+from nacre_core.buffers import MIB
+
+SLIVER_BYTES = 4 * MIB
+
+
+class Part(NamedTuple):
+    """What the object still has of one extent."""
+
+    piece: range
+    whole: bool
+    from_page: bool
+
+    @property
+    def must_move(self) -> bool:
+        return not self.whole or (self.from_page and len(self.piece) < SLIVER_BYTES)
+
+
+class Step(NamedTuple):
+    rewrite: bool
+    pieces: list[range]
+
+
+def plan(parts: Iterable[Part]) -> list[Step]:
+    """Takes the parts in the object's order. The plan grows with the edits, not with the object."""
+    steps: list[Step] = []
+    before: range | None = None  # the last part that may stay, until the run after it is settled
+    run: list[range] = []
+    run_bytes = 0
+
+    def settle() -> None:
+        if before is not None:
+            if not steps or steps[-1].rewrite:
+                steps.append(Step(rewrite=False, pieces=[]))
+            extend(steps[-1].pieces, before)
+        if run:
+            steps.append(Step(rewrite=True, pieces=run))
+
+    for part in parts:
+        is_sliver = 0 < run_bytes < SLIVER_BYTES
+        if is_sliver and not part.must_move and before and len(before) <= len(part.piece):
+            run, run_bytes, before = [before, *run], run_bytes + len(before), None
+        if part.must_move or 0 < run_bytes < SLIVER_BYTES:
+            extend(run, part.piece)
+            run_bytes += len(part.piece)
+        else:
+            settle()
+            before, run, run_bytes = part.piece, [], 0
+    if before and 0 < run_bytes < SLIVER_BYTES:
+        run, before = [before, *run], None
+    settle()
+    return steps

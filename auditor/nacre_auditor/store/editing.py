@@ -1,0 +1,149 @@
+"""One request's edits: stores their new bytes as a page, then logs them, all or none."""
+
+import hashlib
+import re
+import secrets
+from collections.abc import AsyncIterable, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+
+from sqlalchemy import Connection
+
+from nacre_auditor.edits.request import Edit, size_after, to_pages
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.conditions import Conditions
+from nacre_auditor.store.leases import Intent
+from nacre_auditor.store.upload import Upload
+from nacre_core.buffers import Buffer
+from nacre_core.catalog import bodies, buckets, monitor, objects, pages, receipts
+from nacre_core.catalog.buckets import BucketRecord
+from nacre_core.catalog.objects import ObjectRecord
+from nacre_core.catalog.receipts import Receipt
+from nacre_core.format.page import Page
+from nacre_core.runtime.tasks import compute
+from nacre_core.wire.api import ObjectInfo
+from nacre_core.wire.edits import LOG_BYTES_MAX, LOG_PAGES_MAX
+from nacre_core.wire.errors import ConflictError, InvalidRequestError, UnavailableError
+from nacre_core.wire.names import check_md5
+
+_IDEMPOTENCY_KEY = re.compile(r"[ -~]{1,255}")
+
+
+class Editing:
+    def __init__(
+        self,
+        cluster: Cluster,
+        name: tuple[str, str],
+        edits: Sequence[Edit],
+        conditions: Conditions,
+        idempotency_key: str | None,
+    ) -> None:
+        if idempotency_key is not None and not _IDEMPOTENCY_KEY.fullmatch(idempotency_key):
+            raise InvalidRequestError(
+                "Give Idempotency-Key as 1 to 255 printable ASCII characters."
+            )
+        self._cluster = cluster
+        self._bucket, self._key = name
+        self._edits = edits
+        self._conditions = conditions
+        self._idempotency_key = idempotency_key
+
+    async def run(self, chunks: AsyncIterable[Buffer], md5: bytes | None) -> ObjectInfo:
+        """`chunks` is the edits' data, joined. Only a lone edit's may be of unknown length."""
+        bucket, receipt = await self._cluster.catalog.read(self._refuse_early)
+        if receipt is not None:
+            size, digest = await _digest(chunks)
+            return _replayed(receipt, self._fingerprint(size, digest))
+        async with Intent(self._cluster) as intent:
+            upload = Upload(self._cluster, intent, bucket)
+            await upload.receive(chunks, self._declared_bytes)
+            check_md5(md5, upload.md5)
+            fingerprint = self._fingerprint(upload.size, upload.md5)
+            return await intent.commit(lambda db: self._commit(db, bucket, intent.id, fingerprint))
+
+    @property
+    def _declared_bytes(self) -> int | None:
+        sizes = [edit.data_bytes for edit in self._edits]
+        return None if None in sizes else sum(filter(None, sizes))
+
+    def _fingerprint(self, size: int, md5: bytes) -> bytes:
+        """Also settles the length of data that came as a stream."""
+        if self._declared_bytes is None:
+            self._edits = [replace(edit, data_bytes=size) for edit in self._edits]
+        if self._declared_bytes != size:
+            raise InvalidRequestError(
+                f"The body has {size} bytes, where the edit needs {self._declared_bytes}. "
+                "Nothing was changed. Make the two agree."
+            )
+        described = [(edit.op, edit.offset, edit.length, edit.data_bytes) for edit in self._edits]
+        return hashlib.sha256(repr(described).encode() + md5).digest()
+
+    def _refuse_early(self, db: Connection) -> tuple[BucketRecord, Receipt | None]:
+        bucket = buckets.get(db, self._bucket)
+        # First, since the edit that a retry repeats has changed what its conditions see.
+        receipt = self._receipt(db, bucket)
+        if receipt is None:
+            self._admit(db)
+        return bucket, receipt
+
+    def _admit(self, db: Connection) -> tuple[ObjectRecord, list[Page]]:
+        record = objects.get(db, self._bucket, self._key)
+        self._conditions.require_for_write(record.info)
+        added = to_pages(self._edits, record.info.size)
+        if record.log.page_count >= LOG_PAGES_MAX or record.log.page_bytes >= LOG_BYTES_MAX:
+            raise UnavailableError(
+                f"This object has {record.log.page_count} pages of {record.log.page_bytes} bytes "
+                "in all that wait to be patched in, which is the limit. Nothing was changed. "
+                "Retry shortly, or patch now with `nacre monitor --patch`.",
+                headers={"Retry-After": "2"},
+            )
+        return record, added
+
+    def _commit(
+        self, db: Connection, bucket: BucketRecord, holder_id: bytes, fingerprint: bytes
+    ) -> ObjectInfo:
+        if receipt := self._receipt(db, bucket):  # a retry has overtaken this request
+            bodies.abandon(db, holder_id)
+            return _replayed(receipt, fingerprint)
+        record, added = self._admit(db)
+        if record.bucket_id != bucket.id:
+            raise buckets.not_found(self._bucket)
+        changed = {
+            "size": size_after(record.info.size, added),
+            # Not 32 bare digits, which clients would take for the content's MD5.
+            "etag": f'"{secrets.token_hex(16)}-1"',
+            "modified_at": datetime.now(UTC),
+        }
+        info = record.info.model_copy(update=changed)
+        pages.append(db, record.body_id, record.log, added, holder_id)
+        objects.revise(db, record, info)
+        monitor.add_samples(db, "edit", 1, sum(page.length for page in added))
+        if receipt_id := self._receipt_id(bucket):
+            receipts.save(db, receipt_id, Receipt(fingerprint, info))
+        return info
+
+    def _receipt(self, db: Connection, bucket: BucketRecord) -> Receipt | None:
+        receipt_id = self._receipt_id(bucket)
+        return receipts.find(db, receipt_id) if receipt_id else None
+
+    def _receipt_id(self, bucket: BucketRecord) -> bytes | None:
+        if self._idempotency_key is None:
+            return None
+        return hashlib.sha256(bucket.id + f"{self._key}\0{self._idempotency_key}".encode()).digest()
+
+
+async def _digest(chunks: AsyncIterable[Buffer]) -> tuple[int, bytes]:
+    size, md5 = 0, hashlib.md5(usedforsecurity=False)
+    async for chunk in chunks:
+        size += len(chunk)
+        await compute(md5.update, chunk)
+    return size, md5.digest()
+
+
+def _replayed(receipt: Receipt, fingerprint: bytes) -> ObjectInfo:
+    if receipt.fingerprint != fingerprint:
+        raise ConflictError(
+            "This Idempotency-Key was used for another edit of this object. Nothing was changed. "
+            "Give each edit a key of its own."
+        )
+    return receipt.reply

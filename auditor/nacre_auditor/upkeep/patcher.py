@@ -1,0 +1,164 @@
+"""Patching: folds an object's pages into its segments, and changes neither bytes nor ETag.
+
+It builds a new body beside the old, and swaps it in by compare-and-set. A crash leaves the old one.
+"""
+
+import asyncio
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from nacre_auditor.edits import patch_plan, piece_table
+from nacre_auditor.edits.patch_plan import Part, Step
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.download import Download
+from nacre_auditor.store.leases import Intent
+from nacre_auditor.store.locating import BodyGoneError
+from nacre_auditor.store.upload import Upload
+from nacre_core.catalog import bodies, buckets, monitor, objects, pages
+from nacre_core.catalog.buckets import BucketRecord
+from nacre_core.catalog.objects import ObjectRecord
+from nacre_core.coding.profile import Profile
+from nacre_core.runtime.logs import log
+from nacre_core.wire.edits import LOG_BYTES_MAX, LOG_PAGES_MAX, Patching, Tuning
+from nacre_core.wire.errors import (
+    BucketNotFoundError,
+    IntegrityError,
+    NacreError,
+    UnavailableError,
+)
+
+_OBJECTS_PER_LOOKUP = 64
+_EXTENTS_PER_LOOKUP = 1024
+_RETRY_S = 30.0
+
+
+class _Job(NamedTuple):
+    record: ObjectRecord
+    bucket: BucketRecord
+    steps: list[Step]
+
+
+class Patcher:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+        # One object at a time: that bounds its memory, and its share of the machine.
+        self._turn = asyncio.Lock()
+
+    async def patch_due(self, tuning: Tuning) -> None:
+        # Whatever α and β are, a log is patched well before it would hold up edits.
+        size = min(tuning.threshold_bytes, LOG_BYTES_MAX // 2)
+        marks = tuning.period_s, size, LOG_PAGES_MAX // 2
+        for body_id in await self._catalog.read(pages.due, *marks, _OBJECTS_PER_LOOKUP):
+            async with self._turn:
+                await self._attempt(body_id)
+
+    async def patch_all(self) -> Patching:
+        """Patches every page that is pending now, or raises after it has tried them all."""
+        patched = page_count = rewritten = failures = 0
+        reason, after = "", b""
+        # Held throughout: another patch would move pages to a body that this walk has passed.
+        async with self._turn:
+            await self._cluster.roster.probe()
+            while found := await self._catalog.read(pages.pending, after, _OBJECTS_PER_LOOKUP):
+                for body_id in found:
+                    outcome = await self._attempt(body_id)
+                    if isinstance(outcome, str):
+                        failures, reason = failures + 1, outcome
+                    elif outcome:
+                        patched += 1
+                        page_count += outcome.pages_patched
+                        rewritten += outcome.bytes_rewritten
+                after = found[-1]
+        if failures:
+            raise UnavailableError(
+                f"Patched {patched} objects, and had to leave {failures}, whose pages stay as safe "
+                f"as they were. The last reason: {reason}",
+                headers={"Retry-After": "30"},
+            )
+        return Patching(
+            objects_patched=patched, pages_patched=page_count, bytes_rewritten=rewritten
+        )
+
+    async def _attempt(self, body_id: bytes) -> monitor.Counts | str | None:
+        """What was done; or why it could not be; or None if the body is no object's any more."""
+        record = await self._catalog.read(objects.owning, body_id)
+        if record is None:
+            return None
+        try:
+            job = await self._catalog.read(_prepare, body_id)
+            return await self._patch(job) if job else None
+        except (BodyGoneError, BucketNotFoundError):
+            return None
+        except NacreError as error:
+            reason = f"{record.info.bucket}/{record.info.key}: {error.detail}"
+            log.warning("patch postponed", detail=reason)
+            await self._catalog.write(pages.postpone, body_id, _RETRY_S)
+            return reason
+
+    async def _patch(self, job: _Job) -> monitor.Counts:
+        rewritten = position = 0
+        kept: list[tuple[range, int]] = []
+        async with Intent(self._cluster) as intent:
+            for step in job.steps:
+                if step.rewrite:
+                    size = await self._rewrite(job, intent, step.pieces, position)
+                    rewritten, position = rewritten + size, position + size
+                    continue
+                for piece in step.pieces:
+                    kept.append((piece, position))
+                    position += len(piece)
+            done = monitor.Counts(job.record.log.page_count, rewritten)
+            await intent.commit(lambda db: _swap(db, job.record, intent.id, kept, done))
+        return done
+
+    async def _rewrite(self, job: _Job, intent: Intent, pieces: list[range], start: int) -> int:
+        size = sum(map(len, pieces))
+        # Full tolerance, so that a patch while nodes are away cannot weaken what it replaces.
+        tolerance = Profile.parse(job.bucket.info.profile).m
+        upload = Upload(self._cluster, intent, job.bucket, start=start, tolerance_min=tolerance)
+        async with Download(self._cluster, job.record.body_id, pieces) as download:
+            await upload.receive(download.chunks(), size, evenly=True)
+        return upload.size
+
+
+def _prepare(db: Connection, body_id: bytes) -> _Job | None:
+    record = objects.owning(db, body_id)
+    if record is None or not record.log.page_count:
+        return None
+    pieces = piece_table.pieces(pages.read(db, body_id, record.log), range(record.info.size))
+    steps = patch_plan.plan(part for piece in pieces for part in _parts(db, record, piece))
+    return _Job(record, buckets.get(db, record.info.bucket), steps)
+
+
+def _parts(db: Connection, record: ObjectRecord, piece: range) -> Iterator[Part]:
+    while piece:
+        found = bodies.extents_over(db, record.body_id, piece, _EXTENTS_PER_LOOKUP)
+        if not found:
+            raise IntegrityError(f"The catalog lacks part of {record.info.key!r}. Restore it.")
+        for extent in found:
+            kept = extent.within(piece)
+            yield Part(kept.span, kept == extent, extent.start >= record.log.base_bytes)
+        piece = range(found[-1].end, piece.stop)
+
+
+def _swap(
+    db: Connection,
+    patched: ObjectRecord,
+    new_id: bytes,
+    kept: list[tuple[range, int]],
+    done: monitor.Counts,
+) -> None:
+    now = objects.owning(db, patched.body_id)
+    if now is None:
+        raise BodyGoneError("The object was replaced or deleted during the patch.")
+    for piece, position in kept:
+        bodies.copy_extents(db, patched.body_id, piece, new_id, position)
+    size = patched.info.size
+    if bodies.measure(db, new_id) != (size, size):
+        raise IntegrityError("The patched extents do not add up to the object. Report this bug.")
+    pages.carry_over(db, patched.body_id, patched.log, now.log, new_id, size)
+    objects.swap_body(db, now, new_id)
+    monitor.count(db, done)
