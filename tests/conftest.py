@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from support.cluster import Cluster
+from support.openapi import check_against
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -66,3 +67,17 @@ def start_cluster(tmp_path):
         yield lambda *flags, **options: stack.enter_context(
             Cluster(tmp_path / next(names), *flags, **options)
         )
+
+
+@pytest.fixture
+def http(cluster):
+    """A plain HTTP client, whose every reply is checked against the OpenAPI document."""
+    with cluster.http_client(cluster.url) as client:
+        document = client.get("/v1/openapi.json").json()
+        client.event_hooks["response"].append(lambda reply: check_against(document, reply))
+        yield client
+
+
+@pytest.fixture
+def url(bucket):
+    return f"/v1/buckets/{bucket}/objects/k"

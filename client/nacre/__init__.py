@@ -25,6 +25,8 @@ from nacre_core.wire.errors import (
 if TYPE_CHECKING:
     from nacre.sdk.async_client import AsyncClient, AsyncDownload
     from nacre.sdk.client import Client, Download
+    from nacre.sdk.edits import Edit
+    from nacre.sdk.files import AsyncFile
     from nacre_core.wire.api import (
         Bucket,
         Collection,
@@ -34,11 +36,13 @@ if TYPE_CHECKING:
         ObjectPage,
         Status,
     )
+    from nacre_core.wire.edits import MonitorState, Patching, Tuning
     from nacre_core.wire.reports import AuditSummary, Finding, ObjectName, Report
 
 __all__ = [
     "AsyncClient",
     "AsyncDownload",
+    "AsyncFile",
     "AuditSummary",
     "AuthenticationError",
     "Bucket",
@@ -48,9 +52,11 @@ __all__ = [
     "ConflictError",
     "DataLostError",
     "Download",
+    "Edit",
     "Finding",
     "IntegrityError",
     "InvalidRequestError",
+    "MonitorState",
     "NacreError",
     "NodeInfo",
     "NotFoundError",
@@ -59,12 +65,14 @@ __all__ = [
     "ObjectName",
     "ObjectNotFoundError",
     "ObjectPage",
+    "Patching",
     "PreconditionFailedError",
     "RangeNotSatisfiableError",
     "Report",
     "SetupError",
     "Status",
     "TooLargeError",
+    "Tuning",
     "UnavailableError",
     "UnreachableError",
     "__version__",
@@ -73,6 +81,7 @@ __all__ = [
 # Loaded on first use, so that a node's process does not pay for httpx.
 _HOMES = (
     "nacre_core.wire.api",
+    "nacre_core.wire.edits",
     "nacre_core.wire.reports",
     "nacre.sdk.client",
     "nacre.sdk.async_client",

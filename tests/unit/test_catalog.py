@@ -15,13 +15,17 @@ from alembic.migration import MigrationContext
 from sqlalchemy import event, text
 
 from nacre_auditor.audit.tally import Tally
+from nacre_auditor.upkeep.monitor import retune
 from nacre_core.catalog import (
     bodies,
     buckets,
     cluster,
     garbage,
     listing,
+    monitor,
     objects,
+    pages,
+    receipts,
     repairs,
     reports,
     schema,
@@ -30,6 +34,7 @@ from nacre_core.catalog import (
 from nacre_core.catalog.bodies import Extent
 from nacre_core.catalog.database import Catalog
 from nacre_core.coding.geometry import Geometry
+from nacre_core.format.page import Page
 from nacre_core.wire import errors
 from nacre_core.wire.api import BucketSettings, ObjectInfo
 from nacre_core.wire.reports import AuditRequest
@@ -117,9 +122,9 @@ def test_an_object_reads_back_as_committed(catalog):
     body_id, placed = catalog.write_now(begin, 3)
     info = catalog.write_now(commit, "k", body_id)
     assert catalog.read_now(objects.get, "bkt", "k").info == info
-    assert catalog.read_now(bodies.extents_between, body_id, 40, 70, 9) == [
-        Extent(40, placed[1].segment.id, 8, 24),
-        Extent(64, placed[2].segment.id, 0, 6),
+    assert catalog.read_now(bodies.extents_over, body_id, range(40, 70), 9) == [
+        Extent(32, placed[1].segment.id, 0, 32),
+        Extent(64, placed[2].segment.id, 0, 32),
     ]
     assert catalog.read_now(segments.page, None, body_id, b"", 9) == sorted(
         placed, key=lambda item: item.segment.id
@@ -286,3 +291,61 @@ def test_listing_skips_over_a_crowded_prefix(catalog):
         page = listing.page(db, "bkt", "", "/", "", 10)
     assert (page.prefixes, [info.key for info in page.objects]) == (["a/"], ["b"])
     assert len(statements) <= 3
+
+
+def log_a_page(db, offset):
+    record, (holder_id, [placed]) = objects.get(db, "bkt", "k"), begin(db)
+    pages.append(db, record.body_id, record.log, [Page(offset, 1, 0, 32)], holder_id)
+    return placed.segment.id
+
+
+def test_pages_join_their_body_and_later_ones_outlive_a_patch(catalog):
+    old_id, [base] = catalog.write_now(put, "k")
+    first = catalog.write_now(log_a_page, 5)
+    patched = catalog.read_now(objects.get, "bkt", "k")
+    later = catalog.write_now(log_a_page, 7)
+    now = catalog.read_now(objects.get, "bkt", "k")
+    assert catalog.read_now(pages.read, old_id, now.log) == [Page(5, 1, 32, 32), Page(7, 1, 64, 32)]
+    assert catalog.read_now(pages.backlog)[:3] == (1, 2, 64)
+    marks = [(60, 65, 3), (-1, 65, 3), (60, 64, 3), (60, 65, 2)]
+    assert [catalog.read_now(pages.due, *each, 9) for each in marks] == [[], *[[old_id]] * 3]
+
+    new_id, _ = catalog.write_now(begin, 3)
+    catalog.write_now(pages.carry_over, old_id, patched.log, now.log, new_id, 96)
+    catalog.write_now(objects.swap_body, now, new_id)
+    log = catalog.read_now(objects.owning, new_id).log
+    assert catalog.read_now(pages.read, new_id, log) == [Page(7, 1, 96, 32)]
+    assert catalog.read_now(bodies.extents_over, new_id, range(96, 999), 9) == [
+        Extent(96, later, 0, 32)
+    ]
+    assert catalog.read_now(bodies.measure, new_id) == (128, 128)
+    assert dead(catalog) == {base.segment.id, first}
+    catalog.write_now(delete, "k")
+    assert catalog.read_now(pages.backlog) == (0, 0, 0, None)
+
+
+def test_a_receipt_is_kept_for_its_time(catalog, monkeypatch):
+    catalog.write_now(put, "k")
+    receipt = receipts.Receipt(b"print", catalog.read_now(objects.get, "bkt", "k").info)
+    catalog.write_now(receipts.save, b"fresh", receipt)
+    monkeypatch.setattr(receipts, "RECEIPT_LIFE_S", -1)
+    catalog.write_now(receipts.save, b"stale", receipt)
+    catalog.write_now(receipts.forget, catalog.read_now(receipts.expired))
+    assert [catalog.read_now(receipts.find, name) for name in (b"fresh", b"stale")] == [
+        receipt,
+        None,
+    ]
+
+
+def test_samples_gather_until_there_are_enough_and_history_is_bounded(catalog, monkeypatch):
+    monkeypatch.setattr(monitor, "HISTORY_MAX", 2)
+    for size in (800, 400, 200):
+        catalog.write_now(monitor.add_samples, "edit", 5, 5 * size)
+        catalog.write_now(monitor.add_samples, "download", 2, 1.0)
+        catalog.write_now(retune, time.time())
+    history = catalog.read_now(monitor.history)
+    assert [(item.page_bytes, item.response_time_s) for item in history] == [
+        (400, None),
+        (200, 0.5),
+    ]
+    assert history[-1].threshold_bytes == 4 * 16 * 2**20

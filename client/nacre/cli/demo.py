@@ -15,6 +15,7 @@ from nacre.cli.output import counted, size
 from nacre.local import chaos
 from nacre.local.up import LocalCluster, Options, running
 from nacre.sdk.client import Client
+from nacre.sdk.edits import Edit
 from nacre_core.buffers import MIB
 from nacre_core.coding.geometry import STAGGERED_BYTES_MIN
 from nacre_core.wire.errors import IntegrityError, InvalidRequestError, SetupError
@@ -23,6 +24,7 @@ from nacre_core.wire.reports import Report
 
 _BUCKET = "demo"
 _SAMPLE_MIB = 128
+_LINE = b"A new first line.\n"
 
 
 def tell(file: Path | None) -> None:
@@ -47,6 +49,7 @@ def tell(file: Path | None) -> None:
                 ("The auditor finds it", story.find),
                 ("Repair", story.repair),
                 ("A power cut tears the ends off files", story.cut_tails),
+                ("Insert a line", story.edit),
                 ("Two nodes die", story.kill),
                 ("Download, and compare", story.compare),
             ],
@@ -63,7 +66,9 @@ class _Story:
         self._client = client
         self._file = file
         self._key = os.fsencode(file.name).decode(errors="replace") if file else "sample.bin"
-        self._sent = hashlib.sha256()
+        self._expected = hashlib.sha256()
+        self._edited = hashlib.sha256(_LINE)
+        self._upload_s = 0.0
         self._size = 0
         self._originals = b""
         self._files: list[chaos.FragmentOnDisk] = []
@@ -79,7 +84,7 @@ class _Story:
         self._client.create_bucket(_BUCKET)
         started = time.monotonic()
         self._size = self._client.put(_BUCKET, self._key, self._chunks()).size
-        seconds = time.monotonic() - started
+        self._upload_s = seconds = time.monotonic() - started
         self._files = chaos.fragments_of(self._cluster.layout, _BUCKET, self._key)
         self._originals = self._fingerprint()
         stored = self._client.stat(_BUCKET, self._key)
@@ -141,6 +146,18 @@ class _Story:
             f"and every byte on disk is again what it was. Verdict: {report.verdict}."
         )
 
+    def edit(self) -> None:
+        before, started = self._client.stat(_BUCKET, self._key), time.monotonic()
+        self._client.edit(_BUCKET, self._key, Edit.insert(0, _LINE))
+        seconds = time.monotonic() - started
+        written = self._client.stat(_BUCKET, self._key).stored_bytes - before.stored_bytes
+        self._expected = self._edited
+        _tell(
+            f"We insert {len(_LINE)} bytes at the very start. They are stored as a small page, as "
+            f"safe as the rest: {size(written)} written, in {seconds * 1000:.0f} ms. Uploading "
+            f"again would write {size(before.stored_bytes)}, in {self._upload_s * 1000:,.0f} ms."
+        )
+
     def kill(self) -> None:
         names = [file.node for file in self._files[:2]]
         for name in names:
@@ -154,13 +171,14 @@ class _Story:
         received = self._download()
         _tell(f"The download took {time.monotonic() - started:.1f} s, with parity filling in.")
         output.say(
-            f"   sent      SHA-256 {self._sent.hexdigest()}", f"   received  SHA-256 {received}"
+            f"   expected  SHA-256 {self._expected.hexdigest()}", f"   received  SHA-256 {received}"
         )
         _tell("The bytes are identical.")
 
     def _chunks(self) -> Iterator[bytes]:
         for chunk in _read(self._file) if self._file else _sample():
-            self._sent.update(chunk)
+            self._expected.update(chunk)
+            self._edited.update(chunk)
             yield chunk
 
     def _download(self) -> str:
@@ -168,7 +186,9 @@ class _Story:
         with self._client.stream(_BUCKET, self._key) as download:
             for chunk in download:
                 received.update(chunk)
-        _require(received.digest() == self._sent.digest(), "the download differs from the upload")
+        _require(
+            received.digest() == self._expected.digest(), "the download differs from the upload"
+        )
         return received.hexdigest()
 
     def _audit(self, expected: Verdict, *, repair: bool = True) -> Report:

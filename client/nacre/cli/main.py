@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import nacre
-from nacre.cli import audits, buckets, local, objects, services
+from nacre.cli import audits, buckets, edits, local, objects, services
 from nacre.cli.output import EXIT_FAILURE, EXIT_MISUSE, complain, explain
 from nacre_core.wire.errors import InvalidRequestError, NacreError
 
@@ -44,6 +44,7 @@ for _panel, _commands in {
     "On this machine": (local.up, local.demo),
     "Buckets": (buckets.mb, buckets.rb, buckets.ls),
     "Objects": (objects.put, objects.get, objects.cat, objects.rm, objects.stat),
+    "Edits": (edits.edit, edits.monitor),
     "Safety": (audits.status, audits.audit, audits.gc),
     "One service at a time": (services.init, services.node, services.gateway, services.auditor),
 }.items():

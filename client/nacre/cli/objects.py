@@ -146,6 +146,7 @@ def stat(target: ObjectName, as_json: Json = False) -> None:
         ("type", info.content_type),
         *(("metadata", f"{name}={value}") for name, value in info.metadata.items()),
         ("stored", f"{size(info.stored_bytes)} in {counted(info.segment_count, 'segment')}"),
+        ("pending", counted(info.pending_pages, "page")),
         ("nodes", ", ".join(info.nodes) or "none"),
         ("health", health[info.health]),
     ]

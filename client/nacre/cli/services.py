@@ -44,7 +44,9 @@ Deadline = Annotated[
 ]
 Manual = Annotated[
     bool,
-    typer.Option("--manual", envvar="NACRE_MANUAL", help="Repair and collect only on request."),
+    typer.Option(
+        "--manual", envvar="NACRE_MANUAL", help="Repair, patch and collect only on request."
+    ),
 ]
 
 _MEMORY_MIB, _LEASE_S, _DEADLINE_S = 256, 60.0, 10.0

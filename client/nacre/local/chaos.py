@@ -33,7 +33,7 @@ def fragments_of(layout: Layout, bucket: str, key: str) -> list[FragmentOnDisk]:
 
     def look_up(db: Connection) -> list[FragmentOnDisk]:
         record = objects.get(db, names.check_bucket_name(bucket), names.check_key(key))
-        extents = bodies.extents_between(db, record.body_id, 0, 2**62, _EXTENTS_MAX)
+        extents = bodies.extents_over(db, record.body_id, range(record.log.end), _EXTENTS_MAX)
         segment_ids = list(dict.fromkeys(extent.segment_id for extent in extents))
         placed = segments.placements(db, segment_ids)
         nodes = {node.id: node.name for node in cluster.all_nodes(db)}

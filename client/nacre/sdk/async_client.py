@@ -1,5 +1,6 @@
 """The client for asyncio."""
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Mapping
 from typing import Self
@@ -8,9 +9,13 @@ import httpx
 
 from nacre.sdk import calls, discovery
 from nacre.sdk.calls import Call, Model
+from nacre.sdk.edits import Edit, EditRequest
+from nacre.sdk.files import AsyncFile
 from nacre.sdk.receiving import Receiving
 from nacre.sdk.sending import AsyncSource, Sending
 from nacre_core.wire import api
+from nacre_core.wire.edits import MonitorState, Patching
+from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import Grouping
 from nacre_core.wire.reports import AuditSummary, Report
 
@@ -160,6 +165,29 @@ class AsyncClient:
         finally:
             await response.aclose()
 
+    async def edit(
+        self,
+        bucket: str,
+        key: str,
+        *edits: Edit,
+        if_match: str | None = None,
+        idempotency_key: str | None = None,
+    ) -> api.ObjectInfo:
+        request = EditRequest(calls.object_path(bucket, key), edits, if_match, idempotency_key)
+        while True:
+            try:
+                return await self._send(request.call(Sending.async_chunks))
+            except UnavailableError as error:
+                await asyncio.sleep(request.wait_s(error))
+
+    async def open(self, bucket: str, key: str) -> AsyncFile:
+        info = await self.stat(bucket, key)
+
+        async def fetch(offset: int, length: int) -> bytes:
+            return await self.get(bucket, key, offset=offset, length=length, if_match=info.etag)
+
+        return AsyncFile(info, fetch)
+
     async def stat(self, bucket: str, key: str) -> api.ObjectDetail:
         return await self._send(calls.stat(bucket, key))
 
@@ -190,6 +218,17 @@ class AsyncClient:
 
     async def collect(self, *, accept_catalog: bool = False) -> api.Collection:
         return await self._send(calls.collect(accept_catalog))
+
+    async def monitor(self) -> MonitorState:
+        return await self._send(calls.monitor())
+
+    async def pin_monitor(
+        self, *, period_s: float | None = None, threshold_bytes: int | None = None
+    ) -> MonitorState:
+        return await self._send(calls.pin_monitor(period_s, threshold_bytes))
+
+    async def patch(self) -> Patching:
+        return await self._send(calls.patch())
 
     async def _send(self, call: Call[Model]) -> Model:
         with calls.reaching(self.url):

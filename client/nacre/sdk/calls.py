@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from nacre.sdk.discovery import Address
 from nacre_core import __version__
 from nacre_core.wire import api, names
+from nacre_core.wire.edits import MonitorState, Patching, Pins
 from nacre_core.wire.errors import InvalidRequestError, NacreError, UnreachableError, error_class
 from nacre_core.wire.reports import AuditRequest, Report, ReportPage
 
@@ -129,12 +130,12 @@ def conditions(if_match: str | None, if_none_match: str | None = None) -> dict[s
     return headers
 
 
-def _document(model: type[api.Request], **fields: object) -> bytes:
+def document(model: type[api.Request], **fields: object) -> bytes:
     try:
         return model(**fields).model_dump_json(exclude_none=True).encode()
     except ValidationError as error:
         first = error.errors()[0]
-        raise InvalidRequestError(f"`{first['loc'][0]}` is not valid. {first['msg']}.") from None
+        raise InvalidRequestError(f"`{first['loc'][-1]}` is not valid. {first['msg']}.") from None
 
 
 def status() -> Call[api.Status]:
@@ -144,7 +145,7 @@ def status() -> Call[api.Status]:
 def set_bucket(
     method: str, bucket: str, profile: str | None, grouping: names.Grouping | None
 ) -> Call[api.Bucket]:
-    settings = _document(api.BucketSettings, profile=profile, grouping=grouping)
+    settings = document(api.BucketSettings, profile=profile, grouping=grouping)
     return Call(method, _bucket_path(bucket), api.Bucket, content=settings)
 
 
@@ -194,7 +195,7 @@ def audit(
 ) -> Call[Report]:
     key = None if key is None else names.check_key(key)
     bucket = None if bucket is None else names.check_bucket_name(bucket)
-    asked = _document(
+    asked = document(
         AuditRequest, bucket=bucket, key=key, coverage=coverage, repair=repair, wait=wait
     )
     return Call("POST", "/v1/audits", Report, content=asked, patient=True)
@@ -209,5 +210,18 @@ def reports(after: str) -> Call[ReportPage]:
 
 
 def collect(accept_catalog: bool) -> Call[api.Collection]:
-    asked = _document(api.CollectionRequest, accept_catalog=accept_catalog)
+    asked = document(api.CollectionRequest, accept_catalog=accept_catalog)
     return Call("POST", "/v1/gc", api.Collection, content=asked, patient=True)
+
+
+def monitor() -> Call[MonitorState]:
+    return Call("GET", "/v1/monitor", MonitorState)
+
+
+def pin_monitor(period_s: float | None, threshold_bytes: int | None) -> Call[MonitorState]:
+    pins = document(Pins, period_s=period_s, threshold_bytes=threshold_bytes)
+    return Call("PUT", "/v1/monitor/pins", MonitorState, content=pins)
+
+
+def patch() -> Call[Patching]:
+    return Call("POST", "/v1/monitor/patch", Patching, patient=True)

@@ -1,6 +1,8 @@
 """The blocking client."""
 
 import contextlib
+import io
+import time
 from collections.abc import Iterator, Mapping
 from typing import Self
 
@@ -8,11 +10,17 @@ import httpx
 
 from nacre.sdk import calls, discovery
 from nacre.sdk.calls import Call, Model
+from nacre.sdk.edits import Edit, EditRequest
+from nacre.sdk.files import RawFile
 from nacre.sdk.receiving import Receiving
 from nacre.sdk.sending import Sending, Source
 from nacre_core.wire import api
+from nacre_core.wire.edits import MonitorState, Patching
+from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import Grouping
 from nacre_core.wire.reports import AuditSummary, Report
+
+_FILE_BUFFER_BYTES = 1 << 20
 
 
 class Download:
@@ -162,6 +170,34 @@ class Client:
         finally:
             response.close()
 
+    def edit(
+        self,
+        bucket: str,
+        key: str,
+        *edits: Edit,
+        if_match: str | None = None,
+        idempotency_key: str | None = None,
+    ) -> api.ObjectInfo:
+        """Makes all the edits or none. Every offset counts in the object as it was before them.
+
+        If the data is bytes, a failure that may pass is retried for a few seconds.
+        """
+        request = EditRequest(calls.object_path(bucket, key), edits, if_match, idempotency_key)
+        while True:
+            try:
+                return self._send(request.call(Sending.chunks))
+            except UnavailableError as error:
+                time.sleep(request.wait_s(error))
+
+    def open(self, bucket: str, key: str) -> io.BufferedReader:
+        """The object as it is now. After a change, reads raise `PreconditionFailedError`."""
+        info = self.stat(bucket, key)
+
+        def fetch(offset: int, length: int) -> bytes:
+            return self.get(bucket, key, offset=offset, length=length, if_match=info.etag)
+
+        return io.BufferedReader(RawFile(info, fetch), _FILE_BUFFER_BYTES)
+
     def stat(self, bucket: str, key: str) -> api.ObjectDetail:
         return self._send(calls.stat(bucket, key))
 
@@ -194,6 +230,19 @@ class Client:
     def collect(self, *, accept_catalog: bool = False) -> api.Collection:
         """Frees all space that can safely be freed."""
         return self._send(calls.collect(accept_catalog))
+
+    def monitor(self) -> MonitorState:
+        return self._send(calls.monitor())
+
+    def pin_monitor(
+        self, *, period_s: float | None = None, threshold_bytes: int | None = None
+    ) -> MonitorState:
+        """Fixes α and β. One that is not given adapts."""
+        return self._send(calls.pin_monitor(period_s, threshold_bytes))
+
+    def patch(self) -> Patching:
+        """Patches all pending pages in now."""
+        return self._send(calls.patch())
 
     def _send(self, call: Call[Model]) -> Model:
         with calls.reaching(self.url):
