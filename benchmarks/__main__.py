@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import kernel, store
+from benchmarks import edits, kernel, poisson, store
 
 BENCHMARKS = {
     "encode": kernel.encode,
@@ -9,6 +9,10 @@ BENCHMARKS = {
     "audit": store.audit,
     "memory": store.memory,
     "transfer": store.transfer,
+    "insert": edits.insert,
+    "pages": edits.pages,
+    "patch": edits.patch,
+    "monitor": poisson.monitor,
 }
 
 parser = argparse.ArgumentParser(description="Measures Nacre. Compare only within one run.")

@@ -1,6 +1,7 @@
 """Timing, printing, and a cluster to measure."""
 
 import contextlib
+import http.client
 import os
 import random
 import statistics
@@ -43,9 +44,16 @@ def chunks(size):
     return (block[: size - at] for at in range(0, size, MIB))
 
 
-def drain(client, key):
-    with client.stream(BUCKET, key) as download:
-        return sum(map(len, download))
+def request(local, method, key, body=None):
+    """One call by a client that does no work of its own, so that the store is what is timed."""
+    link = http.client.HTTPConnection(local.url.removeprefix("http://"))
+    headers = {"Authorization": f"Bearer {local.token}"}
+    link.request(method, f"/v1/buckets/{BUCKET}/objects/{key}", body, headers)
+    reply, sink = link.getresponse(), bytearray(MIB)
+    while reply.readinto(sink):
+        pass
+    assert reply.status < 300 and not reply.length
+    link.close()
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """A real cluster of seven nodes at rs:4+2. Needs Linux, for /proc."""
 
 import contextlib
-import http.client
 import os
 import subprocess
 import sys
@@ -81,17 +80,7 @@ def transfer():
     body, count = b"".join(chunks(64 * MIB)), 16
 
     def call(method, number):
-        link = http.client.HTTPConnection(local.url.removeprefix("http://"))
-        path, headers = (
-            f"/v1/buckets/{BUCKET}/objects/{number}",
-            {"Authorization": f"Bearer {local.token}"},
-        )
-        link.request(method, path, body if method == "PUT" else None, headers)
-        reply, sink = link.getresponse(), bytearray(MIB)
-        assert reply.status < 300
-        while reply.readinto(sink):
-            pass
-        link.close()
+        harness.request(local, method, number, body if method == "PUT" else None)
 
     def cpu():
         spent = Counter()
