@@ -43,6 +43,7 @@ class Disk:
 
     def space(self) -> tuple[int, int]:
         """Free and total bytes."""
+        self._require_mounted()
         usage = shutil.disk_usage(self._directory)
         return usage.free, usage.total
 
@@ -55,6 +56,7 @@ class Disk:
         except OSError as error:
             if error.errno in _PASSING_ERRORS:
                 raise
+            self._require_mounted()  # a disk that is away has lost nothing
             yield None if error.errno in (errno.ENOENT, errno.ENOTDIR) else FragmentFile(None)
             return
         try:
@@ -62,11 +64,9 @@ class Disk:
         finally:
             os.close(descriptor)
 
-    def size(self, name: FragmentName) -> int | None:
-        try:
-            return self._path(name).stat().st_size
-        except OSError:
-            return None
+    def sizes(self, names: Sequence[FragmentName]) -> list[int | None]:
+        self._require_mounted()
+        return [_size(self._path(name)) for name in names]
 
     def store(self, name: FragmentName, chunks: Iterable[Buffer]) -> None:
         """Atomic, and durable on return: file first, then its name."""
@@ -86,22 +86,18 @@ class Disk:
             raise
 
     def delete(self, names: Sequence[FragmentName]) -> list[int | None]:
+        """The bytes freed for each, or None if it could not be deleted. One gone already frees 0."""
         self._require_mounted()
         with self._naming:
             self._tombstones.update(dict.fromkeys(names))
             while len(self._tombstones) > _TOMBSTONES_MAX:
                 self._tombstones.popitem(last=False)
-        sizes = [self.size(name) for name in names]
         paths = [self._path(name) for name in names]
-        for path in paths:
-            if path.is_dir():
-                shutil.rmtree(path)
-            path.unlink(missing_ok=True)
+        freed = [_remove(path) for path in paths]
         # Else a power loss could bring back files that the catalog has forgotten.
-        for folder in {path.parent for path in paths}:
-            with contextlib.suppress(FileNotFoundError):
-                files.sync_directory(folder)
-        return sizes
+        for folder in filter(Path.is_dir, {path.parent for path in paths}):
+            files.sync_directory(folder)
+        return freed
 
     def inventory(self, after: str) -> Inventory:
         names: list[str] = []
@@ -132,3 +128,21 @@ class Disk:
         except IsADirectoryError:
             shutil.rmtree(target)
             source.replace(target)
+
+
+def _size(path: Path) -> int | None:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return None
+
+
+def _remove(path: Path) -> int | None:
+    size = _size(path) or 0
+    try:
+        if path.is_dir():
+            shutil.rmtree(path)
+        path.unlink()
+    except OSError as error:
+        return size if error.errno in (errno.ENOENT, errno.ENOTDIR) else None
+    return size

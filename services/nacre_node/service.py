@@ -128,7 +128,7 @@ class _Node:
 
     async def sizes(self, request: Request) -> Response:
         names = await _names(request)
-        sizes = await self._run(request, lambda: [self._disk.size(name) for name in names])
+        sizes = await self._run(request, lambda: self._disk.sizes(names))
         return http.json_response(wire.Sizes(sizes=sizes))
 
     async def delete(self, request: Request) -> Response:

@@ -2,10 +2,13 @@ import contextlib
 import json
 import os
 import pty
+import select
 import subprocess
 
+import pytest
+
 from nacre_core.field import kernel
-from support.cluster import NACRE, run_nacre
+from support.cluster import NACRE, run_nacre, wait_until
 from support.data import MIB, flip_block, payload
 
 
@@ -157,3 +160,18 @@ def test_client_commands_load_no_server_code():
     done = run_nacre("ls", env={"NACRE_URL": "http://127.0.0.1:1", "PYTHONPROFILEIMPORTTIME": "1"})
     assert "nacre.sdk.client" in done.err
     assert not any(name in done.err for name in ("sqlalchemy", "fastapi", "aiohttp", "numpy"))
+
+
+def test_a_pause_in_a_non_blocking_pipe_is_not_its_end(cluster, client, bucket):
+    env = os.environ | {"NACRE_URL": cluster.url, "NACRE_TOKEN": cluster.token}
+    theirs, ours = os.pipe()
+    os.set_blocking(theirs, False)
+    with subprocess.Popen([*NACRE, "put", "-", f"{bucket}/k"], stdin=theirs, env=env) as put:
+        os.write(ours, b"first half, ")
+        wait_until(lambda: not select.select([theirs], [], [], 0)[0], "it has been read")
+        with pytest.raises(subprocess.TimeoutExpired):
+            put.wait(0.5)
+        os.write(ours, b"second half")
+        os.close(ours)
+    os.close(theirs)
+    assert client.get(bucket, "k") == b"first half, second half"

@@ -3,7 +3,8 @@
 import pytest
 
 import nacre
-from support.data import KIB, MIB, findings, flip_block, payload
+from nacre_core.format.record import Trailer
+from support.data import KIB, MIB, findings, flip_block, overwrite, payload
 
 
 @pytest.mark.parametrize("number", [0, 5], ids=["data", "parity"])
@@ -96,3 +97,32 @@ def test_wrong_parity_with_valid_tags_is_rewritten_under_a_new_id(cluster, clien
     assert cluster.fragments(bucket, "k")[0].segment.id != old[0].segment.id
     assert (client.get(bucket, "k"), client.stat(bucket, "k").etag) == (data, info.etag)
     assert client.audit().verdict == "intact"
+
+
+def test_collusion_that_a_read_has_met_is_never_forgotten(cluster, client, bucket):
+    client.put(bucket, "k", payload(16 * MIB))
+    cluster.run("chaos", "forge", f"{bucket}/k", "--data", cluster.directory)
+    with pytest.raises(nacre.DataLostError):
+        client.get(bucket, "k")
+    assert [client.audit(coverage=share).verdict for share in (0.01, 1, 1)] == ["lost"] * 3
+
+
+def test_spoilt_tags_met_by_a_sample_are_all_mended(cluster, client, bucket):
+    client.put(bucket, "k", payload(16 * MIB))
+    before, victim = cluster.snapshot(), cluster.fragments(bucket, "k")[4]
+    for group in range(victim.segment.geometry.groups):
+        end = victim.segment.record_offset(group, 4) + victim.segment.record_bytes
+        spoilt = Trailer.of(before[victim.path][:end])._replace(audit_tag=bytes(16)).pack()
+        overwrite(victim.path, end - len(spoilt), spoilt)
+    assert client.audit(coverage=0.1).verdict == "repaired"
+    assert cluster.snapshot() == before
+
+
+def test_a_node_cannot_dodge_a_sample_by_stalling(cluster, client, bucket):
+    client.put(bucket, "k", payload(16 * MIB))
+    victim = cluster.fragments(bucket, "k")[4]
+    flip_block(victim, group=33)
+    cluster.revive(victim.node, rogue="short_answers")
+    assert findings(client.audit(coverage=0.01)) == [(victim.node, "stalled")]
+    cluster.revive(victim.node)
+    assert findings(client.audit(coverage=0.01)) == [(victim.node, "corrupt")]

@@ -155,3 +155,25 @@ def test_unasked_the_monitor_mends_what_reads_and_writes_met_and_collects(start_
 
     client.delete("auto", "k")
     wait_until(lambda: not cluster.files(), "the space is free")
+
+
+def test_a_disk_that_is_unmounted_is_away_and_not_lost(cluster, client, bucket):
+    client.put(bucket, "k", payload(MIB))
+    directories = [cluster.layout.nodes / item.node for item in cluster.fragments(bucket, "k")[:3]]
+    for directory in directories:
+        directory.rename(directory.with_suffix(".away"))
+        directory.mkdir()
+    try:
+        report = client.audit()
+        assert (report.verdict, {each.blamed for each in report.findings}) == (
+            "inconclusive",
+            {False},
+        )
+        with pytest.raises(nacre.UnavailableError, match="mounted"):
+            client.get(bucket, "k")
+        assert sum(node.online for node in client.status().nodes) == 4
+    finally:
+        for directory in directories:
+            directory.rmdir()  # fails if the node wrote there
+            directory.with_suffix(".away").rename(directory)
+    assert client.audit().verdict == "intact"

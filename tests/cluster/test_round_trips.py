@@ -1,11 +1,12 @@
 import hashlib
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from support import reader
-from support.data import KIB, MIB, payload
+from support.data import KIB, MIB, flip_block, payload
 
 BLOCK, GROUP, SEGMENT = 64 * KIB, 256 * KIB, 16 * MIB
 EDGES = [16, 16 * KIB, BLOCK, GROUP, MIB, SEGMENT, SEGMENT + MIB, 2 * SEGMENT]
@@ -114,7 +115,7 @@ def test_readers_see_the_old_object_or_the_new(cluster, client, bucket):
     assert [each.result() for each in writes] == [None] * 30
 
 
-def test_many_transfers_share_a_small_memory_budget(start_cluster):
+def test_many_transfers_and_repairs_share_a_small_memory_budget(start_cluster):
     cluster = start_cluster(env={"NACRE_MEMORY_MIB": "64"})
     cluster.client.create_bucket("busy")
     data = payload(20 * MIB)
@@ -126,3 +127,39 @@ def test_many_transfers_share_a_small_memory_budget(start_cluster):
 
     with ThreadPoolExecutor(12) as pool:
         assert all(pool.map(round_trip, range(12)))
+        for fragment in cluster.fragments("busy", "0"):
+            if fragment.number >= 3:
+                flip_block(fragment)
+        assert {report.verdict for report in pool.map(cluster.client.audit, ["busy"] * 2)} == {
+            "lost"
+        }
+
+
+def test_slow_uploads_do_not_hold_up_others(start_cluster):
+    cluster = start_cluster(env={"NACRE_MEMORY_MIB": "128"})
+    client, data = cluster.client, payload(20 * MIB)
+    client.create_bucket("busy")
+    dripping, done = threading.Semaphore(0), threading.Event()
+
+    def slow(key):
+        sent = [data[: 12 * MIB]]
+
+        def chunks():
+            yield sent[0]
+            dripping.release()
+            while not done.wait(0.1):
+                sent.append(b".")
+                yield b"."
+
+        client.put("busy", key, chunks())
+        return client.get("busy", key) == b"".join(sent)
+
+    with ThreadPoolExecutor(5) as pool:
+        results = pool.map(slow, "abcde")
+        try:
+            assert all(dripping.acquire(timeout=60) for _ in range(5))
+            client.put("busy", "fast", data)
+            assert client.get("busy", "fast") == data
+        finally:
+            done.set()
+        assert all(results)

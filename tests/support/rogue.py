@@ -120,6 +120,17 @@ def bad_sector(offset):
     os.pread = pread
 
 
+def undeletable(name):
+    honest = os.unlink
+
+    def unlink(path, **options):
+        if str(path).endswith(name):
+            raise OSError(1, os.strerror(1))
+        honest(path, **options)
+
+    os.unlink = unlink
+
+
 def wrong_parity():
     """An encoder that is faulty, and whose own check is too: it tags wrong parity."""
     from nacre_core.coding.reed_solomon import ReedSolomon

@@ -101,7 +101,7 @@ def delete(db, key):
 
 def dead(catalog):
     catalog.write_now(garbage.sweep)
-    return {name.segment_id for name in catalog.read_now(garbage.dead_on, NODES[0])}
+    return {name.segment_id for name in catalog.read_now(garbage.dead_on, NODES[0], 0, None)}
 
 
 def test_migrations_build_the_declared_schema(catalog):

@@ -40,10 +40,10 @@ def test_large_work_waits_its_turn_and_small_work_passes():
 
 def test_a_wait_that_ends_badly_leaks_nothing():
     async def story():
-        budget = Budget(1000, wait_s=0.01)
+        budget = Budget(1000)
         with await budget.reserve(5000):
             with pytest.raises(UnavailableError, match="no memory"):
-                await budget.reserve(500)
+                await budget.reserve(500, wait_s=0.01)
             cancelled = asyncio.create_task(budget.reserve(500))
             await asyncio.sleep(0)
         cancelled.cancel()

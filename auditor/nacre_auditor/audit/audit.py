@@ -2,14 +2,14 @@
 
 import time
 from collections import Counter
-from collections.abc import AsyncIterable, Iterator
+from collections.abc import AsyncIterable, Container, Iterator
 from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
 from nacre_auditor.audit import sampling
 from nacre_auditor.audit.evidence import Fault
-from nacre_auditor.audit.examiner import Case, Examiner
+from nacre_auditor.audit.examiner import Asked, Case, Examiner
 from nacre_auditor.audit.repair import Repair
 from nacre_auditor.audit.tally import LISTED_MAX, Tally
 from nacre_auditor.store.cluster import Cluster
@@ -31,8 +31,6 @@ _BATCH_BYTES = 400 * MIB
 # Repairs wait until this many can be ranked, which also bounds an audit's memory.
 _DAMAGED_SEGMENTS_MAX = 1024
 _REPAIRS_AT_ONCE = 4
-
-_Asked = tuple[PlacedSegment, list[int]]
 
 
 class Audit:
@@ -66,8 +64,10 @@ class Audit:
 
     async def _work_through(self, pages: AsyncIterable[list[PlacedSegment]]) -> None:
         async for page in pages:
-            for batch in _batches(self._sample(page)):
-                await self._examine(batch)
+            ids = [placed.segment.id for placed in page]
+            queued = await self._cluster.catalog.read(repairs.queued_among, ids)
+            for batch in _batches(self._sample(page, queued)):
+                await self._examine(batch, queued)
             if len(self._damaged) >= _DAMAGED_SEGMENTS_MAX:
                 await self._conclude_damaged()
         await self._conclude_damaged()
@@ -75,20 +75,22 @@ class Audit:
         if not self._tally.segments_checked:
             self._tally.at_best("intact", "Nothing in this scope is stored on nodes.")
 
-    def _sample(self, page: list[PlacedSegment]) -> list[_Asked]:
+    def _sample(self, page: list[PlacedSegment], queued: dict[bytes, list[int]]) -> list[Asked]:
+        """What awaits repair is examined whole, so that no audit overlooks what is known."""
         rng, coverage = self._examiner.rng, self._request.coverage
-        asked = [
-            (placed, groups)
-            for placed in page
-            if (groups := sampling.choose_groups(placed.segment.geometry.groups, coverage, rng))
-        ]
+        asked = []
+        for placed in page:
+            if placed.segment.id in queued:
+                asked.append(Asked.whole(placed, queued[placed.segment.id]))
+            elif groups := sampling.choose_groups(placed.segment.geometry.groups, coverage, rng):
+                asked.append(Asked(placed, groups))
         if page and not asked and not self._tally.segments_checked:
             # However small the coverage, no verdict rests on nothing.
             placed = rng.choice(page)
-            return [(placed, [rng.randrange(placed.segment.geometry.groups)])]
+            return [Asked(placed, [rng.randrange(placed.segment.geometry.groups)])]
         return asked
 
-    async def _examine(self, batch: list[_Asked]) -> None:
+    async def _examine(self, batch: list[Asked], queued: Container[bytes]) -> None:
         challenged_at = time.time()
         sound = []
         for first_look in await self._examiner.examine(batch):
@@ -98,14 +100,22 @@ class Audit:
             self._count(case)
             if case.evidence.faults:
                 self._damaged.append((case, challenged_at))
-            else:
+            elif case.placed.segment.id in queued:
                 sound.append(case)
-        await self._update_queue(sound, challenged_at)
+
+        def requeue(db: Connection) -> None:
+            for case in sound:
+                _requeue(db, case, challenged_at, lost=None)
+
+        if sound:
+            await self._cluster.catalog.write(requeue)
 
     async def _examine_whole(self, sampled: Case) -> Case:
         """Faults cluster, and a repair must know them all."""
-        everything = list(range(sampled.placed.segment.geometry.groups))
-        [case] = await self._examiner.examine([(sampled.placed, everything)])
+        [case] = await self._examiner.examine([Asked.whole(sampled.placed)])
+        if sampled.evidence.distrusted:
+            case.evidence.distrust()
+            await self._examiner.settle(case)
         for number, fault in sampled.evidence.faults.items():
             case.evidence.faults.setdefault(number, fault).groups |= fault.groups
         case.evidence.incoherent |= sampled.evidence.incoherent
@@ -123,18 +133,6 @@ class Audit:
                 "With so many nodes away, some answers had nothing to be compared with. "
                 "Start the nodes, and audit again.",
             )
-
-    async def _update_queue(self, sound: list[Case], challenged_at: float) -> None:
-        """Takes segments off the repair queue if they turned out whole."""
-        by_id = {case.placed.segment.id: case for case in sound if case.evidence.complete}
-        queued = await self._cluster.catalog.read(repairs.queued_among, list(by_id))
-
-        def update(db: Connection) -> None:
-            for segment_id in queued:
-                _requeue(db, by_id[segment_id], challenged_at, lost=None)
-
-        if queued:
-            await self._cluster.catalog.write(update)
 
     async def _conclude_damaged(self) -> None:
         damaged, self._damaged = self._damaged, []
@@ -166,7 +164,14 @@ class Audit:
         await catalog.write(_requeue, case, challenged_at, None if failure and not lost else lost)
 
     async def _report_absences(self) -> None:
-        """One finding for each node, however much it holds."""
+        """One finding for each node, however much it holds. What it owes goes into the queue."""
+
+        def queue_owed(db: Connection) -> None:
+            for placed, groups in self._examiner.owed:
+                repairs.notice(db, placed.segment.id, placed.segment.geometry.m - 1, groups)
+
+        if self._examiner.owed:
+            await self._cluster.catalog.write(queue_owed)
         for node, absence in self._examiner.absences.items():
             case, count = absence.first_case, max(self._fragments_away[node], 1)
             names = await self._cluster.catalog.read(objects.using, case.placed.segment.id, 1)
@@ -193,12 +198,12 @@ class Audit:
         self._tally.add_finding(finding)
 
 
-def _batches(asked: list[_Asked]) -> Iterator[list[_Asked]]:
-    batch: list[_Asked] = []
+def _batches(asked: list[Asked]) -> Iterator[list[Asked]]:
+    batch: list[Asked] = []
     size = 0
-    for placed, groups in asked:
-        batch.append((placed, groups))
-        size += len(groups) * len(placed.fragments) * placed.segment.record_bytes
+    for item in asked:
+        batch.append(item)
+        size += len(item.groups) * len(item.placed.fragments) * item.placed.segment.record_bytes
         if size >= _BATCH_BYTES:
             yield batch
             batch, size = [], 0
@@ -220,7 +225,7 @@ def _requeue(db: Connection, case: Case, challenged_at: float, lost: bool | None
     found = len({group for group, _ in evidence.bad_blocks})
     left = set().union(*(fault.groups for fault in evidence.faults.values() if not fault.repaired))
     if evidence.away or not all(fault.repaired for fault in evidence.faults.values()):
-        repairs.postpone(db, segment_id, evidence.margin, lost)
+        repairs.postpone(db, segment_id, evidence.margin, lost, sorted(left))
         repairs.count_groups(db, segment_id, found, len(left))
     else:
         repairs.count_groups(db, segment_id, found, 0)

@@ -50,7 +50,7 @@ class Evidence:
         self._place = {group: at * SIGNATURE_BYTES for at, group in enumerate(groups)}
         self._verified: set[Position] = set()
         self._open: set[int] | None = None
-        self._distrusted = False
+        self.distrusted = False
 
     @property
     def answering(self) -> list[int]:
@@ -120,7 +120,7 @@ class Evidence:
         answers = self._credible(group)
         if number in answers and len(answers) > self._code.k:
             # If this fault got past parity, then so may any other.
-            self._distrusted |= not self._code.disagreeing(answers)
+            self.distrusted |= not self._code.disagreeing(answers)
         if damage is None:
             self._find(number, "corrupt", "The node's answer contradicts its own block.", [group])
         else:
@@ -129,7 +129,7 @@ class Evidence:
 
     def distrust(self) -> None:
         """Makes every block of the challenged groups prove itself by its tag."""
-        self._distrusted, self._open = True, None
+        self.distrusted, self._open = True, None
 
     def blocks_to_fetch(self) -> set[Position]:
         """Empty once every challenged group is explained, or nothing more can be learnt."""
@@ -142,7 +142,7 @@ class Evidence:
     def _all_agree(self) -> bool:
         """The usual case, in one step: the code works on all the groups' answers side by side."""
         return (
-            not self._distrusted
+            not self.distrusted
             and len(self._answers) > self._code.k
             and not any(number in self.faults for number in self._answers)
             and not any(_ZERO in split(answer) for answer in self._answers.values())
@@ -154,7 +154,7 @@ class Evidence:
         unverified = {number for number in answers if (group, number) not in self._verified}
         if zeros := {number for number in unverified if answers[number] == _ZERO}:
             return zeros
-        if self._distrusted and unverified:
+        if self.distrusted and unverified:
             return unverified
         if len(answers) <= self._code.k:
             damaged = any(group in fault.groups for fault in self.faults.values())

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from nacre_auditor.audit import sampling
 from nacre_auditor.audit.evidence import Evidence
@@ -23,6 +24,16 @@ from nacre_core.wire.node import Challenge, FragmentAnswer, FragmentChallenge, r
 _SEGMENTS_AT_ONCE = 4
 
 
+class Asked(NamedTuple):
+    placed: PlacedSegment
+    groups: list[int]
+    suspects: Sequence[int] = ()  # among `groups`; their tags are checked whatever the answers
+
+    @classmethod
+    def whole(cls, placed: PlacedSegment, suspects: Sequence[int] = ()) -> "Asked":
+        return cls(placed, list(range(placed.segment.geometry.groups)), suspects)
+
+
 @dataclass(eq=False)
 class Case:
     """One segment under audit."""
@@ -31,6 +42,7 @@ class Case:
     holders: list[Node]
     evidence: Evidence
     signer: Signer  # with the α of the challenge that the evidence answers
+    suspects: Sequence[int]
 
 
 @dataclass
@@ -47,17 +59,21 @@ class Examiner:
         self.rng = secrets.SystemRandom()
         self.absences: dict[Node, Absence] = {}
         self.tags_checked: Counter[Node] = Counter()
+        # What a node was asked and left unanswered, with the groups whose blocks it withheld.
+        # Forgetting that would let it stall whenever its bad blocks are drawn.
+        self.owed: list[tuple[PlacedSegment, list[int]]] = []
         self._sampled: set[Node] = set()
 
-    async def examine(self, asked: Iterable[tuple[PlacedSegment, list[int]]]) -> list[Case]:
+    async def examine(self, asked: Iterable[Asked]) -> list[Case]:
         """Challenges these groups of these segments, and follows up whatever does not fit."""
         signer = await _fresh_signer()
         cases = []
         by_node: dict[Node, list[tuple[Case, int]]] = defaultdict(list)
-        for placed, groups in asked:
+        for placed, groups, suspects in asked:
             unwritten = {item.name.number for item in placed.fragments if not item.written}
             holders = await self._cluster.roster.holders(placed)
-            cases.append(Case(placed, holders, Evidence(placed.segment, groups, unwritten), signer))
+            evidence = Evidence(placed.segment, groups, unwritten)
+            cases.append(Case(placed, holders, evidence, signer, suspects))
             for number, node in enumerate(holders):
                 by_node[node].append((cases[-1], number))
         await together(self._challenge(node, held, signer) for node, held in by_node.items())
@@ -85,12 +101,16 @@ class Examiner:
         node.failed(error)
         self.absences.setdefault(node, Absence(NodeError(error.kind, error.detail), case))
 
+    def _owe_sampled(self, cases: Iterable[Case]) -> None:
+        self.owed += [(case.placed, []) for case in cases if not case.evidence.complete]
+
     async def _challenge(self, node: Node, held: list[tuple[Case, int]], signer: Signer) -> None:
         asked = [(case, number, case.evidence.groups) for case, number in held]
         answers = await self._ask(node, asked, signer)
         for at, (case, number) in enumerate(held):
             if answers and not case.evidence.hear(number, answers[at]):
                 self.went_away(case, node, NodeError("stalled", "sent a malformed answer"))
+                self._owe_sampled([case])
             self.is_away(case, number)
 
     async def _ask(
@@ -112,6 +132,8 @@ class Examiner:
             return (await node.client.challenge(challenge, work)).fragments
         except NodeError as error:
             self.went_away(asked[0][0], node, error)
+            if error.was_asked:
+                self._owe_sampled(case for case, _, _ in asked)
             return None
 
     async def _bind_and_settle(self, case: Case) -> None:
@@ -120,7 +142,8 @@ class Examiner:
         owing = [at for at in evidence.answering if case.holders[at] not in self._sampled]
         self._sampled.update(case.holders[at] for at in owing)
         sample = sampling.choose_tag_checks(evidence.groups, evidence.answering, owing, self.rng)
-        await self._fetch(case, sample)
+        suspected = {(group, number) for group in case.suspects for number in evidence.answering}
+        await self._fetch(case, sample | (suspected - evidence.bad_blocks))
         await self.settle(case)
 
     async def _fetch(self, case: Case, positions: set[Position]) -> None:
@@ -128,7 +151,7 @@ class Examiner:
         for group, number in positions:
             by_number[number].append(group)
         size = len(positions) * case.placed.segment.record_bytes
-        # Not from the other budget, part of which a repair holds while it waits for this.
+        # Not from the budget of which a repair holds a part while it waits for this.
         with await self._cluster.coding_memory.reserve(size):
             await together(self._fetch_from(case, *item) for item in by_number.items())
 
@@ -143,6 +166,7 @@ class Examiner:
         except NodeError as error:
             self.went_away(case, node, error)
             case.evidence.unreachable(number)
+            self.owed.append((case.placed, groups))
         else:
             sealer = Sealer(segment, self._cluster.master)
             checks = await compute(partial(_check, sealer, case.signer, number, records))

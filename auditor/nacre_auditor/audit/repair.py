@@ -6,7 +6,7 @@ that a rescue has to work with.
 
 from collections.abc import Mapping
 
-from nacre_auditor.audit.examiner import Case, Examiner
+from nacre_auditor.audit.examiner import Asked, Case, Examiner
 from nacre_auditor.store.assembly import Assembly
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.leases import Intent
@@ -40,7 +40,7 @@ class Repair:
 
     async def carry_out(self) -> None:
         """Marks each fault that it has mended and seen to be mended."""
-        with await self._cluster.transfer_memory.reserve(self._segment.stored_bytes):
+        with await self._cluster.upload_memory.reserve(self._segment.stored_bytes):
             assembly = await self._decode_bad_groups()
             if self._evidence.incoherent:
                 await self._rewrite()
@@ -57,7 +57,7 @@ class Repair:
             await assemble(self._cluster, self._case.placed, assembly)
         except (DataLostError, UnavailableError) as error:
             failure = error
-        if may_look_again and (assembly.damaged - known or assembly.met_wrong_parity):
+        if may_look_again and (assembly.damaged - known or assembly.wrong_parity):
             # The answers hid something, so only tags can say what else is wrong.
             self._evidence.distrust()
             await self._examiner.settle(self._case)
@@ -120,8 +120,7 @@ class Repair:
             write = await SegmentWrite.place(cluster, intent, bucket, 0, size)
             await write.send(Rope([plaintext[:size]]), Profile.parse(bucket.info.profile).m)
             fresh = await cluster.catalog.read(segments.placements, [write.segment.id])
-            everything = list(range(write.segment.geometry.groups))
-            checks = await self._examiner.examine((item, everything) for item in fresh.values())
+            checks = await self._examiner.examine(map(Asked.whole, fresh.values()))
             if any(check.evidence.faults or check.evidence.away for check in checks):
                 return
             old_id = self._segment.id

@@ -45,7 +45,7 @@ class Assembly:
             self._groups[group].wanted[index] = target
         self._unsolved = dict(self._groups)
         self.damaged: set[Position] = set()
-        self.met_wrong_parity = False
+        self.wrong_parity: set[int] = set()  # by group
 
     @property
     def complete(self) -> bool:
@@ -129,7 +129,7 @@ class Assembly:
     def _decode(self, group: int, state: _Group) -> None:
         decoded = self._sealer.recover(group, state.opened, state.parity, state.wanted)
         if decoded is None:
-            self.met_wrong_parity = True
+            self.wrong_parity.add(group)
         else:
             state.opened |= decoded
             state.wanted.clear()

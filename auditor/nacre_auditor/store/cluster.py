@@ -15,7 +15,6 @@ from nacre_core.crypto import key_file
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.nodes.client import open_session
 from nacre_core.runtime.budget import Budget
-from nacre_core.runtime.tasks import background
 from nacre_core.wire.errors import SetupError
 
 
@@ -36,9 +35,10 @@ class Cluster:
     master: MasterKey
     roster: Roster
     lease_s: float
-    # Two budgets, so that an upload which holds its plaintext can always get room to code it.
-    transfer_memory: Budget
+    # Apart, so that reads never wait for uploads, and plaintext can always get room to be coded.
+    upload_memory: Budget
     coding_memory: Budget
+    read_memory: Budget
 
 
 def identify(catalog: Catalog, key_path: Path) -> tuple[ClusterRecord, MasterKey]:
@@ -61,10 +61,8 @@ async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
         record, master = await asyncio.to_thread(identify, catalog, settings.master_key)
         async with open_session() as session:
             roster = Roster(catalog, session, master, record.id, settings.node_deadline_s)
-            # Before any write, which could lift an old catalog past what the nodes remember.
-            await roster.probe()
-            coding_bytes = settings.memory_mib * MIB * 3 // 8
-            async with background(roster.keep_probing()):
+            share = settings.memory_mib * MIB // 3
+            async with roster.watching():
                 yield Cluster(
                     id=record.id,
                     token=master.admin_token(record.token_salt),
@@ -72,6 +70,7 @@ async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
                     master=master,
                     roster=roster,
                     lease_s=settings.lease_s,
-                    transfer_memory=Budget(settings.memory_mib * MIB - coding_bytes),
-                    coding_memory=Budget(coding_bytes),
+                    upload_memory=Budget(share),
+                    coding_memory=Budget(share),
+                    read_memory=Budget(share),
                 )

@@ -59,7 +59,7 @@ class Download:
         if is_short(self._located):
             self._located = Located([], [])
             if stretches:
-                memory = await self._cluster.transfer_memory.reserve(_cost(stretches))
+                memory = await self._cluster.read_memory.reserve(_cost(stretches))
                 self._launch(stretches, memory)
                 await self._ahead[0].task
             return
@@ -81,7 +81,7 @@ class Download:
             await self._read_ahead()
 
     async def _read_ahead(self) -> None:
-        budget = self._cluster.transfer_memory
+        budget = self._cluster.read_memory
         while self._has_room() and await self._plan():
             cost = _cost(self._planned[0])
             memory = budget.try_reserve(cost) if self._ahead else await budget.reserve(cost)

@@ -83,6 +83,7 @@ class Intent(_Lease):
         """Like `record`, for the change that takes the body over."""
         result = await self.record(change)
         self._stop()
+        self._cluster.roster.announce()
         return result
 
 

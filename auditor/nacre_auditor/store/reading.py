@@ -39,14 +39,14 @@ async def read_segment(
     try:
         await assemble(cluster, placed, assembly)
     finally:
-        if assembly.damaged or assembly.met_wrong_parity:
+        if assembly.damaged or assembly.wrong_parity:
             await _queue_repair(cluster, placed, assembly)
     return [places[span.start // size][span.start % size :][: len(span)] for span in spans]
 
 
 async def assemble(cluster: Cluster, placed: PlacedSegment, assembly: Assembly) -> None:
     """Completes `assembly`, or raises DataLostError or UnavailableError with the reason."""
-    with cluster.transfer_memory.overdraft() as draw:
+    with cluster.read_memory.overdraft() as draw:
         await _assemble(cluster, placed, assembly, draw)
 
 
@@ -113,7 +113,7 @@ def _failure(
 ) -> DataLostError | UnavailableError:
     wrong = {index: "sent blocks that fail their check" for _, index in assembly.damaged}
     causes = [f"{holders[at].name} {cause}" for at, cause in sorted((wrong | problems).items())]
-    if assembly.met_wrong_parity:
+    if assembly.wrong_parity:
         causes.append("some parity is wrong")
     geometry = placed.segment.geometry
     facts = (
@@ -133,8 +133,10 @@ def _failure(
 
 
 async def _queue_repair(cluster: Cluster, placed: PlacedSegment, assembly: Assembly) -> None:
-    worst = max(Counter(group for group, _ in assembly.damaged).values(), default=1)
+    faults = Counter([*(group for group, _ in assembly.damaged), *assembly.wrong_parity])
     segment = placed.segment
-    log.warning("read met damage", segment=segment.id.hex(), blocks=len(assembly.damaged))
+    margin = segment.geometry.m - max(faults.values())
+    suspects = [group for group, _ in faults.most_common()]
+    log.warning("read met damage", segment=segment.id.hex(), groups=len(faults))
     with contextlib.suppress(UnavailableError):  # the read itself is still good
-        await cluster.catalog.write(repairs.notice, segment.id, segment.geometry.m - worst)
+        await cluster.catalog.write(repairs.notice, segment.id, margin, suspects)

@@ -1,6 +1,9 @@
 """The nodes, and what this process last saw of each."""
 
+import asyncio
+import contextlib
 import time
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
 import aiohttp
@@ -12,10 +15,11 @@ from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.nodes.client import NodeClient, NodeError
 from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import every, together
+from nacre_core.runtime.tasks import background, every, together
 from nacre_core.wire.node import NodeStatus
 
 _PROBE_PERIOD_S = 5.0
+_PROBE_GAP_S = 1.0
 _PROBE_DEADLINE_S = 3.0
 # Longer than a probe period: a node may answer probes at once, and still drip its data.
 _SHUN_S = 15.0
@@ -74,6 +78,7 @@ class Roster:
         self._cluster_id = cluster_id
         self._deadline_s = deadline_s
         self._nodes: dict[bytes, Node] = {}
+        self._news = asyncio.Event()
 
     @property
     def nodes(self) -> list[Node]:
@@ -102,8 +107,24 @@ class Roster:
             log.error("catalog is behind", detail=reason)
             await self._catalog.write(cluster.hold, reason)
 
-    async def keep_probing(self) -> None:
-        await every(_PROBE_PERIOD_S, self.probe, "probing the nodes")
+    def announce(self) -> None:
+        """Has the nodes told of a commit soon, so that they would know a catalog without it."""
+        self._news.set()
+
+    @contextlib.asynccontextmanager
+    async def watching(self) -> AsyncIterator[None]:
+        async def probe_when_due() -> None:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._news.wait(), _PROBE_PERIOD_S - _PROBE_GAP_S)
+            self._news.clear()
+            await self.probe()
+
+        # Before any write, which could lift an old catalog past what the nodes remember.
+        await self.probe()
+        async with background(every(_PROBE_GAP_S, probe_when_due, "probing the nodes")):
+            yield
+        if self._news.is_set():
+            await together(node.probe(_PROBE_GAP_S) for node in self.nodes)
 
     async def _reload(self) -> None:
         for record in await self._catalog.read(cluster.all_nodes):

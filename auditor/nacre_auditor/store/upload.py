@@ -12,15 +12,17 @@ from nacre_auditor.store.writing import SegmentWrite
 from nacre_core.buffers import MIB, Buffer, Rope
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.coding.geometry import STAGGERED_BYTES_MIN
-from nacre_core.runtime.budget import Reservation
 from nacre_core.runtime.tasks import cancel, compute, together
+from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import check_size
 
 SEGMENT_BYTES = 16 * MIB
-# A segment is cut only when this much more has come, so that the last one is never tiny.
-_BUFFER_BYTES = SEGMENT_BYTES + STAGGERED_BYTES_MIN
-# What a stream of unknown length may bring before it must reserve a whole buffer.
-_TRIAL_BYTES = MIB
+# Held back when a segment is cut, so that the last one is never tiny.
+_TAIL_BYTES = STAGGERED_BYTES_MIN
+# Memory is reserved as bytes come, so a slow client holds little more than it has sent.
+_STEP_BYTES = 3 * MIB
+# When anyone has waited this long for memory, uploads cut their segments short to free some.
+_PATIENCE_S = 2.0
 _SEGMENTS_IN_FLIGHT_MAX = 2
 
 
@@ -43,6 +45,8 @@ class Upload:
         self._hashing = asyncio.Lock()  # first come, first served: that keeps the order
         self._md5 = hashlib.md5(usedforsecurity=False)
         self._buffer = Rope()
+        self._budget = cluster.upload_memory
+        self._memory = self._budget.nothing()
         self.size = 0
 
     @property
@@ -60,40 +64,59 @@ class Upload:
         if evenly and length:
             cut = math.ceil(length / math.ceil(length / SEGMENT_BYTES))
         check_size(length or 0)
-        memory = await self._reserve(_TRIAL_BYTES if length is None else length)
         try:
+            await self._grow(length)
             async for chunk in chunks:
                 self._buffer.append(chunk)
-                while len(self._buffer) >= cut + STAGGERED_BYTES_MIN:
-                    await self._launch(cut, memory)
-                    memory.release()
-                    memory = await self._reserve(length - self.size if length else _BUFFER_BYTES)
-                if len(self._buffer) > memory.size:
-                    memory.release()
-                    memory = await self._reserve(_BUFFER_BYTES)
+                while len(self._buffer) >= cut + _TAIL_BYTES:
+                    await self._launch(cut)
+                if self._budget.longest_wait_s() > _PATIENCE_S and self._can_cut_short():
+                    await self._launch(len(self._buffer) - _TAIL_BYTES)
+                while len(self._buffer) > self._memory.size:
+                    await self._grow(length)
             if len(self._buffer) > SEGMENT_BYTES:
-                await self._launch(len(self._buffer) // 2, memory)
+                await self._launch(len(self._buffer) // 2)
             if self._buffer:
-                await self._launch(len(self._buffer), memory)
+                await self._launch(len(self._buffer))
             await together(self._sending)
         finally:
-            memory.release()
+            self._memory.release()
             await cancel(self._sending)
 
-    async def _reserve(self, size: int) -> Reservation:
-        return await self._cluster.transfer_memory.reserve(max(0, min(size, _BUFFER_BYTES)))
+    def _can_cut_short(self) -> bool:
+        return len(self._buffer) >= STAGGERED_BYTES_MIN + _TAIL_BYTES
 
-    async def _launch(self, size: int, memory: Reservation) -> None:
-        """Sends the buffer's first `size` bytes as a segment, which takes its share of `memory`."""
+    async def _grow(self, length: int | None) -> None:
+        """Never waits long while it holds memory, or uploads would wait for each other."""
+        if not self._can_cut_short():
+            self._memory.release()
+            left = _STEP_BYTES if length is None else length - self.size
+            self._memory = await self._budget.reserve(
+                max(min(left, _STEP_BYTES), len(self._buffer))
+            )
+            return
+        try:
+            self._memory.absorb(await self._budget.reserve(_STEP_BYTES, _PATIENCE_S))
+        except UnavailableError:
+            if self._sending:
+                await self._finish_oldest()
+            else:
+                await self._launch(len(self._buffer) - _TAIL_BYTES)
+
+    async def _finish_oldest(self) -> None:
+        await self._sending[0]
+        self._sending.popleft()
+
+    async def _launch(self, size: int) -> None:
+        """Sends the buffer's first `size` bytes as a segment, which takes its share of memory."""
         check_size(self.size + size)
         while len(self._sending) >= _SEGMENTS_IN_FLIGHT_MAX:
-            await self._sending[0]
-            self._sending.popleft()
+            await self._finish_oldest()
         start = self._start + self.size
         write = await SegmentWrite.place(self._cluster, self._intent, self._bucket, start, size)
         plaintext, self._buffer = self._buffer.split(size)
         self.size += size
-        share = memory.transfer(size)
+        share = self._memory.transfer(size)
         task = asyncio.create_task(self._send(write, plaintext))
         task.add_done_callback(lambda _: share.release())
         self._sending.append(task)

@@ -57,14 +57,20 @@ class Collector:
 
     async def _empty(self, node: Node, counts: Counter[str]) -> None:
         node_id = node.record.id
-        while not node.problem and (names := await self._catalog.read(garbage.dead_on, node_id)):
+        after = None
+        while node.status and not node.problem:
+            names = await self._catalog.read(garbage.dead_on, node_id, node.status.sequence, after)
+            if not names:
+                break
             try:
                 freed = await node.client.delete(names)
             except NodeError as error:
                 node.failed(error)
                 break
-            await self._catalog.write(garbage.forget, names)
-            counts.update(deleted=len(names), freed=freed)
+            if freed:
+                await self._catalog.write(garbage.forget, freed)
+            counts.update(deleted=len(freed), freed=sum(freed.values()))
+            after = names[-1]
         counts.update(waiting=await self._catalog.read(garbage.count_dead, node_id))
 
     async def _count_unknown(self, node: Node) -> int:

@@ -94,15 +94,20 @@ def monitor(
 
 @contextlib.contextmanager
 def _data(file: str | None, text: str | None) -> Iterator[bytes | Iterator[bytes]]:
+    from nacre.sdk.sending import read_to_end
+
     if file is None:
         yield os.fsencode(text or "")
         return
     with (
         contextlib.nullcontext(sys.stdin.buffer) if file == "-" else Path(file).open("rb") as source
     ):
-        head = source.read(_HELD_BYTES_MAX + 1)
-        rest = iter(lambda: source.read(MIB), b"")
-        yield head if len(head) <= _HELD_BYTES_MAX else chain([head], rest)
+        head, rest = b"", read_to_end(source)
+        for chunk in rest:
+            if len(head := head + chunk) > _HELD_BYTES_MAX:
+                yield chain([head], rest)
+                return
+        yield head
 
 
 def _batch(data: object, offset: int | None, length: int | None) -> "list[Edit]":

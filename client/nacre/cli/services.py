@@ -49,7 +49,7 @@ Manual = Annotated[
     ),
 ]
 
-_MEMORY_MIB, _LEASE_S, _DEADLINE_S = 256, 60.0, 10.0
+_MEMORY_MIB, _LEASE_S, _DEADLINE_S = 320, 60.0, 10.0
 
 
 def init(

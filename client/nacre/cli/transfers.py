@@ -14,7 +14,7 @@ from typing import IO, TypeVar
 
 from nacre.cli import output
 from nacre.sdk.client import Client, Download
-from nacre_core.buffers import MIB
+from nacre.sdk.sending import read_to_end
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import (
     AuthenticationError,
@@ -47,7 +47,7 @@ class Uploader:
         plain = stat.S_ISREG(before.st_mode) and before.st_blocks > 0
 
         def chunks() -> Iterator[bytes]:
-            while chunk := source.read(MIB):
+            for chunk in read_to_end(source):
                 advance(len(chunk))
                 yield chunk
             if plain and os.fstat(source.fileno()).st_mtime_ns != before.st_mtime_ns:

@@ -5,9 +5,10 @@ import base64
 import hashlib
 import io
 import os
+import select
 import stat
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
-from typing import IO
+from typing import IO, cast
 
 from nacre_core.buffers import MIB, Buffer
 from nacre_core.wire.api import ObjectInfo
@@ -87,12 +88,22 @@ class Sending:
             )
 
 
+def read_to_end(file: IO[bytes]) -> Iterator[bytes]:
+    while True:
+        chunk: bytes | None = file.read(_CHUNK_BYTES)
+        if chunk is None:  # a non-blocking pipe that is empty for now, and not at its end
+            select.select([file], [], [])
+        elif chunk:
+            yield chunk
+        else:
+            return
+
+
 def _pieces(source: AsyncSource) -> Iterator[Buffer]:
     if isinstance(source, Buffer):
         yield from (source[at : at + _CHUNK_BYTES] for at in range(0, len(source), _CHUNK_BYTES))
     elif hasattr(source, "read"):
-        while chunk := source.read(_CHUNK_BYTES):
-            yield chunk
+        yield from read_to_end(cast(IO[bytes], source))
     elif isinstance(source, Iterable):
         yield from source
     else:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection
 
-from sqlalchemy import Connection, exists, func, select
+from sqlalchemy import Connection, exists, func, select, tuple_
 
 from nacre_core.catalog import cluster
 from nacre_core.catalog.bodies import OPEN, RETIRED
@@ -55,12 +55,18 @@ def sweep(db: Connection) -> None:
         db.execute(segments.delete().where(segments.c.id.in_(dead)))
 
 
-def dead_on(db: Connection, node_id: bytes) -> list[FragmentName]:
-    """Some of the fragments that this node may delete. None while the catalog is in doubt."""
-    if cluster.get(db).hold:
+def dead_on(
+    db: Connection, node_id: bytes, sequence_seen: int, after: FragmentName | None
+) -> list[FragmentName]:
+    """The next fragments that this node may delete. None while the catalog is in doubt."""
+    record = cluster.get(db)
+    if record.hold or sequence_seen > record.sequence:
         return []
+    name = fragments.c[FragmentName._fields]
     query = _NAMES.where(fragments.c.node_id == node_id, fragments.c.state == DEAD)
-    return [FragmentName(*row) for row in db.execute(query.limit(_STEP_ROWS))]
+    if after is not None:
+        query = query.where(tuple_(*name) > tuple(after))
+    return [FragmentName(*row) for row in db.execute(query.order_by(*name).limit(_STEP_ROWS))]
 
 
 def count_dead(db: Connection, node_id: bytes) -> int:

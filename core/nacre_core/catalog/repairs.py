@@ -1,7 +1,7 @@
 """The repair queue: segments known or suspected to be damaged. It outlives any process."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from sqlalchemy import Connection, func, select
 
@@ -10,23 +10,29 @@ from nacre_core.catalog.schema import repairs, segments
 from nacre_core.catalog.segments import COMMITTED
 
 BACKOFF_S_MAX = 300
+# A few are enough: one failed tag that the answers hid has the whole segment checked.
+_SUSPECTS_MAX = 4
 
 
-def notice(db: Connection, segment_id: bytes, margin: int) -> None:
-    """For damage that a read or a write met. A segment in the queue keeps its backoff."""
+def notice(db: Connection, segment_id: bytes, margin: int, suspects: Iterable[int] = ()) -> None:
+    """For damage that was met in passing. A segment that is in the queue keeps its backoff."""
     row = repairs.c.segment_id == segment_id
-    known = db.execute(select(repairs.c.margin).where(row)).scalar()
+    known = db.execute(select(repairs.c.margin, repairs.c.suspects).where(row)).one_or_none()
+    groups = list(dict.fromkeys([*suspects, *(known.suspects if known else ())]))[:_SUSPECTS_MAX]
     now = time.time()
+    values = {"suspects": groups, "noticed_at": now}
     if known is not None:
-        db.execute(repairs.update().where(row).values(margin=min(known, margin), noticed_at=now))
+        db.execute(repairs.update().where(row).values(margin=min(known.margin, margin), **values))
     elif db.execute(select(segments.c.id).where(segments.c.id == segment_id)).first():
-        fresh = {"groups": 0, "lost": False, "attempts": 0, "noticed_at": now, "due_at": now}
-        db.execute(repairs.insert(), {"segment_id": segment_id, "margin": margin, **fresh})
+        fresh = {"margin": margin, "groups": 0, "lost": False, "attempts": 0, "due_at": now}
+        db.execute(repairs.insert(), {"segment_id": segment_id, **fresh, **values})
 
 
-def postpone(db: Connection, segment_id: bytes, margin: int, lost: bool | None) -> None:
+def postpone(
+    db: Connection, segment_id: bytes, margin: int, lost: bool | None, suspects: Iterable[int] = ()
+) -> None:
     """For damage that an audit left behind. `lost` is None if the audit could not tell."""
-    notice(db, segment_id, margin)
+    notice(db, segment_id, margin, suspects)
     row = repairs.c.segment_id == segment_id
     for attempts, was_lost in db.execute(select(*repairs.c["attempts", "lost"]).where(row)).all():
         due_at = time.time() + min(2 ** min(attempts, 16), BACKOFF_S_MAX)
@@ -56,9 +62,11 @@ def bring_forward(db: Connection) -> None:
     db.execute(repairs.update().where(repairs.c.due_at > now).values(due_at=now))
 
 
-def queued_among(db: Connection, segment_ids: Collection[bytes]) -> set[bytes]:
-    query = select(repairs.c.segment_id).where(repairs.c.segment_id.in_(segment_ids))
-    return set(db.execute(query).scalars())
+def queued_among(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, list[int]]:
+    """The suspect groups of each that is in the queue."""
+    query = select(repairs.c.segment_id, repairs.c.suspects)
+    rows = db.execute(query.where(repairs.c.segment_id.in_(segment_ids)))
+    return {row.segment_id: row.suspects for row in rows}
 
 
 def due(db: Connection, limit: int) -> list[bytes]:

@@ -207,6 +207,7 @@ repairs = Table(
     Column("segment_id", LargeBinary, ForeignKey(segments.c.id), primary_key=True),
     Column("margin", Integer, nullable=False),  # further losses that its worst group can bear
     Column("groups", Integer, nullable=False),  # damaged ones that the monitor has counted
+    Column("suspects", JSON, nullable=False),  # groups whose tags the next audit must check
     Column("lost", Boolean, nullable=False),
     Column("attempts", Integer, nullable=False),
     Column("noticed_at", Double, nullable=False),

@@ -35,10 +35,11 @@ _KEEP_ALIVE_S = 30
 class NodeError(Exception):
     """The node gave no usable answer. That proves nothing about its data."""
 
-    def __init__(self, kind: AwayKind, detail: str) -> None:
+    def __init__(self, kind: AwayKind, detail: str, *, was_asked: bool = True) -> None:
         super().__init__(detail)
         self.kind: AwayKind = kind
         self.detail = detail
+        self.was_asked = was_asked  # whether the node may have seen the request
 
 
 class FragmentMissingError(Exception):
@@ -133,9 +134,10 @@ class NodeClient:
     async def sizes(self, names: Sequence[FragmentName]) -> list[int | None]:
         return await self._for_each("/v1/sizes", names)
 
-    async def delete(self, names: Sequence[FragmentName]) -> int:
-        """Returns the bytes freed. A fragment that is already gone counts as deleted."""
-        return sum(size or 0 for size in await self._for_each("/v1/deletions", names))
+    async def delete(self, names: Sequence[FragmentName]) -> dict[FragmentName, int]:
+        """The bytes freed, for each fragment that is now gone."""
+        freed = zip(names, await self._for_each("/v1/deletions", names), strict=True)
+        return {name: size for name, size in freed if size is not None}
 
     async def inventory(self, after: str) -> wire.Inventory:
         deadline_s = self._deadline(0, wire.BATCH_FRAGMENTS_MAX)
@@ -175,7 +177,8 @@ class NodeClient:
         except TimeoutError:
             raise NodeError("stalled", f"gave no answer within {deadline_s:.0f} s") from None
         except aiohttp.ClientConnectorError:
-            raise NodeError("offline", f"takes no connection at {self.url}") from None
+            detail = f"takes no connection at {self.url}"
+            raise NodeError("offline", detail, was_asked=False) from None
         except (aiohttp.ClientError, OSError) as error:
             raise NodeError("offline", f"broke off the call ({type(error).__name__})") from None
 

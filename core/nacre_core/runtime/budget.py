@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Callable, Iterator
 from types import TracebackType
 
@@ -11,26 +12,29 @@ WAIT_S_MAX = 30.0
 
 
 class Budget:
-    def __init__(self, total_bytes: int, wait_s: float = WAIT_S_MAX) -> None:
+    def __init__(self, total_bytes: int) -> None:
         self.total_bytes = total_bytes
         self.free_bytes = total_bytes
-        self._wait_s = wait_s
-        self._waiting: dict[asyncio.Future[Reservation], int] = {}
+        self._waiting: dict[asyncio.Future[Reservation], tuple[int, float]] = {}
 
     def nothing(self) -> "Reservation":
         return Reservation(self, 0)
 
     def try_reserve(self, size: int) -> "Reservation | None":
-        """For work that can go without, such as reading ahead. It never jumps the queue."""
-        return None if self._waiting else self._take(size)
+        """For work that can go without, such as reading ahead. It leaves room for what cannot."""
+        tight = self._waiting or self.free_bytes - size < self.total_bytes // 4
+        return None if tight else self._take(size)
 
-    async def reserve(self, size: int) -> "Reservation":
+    def longest_wait_s(self) -> float:
+        return next((time.monotonic() - since for _, since in self._waiting.values()), 0.0)
+
+    async def reserve(self, size: int, wait_s: float = WAIT_S_MAX) -> "Reservation":
         if (self._is_small(size) or not self._waiting) and (reservation := self._take(size)):
             return reservation
         granted: asyncio.Future[Reservation] = asyncio.get_running_loop().create_future()
-        self._waiting[granted] = size
+        self._waiting[granted] = size, time.monotonic()
         try:
-            async with asyncio.timeout(self._wait_s):
+            async with asyncio.timeout(wait_s):
                 return await granted
         except BaseException as error:
             self._waiting.pop(granted, None)
@@ -71,7 +75,7 @@ class Budget:
     def _give_back(self, size: int) -> None:
         self.free_bytes += size
         blocked = False
-        for granted, wanted in list(self._waiting.items()):
+        for granted, (wanted, _) in list(self._waiting.items()):
             if granted.done() or (blocked and not self._is_small(wanted)):
                 continue
             if reservation := self._take(wanted):
@@ -91,6 +95,9 @@ class Reservation:
         moved = min(size, self.size)
         self.size -= moved
         return Reservation(self._budget, moved)
+
+    def absorb(self, other: "Reservation") -> None:
+        self.size, other.size = self.size + other.size, 0
 
     def release(self) -> None:
         size, self.size = self.size, 0

@@ -134,6 +134,8 @@ class Collection(Reply):
 
     fragments_deleted: int
     bytes_freed: int
-    fragments_waiting: int = Field(description="Dead, but on nodes that are away.")
+    fragments_waiting: int = Field(
+        description="Dead, but their nodes are away or cannot delete them."
+    )
     fragments_unknown: int = Field(description="On a node but not in the catalog, and so kept.")
     held: str | None = Field(description="Why nothing was deleted, if the catalog is in doubt.")

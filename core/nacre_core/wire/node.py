@@ -76,7 +76,7 @@ class Names(Message):
 
 
 class Sizes(Message):
-    """For each name, the file's length, or None if there is no file."""
+    """For each name, the file's length, or None if there is none or it cannot be deleted."""
 
     sizes: list[Count | None]
 

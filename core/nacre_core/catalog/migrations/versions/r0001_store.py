@@ -178,6 +178,7 @@ def upgrade() -> None:
         sa.Column("segment_id", sa.LargeBinary(), nullable=False),
         sa.Column("margin", sa.Integer(), nullable=False),
         sa.Column("groups", sa.Integer(), nullable=False),
+        sa.Column("suspects", sa.JSON(), nullable=False),
         sa.Column("lost", sa.Boolean(), nullable=False),
         sa.Column("attempts", sa.Integer(), nullable=False),
         sa.Column("noticed_at", sa.Double(), nullable=False),
