@@ -31,6 +31,7 @@ def private_environment(tmp_path_factory):
             patch.delenv(name)
         for name in ("XDG_DATA_HOME", "XDG_STATE_HOME"):
             patch.setenv(name, str(tmp_path_factory.mktemp("home")))
+        patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # hundreds of processes start
         yield
 
 

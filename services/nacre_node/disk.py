@@ -86,7 +86,7 @@ class Disk:
             raise
 
     def delete(self, names: Sequence[FragmentName]) -> list[int | None]:
-        """The bytes freed for each, or None if it could not be deleted. One gone already frees 0."""
+        """The bytes freed for each, or None if it could not be deleted."""
         self._require_mounted()
         with self._naming:
             self._tombstones.update(dict.fromkeys(names))

@@ -44,7 +44,8 @@ def test_pipes(cluster, bucket):
     data = payload(3 * MIB)
     assert cluster.run("put", "-", f"{bucket}/k", stdin=data).err == ""
     assert cluster.run("cat", f"{bucket}/k").stdout == data
-    assert cluster.run("get", f"{bucket}/k", "-").stdout == data
+    for name in ("-", "/dev/stdout"):
+        assert cluster.run("get", f"{bucket}/k", name).stdout == data
     assert cluster.run("cat", f"{bucket}/k", "--offset", 5, "--length", 3).stdout == data[5:8]
     env = os.environ | {"NACRE_URL": cluster.url, "NACRE_TOKEN": cluster.token}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -175,3 +176,12 @@ def test_a_pause_in_a_non_blocking_pipe_is_not_its_end(cluster, client, bucket):
         os.close(ours)
     os.close(theirs)
     assert client.get(bucket, "k") == b"first half, second half"
+
+
+def test_a_get_that_is_told_to_stop_leaves_nothing(cluster, client, bucket, tmp_path):
+    client.put(bucket, "k", payload(64 * MIB))
+    env = os.environ | {"NACRE_URL": cluster.url, "NACRE_TOKEN": cluster.token}
+    with subprocess.Popen([*NACRE, "get", f"{bucket}/k", tmp_path], env=env) as get:
+        wait_until(lambda: any(tmp_path.iterdir()), "the download has begun")
+        get.terminate()
+    assert tree_of(tmp_path) in ({}, {"k": payload(64 * MIB)})

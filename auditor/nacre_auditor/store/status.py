@@ -28,7 +28,9 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     if lost:
         warnings.append(f"Segments that are lost: {lost}. `nacre audit` names their objects.")
     warnings += [
-        f"{node.name} {node.problem.detail}. Start it again." for node in nodes if node.problem
+        f"{node.name} {node.problem.detail}. Check its process, disk and address."
+        for node in nodes
+        if node.problem
     ]
     if not auditor_online:
         warnings.append("The auditor is away, so nothing is audited or repaired. Start it again.")

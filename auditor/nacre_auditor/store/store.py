@@ -27,6 +27,7 @@ from nacre_core.catalog.objects import ObjectRecord
 from nacre_core.coding.profile import Profile
 from nacre_core.wire import api, names
 from nacre_core.wire.edits import MonitorState, Pins
+from nacre_core.wire.errors import DataLostError, UnavailableError
 from nacre_core.wire.reports import Report, ReportPage
 
 # Picks the bytes to read, once the object is known. It may raise, and may be called again.
@@ -184,7 +185,11 @@ class Store:
             async def start(revision: _Revision) -> Reading:
                 record, span, located = revision
                 stream = Download(self._cluster, record.body_id, located, pin)
-                await (await stack.enter_async_context(stream)).start()
+                try:
+                    await (await stack.enter_async_context(stream)).start()
+                except (DataLostError, UnavailableError) as error:
+                    detail = f"Cannot read {bucket}/{key}. {error.detail}"
+                    raise type(error)(detail, headers=error.headers) from error
                 return Reading(record.info, span, stream.chunks())
 
             reading = None

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import math
+import time
 from collections import deque
 from collections.abc import AsyncIterable
 
@@ -21,7 +22,8 @@ SEGMENT_BYTES = 16 * MIB
 _TAIL_BYTES = STAGGERED_BYTES_MIN
 # Memory is reserved as bytes come, so a slow client holds little more than it has sent.
 _STEP_BYTES = 3 * MIB
-# When anyone has waited this long for memory, uploads cut their segments short to free some.
+_STEP_WAIT_S = 0.1
+# While others wait for memory, a segment that has taken this long to fill is cut short.
 _PATIENCE_S = 2.0
 _SEGMENTS_IN_FLIGHT_MAX = 2
 
@@ -47,6 +49,7 @@ class Upload:
         self._buffer = Rope()
         self._budget = cluster.upload_memory
         self._memory = self._budget.nothing()
+        self._filling_since = time.monotonic()
         self.size = 0
 
     @property
@@ -70,7 +73,7 @@ class Upload:
                 self._buffer.append(chunk)
                 while len(self._buffer) >= cut + _TAIL_BYTES:
                     await self._launch(cut)
-                if self._budget.longest_wait_s() > _PATIENCE_S and self._can_cut_short():
+                if self._budget.contended and self._is_slow() and self._can_cut_short():
                     await self._launch(len(self._buffer) - _TAIL_BYTES)
                 while len(self._buffer) > self._memory.size:
                     await self._grow(length)
@@ -82,6 +85,9 @@ class Upload:
         finally:
             self._memory.release()
             await cancel(self._sending)
+
+    def _is_slow(self) -> bool:
+        return time.monotonic() - self._filling_since > _PATIENCE_S
 
     def _can_cut_short(self) -> bool:
         return len(self._buffer) >= STAGGERED_BYTES_MIN + _TAIL_BYTES
@@ -96,26 +102,23 @@ class Upload:
             )
             return
         try:
-            self._memory.absorb(await self._budget.reserve(_STEP_BYTES, _PATIENCE_S))
+            self._memory.absorb(await self._budget.reserve(_STEP_BYTES, _STEP_WAIT_S))
         except UnavailableError:
-            if self._sending:
-                await self._finish_oldest()
-            else:
+            # A segment that is being sent will free memory. With none, all wait for each other.
+            if self._is_slow() or not self._cluster.coding_memory.in_use:
                 await self._launch(len(self._buffer) - _TAIL_BYTES)
-
-    async def _finish_oldest(self) -> None:
-        await self._sending[0]
-        self._sending.popleft()
 
     async def _launch(self, size: int) -> None:
         """Sends the buffer's first `size` bytes as a segment, which takes its share of memory."""
         check_size(self.size + size)
         while len(self._sending) >= _SEGMENTS_IN_FLIGHT_MAX:
-            await self._finish_oldest()
+            await self._sending[0]
+            self._sending.popleft()
         start = self._start + self.size
         write = await SegmentWrite.place(self._cluster, self._intent, self._bucket, start, size)
         plaintext, self._buffer = self._buffer.split(size)
         self.size += size
+        self._filling_since = time.monotonic()
         share = self._memory.transfer(size)
         task = asyncio.create_task(self._send(write, plaintext))
         task.add_done_callback(lambda _: share.release())

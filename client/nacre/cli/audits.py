@@ -95,7 +95,10 @@ def gc(
     if done.fragments_waiting:
         lines.append(f"Dead fragments that cannot be deleted yet: {done.fragments_waiting:,}.")
     if done.fragments_unknown:
-        lines.append(f"Files unknown to the catalog, and so kept: {done.fragments_unknown:,}.")
+        lines.append(
+            f"Files unknown to the catalog: {done.fragments_unknown:,}. They are kept, since a "
+            "newer catalog may need them."
+        )
     output.show(done, as_json, *lines, *filter(None, [done.held]))
     if done.held:
         raise typer.Exit(EXIT_FAILURE)

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import sys
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -13,7 +12,7 @@ import typer
 from nacre.cli import output
 from nacre.cli.objects import ObjectName
 from nacre.cli.output import Json, counted, local_time, size
-from nacre.cli.targets import connect, split_object
+from nacre.cli.targets import connect, split_object, standard_input
 from nacre_core.buffers import MIB
 from nacre_core.wire.errors import InvalidRequestError
 
@@ -100,7 +99,7 @@ def _data(file: str | None, text: str | None) -> Iterator[bytes | Iterator[bytes
         yield os.fsencode(text or "")
         return
     with (
-        contextlib.nullcontext(sys.stdin.buffer) if file == "-" else Path(file).open("rb") as source
+        contextlib.nullcontext(standard_input()) if file == "-" else Path(file).open("rb") as source
     ):
         head, rest = b"", read_to_end(source)
         for chunk in rest:

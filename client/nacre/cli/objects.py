@@ -1,5 +1,6 @@
 """Commands for objects."""
 
+import signal
 import sys
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,7 @@ import typer
 
 from nacre.cli import output
 from nacre.cli.output import Json, counted, size
-from nacre.cli.targets import as_folder, connect, relative_path, split, split_object
+from nacre.cli.targets import as_folder, connect, relative_path, split, split_object, standard_input
 from nacre_core.wire.errors import InvalidRequestError, ObjectNotFoundError
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def put(
             return
         with output.progress(key, None if source == "-" else path.stat().st_size) as advance:
             if source == "-":
-                info = uploader.stream(sys.stdin.buffer, key, advance)
+                info = uploader.stream(standard_input(), key, advance)
             else:
                 info = uploader.file(path, key, advance)
     output.show(info, as_json, _stored(info))
@@ -72,7 +73,11 @@ def get(
     from nacre.cli import transfers
 
     path = Path(destination)
-    if destination == "-":
+    # So that a download which is told to stop removes its partial file.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, lambda received, _frame: sys.exit(128 + received))
+    if destination in ("-", "/dev/stdout", "/dev/fd/1"):
         if recursive or as_json:
             raise InvalidRequestError("Standard output takes one object's bytes. Name a path.")
         cat(source)

@@ -67,10 +67,12 @@ def init(
     addresses: dict[str, tuple[str, str]] = {}
     for text in nodes:
         match = _NODE.fullmatch(text)
-        if not match or match[1] in addresses or match[2] in dict(addresses.values()):
+        if not match:
             raise InvalidRequestError(
-                f"{text!r} is not a new node. Write each once, as node-1=http://HOST:PORT."
+                f"{text!r} is not a node. Write it as node-1=http://HOST:PORT."
             )
+        if match[1] in addresses or match[2] in dict(addresses.values()):
+            raise InvalidRequestError(f"{text!r} repeats a name or an address. Give each its own.")
         addresses[match[1]] = match[2], match[3] or match[1]
     chosen, layout = Profile.parse(profile), Layout(data)
     chosen.require_nodes(len(addresses))

@@ -1,8 +1,9 @@
 """BUCKET/KEY as people type it, and keys as paths on this machine."""
 
 import re
+import sys
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import check_bucket_name, check_key
@@ -19,6 +20,12 @@ def connect() -> "Client":
     from nacre.sdk.client import Client
 
     return Client()
+
+
+def standard_input() -> IO[bytes]:
+    if sys.stdin is None:
+        raise InvalidRequestError("Standard input is closed. Pipe the bytes in, or name a file.")
+    return sys.stdin.buffer
 
 
 def split(target: str) -> tuple[str, str]:

@@ -124,7 +124,10 @@ def make_room(root: Path, path: Path) -> None:
     """Makes the folders for `path`, unless a link already there would lead outside `root`."""
     if not path.parent.resolve().is_relative_to(root.resolve()) or path.is_symlink():
         raise InvalidRequestError(f"A link in {root} is in its way. Choose an empty directory.")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    with contextlib.suppress(FileExistsError, NotADirectoryError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_dir() or not path.parent.is_dir():
+        raise InvalidRequestError("One name would be both a file and a folder. Get this key alone.")
 
 
 class Batch:

@@ -14,6 +14,7 @@ from nacre.local.directory import LOCAL_ZONE, Layout, Setup
 from nacre.local.processes import Child, Children
 from nacre.sdk import discovery
 from nacre_core.coding.profile import Profile
+from nacre_core.field import kernel
 from nacre_core.runtime import files
 from nacre_core.runtime.serving import listen, url_of
 from nacre_core.wire.errors import InvalidRequestError, SetupError
@@ -50,6 +51,7 @@ class LocalCluster:
 @contextlib.contextmanager
 def running(options: Options) -> Iterator[LocalCluster]:
     """Yields once the cluster can serve. It is stopped when the block ends."""
+    kernel.active()  # one refusal here, and not one from each child
     layout = Layout(options.directory.absolute())
     profile = None if options.profile is None else Profile.parse(options.profile)
     if not os.path.exists(layout.catalog):  # noqa: PTH110  (must not raise on a locked directory)
@@ -97,6 +99,11 @@ def _register(directory: Path, stack: contextlib.ExitStack) -> None:
 
 
 def _node_names(options: Options, setup: Setup) -> list[str]:
+    if any(node.zone != LOCAL_ZONE for node in setup.nodes.values()):
+        raise InvalidRequestError(
+            "This directory was made by `nacre init`. Start its services one by one, with "
+            "`nacre node`, `nacre auditor` and `nacre gateway`."
+        )
     count = options.node_count or len(setup.nodes) or DEFAULT_NODE_COUNT
     names = [f"node-{number}" for number in range(1, count + 1)]
     if left_out := [name for name in setup.nodes if name not in names]:

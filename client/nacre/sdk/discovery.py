@@ -47,19 +47,19 @@ def find(url: str | None, token: str | None) -> Address:
     if url and token:
         return Address(url, token)
     running = _running()
+    given = url
     if not url:
         url = next(iter(running)) if len(running) == 1 else _DEFAULT_URL
     # A local token goes only to the cluster that it belongs to.
     if token := token or running.get(url.replace("//localhost:", "//127.0.0.1:"), ""):
         return Address(url, token)
-    if running:
-        raise SetupError(
-            f"No token is known for {url}. Set NACRE_TOKEN, or set NACRE_URL to one of your "
-            f"running clusters: {', '.join(sorted(running))}."
-        )
+    if given or running:
+        known = f", or NACRE_URL to one of: {', '.join(sorted(running))}" if running else ""
+        raise SetupError(f"No token is known for {url}. Set NACRE_TOKEN{known}.")
+    place = f" in {named}" if (named := os.environ.get("NACRE_DATA")) else ""
     raise SetupError(
-        f"No cluster of yours is running at {url}. Start one with `nacre up`, or set NACRE_URL "
-        f"and NACRE_TOKEN from another cluster's {CLUSTER_FILE}."
+        f"No cluster of yours is running{place}. Start one with `nacre up`, or set NACRE_URL and "
+        "NACRE_TOKEN for another."
     )
 
 

@@ -39,7 +39,7 @@ class Profile:
     def require_nodes(self, node_count: int) -> None:
         if self.n <= node_count:
             return
-        advice = "Add nodes: every profile needs at least 2."
+        advice = "Add nodes: even the smallest profile, rs:1+1, needs 2."
         if node_count >= 2:
             m = min(self.m, node_count - 1)
             advice = f"Use {Profile(node_count - m, m)}, which fits, or add nodes."

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import time
 from collections.abc import Callable, Iterator
 from types import TracebackType
 
@@ -15,7 +14,7 @@ class Budget:
     def __init__(self, total_bytes: int) -> None:
         self.total_bytes = total_bytes
         self.free_bytes = total_bytes
-        self._waiting: dict[asyncio.Future[Reservation], tuple[int, float]] = {}
+        self._waiting: dict[asyncio.Future[Reservation], int] = {}
 
     def nothing(self) -> "Reservation":
         return Reservation(self, 0)
@@ -25,14 +24,19 @@ class Budget:
         tight = self._waiting or self.free_bytes - size < self.total_bytes // 4
         return None if tight else self._take(size)
 
-    def longest_wait_s(self) -> float:
-        return next((time.monotonic() - since for _, since in self._waiting.values()), 0.0)
+    @property
+    def in_use(self) -> bool:
+        return self.free_bytes < self.total_bytes
+
+    @property
+    def contended(self) -> bool:
+        return bool(self._waiting)
 
     async def reserve(self, size: int, wait_s: float = WAIT_S_MAX) -> "Reservation":
         if (self._is_small(size) or not self._waiting) and (reservation := self._take(size)):
             return reservation
         granted: asyncio.Future[Reservation] = asyncio.get_running_loop().create_future()
-        self._waiting[granted] = size, time.monotonic()
+        self._waiting[granted] = size
         try:
             async with asyncio.timeout(wait_s):
                 return await granted
@@ -75,7 +79,7 @@ class Budget:
     def _give_back(self, size: int) -> None:
         self.free_bytes += size
         blocked = False
-        for granted, (wanted, _) in list(self._waiting.items()):
+        for granted, wanted in list(self._waiting.items()):
             if granted.done() or (blocked and not self._is_small(wanted)):
                 continue
             if reservation := self._take(wanted):

@@ -74,6 +74,8 @@ def check_metadata(metadata: Mapping[str, str]) -> dict[str, str]:
     """Refuses whatever an HTTP header would not carry back unchanged."""
     total = 0
     for name, value in metadata.items():
+        if not (isinstance(name, str) and isinstance(value, str)):
+            raise InvalidRequestError(f"The metadata for {name!r} is not text. Give strings.")
         if not _METADATA_NAME.fullmatch(name):
             raise InvalidRequestError(
                 f"{name[:40]!r} is not a metadata name. Use lower-case letters, digits, "
