@@ -1,4 +1,6 @@
-"""Answers a challenge from the bytes that are on disk now, and admits what is wrong with them."""
+"""Answers reads and challenges from the bytes that are on disk now, and admits what is wrong."""
+
+from collections.abc import Sequence
 
 from nacre_core.buffers import KIB
 from nacre_core.field.signature import Signer
@@ -9,8 +11,8 @@ from nacre_core.wire.node import (
     Answers,
     Challenge,
     FragmentAnswer,
-    FragmentChallenge,
     FragmentName,
+    Selection,
     groups_in,
 )
 from nacre_node.disk import Disk
@@ -21,15 +23,35 @@ from nacre_node.receiving import segment_of
 _STEP_BYTES = 256 * KIB
 
 
+Selected = tuple[FragmentName, Segment, list[int]]
+
+
+def selected(asked: Selection) -> Selected:
+    name = FragmentName.parse(asked.name)
+    segment = segment_of(name, asked.header)
+    return name, segment, groups_in(asked.ranges, segment.geometry.groups)
+
+
+def read(disk: Disk, asked: Sequence[Selected]) -> list[bytes]:
+    exists, pieces = bytearray(), []
+    for name, segment, groups in asked:
+        with disk.open(name) as file:
+            exists.append(file is not None)
+            if file is not None:
+                runs = segment.runs(name.number, groups)
+                pieces += [file.records(segment, name.number, run) for run in runs]
+    pieces.insert(0, bytes(exists))
+    # Copying a little costs less than sending it piece by piece.
+    return [b"".join(pieces)] if sum(map(len, pieces)) <= _STEP_BYTES else pieces
+
+
 def answer(disk: Disk, challenge: Challenge) -> Answers:
     signer = Signer(challenge.alpha)
     return Answers(fragments=[_answer_one(disk, signer, asked) for asked in challenge.fragments])
 
 
-def _answer_one(disk: Disk, signer: Signer, asked: FragmentChallenge) -> FragmentAnswer:
-    name = FragmentName.parse(asked.name)
-    segment = segment_of(name, asked.header)
-    groups = groups_in(asked.ranges, segment.geometry.groups)
+def _answer_one(disk: Disk, signer: Signer, asked: Selection) -> FragmentAnswer:
+    name, segment, groups = selected(asked)
     size = segment.record_bytes
     signatures: dict[int, bytes] = {}
     damage: dict[int, DamageKind] = {}

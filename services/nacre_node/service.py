@@ -19,7 +19,7 @@ from nacre_core.field import kernel
 from nacre_core.runtime import files, http, requests
 from nacre_core.runtime.budget import Budget
 from nacre_core.wire import node as wire
-from nacre_core.wire.errors import InvalidRequestError, NotFoundError, UnavailableError
+from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.node import FragmentName
 from nacre_node import answering, receiving
 from nacre_node.disk import Disk
@@ -33,10 +33,6 @@ _DOCUMENT_BYTES_MAX = 8 * MIB
 _MEMORY_BYTES = 128 * MIB
 # Syncs overlap well, so there are more threads than cores.
 _DISK_THREADS = 16
-_RANGE = re.compile(r"([0-9]{1,9}):([1-9][0-9]{0,8})")
-_READ_QUERY = re.compile(
-    rf"header=((?:[0-9a-f]{{2}})+)&groups=({_RANGE.pattern}(,{_RANGE.pattern})*)"
-)
 
 
 @contextlib.asynccontextmanager
@@ -45,9 +41,9 @@ async def service(directory: Path, identity: Identity) -> AsyncIterator[ASGIApp]
     node = _Node(directory)
     fragment = "/v1/fragments/{name}"
     routes = [
-        Route(fragment, node.read, methods=["GET"]),
         Route(fragment, node.put, methods=["PUT"]),
         Route(fragment, node.mend, methods=["PATCH"]),
+        Route("/v1/reads", node.read, methods=["POST"]),
         Route("/v1/challenges", node.challenge, methods=["POST"]),
         Route("/v1/sizes", node.sizes, methods=["POST"]),
         Route("/v1/deletions", node.delete, methods=["POST"]),
@@ -101,25 +97,12 @@ class _Node:
         return await self._receive(request, receiving.mend)
 
     async def read(self, request: Request) -> Response:
-        name = FragmentName.parse(request.path_params["name"])
-        asked = _READ_QUERY.fullmatch(request.scope["query_string"].decode("latin-1"))
-        if not asked:
-            raise InvalidRequestError("Give `header` in hex, then `groups` as FIRST:COUNT pairs.")
-        segment = receiving.segment_of(name, bytes.fromhex(asked[1]))
-        ranges = ((int(first), int(count)) for first, count in _RANGE.findall(asked[2]))
-        groups = wire.groups_in(ranges, segment.geometry.groups)
-        total = len(groups) * segment.record_bytes
+        asked = await requests.read_json(request, wire.Reads, _DOCUMENT_BYTES_MAX)
+        selected = [answering.selected(each) for each in asked.fragments]
+        total = sum(len(groups) * segment.record_bytes for _, segment, groups in selected)
         requests.require_within(total, _FRAGMENT_BYTES_MAX)
-
-        def read() -> list[bytes]:
-            with self._disk.open(name) as file:
-                if file is None:
-                    raise NotFoundError(f"This node has no fragment {name}.")
-                runs = segment.runs(name.number, groups)
-                return [file.records(segment, name.number, run) for run in runs]
-
         with await self._budget.reserve(total):
-            return _Pieces(await self._run(request, read))
+            return _Pieces(await self._run(request, lambda: answering.read(self._disk, selected)))
 
     async def challenge(self, request: Request) -> Response:
         challenge = await requests.read_json(request, wire.Challenge, _DOCUMENT_BYTES_MAX)

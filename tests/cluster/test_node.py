@@ -7,6 +7,7 @@ import httpx
 import pytest
 
 from nacre_core.format.segment import HEADER_BYTES
+from nacre_core.wire.node import Reads, Selection
 from support.data import KIB, payload
 from support.sealed import Sealed
 
@@ -42,11 +43,15 @@ def test_no_other_secret_opens_a_node(cluster):
 
 def test_a_node_stores_and_serves_by_range(node, sealed):
     assert node.put(path_of(sealed), content=bytes(sealed.files[1])).status_code == 204
-    query = f"?header={sealed.segment.header(1).hex()}&groups="
-    got = node.get(path_of(sealed) + query + "1:2,4:1").content
-    assert got == b"".join(sealed.record(group, 1) for group in (1, 2, 4))
-    for ranges in ("0:7", "2:2,3:1", "0:0", "x"):
-        assert node.get(path_of(sealed) + query + ranges).status_code == 400
+    name, header = path_of(sealed).rpartition("/")[2], sealed.segment.header(1)
+
+    def read(*ranges):
+        asked = [Selection(name=n, header=header, ranges=ranges) for n in (name[:-1] + "9", name)]
+        return node.post("/v1/reads", content=Reads(fragments=asked).model_dump_json())
+
+    records = b"".join(sealed.record(group, 1) for group in (1, 2, 4))
+    assert read((1, 2), (4, 1)).content == b"\0\1" + records
+    assert read((0, 7)).status_code == read((2, 2), (3, 1)).status_code == 400
 
 
 def test_a_node_refuses_what_arrives_damaged(cluster, node, sealed):

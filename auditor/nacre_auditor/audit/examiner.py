@@ -16,10 +16,10 @@ from nacre_core.coding.geometry import Position
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.field.signature import SIGNATURE_BYTES, Signer
 from nacre_core.format.record import block_of, find_damage
-from nacre_core.nodes.client import FragmentMissingError, NodeError
+from nacre_core.nodes.client import FragmentMissingError, NodeError, selection
 from nacre_core.runtime.tasks import compute, each, together
 from nacre_core.wire.names import DamageKind
-from nacre_core.wire.node import Challenge, FragmentAnswer, FragmentChallenge, ranges_of
+from nacre_core.wire.node import Challenge, FragmentAnswer
 
 _SEGMENTS_AT_ONCE = 4
 
@@ -119,11 +119,7 @@ class Examiner:
         if node in self.absences:
             return None
         fragments = [
-            FragmentChallenge(
-                name=str(case.placed.fragments[number].name),
-                header=case.placed.segment.header(number),
-                ranges=ranges_of(groups),
-            )
+            selection(case.placed.fragments[number].name, case.placed.segment, groups)
             for case, number, groups in asked
         ]
         challenge = Challenge(alpha=signer.alpha, fragments=fragments)

@@ -10,13 +10,15 @@ from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.leases import Pin
 from nacre_auditor.store.locating import Located, Stretch
 from nacre_auditor.store.reading import read_segment, shunned_fragments
-from nacre_core.buffers import MIB
+from nacre_core.buffers import KIB, MIB
+from nacre_core.catalog.bodies import Extent
 from nacre_core.runtime.budget import Reservation
 from nacre_core.runtime.tasks import cancel, together
 from nacre_core.wire.errors import DataLostError, UnavailableError
 
 _READ_AHEAD_BYTES = 8 * MIB
 _WINDOWS_AHEAD_MAX = 8
+_SMALL_SEGMENT_BYTES_MAX = 32 * KIB
 
 
 class _Fetch(NamedTuple):
@@ -43,12 +45,14 @@ class Download:
         self._planned: deque[list[Stretch]] = deque()
         self._ahead: deque[_Fetch] = deque()
         self._pin = pin
+        self._early: _Fetch | None = None
+        self._fetched_early: dict[Extent, tuple[_Fetch, int]] = {}
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_error: object) -> None:
-        fetches, self._ahead = self._ahead, deque()
+        fetches, self._ahead = [*self._ahead, *filter(None, [self._early])], deque()
         for fetch in fetches:
             fetch.memory.release()
         await cancel(fetch.task for fetch in fetches)
@@ -90,7 +94,7 @@ class Download:
             self._launch(self._planned.popleft(), memory)
 
     def _launch(self, window: list[Stretch], memory: Reservation) -> None:
-        self._ahead.append(_Fetch(asyncio.create_task(self._fetch(window)), memory))
+        self._ahead.append(_Fetch(asyncio.create_task(self._gather(window)), memory))
 
     def _has_room(self) -> bool:
         held = sum(fetch.memory.size for fetch in self._ahead)
@@ -111,10 +115,30 @@ class Download:
                 if any(number < placed.segment.geometry.k for number in shunned):
                     degraded.add(placed.segment.id)
             self._planned.extend(locating.windows(stretches, degraded))
+            await self._fetch_small_early(stretches)
         return bool(self._planned)
+
+    async def _fetch_small_early(self, stretches: list[Stretch]) -> None:
+        """Fetches small pages all at once, so that each node is called once for its share."""
+        small = [it for it in stretches if it.placed.segment.size <= _SMALL_SEGMENT_BYTES_MAX]
+        if len(small) < 2:
+            return
+        if self._early:
+            await self._early.task
+            self._early.memory.release()
+        if memory := self._cluster.read_memory.try_reserve(_cost(small)):
+            self._early = early = _Fetch(asyncio.create_task(self._fetch(small)), memory)
+            self._fetched_early |= {extent: (early, at) for at, (extent, _) in enumerate(small)}
 
     async def _locate(self, pieces: Sequence[range]) -> Located:
         return await self._cluster.catalog.read(locating.locate, self._body_id, pieces)
+
+    async def _gather(self, window: list[Stretch]) -> list[memoryview]:
+        early = [self._fetched_early.pop(extent, None) for extent, _ in window]
+        rest = iter(
+            await self._fetch([it for it, had in zip(window, early, strict=True) if not had])
+        )
+        return [(await had[0].task)[had[1]] if had else next(rest) for had in early]
 
     async def _fetch(self, window: list[Stretch]) -> list[memoryview]:
         while True:

@@ -5,7 +5,7 @@ Every call has a total deadline and a limit on the reply's size, and follows no 
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -17,6 +17,7 @@ from pydantic import BaseModel, ValidationError
 
 from nacre_core.buffers import KIB, MIB, Buffer, Rope
 from nacre_core.format.segment import Segment
+from nacre_core.runtime.batching import Batcher
 from nacre_core.wire import node as wire
 from nacre_core.wire.api import Problem
 from nacre_core.wire.names import AwayKind, printable
@@ -30,6 +31,9 @@ _SLOW_FILE_S = 0.02
 _DOCUMENT_BYTES_MAX = 16 * MIB
 _ERROR_BYTES_MAX = 4 * KIB
 _KEEP_ALIVE_S = 30
+# Below this, a call costs more than its bytes, so reads that come together share one.
+_BATCHED_READ_BYTES_MAX = 132 * KIB
+_BATCHED_READS_MAX = 32
 
 
 class NodeError(Exception):
@@ -80,6 +84,21 @@ class _Reply(NamedTuple):
     body: Rope
 
 
+class _Read(NamedTuple):
+    name: FragmentName
+    segment: Segment
+    groups: Sequence[int]
+
+    @property
+    def length(self) -> int:
+        return len(self.groups) * self.segment.record_bytes
+
+
+def selection(name: FragmentName, segment: Segment, groups: Iterable[int]) -> wire.Selection:
+    header = segment.header(name.number)
+    return wire.Selection(name=str(name), header=header, ranges=wire.ranges_of(groups))
+
+
 class NodeClient:
     def __init__(
         self,
@@ -95,6 +114,7 @@ class NodeClient:
         self._authorization = f"Bearer {secret}"
         self._sequence = sequence
         self._deadline_s = deadline_s
+        self._small_reads = Batcher(self._read, _BATCHED_READS_MAX)
 
     async def status(self, deadline_s: float) -> wire.NodeStatus:
         return _parse(await self._call("GET", "/v1/status", deadline_s), wire.NodeStatus)
@@ -114,16 +134,37 @@ class NodeClient:
         self, name: FragmentName, segment: Segment, groups: Sequence[int]
     ) -> dict[int, memoryview]:
         """Unverified records by group. What the node cannot read comes as zeros."""
-        size = segment.record_bytes
-        length = len(groups) * size
-        ranges = ",".join(f"{first}:{count}" for first, count in wire.ranges_of(groups))
-        path = f"/v1/fragments/{name}?header={segment.header(name.number).hex()}&groups={ranges}"
-        reply = await self._call("GET", path, self._deadline(length), limit_bytes=length)
-        if reply.status == HTTPStatus.NOT_FOUND:
+        read = _Read(name, segment, groups)
+        if read.length <= _BATCHED_READ_BYTES_MAX:
+            records = await self._small_reads.do(read, kind=id(_meter.get()))
+        else:
+            [records] = await self._read([read])
+        if records is None:
             raise FragmentMissingError(name)
+        return records
+
+    async def _read(self, reads: list[_Read]) -> list[dict[int, memoryview] | None]:
+        document = wire.Reads(fragments=[selection(*read) for read in reads])
+        length = len(reads) + sum(read.length for read in reads)
+        body = [document.model_dump_json().encode()]
+        reply = await self._call(
+            "POST", "/v1/reads", self._deadline(length, len(reads)), body, length
+        )
         _require_success(reply)
-        in_file_order = (group for run in segment.runs(name.number, groups) for group in run)
-        return {group: reply.body.view(at * size, size) for at, group in enumerate(in_file_order)}
+        found: list[dict[int, memoryview] | None] = []
+        position = len(reads)
+        for (name, segment, groups), exists in zip(
+            reads, reply.body.view(0, len(reads)), strict=True
+        ):
+            records: dict[int, memoryview] = {}
+            for run in segment.runs(name.number, groups) if exists else ():
+                for group in run:
+                    records[group] = reply.body.view(position, segment.record_bytes)
+                    position += segment.record_bytes
+            found.append(records if exists else None)
+        if position != len(reply.body):
+            raise NodeError("stalled", "sent a malformed reply")
+        return found
 
     async def challenge(self, challenge: wire.Challenge, work_bytes: int) -> wire.Answers:
         deadline_s = self._deadline(work_bytes, len(challenge.fragments))

@@ -86,15 +86,23 @@ class Inventory(Message):
     next: str | None
 
 
-class FragmentChallenge(Message):
+class Selection(Message):
+    """Some groups of one fragment."""
+
     name: str
     header: bytes  # what the file should start and end with; the node trusts no header on disk
     ranges: list[tuple[Count, Count]]  # first group and count, in group order
 
 
+class Reads(Message):
+    """The reply has a byte for each, 1 if its file exists; then those files' records, in order."""
+
+    fragments: list[Selection] = Batch
+
+
 class Challenge(Message):
     alpha: bytes = Field(min_length=8, max_length=8)
-    fragments: list[FragmentChallenge] = Batch
+    fragments: list[Selection] = Batch
 
 
 class FragmentAnswer(Message):
