@@ -7,6 +7,7 @@ import aiohttp
 from starlette.types import ASGIApp
 
 from nacre_auditor.store.cluster import Settings, open_cluster
+from nacre_auditor.store.metrics import Metrics
 from nacre_auditor.store.store import Store
 from nacre_auditor.store.traffic import Traffic
 from nacre_core.runtime.tasks import background
@@ -20,4 +21,4 @@ async def service(settings: Settings, auditor_url: str) -> AsyncIterator[ASGIApp
         auditor = AuditorLink(session, auditor_url, cluster.token)
         traffic = Traffic(cluster.catalog)
         async with background(traffic.keep_reporting()):
-            yield rest_app(Store(cluster, traffic), auditor, cluster.token)
+            yield rest_app(Store(cluster, traffic), auditor, Metrics(cluster), cluster.token)

@@ -1,17 +1,25 @@
 """Answers reads and challenges from the bytes that are on disk now, and admits what is wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from nacre_core.buffers import KIB
-from nacre_core.field.signature import Signer
-from nacre_core.format.record import block_of, find_damage
-from nacre_core.format.segment import HEADER_BYTES, FormatError, Segment, parse_header
+from nacre_core.field.signature import Signer, stored_signer
+from nacre_core.format.record import Trailer, block_of, find_damage, identity
+from nacre_core.format.segment import (
+    HEADER_BYTES,
+    TRAILER_BYTES,
+    FormatError,
+    Segment,
+    crc_holds,
+    parse_header,
+)
 from nacre_core.wire.names import DamageKind
 from nacre_core.wire.node import (
     Answers,
     Challenge,
     FragmentAnswer,
     FragmentName,
+    Maps,
     Selection,
     groups_in,
 )
@@ -50,25 +58,61 @@ def answer(disk: Disk, challenge: Challenge) -> Answers:
     return Answers(fragments=[_answer_one(disk, signer, asked) for asked in challenge.fragments])
 
 
+def maps(disk: Disk, asked: Sequence[Selected]) -> Maps:
+    return Maps(signatures=[_recorded(disk, *each) for each in asked])
+
+
+def is_sound(file: FragmentFile, segment: Segment, number: int) -> bool:
+    """The scrub's check. It goes by groups, and so finds a block that lies in another's slot."""
+    steps = _steps(file, segment, number, range(segment.geometry.groups))
+    return not _file_damage(file, segment, segment.header(number)) and not any(
+        find_damage(segment, number, run, records) for run, records in steps
+    )
+
+
+def _steps(
+    file: FragmentFile, segment: Segment, number: int, groups: Iterable[int]
+) -> Iterator[tuple[list[int], list[memoryview]]]:
+    size = segment.record_bytes
+    for run in segment.runs(number, groups, _STEP_BYTES // size):
+        content = memoryview(file.records(segment, number, run))
+        yield run, [content[at : at + size] for at in range(0, len(content), size)]
+
+
 def _answer_one(disk: Disk, signer: Signer, asked: Selection) -> FragmentAnswer:
     name, segment, groups = selected(asked)
-    size = segment.record_bytes
     signatures: dict[int, bytes] = {}
     damage: dict[int, DamageKind] = {}
     with disk.open(name) as file:
         if file is None:
             return FragmentAnswer(file_damage="missing")
-        for run in segment.runs(name.number, groups, _STEP_BYTES // size):
-            content = memoryview(file.records(segment, name.number, run))
-            records = [content[at : at + size] for at in range(0, len(content), size)]
+        for run, records in _steps(file, segment, name.number, groups):
             signatures.update(zip(run, signer.sign(list(map(block_of, records))), strict=True))
             for group, kind in find_damage(segment, name.number, run, records).items():
-                damage[group] = _cause(file, segment.record_offset(group, name.number), size, kind)
+                offset = segment.record_offset(group, name.number)
+                damage[group] = _cause(file, offset, segment.record_bytes, kind)
         return FragmentAnswer(
             signatures=b"".join(signatures[group] for group in groups),
             file_damage=_file_damage(file, segment, asked.header),
             block_damage=damage,
         )
+
+
+def _recorded(disk: Disk, name: FragmentName, segment: Segment, groups: list[int]) -> bytes:
+    signatures = []
+    with disk.open(name) as file:
+        if file is None or _file_damage(file, segment, segment.header(name.number)):
+            return b""
+        for group in groups:
+            offset = segment.record_offset(group, name.number) + segment.coded_bytes
+            stored = file.read(offset, TRAILER_BYTES)
+            trailer = Trailer.of(stored)
+            if not crc_holds(stored) or trailer.identity != identity(
+                segment.id, group, name.number
+            ):
+                return b""
+            signatures.append(trailer.signature)
+    return stored_signer().joined(signatures, segment.coded_bytes)
 
 
 def _cause(file: FragmentFile, offset: int, length: int, otherwise: DamageKind) -> DamageKind:

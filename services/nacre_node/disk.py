@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import fcntl
 import os
 import secrets
 import shutil
@@ -48,8 +49,8 @@ class Disk:
         return usage.free, usage.total
 
     @contextlib.contextmanager
-    def open(self, name: FragmentName) -> Iterator[FragmentFile | None]:
-        """Yields None if there is no such file."""
+    def open(self, name: FragmentName, *, direct: bool = False) -> Iterator[FragmentFile | None]:
+        """Yields None if there is no such file. `direct` reads from the disk, not the cache."""
         try:
             # Non-blocking, or a pipe in a fragment's place would hang the node.
             descriptor = os.open(self._path(name), os.O_RDONLY | os.O_NONBLOCK)
@@ -60,7 +61,11 @@ class Disk:
             yield None if error.errno in (errno.ENOENT, errno.ENOTDIR) else FragmentFile(None)
             return
         try:
-            yield FragmentFile(descriptor)
+            bypassed = direct and _bypass_cache(descriptor)
+            file = self._wrap(descriptor, bypassed)
+            if direct and not bypassed:
+                file.evict()
+            yield file
         finally:
             os.close(descriptor)
 
@@ -109,6 +114,12 @@ class Disk:
                 return Inventory(names=names, next=names[-1])
         return Inventory(names=names, next=None)
 
+    def is_mounted(self) -> bool:
+        return (self._directory / identity.FILE_NAME).exists()
+
+    def _wrap(self, descriptor: int, direct: bool) -> FragmentFile:
+        return FragmentFile(descriptor, direct=direct)
+
     def _path(self, name: FragmentName) -> Path:
         return fragment_path(self._directory, name)
 
@@ -118,7 +129,7 @@ class Disk:
             files.make_directories(folder)
 
     def _require_mounted(self) -> None:
-        if not (self._directory / identity.FILE_NAME).exists():
+        if not self.is_mounted():
             raise UnavailableError("The node's directory is gone. Check that its disk is mounted.")
 
     @staticmethod
@@ -128,6 +139,15 @@ class Disk:
         except IsADirectoryError:
             shutil.rmtree(target)
             source.replace(target)
+
+
+def _bypass_cache(descriptor: int) -> bool:
+    flag = getattr(os, "O_DIRECT", 0)
+    try:
+        fcntl.fcntl(descriptor, fcntl.F_SETFL, flag)
+    except OSError:  # this file system cannot
+        return False
+    return bool(flag)
 
 
 def _size(path: Path) -> int | None:

@@ -1,5 +1,6 @@
 """One open fragment file, which may be damaged in any way."""
 
+import mmap
 import os
 import stat
 from collections.abc import Sequence
@@ -15,7 +16,8 @@ _SECTOR_BYTES = 4 * KIB
 class FragmentFile:
     """Reads whatever can be read. The rest comes as zeros, which no check accepts."""
 
-    def __init__(self, descriptor: int | None) -> None:
+    def __init__(self, descriptor: int | None, *, direct: bool = False) -> None:
+        self._direct = direct
         self._descriptor = descriptor
         status = None if descriptor is None else os.fstat(descriptor)
         self.readable = status is not None and stat.S_ISREG(status.st_mode)
@@ -45,7 +47,7 @@ class FragmentFile:
         if self._descriptor is None or not self.readable:
             return bytes(length)
         try:
-            return os.pread(self._descriptor, length, offset).ljust(length, b"\0")
+            return self._pread(self._descriptor, offset, length).ljust(length, b"\0")
         except OSError:
             sector_end = (offset // _SECTOR_BYTES + 1) * _SECTOR_BYTES
             if offset + length <= sector_end:
@@ -54,6 +56,20 @@ class FragmentFile:
         # One bad sector must not cost the blocks around it.
         edges = [offset, *range(sector_end, offset + length, _SECTOR_BYTES), offset + length]
         return b"".join(self.read(at, end - at) for at, end in pairwise(edges))
+
+    def evict(self) -> None:
+        """Drops the file from the page cache, where the system allows."""
+        if self._descriptor is not None and self.readable and hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def _pread(self, descriptor: int, offset: int, length: int) -> bytes:
+        if not self._direct:
+            return os.pread(descriptor, length, offset)
+        # A read past the cache must be of whole sectors, into memory that is aligned alike.
+        skipped = offset % _SECTOR_BYTES
+        with mmap.mmap(-1, -(-(skipped + length) // _SECTOR_BYTES) * _SECTOR_BYTES) as buffer:
+            count = os.preadv(descriptor, [buffer], offset - skipped)
+            return buffer[skipped : min(skipped + length, count)]
 
     def hit_bad_sector(self, offset: int, length: int) -> bool:
         first, last = offset // _SECTOR_BYTES, (offset + length - 1) // _SECTOR_BYTES

@@ -16,6 +16,7 @@ class Identity(BaseModel):
     cluster_id: str = Field(pattern=r"^[0-9a-f]{32}$")
     node_id: str = Field(pattern=r"^[0-9a-f]{32}$")
     name: str
+    public_key: str = Field(pattern=r"^[0-9a-f]{64}$")  # the cluster's, which signs grants
     secret: str = Field(pattern=r"^[0-9a-f]{64}$", repr=False)
 
     @classmethod

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import re
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,12 +19,15 @@ from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
 from nacre_core.field import kernel
 from nacre_core.runtime import files, http, requests
 from nacre_core.runtime.budget import Budget
+from nacre_core.runtime.tasks import background
 from nacre_core.wire import node as wire
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.node import FragmentName
 from nacre_node import answering, receiving
 from nacre_node.disk import Disk
+from nacre_node.grants import Grants
 from nacre_node.identity import Identity
+from nacre_node.scrub import Scrub
 from nacre_node.sequence import SequenceMark
 
 T = TypeVar("T")
@@ -36,22 +40,31 @@ _DISK_THREADS = 16
 
 
 @contextlib.asynccontextmanager
-async def service(directory: Path, identity: Identity) -> AsyncIterator[ASGIApp]:
+async def service(
+    directory: Path, identity: Identity, scrub_period_s: float | None, disk_type: type[Disk] = Disk
+) -> AsyncIterator[ASGIApp]:
+    """Without a period, the node does not scrub."""
     files.lock(directory / "lock", "`nacre node`")
-    node = _Node(directory)
+    disk, grants = disk_type(directory), Grants(identity)
+    scrub = Scrub(directory, disk, scrub_period_s or math.inf)
+    node = _Node(disk, SequenceMark(directory), grants, scrub)
     fragment = "/v1/fragments/{name}"
     routes = [
         Route(fragment, node.put, methods=["PUT"]),
         Route(fragment, node.mend, methods=["PATCH"]),
         Route("/v1/reads", node.read, methods=["POST"]),
         Route("/v1/challenges", node.challenge, methods=["POST"]),
+        Route("/v1/maps", node.maps, methods=["POST"]),
+        Route("/v1/scrub-findings", node.scrub_findings, methods=["POST"]),
+        Route("/v1/revocations", node.revoke, methods=["POST"]),
         Route("/v1/sizes", node.sizes, methods=["POST"]),
         Route("/v1/deletions", node.delete, methods=["POST"]),
         Route("/v1/inventory", node.inventory),
         Route("/v1/status", node.status),
     ]
     advice = "A node answers only its own cluster's gateways and auditors."
-    yield http.Guard.around(routes, identity.secret, advice)
+    async with background(scrub.run()) if scrub_period_s else contextlib.nullcontext():
+        yield http.Guard.around(routes, identity.secret, advice=advice, admit_grant=grants.admit)
 
 
 class _Pieces(Response):
@@ -69,9 +82,11 @@ class _Pieces(Response):
 
 
 class _Node:
-    def __init__(self, directory: Path) -> None:
-        self._disk = Disk(directory)
-        self._mark = SequenceMark(directory)
+    def __init__(self, disk: Disk, mark: SequenceMark, grants: Grants, scrub: Scrub) -> None:
+        self._disk = disk
+        self._mark = mark
+        self._grants = grants
+        self._scrub = scrub
         self._budget = Budget(_MEMORY_BYTES)
         self._threads = ThreadPoolExecutor(_DISK_THREADS, thread_name_prefix="disk")
 
@@ -82,11 +97,15 @@ class _Node:
             return self._disk.space()
 
         free, total = await self._run(request, measure)
+        revoked = self._grants.revoked
         status = wire.NodeStatus(
             free_bytes=free,
             total_bytes=total,
             sequence=self._mark.highest,
             kernel=kernel.active().name,
+            revocations=None if revoked is None else wire.digest_of(revoked),
+            scrub_findings=len(self._scrub.findings),
+            scrubbed_at=self._scrub.finished_at,
         )
         return http.json_response(status)
 
@@ -101,13 +120,38 @@ class _Node:
         selected = [answering.selected(each) for each in asked.fragments]
         total = sum(len(groups) * segment.record_bytes for _, segment, groups in selected)
         requests.require_within(total, _FRAGMENT_BYTES_MAX)
+
+        def work() -> list[bytes]:
+            self._grants.require_tickets(request.scope, asked.fragments)
+            return answering.read(self._disk, selected)
+
         with await self._budget.reserve(total):
-            return _Pieces(await self._run(request, lambda: answering.read(self._disk, selected)))
+            return _Pieces(await self._run(request, work))
 
     async def challenge(self, request: Request) -> Response:
         challenge = await requests.read_json(request, wire.Challenge, _DOCUMENT_BYTES_MAX)
-        answers = await self._run(request, lambda: answering.answer(self._disk, challenge))
-        return http.json_response(answers)
+
+        def work() -> wire.Answers:
+            self._grants.require_tickets(request.scope, challenge.fragments)
+            return answering.answer(self._disk, challenge)
+
+        answers = await self._run(request, work)
+        return Response(answers.model_dump_json(exclude_defaults=True))
+
+    async def maps(self, request: Request) -> Response:
+        asked = await requests.read_json(request, wire.Reads, _DOCUMENT_BYTES_MAX)
+        selected = [answering.selected(each) for each in asked.fragments]
+        return http.json_response(
+            await self._run(request, lambda: answering.maps(self._disk, selected))
+        )
+
+    async def scrub_findings(self, _request: Request) -> Response:
+        return http.json_response(wire.Names(names=self._scrub.take_findings()))
+
+    async def revoke(self, request: Request) -> Response:
+        told = await requests.read_json(request, wire.Revocations, _DOCUMENT_BYTES_MAX)
+        self._grants.learn(told.grant_ids)
+        return Response(status_code=204)
 
     async def sizes(self, request: Request) -> Response:
         names = await _names(request)
@@ -141,7 +185,7 @@ class _Node:
 
     async def _run(self, request: Request, work: Callable[[], T]) -> T:
         sequence = request.headers.get(wire.SEQUENCE_HEADER, "")
-        if re.fullmatch(r"[0-9]{1,18}", sequence):
+        if re.fullmatch(r"[0-9]{1,18}", sequence) and "grant" not in request.scope:
             self._mark.see(int(sequence))
         try:
             return await asyncio.get_running_loop().run_in_executor(self._threads, work)

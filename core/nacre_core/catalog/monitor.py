@@ -5,8 +5,9 @@ from typing import Literal, NamedTuple
 
 from sqlalchemy import Connection, func, select
 
-from nacre_core.catalog.schema import monitor, samples, tunings
+from nacre_core.catalog.schema import counters, monitor, samples, tunings
 from nacre_core.wire.edits import Pins, Tuning
+from nacre_core.wire.names import DEFAULT_PASS_PERIOD_S
 
 HISTORY_MAX = 500
 
@@ -28,7 +29,17 @@ class Counts(NamedTuple):
 
 
 def create(db: Connection) -> None:
-    db.execute(monitor.insert(), {"id": 1, "pins": Pins().model_dump_json(), **Counts()._asdict()})
+    values = {"pins": Pins().model_dump_json(), "pass_period_s": DEFAULT_PASS_PERIOD_S}
+    db.execute(monitor.insert(), {"id": 1, "report_number": 0, **values})
+
+
+def pass_period_s(db: Connection) -> float:
+    period_s: float = db.execute(select(monitor.c.pass_period_s)).scalar_one()
+    return period_s
+
+
+def set_pass_period_s(db: Connection, period_s: float) -> None:
+    db.execute(monitor.update().values(pass_period_s=period_s))
 
 
 def add_samples(db: Connection, kind: SampleKind, number: int, amount: float) -> None:
@@ -68,10 +79,22 @@ def set_pins(db: Connection, chosen: Pins) -> None:
     db.execute(monitor.update().values(pins=chosen.model_dump_json()))
 
 
+def totals(db: Connection) -> dict[tuple[str, str], int]:
+    """Every counter, by name and label."""
+    return {(row.name, row.label): row.value for row in db.execute(select(counters))}
+
+
 def counts(db: Connection) -> Counts:
-    return Counts(*db.execute(select(*monitor.c[Counts._fields])).one())
+    found = totals(db)
+    return Counts(*(found.get((name, ""), 0) for name in Counts._fields))
 
 
 def count(db: Connection, added: Counts) -> None:
-    values = {name: monitor.c[name] + amount for name, amount in added._asdict().items()}
-    db.execute(monitor.update().values(values))
+    for name, amount in added._asdict().items():
+        add(db, name, amount)
+
+
+def add(db: Connection, name: str, amount: int, label: str = "") -> None:
+    known = counters.update().where(counters.c.name == name, counters.c.label == label)
+    if amount and not db.execute(known.values(value=counters.c.value + amount)).rowcount:
+        db.execute(counters.insert(), {"name": name, "label": label, "value": amount})

@@ -41,6 +41,7 @@ class Storage(NamedTuple):
     node_ids: set[bytes]
     awaits_repair: bool
     lost: bool
+    checked_at: float | None
 
 
 def find(db: Connection, bucket: str, key: str) -> ObjectRecord | None:
@@ -102,12 +103,16 @@ def delete(db: Connection, bucket: str, key: str, require: Precondition) -> None
 def storage(db: Connection, body_id: bytes) -> Storage:
     used = select(extents.c.segment_id).where(extents.c.body_id == body_id)
     sizes = select(func.count(), func.sum(schema.segments.c.stored_bytes))
-    count, stored_bytes = db.execute(sizes.where(schema.segments.c.id.in_(used))).one()
+    unaudited = func.count().filter(~schema.segments.c.audited)
+    sizes = sizes.add_columns(unaudited, func.min(schema.segments.c.checked_at))
+    count, size, never, oldest = db.execute(sizes.where(schema.segments.c.id.in_(used))).one()
     holders = select(fragments.c.node_id).distinct().where(fragments.c.segment_id.in_(used))
     node_ids = set(db.execute(holders.where(fragments.c.state != segments.DEAD)).scalars())
     queued = select(repairs.c.lost).distinct().where(repairs.c.segment_id.in_(used))
     lost = set(db.execute(queued).scalars())
-    return Storage(count, int(stored_bytes or 0), node_ids, bool(lost), True in lost)
+    return Storage(
+        count, int(size or 0), node_ids, bool(lost), True in lost, None if never else oldest
+    )
 
 
 def using(db: Connection, segment_id: bytes, limit: int) -> list[ObjectName]:

@@ -1,15 +1,15 @@
 """The repair queue: segments known or suspected to be damaged. It outlives any process."""
 
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
 from sqlalchemy import Connection, func, select
 
-from nacre_core.catalog import monitor
 from nacre_core.catalog.schema import repairs, segments
 from nacre_core.catalog.segments import COMMITTED
 
-BACKOFF_S_MAX = 300
+BACKOFF_S_MAX = 3600
 # A few are enough: one failed tag that the answers hid has the whole segment checked.
 _SUSPECTS_MAX = 4
 
@@ -17,14 +17,21 @@ _SUSPECTS_MAX = 4
 def notice(db: Connection, segment_id: bytes, margin: int, suspects: Iterable[int] = ()) -> None:
     """For damage that was met in passing. A segment that is in the queue keeps its backoff."""
     row = repairs.c.segment_id == segment_id
-    known = db.execute(select(repairs.c.margin, repairs.c.suspects).where(row)).one_or_none()
-    groups = list(dict.fromkeys([*suspects, *(known.suspects if known else ())]))[:_SUSPECTS_MAX]
+    old = db.execute(select(repairs.c.margin, repairs.c.suspects).where(row)).one_or_none()
+    groups = list(dict.fromkeys([*suspects, *(old.suspects if old else ())]))[:_SUSPECTS_MAX]
     now = time.time()
     values = {"suspects": groups, "noticed_at": now}
-    if known is not None:
-        db.execute(repairs.update().where(row).values(margin=min(known.margin, margin), **values))
+    if old is not None:
+        db.execute(repairs.update().where(row).values(margin=min(old.margin, margin), **values))
     elif db.execute(select(segments.c.id).where(segments.c.id == segment_id)).first():
-        fresh = {"margin": margin, "groups": 0, "lost": False, "attempts": 0, "due_at": now}
+        fresh = {
+            "margin": margin,
+            "groups": 0,
+            "faulty": [],
+            "lost": False,
+            "attempts": 0,
+            "due_at": now,
+        }
         db.execute(repairs.insert(), {"segment_id": segment_id, **fresh, **values})
 
 
@@ -42,13 +49,22 @@ def postpone(
         )
 
 
-def count_groups(db: Connection, segment_id: bytes, found: int, left: int) -> None:
-    """Counts what an audit found and mended. Damage that an earlier one found is not new."""
+class Known(NamedTuple):
+    """What earlier audits have counted of a segment's damage, and is not yet mended."""
+
+    groups: int = 0
+    faulty: Sequence[int] = ()
+    lost: bool = False
+
+
+def known(db: Connection, segment_id: bytes) -> Known:
+    query = select(*repairs.c[Known._fields]).where(repairs.c.segment_id == segment_id)
+    return Known(*db.execute(query).one_or_none() or ())
+
+
+def set_known(db: Connection, segment_id: bytes, groups: int, faulty: list[int]) -> None:
     row = repairs.c.segment_id == segment_id
-    known = db.execute(select(repairs.c.groups).where(row)).scalar() or 0
-    counts = monitor.Counts(groups_damaged=max(found - known, 0), groups_recovered=found - left)
-    monitor.count(db, counts)
-    db.execute(repairs.update().where(row).values(groups=max(found, known) - (found - left)))
+    db.execute(repairs.update().where(row).values(groups=groups, faulty=faulty))
 
 
 def clear(db: Connection, segment_ids: Collection[bytes], checked_at: float) -> None:
@@ -57,9 +73,12 @@ def clear(db: Connection, segment_ids: Collection[bytes], checked_at: float) -> 
     db.execute(repairs.delete().where(checked))
 
 
-def bring_forward(db: Connection) -> None:
+def bring_forward(db: Connection, segment_ids: Collection[bytes] | None = None) -> None:
     now = time.time()
-    db.execute(repairs.update().where(repairs.c.due_at > now).values(due_at=now))
+    waiting = repairs.update().where(repairs.c.due_at > now)
+    if segment_ids is not None:
+        waiting = waiting.where(repairs.c.segment_id.in_(segment_ids))
+    db.execute(waiting.values(due_at=now))
 
 
 def queued_among(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, list[int]]:

@@ -1,31 +1,50 @@
-"""Stored audit reports."""
+"""Stored audit reports. A finished one is kept as the very text that was signed."""
 
 from sqlalchemy import Connection, select
 
-from nacre_core.catalog.schema import reports
+from nacre_core.catalog.schema import monitor, reports
+from nacre_core.reports.chain import Link
 from nacre_core.wire.errors import NotFoundError
 from nacre_core.wire.reports import AuditSummary, Report, ReportPage
 
+_STEP_ROWS = 500
+
 
 def save(db: Connection, report: Report) -> None:
+    """A finished report is final."""
     values = {
-        "running": report.verdict is None,
+        "number": report.number,
+        "finished_at": report.finished_at.timestamp() if report.finished_at else None,
         "summary": report.model_dump_json(include=set(AuditSummary.model_fields)),
         "document": report.model_dump_json(),
     }
-    if not db.execute(reports.update().where(reports.c.id == report.id), values).rowcount:
+    named = reports.c.id == report.id
+    if db.execute(select(reports.c.id).where(named)).first():
+        db.execute(reports.update().where(named, reports.c.number.is_(None)), values)
+    else:
         db.execute(reports.insert(), {"id": report.id, **values})
 
 
-def get(db: Connection, report_id: str) -> Report:
-    document = db.execute(select(reports.c.document).where(reports.c.id == report_id)).scalar()
+def last_link(db: Connection) -> Link:
+    return Link(*db.execute(select(monitor.c.report_number, monitor.c.report_digest)).one())
+
+
+def set_last_link(db: Connection, link: Link) -> None:
+    db.execute(monitor.update().values(report_number=link.number, report_digest=link.digest))
+
+
+def text(db: Connection, name: str) -> str:
+    """By id, or by number in the chain."""
+    is_number = name.isascii() and name.isdigit() and len(name) < 18
+    named = reports.c.number == int(name) if is_number else reports.c.id == name
+    document: str | None = db.execute(select(reports.c.document).where(named)).scalar()
     if document is None:
-        raise NotFoundError(f"There is no report {report_id!r}. List them with `nacre report ls`.")
-    return Report.model_validate_json(document)
+        raise NotFoundError(f"There is no report {name!r}. List them with `nacre report ls`.")
+    return document
 
 
 def running(db: Connection) -> list[Report]:
-    documents = db.execute(select(reports.c.document).where(reports.c.running)).scalars()
+    documents = db.execute(select(reports.c.document).where(reports.c.number.is_(None))).scalars()
     return [Report.model_validate_json(document) for document in documents]
 
 
@@ -36,3 +55,20 @@ def page(db: Connection, after: str, limit: int) -> ReportPage:
     found = [AuditSummary.model_validate_json(summary) for summary in db.execute(query).scalars()]
     more = len(found) > limit
     return ReportPage(reports=found[:limit], next=found[limit - 1].id if more else None)
+
+
+def last_expired(db: Connection, before: float) -> int | None:
+    """The number up to which the oldest reports may go. What stays has no gap."""
+    oldest = select(reports.c.number, reports.c.finished_at).where(reports.c.number.is_not(None))
+    last = None
+    for number, finished_at in db.execute(
+        oldest.order_by(reports.c.number).limit(_STEP_ROWS)
+    ).all():
+        if finished_at >= before:
+            break
+        last = number
+    return last
+
+
+def forget(db: Connection, last_number: int) -> None:
+    db.execute(reports.delete().where(reports.c.number <= last_number))

@@ -102,6 +102,10 @@ segments = Table(
     Column("bucket_id", LargeBinary, nullable=False),  # may outlive its bucket, until collected
     Column("header", LargeBinary, nullable=False),  # fragment 0's, which describes the segment
     Column("stored_bytes", BigInteger, nullable=False),
+    Column("generation", Integer, nullable=False),  # the last that any of its fragments got
+    Column("audited", Boolean, nullable=False),
+    Column("checked_at", Double, nullable=False, index=True),  # or written, if never audited
+    Column("mended_at", Double, nullable=False),
     Index(None, "bucket_id", "id"),
     sqlite_with_rowid=False,
 )
@@ -178,10 +182,18 @@ monitor = Table(
     metadata,
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("pins", Text, nullable=False),
-    Column("pages_patched", BigInteger, nullable=False),
-    Column("bytes_rewritten", BigInteger, nullable=False),
-    Column("groups_damaged", BigInteger, nullable=False),
-    Column("groups_recovered", BigInteger, nullable=False),
+    Column("pass_period_s", Double, nullable=False),
+    Column("report_number", BigInteger, nullable=False),
+    Column("report_digest", Text),
+)
+
+# Totals since the cluster began.
+counters = Table(
+    "counters",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("label", Text, primary_key=True),
+    Column("value", BigInteger, nullable=False),
 )
 
 # What all gateways have measured, and the monitor has not yet used.
@@ -207,6 +219,7 @@ repairs = Table(
     Column("segment_id", LargeBinary, ForeignKey(segments.c.id), primary_key=True),
     Column("margin", Integer, nullable=False),  # further losses that its worst group can bear
     Column("groups", Integer, nullable=False),  # damaged ones that the monitor has counted
+    Column("faulty", JSON, nullable=False),  # fragments whose faults have been counted
     Column("suspects", JSON, nullable=False),  # groups whose tags the next audit must check
     Column("lost", Boolean, nullable=False),
     Column("attempts", Integer, nullable=False),
@@ -218,7 +231,45 @@ reports = Table(
     "reports",
     metadata,
     Column("id", _Name, primary_key=True),  # begins with the time, so ids sort by age
-    Column("running", Boolean, nullable=False, index=True),
+    Column("number", BigInteger, unique=True),  # in the chain; null while it runs
+    Column("finished_at", Double),
     Column("summary", Text, nullable=False),
+    Column("document", Text, nullable=False),
+)
+
+histories = Table(
+    "histories",
+    metadata,
+    Column("node_id", LargeBinary, ForeignKey(nodes.c.id), primary_key=True),
+    Column("fault_count", BigInteger, nullable=False),
+    Column("score", Double, nullable=False),
+    Column("fault_at", Double),
+    Column("away_since", Double),
+    Column("alerted", Boolean, nullable=False),
+)
+
+passes = Table(
+    "passes",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("after", LargeBinary),
+    Column("started_at", Double, nullable=False),
+)
+
+grants = Table(
+    "grants",
+    metadata,
+    Column("id", _Name, primary_key=True),
+    Column("bucket", Text, nullable=False),
+    Column("label", Text, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("expires_at", Double, nullable=False),
+    Column("revoked_at", Double, index=True),
+)
+
+alerts = Table(
+    "alerts",
+    metadata,
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
     Column("document", Text, nullable=False),
 )

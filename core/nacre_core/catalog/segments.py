@@ -1,11 +1,12 @@
 """Segments, and where their fragments are placed."""
 
 import secrets
+import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Table, bindparam, exists, select, true
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, exists, func, select, true
 
 from nacre_core.catalog import bodies, schema
 from nacre_core.catalog.buckets import BucketRecord, not_found
@@ -16,7 +17,7 @@ from nacre_core.crypto.keys import KEY_ID_BYTES
 from nacre_core.format.segment import KeyIds, Segment, parse_header
 from nacre_core.wire.node import FragmentName
 
-PLACED, UNWRITTEN, DEAD = "placed", "unwritten", "dead"
+PLACED, UNWRITTEN, INCOMING, DEAD = "placed", "unwritten", "incoming", "dead"
 
 # Half of GCM's limit for nonces that are not 96 bits long.
 BLOCKS_PER_TAG_KEY_MAX = 2**31
@@ -24,7 +25,8 @@ BLOCKS_PER_TAG_KEY_MAX = 2**31
 _PLACEMENTS = (
     select(segments.c.header, segments.c.bucket_id, fragments)
     .join(fragments, fragments.c.segment_id == segments.c.id)
-    .where(segments.c.id.in_(bindparam("ids", expanding=True)), fragments.c.state != DEAD)
+    .where(segments.c.id.in_(bindparam("ids", expanding=True)))
+    .where(fragments.c.state != DEAD, fragments.c.state != INCOMING)
     .order_by(fragments.c.segment_id, fragments.c.number)
 )
 COMMITTED = exists().where(
@@ -48,6 +50,14 @@ class PlacedSegment(NamedTuple):
     fragments: list[Fragment]  # by number
 
 
+class Scope(NamedTuple):
+    """The segments of one bucket, one body or one node; or else all."""
+
+    bucket_id: bytes | None = None
+    body_id: bytes | None = None
+    node_id: bytes | None = None
+
+
 def create(
     db: Connection,
     bucket: BucketRecord,
@@ -64,21 +74,14 @@ def create(
         raise not_found(bucket.info.name)
     segment = Segment(new_id(), size, geometry, KeyIds(master_key_id, audit, grant))
     described = {"header": segment.header(0), "stored_bytes": segment.stored_bytes}
-    db.execute(segments.insert(), {"id": segment.id, "bucket_id": bucket.id, **described})
+    fresh = {"generation": 0, "audited": False, "checked_at": time.time(), "mended_at": 0}
+    db.execute(segments.insert(), {"id": segment.id, "bucket_id": bucket.id, **described, **fresh})
     placed = [
         Fragment(FragmentName(segment.id, number, 0), node_id, written=True)
         for number, node_id in enumerate(node_ids)
     ]
     _insert(db, placed)
     return PlacedSegment(segment, bucket.id, placed)
-
-
-def move(db: Connection, old: FragmentName, node_id: bytes) -> FragmentName:
-    """Gives a fragment that is not yet written to a spare. Any copy on the first node is dead."""
-    _set_state(db, old, DEAD)
-    moved = old._replace(generation=old.generation + 1)
-    _insert(db, [Fragment(moved, node_id, written=True)])
-    return moved
 
 
 def set_written(db: Connection, names: Iterable[FragmentName], written: bool) -> None:
@@ -105,20 +108,45 @@ def committed(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, Pla
     return placements(db, db.execute(query).scalars().all())
 
 
-def page(
-    db: Connection, bucket_id: bytes | None, body_id: bytes | None, after: bytes, limit: int
-) -> list[PlacedSegment]:
-    """Committed segments in order of id: one body's, one bucket's, or all."""
-    if body_id is not None:
+def page(db: Connection, scope: Scope, after: bytes, limit: int) -> list[PlacedSegment]:
+    """Committed segments, in order of id."""
+    if scope.body_id is not None:
         column = extents.c.segment_id
-        query = select(column).where(extents.c.body_id == body_id).distinct()
+        query = select(column).where(extents.c.body_id == scope.body_id).distinct()
+    elif scope.node_id is not None:
+        column = fragments.c.segment_id
+        query = select(column).join(segments, segments.c.id == column).where(COMMITTED)
+        query = query.where(fragments.c.node_id == scope.node_id, fragments.c.state == PLACED)
     else:
         column = segments.c.id
         query = select(column).where(COMMITTED)
-        if bucket_id is not None:
-            query = query.where(segments.c.bucket_id == bucket_id)
+        if scope.bucket_id is not None:
+            query = query.where(segments.c.bucket_id == scope.bucket_id)
     ids = db.execute(query.where(column > after).order_by(column).limit(limit)).scalars().all()
     return list(placements(db, ids).values())
+
+
+def totals(db: Connection) -> tuple[int, int]:
+    """How many segments there are, and their stored bytes."""
+    count, size = db.execute(select(func.count(), func.sum(segments.c.stored_bytes))).one()
+    return count, int(size or 0)
+
+
+def set_checked(db: Connection, segment_ids: Collection[bytes], at: float) -> None:
+    checked = segments.update().where(segments.c.id.in_(segment_ids), segments.c.checked_at <= at)
+    db.execute(checked.values(audited=True, checked_at=at))
+
+
+def checked_since(db: Connection) -> float | None:
+    return db.execute(select(func.min(segments.c.checked_at))).scalar()
+
+
+def mended_at(db: Connection, segment_id: bytes) -> float:
+    return db.execute(select(segments.c.mended_at).where(segments.c.id == segment_id)).scalar() or 0
+
+
+def set_mended(db: Connection, segment_id: bytes) -> None:
+    db.execute(segments.update().where(segments.c.id == segment_id).values(mended_at=time.time()))
 
 
 def named(name: FragmentName) -> ColumnElement[bool]:

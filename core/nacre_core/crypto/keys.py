@@ -5,6 +5,8 @@ import base64
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
+from nacre_core.signing import SigningKey
+
 KEY_BYTES = 32
 KEY_ID_BYTES = 8
 
@@ -22,6 +24,9 @@ class MasterKey:
 
     def grant_key(self, key_id: bytes) -> bytes:
         return self._derive("grant", key_id)
+
+    def signing_key(self) -> SigningKey:
+        return SigningKey(self._derive("signing"))
 
     def node_secret(self, cluster_id: bytes, node_id: bytes) -> str:
         return self._derive("node", cluster_id + node_id).hex()

@@ -90,14 +90,12 @@ class Sealer:
         return {index: records[index] for index in wanted}
 
     def audit_tag_holds(self, group: int, index: int, record: memoryview) -> bool:
-        return self._holds(self._audit, group, index, record, Trailer.of(record).audit_tag)
+        nonce = identity(self.segment.id, group, index)
+        return tag_holds(self._audit, nonce, record, Trailer.of(record).audit_tag)
 
     def grant_tag_holds(self, group: int, index: int, record: memoryview) -> bool:
-        return self._holds(self._grant, group, index, record, Trailer.of(record).grant_tag)
-
-    def _holds(self, key: AESGCM, group: int, index: int, record: memoryview, tag: bytes) -> bool:
         nonce = identity(self.segment.id, group, index)
-        return hmac.compare_digest(_gmac(key, nonce, block_of(record)), tag)
+        return tag_holds(self._grant, nonce, record, Trailer.of(record).grant_tag)
 
     def _complete(self, group: int, records: Sequence[memoryview], tagged: Collection[int]) -> None:
         """Adds parity to records that hold the data blocks, and trailers to those in `tagged`."""
@@ -112,7 +110,7 @@ class Sealer:
             )
         for index in tagged:
             block, nonce = blocks[index], identity(self.segment.id, group, index)
-            tags = _gmac(self._audit, nonce, block), _gmac(self._grant, nonce, block)
+            tags = gmac(self._audit, nonce, block), gmac(self._grant, nonce, block)
             records[index][-TRAILER_BYTES:] = Trailer(nonce, signatures[index], *tags).pack()
 
     def _nonce(self, group: int, index: int) -> bytes:
@@ -131,5 +129,9 @@ class Sealer:
         return AESGCM(self._master.grant_key(self.segment.key_ids.grant))
 
 
-def _gmac(key: AESGCM, nonce: bytes, block: Buffer) -> bytes:
+def tag_holds(key: AESGCM, nonce: bytes, record: memoryview, tag: bytes) -> bool:
+    return hmac.compare_digest(gmac(key, nonce, block_of(record)), tag)
+
+
+def gmac(key: AESGCM, nonce: bytes, block: Buffer) -> bytes:
     return key.encrypt(nonce, b"", block)

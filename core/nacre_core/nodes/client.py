@@ -5,7 +5,7 @@ Every call has a total deadline and a limit on the reply's size, and follows no 
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -39,11 +39,18 @@ _BATCHED_READS_MAX = 32
 class NodeError(Exception):
     """The node gave no usable answer. That proves nothing about its data."""
 
-    def __init__(self, kind: AwayKind, detail: str, *, was_asked: bool = True) -> None:
+    def __init__(
+        self, kind: AwayKind, detail: str, *, was_asked: bool = True, refused_grant: bool = False
+    ) -> None:
         super().__init__(detail)
         self.kind: AwayKind = kind
         self.detail = detail
         self.was_asked = was_asked  # whether the node may have seen the request
+        self.refused_grant = refused_grant
+
+    def kept(self) -> "NodeError":
+        """A copy to hold on to. The original's traceback keeps a whole transfer's buffers alive."""
+        return NodeError(self.kind, self.detail, refused_grant=self.refused_grant)
 
 
 class FragmentMissingError(Exception):
@@ -84,7 +91,7 @@ class _Reply(NamedTuple):
     body: Rope
 
 
-class _Read(NamedTuple):
+class Read(NamedTuple):
     name: FragmentName
     segment: Segment
     groups: Sequence[int]
@@ -94,24 +101,21 @@ class _Read(NamedTuple):
         return len(self.groups) * self.segment.record_bytes
 
 
-def selection(name: FragmentName, segment: Segment, groups: Iterable[int]) -> wire.Selection:
-    header = segment.header(name.number)
-    return wire.Selection(name=str(name), header=header, ranges=wire.ranges_of(groups))
-
-
 class NodeClient:
     def __init__(
         self,
         session: aiohttp.ClientSession,
         url: str,
-        secret: str,
+        authorization: str,
         *,
         sequence: Callable[[], int],
         deadline_s: float,
+        tickets: Mapping[bytes, bytes] | None = None,
     ) -> None:
         self.url = url
         self._session = session
-        self._authorization = f"Bearer {secret}"
+        self._authorization = authorization
+        self._tickets = {} if tickets is None else tickets
         self._sequence = sequence
         self._deadline_s = deadline_s
         self._small_reads = Batcher(self._read, _BATCHED_READS_MAX)
@@ -134,7 +138,7 @@ class NodeClient:
         self, name: FragmentName, segment: Segment, groups: Sequence[int]
     ) -> dict[int, memoryview]:
         """Unverified records by group. What the node cannot read comes as zeros."""
-        read = _Read(name, segment, groups)
+        read = Read(name, segment, groups)
         if read.length <= _BATCHED_READ_BYTES_MAX:
             records = await self._small_reads.do(read, kind=id(_meter.get()))
         else:
@@ -143,10 +147,10 @@ class NodeClient:
             raise FragmentMissingError(name)
         return records
 
-    async def _read(self, reads: list[_Read]) -> list[dict[int, memoryview] | None]:
-        document = wire.Reads(fragments=[selection(*read) for read in reads])
+    async def _read(self, reads: list[Read]) -> list[dict[int, memoryview] | None]:
+        document = wire.Reads(fragments=self._selections(reads))
         length = len(reads) + sum(read.length for read in reads)
-        body = [document.model_dump_json().encode()]
+        body = [document.model_dump_json(exclude_defaults=True).encode()]
         reply = await self._call(
             "POST", "/v1/reads", self._deadline(length, len(reads)), body, length
         )
@@ -166,11 +170,30 @@ class NodeClient:
             raise NodeError("stalled", "sent a malformed reply")
         return found
 
-    async def challenge(self, challenge: wire.Challenge, work_bytes: int) -> wire.Answers:
-        deadline_s = self._deadline(work_bytes, len(challenge.fragments))
+    async def challenge(self, alpha: bytes, asked: Sequence[Read]) -> list[wire.FragmentAnswer]:
+        challenge = wire.Challenge(alpha=alpha, fragments=self._selections(asked))
+        deadline_s = self._deadline(sum(read.length for read in asked), len(asked))
         answers = _parse(await self._post("/v1/challenges", challenge, deadline_s), wire.Answers)
-        _require_count(answers.fragments, challenge.fragments)
-        return answers
+        _require_count(answers.fragments, asked)
+        return answers.fragments
+
+    async def maps(self, asked: Sequence[Read]) -> list[bytes]:
+        """See `wire.Maps`."""
+        document = wire.Reads(fragments=self._selections(asked))
+        deadline_s = self._deadline(sum(read.length for read in asked), len(asked))
+        signatures = _parse(
+            await self._post("/v1/maps", document, deadline_s), wire.Maps
+        ).signatures
+        _require_count(signatures, asked)
+        return signatures
+
+    async def take_scrub_findings(self) -> list[str]:
+        reply = await self._call("POST", "/v1/scrub-findings", self._deadline(0))
+        return _parse(reply, wire.Names).names
+
+    async def revoke(self, grant_ids: list[str], deadline_s: float) -> None:
+        document = wire.Revocations(grant_ids=grant_ids)
+        _require_success(await self._post("/v1/revocations", document, deadline_s))
 
     async def sizes(self, names: Sequence[FragmentName]) -> list[int | None]:
         return await self._for_each("/v1/sizes", names)
@@ -185,6 +208,17 @@ class NodeClient:
         reply = await self._call("GET", f"/v1/inventory?after={quote(after)}", deadline_s)
         return _parse(reply, wire.Inventory)
 
+    def _selections(self, reads: Iterable[Read]) -> list[wire.Selection]:
+        return [
+            wire.Selection(
+                name=str(name),
+                header=segment.header(name.number),
+                ranges=wire.ranges_of(groups),
+                ticket=self._tickets.get(segment.id, b""),
+            )
+            for name, segment, groups in reads
+        ]
+
     def _deadline(self, size: int, file_count: int = 1) -> float:
         return self._deadline_s + size / _SLOW_BYTES_PER_S + file_count * _SLOW_FILE_S
 
@@ -196,7 +230,8 @@ class NodeClient:
         return sizes
 
     async def _post(self, path: str, document: BaseModel, deadline_s: float) -> _Reply:
-        return await self._call("POST", path, deadline_s, [document.model_dump_json().encode()])
+        body = document.model_dump_json(exclude_defaults=True).encode()
+        return await self._call("POST", path, deadline_s, [body])
 
     async def _call(
         self,
@@ -267,6 +302,8 @@ def _require_success(reply: _Reply) -> None:
         reason = printable(Problem.model_validate_json(bytes(reply.body)).detail)[:200]
     except ValidationError:
         reason = "no reason given"
+    if reply.status == HTTPStatus.FORBIDDEN:
+        raise NodeError("offline", f"refused the grant: {reason.rstrip('.')}", refused_grant=True)
     raise NodeError("stalled", f"refused the call with {reply.status}: {reason.rstrip('.')}")
 
 

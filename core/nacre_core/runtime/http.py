@@ -1,8 +1,9 @@
 """What every HTTP service does alike: authentication, problem documents, health."""
 
 import hmac
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from http import HTTPStatus
+from typing import Any
 
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
@@ -33,19 +34,19 @@ class Guard:
         token: str,
         advice: str = BEARER_ADVICE,
         open_paths: Collection[str] = (),
+        admit_grant: Callable[[Scope, str], None] | None = None,
     ) -> None:
         self._app = app
         self._routes = [route for route in routes if isinstance(route, Route)]
         self._token = token.encode()
         self._advice = advice
+        self._admit_grant = admit_grant
         self._open_paths = {HEALTH_PATH, *open_paths}
 
     @classmethod
-    def around(cls, routes: list[Route], token: str, advice: str = BEARER_ADVICE) -> "Guard":
+    def around(cls, routes: list[Route], token: str, **options: Any) -> "Guard":
         routes = [*routes, Route(HEALTH_PATH, health)]
-        return cls(
-            Router(routes, redirect_slashes=False), routes=routes, token=token, advice=advice
-        )
+        return cls(Router(routes, redirect_slashes=False), routes=routes, token=token, **options)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         # Routes see the path as sent, so that an encoded slash never separates.
@@ -75,7 +76,9 @@ class Guard:
     def _authenticate(self, scope: Scope) -> None:
         given = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
         scheme, _, token = given.partition(b" ")
-        if scheme.lower() != b"bearer" or not hmac.compare_digest(token.strip(), self._token):
+        if scheme.lower() == b"grant" and self._admit_grant:
+            self._admit_grant(scope, token.decode("latin-1"))
+        elif scheme.lower() != b"bearer" or not hmac.compare_digest(token.strip(), self._token):
             cause = "The token is wrong." if given else "The request has no token."
             raise errors.AuthenticationError(
                 f"{cause} {self._advice}", headers={"WWW-Authenticate": "Bearer"}

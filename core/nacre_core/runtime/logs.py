@@ -9,7 +9,7 @@ from structlog.typing import FilteringBoundLogger
 log: FilteringBoundLogger = structlog.get_logger()
 
 
-def configure(service: str) -> None:
+def configure(service: str, *, quiet: bool = False) -> None:
     def name_service(_logger: object, _level: str, event: structlog.typing.EventDict) -> object:
         event["service"] = service
         return event
@@ -25,6 +25,8 @@ def configure(service: str) -> None:
                 key_order=["timestamp", "level", "service", "event"]
             ),
         ],
-        wrapper_class=structlog.make_filtering_bound_logger(logging.INFO),
+        wrapper_class=structlog.make_filtering_bound_logger(
+            logging.ERROR if quiet else logging.INFO
+        ),
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
     )

@@ -7,7 +7,7 @@ from typing import TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from nacre_core.wire.errors import InvalidRequestError
-from nacre_core.wire.names import Grouping, Health
+from nacre_core.wire.names import Grouping, Health, Standing
 
 PAGE_ENTRIES_MAX = 1000
 
@@ -88,6 +88,7 @@ class ObjectDetail(ObjectInfo):
     stored_bytes: int
     pending_pages: int = Field(description="Edits that have not yet been patched in.")
     nodes: list[str]
+    checked_at: datetime | None = Field(description="Since then, every byte has been audited.")
 
 
 class ObjectPage(Reply):
@@ -105,6 +106,10 @@ class NodeInfo(Reply):
     free_bytes: int | None
     total_bytes: int | None
     kernel: str | None
+    standing: Standing
+    fault_count: int = Field(description="Fragments for which it was ever blamed.")
+    away_since: datetime | None
+    scrubbed_at: datetime | None = Field(description="When, by its own word, a scrub last ended.")
 
 
 class Status(Reply):
@@ -120,7 +125,14 @@ class Status(Reply):
     object_count: int
     size: int
     segments_awaiting_repair: int
+    segments_lost: int
+    checked_since: datetime | None = Field(description="All was written or audited since then.")
+    pass_period_s: float = Field(description="The time within which every byte is to be audited.")
     warnings: list[str]
+
+
+class PublicKey(Reply):
+    public_key: str = Field(description="Ed25519, in hex. It signs reports and grants.")
 
 
 class CollectionRequest(Request):

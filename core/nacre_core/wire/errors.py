@@ -28,6 +28,12 @@ class AuthenticationError(NacreError):
     status, code = 401, "unauthenticated"
 
 
+class ForbiddenError(NacreError):
+    """A grant does not allow this, or no longer does."""
+
+    status, code = 403, "forbidden"
+
+
 class NotFoundError(NacreError):
     status, code = 404, "not-found"
 

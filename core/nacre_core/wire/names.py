@@ -11,9 +11,13 @@ Verdict = Literal["intact", "repaired", "damaged", "inconclusive", "lost"]  # be
 DamageKind = Literal["corrupt", "missing", "truncated", "misdirected", "unreadable"]
 AwayKind = Literal["offline", "stalled"]
 FindingKind = Literal[DamageKind, "incoherent", AwayKind]
+Standing = Literal["good", "suspect", "failing"]
 Health = Literal["ok", "damaged", "lost"]
 
 DEFAULT_PORT = 7400
+DEFAULT_PASS_PERIOD_S = 7 * 24 * 3600.0
+PUBLIC_KEY_PATH = "/v1/public-key"
+METRICS_PATH = "/-/metrics"
 DEFAULT_PROFILE = "rs:4+2"
 DEFAULT_CONTENT_TYPE = "application/octet-stream"
 METADATA_HEADER_PREFIX = "x-nacre-meta-"

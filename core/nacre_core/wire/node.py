@@ -1,5 +1,6 @@
 """What gateways and auditors say to a node, and what it answers."""
 
+import hashlib
 import re
 from collections.abc import Iterable
 from typing import Annotated, NamedTuple
@@ -58,6 +59,10 @@ def groups_in(ranges: Iterable[tuple[int, int]], group_count: int) -> list[int]:
     return groups
 
 
+def digest_of(grant_ids: Iterable[str]) -> str:
+    return hashlib.sha256(",".join(sorted(grant_ids)).encode()).hexdigest()
+
+
 class Message(BaseModel):
     model_config = ConfigDict(
         frozen=True, defer_build=True, ser_json_bytes="base64", val_json_bytes="base64"
@@ -69,6 +74,13 @@ class NodeStatus(Message):
     total_bytes: Count
     sequence: Count  # the highest catalog sequence number that the node has seen
     kernel: str = Field(pattern=r"^[a-z0-9]{1,16}$")
+    revocations: str | None  # the digest of those it knows; None if not told since its start
+    scrub_findings: Count
+    scrubbed_at: float | None = Field(ge=0, lt=2**35)
+
+
+class Revocations(Message):
+    grant_ids: list[str]
 
 
 class Names(Message):
@@ -92,12 +104,22 @@ class Selection(Message):
     name: str
     header: bytes  # what the file should start and end with; the node trusts no header on disk
     ranges: list[tuple[Count, Count]]  # first group and count, in group order
+    ticket: bytes = b""  # under a grant
 
 
 class Reads(Message):
     """The reply has a byte for each, 1 if its file exists; then those files' records, in order."""
 
     fragments: list[Selection] = Batch
+
+
+class Maps(Message):
+    """For each fragment, the signatures recorded beside its blocks, joined in group order.
+
+    Empty if the file or one of its trailers is not as it should be. No block is read.
+    """
+
+    signatures: list[bytes]
 
 
 class Challenge(Message):

@@ -3,14 +3,26 @@
 from datetime import datetime
 from typing import Literal
 
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
 from nacre_core.wire.api import Reply, Request
 from nacre_core.wire.names import FindingKind, Verdict
 
 REPORT_VERSION = 1
 
-Origin = Literal["request", "monitor"]
+AlertEvent = Literal["damage", "loss", "node-away", "node-back"]
+
+# A later release may add fields to a report, and its signature covers them.
+_KEEP_UNKNOWN = ConfigDict(extra="allow")
+
+MEANINGS: dict[Verdict | None, str] = {
+    "intact": "Everything that was checked is right.",
+    "repaired": "Damage was found, and all of it is mended.",
+    "damaged": "The data reads, with less redundancy than promised.",
+    "inconclusive": "There was too little evidence to say.",
+    "lost": "Some data has more damage than its code can bear.",
+    None: "The audit has not ended.",
+}
 
 
 class AuditRequest(Request):
@@ -26,6 +38,8 @@ class AuditRequest(Request):
 class Finding(Reply):
     """One fragment's fault, or one node's absence."""
 
+    model_config = _KEEP_UNKNOWN
+
     node: str
     kind: FindingKind
     bucket: str | None = Field(description="With `key`, an object that the fault touches.")
@@ -34,18 +48,23 @@ class Finding(Reply):
     blamed: bool = Field(description="Whether the evidence shows the node to be at fault.")
     segment: str
     fragment: int
+    generation: int
     groups: list[tuple[int, int]] = Field(description="Runs of bad blocks: first and last group.")
     detail: str
 
 
 class ObjectName(Reply):
+    model_config = _KEEP_UNKNOWN
+
     bucket: str
     key: str
 
 
 class AuditSummary(Reply):
     id: str
-    origin: Origin = Field(description="The monitor audits only the segments that await repair.")
+    number: int | None = Field(description="Its place in the chain. Null while the audit runs.")
+    origin: str = Field(description="request, pass, sample, node, queue or grant.")
+    scope: str
     bucket: str | None
     key: str | None
     coverage: float
@@ -58,13 +77,43 @@ class AuditSummary(Reply):
     finding_count: int
 
 
+class Detection(Reply):
+    """Had so many groups been damaged, the sample would have met one with this chance."""
+
+    model_config = _KEEP_UNKNOWN
+
+    damaged_share: float
+    damaged_groups: int
+    chance: float
+
+
 class Report(AuditSummary):
+    model_config = _KEEP_UNKNOWN
+
     version: int = REPORT_VERSION
+    cluster_id: str
+    method: str
+    detection: list[Detection] = Field(description="Empty at coverage 1.")
     segments_checked: int
     tags_checked: int = Field(description="Blocks fetched and checked against their keyed tags.")
     findings: list[Finding] = Field(description="The first 10,000 of `finding_count`.")
     objects_lost: list[ObjectName] = Field(description="The first 10,000.")
     notes: list[str] = Field(description="What could not be checked or mended, and why.")
+    previous: str | None = Field(default=None, description="The SHA-256 of the report before.")
+    signer: str | None = Field(default=None, description="A hint only: get the key elsewhere.")
+    signature: str | None = None
+
+
+class Alert(Reply):
+    """What a webhook is sent. It may come twice, with the same `id`."""
+
+    id: str
+    event: AlertEvent
+    at: datetime
+    cluster_id: str
+    text: str
+    nodes: list[str]
+    report: str | None
 
 
 class ReportPage(Reply):

@@ -11,10 +11,12 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp
 
 import nacre_core
+from nacre_auditor.store.metrics import Metrics
 from nacre_auditor.store.store import Store
 from nacre_core.runtime import http
 from nacre_core.wire.api import Problem
 from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.names import METRICS_PATH, PUBLIC_KEY_PATH
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest import buckets, edits, objects, upkeep
 
@@ -26,7 +28,7 @@ _PROBLEM = {
 }
 
 
-def rest_app(store: Store, auditor: AuditorLink, token: str) -> ASGIApp:
+def rest_app(store: Store, auditor: AuditorLink, metrics: Metrics, token: str) -> ASGIApp:
     app = FastAPI(
         openapi_url=None,
         redirect_slashes=False,
@@ -45,7 +47,9 @@ def rest_app(store: Store, auditor: AuditorLink, token: str) -> ASGIApp:
 
     app.add_route(OPENAPI_PATH, describe)
     app.add_route(http.HEALTH_PATH, http.health)
-    app.add_middleware(http.Guard, routes=app.routes, token=token, open_paths=[OPENAPI_PATH])
+    app.add_route(METRICS_PATH, metrics.serve)
+    open_paths = [OPENAPI_PATH, METRICS_PATH, PUBLIC_KEY_PATH]
+    app.add_middleware(http.Guard, routes=app.routes, token=token, open_paths=open_paths)
     return app
 
 

@@ -1,15 +1,22 @@
-"""Routes for the cluster as a whole: status, audits and collection."""
+"""Routes for the cluster as a whole: status, audits, grants and collection."""
 
 from typing import Annotated
 
-from fastapi import FastAPI, Path, Request, Response
+from fastapi import FastAPI, Path, Query, Request, Response
 
 from nacre_auditor.store.store import Store
+from nacre_core.reports import serving
+from nacre_core.runtime.http import json_response
 from nacre_core.runtime.requests import read_json, while_connected
-from nacre_core.wire.api import PAGE_ENTRIES_MAX, Collection, CollectionRequest, Status
+from nacre_core.runtime.tasks import compute
+from nacre_core.wire.api import PAGE_ENTRIES_MAX, Collection, CollectionRequest, PublicKey, Status
+from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
+from nacre_core.wire.names import PUBLIC_KEY_PATH
 from nacre_core.wire.reports import AuditRequest, Report, ReportPage
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.parameters import After, Limit, json_body, takes
+
+_TEXT = {"schema": {"type": "string"}}
 
 
 def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
@@ -33,10 +40,42 @@ def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
     async def list_reports(after: After = "", limit: Limit = PAGE_ENTRIES_MAX) -> ReportPage:
         return await store.list_reports(after, limit)
 
-    @app.get("/v1/audits/{id}", dependencies=takes())
-    async def get_report(report_id: Annotated[str, Path(alias="id")]) -> Report:
+    @app.get(
+        "/v1/audits/{id}",
+        response_model=Report,
+        responses={200: {"content": {"text/csv": _TEXT, "text/html": _TEXT}}},
+        dependencies=takes("format"),
+    )
+    async def get_report(
+        name: Annotated[str, Path(alias="id", description="Its id, or its number in the chain.")],
+        form: Annotated[serving.Form, Query(alias="format")] = "json",
+    ) -> Response:
         """While the audit runs, `verdict` is null and the counts show its progress."""
-        return await store.report(report_id)
+        return await compute(serving.reply, await store.report(name), form)
+
+    @app.get(PUBLIC_KEY_PATH, dependencies=takes(), openapi_extra={"security": [{}]})
+    async def get_public_key() -> PublicKey:
+        return store.public_key()
+
+    @app.post(
+        "/v1/grants",
+        status_code=201,
+        response_model=Grant,
+        dependencies=takes(),
+        openapi_extra=json_body(GrantRequest),
+    )
+    async def create_grant(request: Request) -> Response:
+        """The reply is the grant's file. It is not kept, so it cannot be shown again."""
+        grant = await store.create_grant(await read_json(request, GrantRequest))
+        return await compute(json_response, grant, 201)
+
+    @app.get("/v1/grants", dependencies=takes("after", "limit"))
+    async def list_grants(after: After = "", limit: Limit = PAGE_ENTRIES_MAX) -> GrantPage:
+        return await store.list_grants(after, limit)
+
+    @app.delete("/v1/grants/{id}", dependencies=takes())
+    async def revoke_grant(grant_id: Annotated[str, Path(alias="id")]) -> Revocation:
+        return await store.revoke_grant(grant_id)
 
     @app.post(
         "/v1/gc",

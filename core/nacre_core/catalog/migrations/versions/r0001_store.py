@@ -9,6 +9,12 @@ down_revision = None
 
 def upgrade() -> None:
     op.create_table(
+        "alerts",
+        sa.Column("number", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("document", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("number", name=op.f("alerts_key")),
+    )
+    op.create_table(
         "bodies",
         sa.Column("id", sa.LargeBinary(), nullable=False),
         sa.Column("state", sa.Text(), nullable=False),
@@ -46,13 +52,32 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id", name=op.f("cluster_key")),
     )
     op.create_table(
+        "counters",
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("label", sa.Text(), nullable=False),
+        sa.Column("value", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("name", "label", name=op.f("counters_key")),
+    )
+    op.create_table(
+        "grants",
+        sa.Column(
+            "id", sa.Text().with_variant(sa.Text(collation="C"), "postgresql"), nullable=False
+        ),
+        sa.Column("bucket", sa.Text(), nullable=False),
+        sa.Column("label", sa.Text(), nullable=False),
+        sa.Column("created_at", sa.Double(), nullable=False),
+        sa.Column("expires_at", sa.Double(), nullable=False),
+        sa.Column("revoked_at", sa.Double(), nullable=True),
+        sa.PrimaryKeyConstraint("id", name=op.f("grants_key")),
+    )
+    op.create_index(op.f("grants_by_revoked_at"), "grants", ["revoked_at"], unique=False)
+    op.create_table(
         "monitor",
         sa.Column("id", sa.Integer(), autoincrement=False, nullable=False),
         sa.Column("pins", sa.Text(), nullable=False),
-        sa.Column("pages_patched", sa.BigInteger(), nullable=False),
-        sa.Column("bytes_rewritten", sa.BigInteger(), nullable=False),
-        sa.Column("groups_damaged", sa.BigInteger(), nullable=False),
-        sa.Column("groups_recovered", sa.BigInteger(), nullable=False),
+        sa.Column("pass_period_s", sa.Double(), nullable=False),
+        sa.Column("report_number", sa.BigInteger(), nullable=False),
+        sa.Column("report_digest", sa.Text(), nullable=True),
         sa.PrimaryKeyConstraint("id", name=op.f("monitor_key")),
     )
     op.create_table(
@@ -65,6 +90,13 @@ def upgrade() -> None:
         sa.Column("zone", sa.Text(), nullable=False),
         sa.PrimaryKeyConstraint("id", name=op.f("nodes_key")),
         sa.UniqueConstraint("name", name=op.f("nodes_one_name")),
+    )
+    op.create_table(
+        "passes",
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("after", sa.LargeBinary(), nullable=True),
+        sa.Column("started_at", sa.Double(), nullable=False),
+        sa.PrimaryKeyConstraint("name", name=op.f("passes_key")),
     )
     op.create_table(
         "receipts",
@@ -80,12 +112,13 @@ def upgrade() -> None:
         sa.Column(
             "id", sa.Text().with_variant(sa.Text(collation="C"), "postgresql"), nullable=False
         ),
-        sa.Column("running", sa.Boolean(), nullable=False),
+        sa.Column("number", sa.BigInteger(), nullable=True),
+        sa.Column("finished_at", sa.Double(), nullable=True),
         sa.Column("summary", sa.Text(), nullable=False),
         sa.Column("document", sa.Text(), nullable=False),
         sa.PrimaryKeyConstraint("id", name=op.f("reports_key")),
+        sa.UniqueConstraint("number", name=op.f("reports_one_number")),
     )
-    op.create_index(op.f("reports_by_running"), "reports", ["running"], unique=False)
     op.create_table(
         "samples",
         sa.Column("kind", sa.Text(), nullable=False),
@@ -100,10 +133,15 @@ def upgrade() -> None:
         sa.Column("bucket_id", sa.LargeBinary(), nullable=False),
         sa.Column("header", sa.LargeBinary(), nullable=False),
         sa.Column("stored_bytes", sa.BigInteger(), nullable=False),
+        sa.Column("generation", sa.Integer(), nullable=False),
+        sa.Column("audited", sa.Boolean(), nullable=False),
+        sa.Column("checked_at", sa.Double(), nullable=False),
+        sa.Column("mended_at", sa.Double(), nullable=False),
         sa.PrimaryKeyConstraint("id", name=op.f("segments_key")),
         sqlite_with_rowid=False,
     )
     op.create_index(op.f("segments_by_bucket_id"), "segments", ["bucket_id", "id"], unique=False)
+    op.create_index(op.f("segments_by_checked_at"), "segments", ["checked_at"], unique=False)
     op.create_table(
         "tunings",
         sa.Column("number", sa.BigInteger(), autoincrement=False, nullable=False),
@@ -135,6 +173,17 @@ def upgrade() -> None:
         sqlite_with_rowid=False,
     )
     op.create_index(op.f("fragments_by_node_id"), "fragments", ["node_id", "state"], unique=False)
+    op.create_table(
+        "histories",
+        sa.Column("node_id", sa.LargeBinary(), nullable=False),
+        sa.Column("fault_count", sa.BigInteger(), nullable=False),
+        sa.Column("score", sa.Double(), nullable=False),
+        sa.Column("fault_at", sa.Double(), nullable=True),
+        sa.Column("away_since", sa.Double(), nullable=True),
+        sa.Column("alerted", sa.Boolean(), nullable=False),
+        sa.ForeignKeyConstraint(["node_id"], ["nodes.id"], name=op.f("histories_to_nodes")),
+        sa.PrimaryKeyConstraint("node_id", name=op.f("histories_key")),
+    )
     op.create_table(
         "logs",
         sa.Column("body_id", sa.LargeBinary(), nullable=False),
@@ -178,6 +227,7 @@ def upgrade() -> None:
         sa.Column("segment_id", sa.LargeBinary(), nullable=False),
         sa.Column("margin", sa.Integer(), nullable=False),
         sa.Column("groups", sa.Integer(), nullable=False),
+        sa.Column("faulty", sa.JSON(), nullable=False),
         sa.Column("suspects", sa.JSON(), nullable=False),
         sa.Column("lost", sa.Boolean(), nullable=False),
         sa.Column("attempts", sa.Integer(), nullable=False),

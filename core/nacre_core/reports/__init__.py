@@ -1,0 +1,1 @@
+"""Reports outside the auditor: their chain of signatures, and their other forms."""

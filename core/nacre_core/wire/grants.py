@@ -1,0 +1,65 @@
+"""A grant, which lets an outsider audit one bucket, and the requests that manage grants."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from nacre_core.wire.api import Reply, Request
+
+GRANT_SEGMENTS_MAX = 200_000
+
+Hex = Annotated[str, Field(pattern=r"^([0-9a-f]{2})+$")]
+
+
+class GrantRequest(Request):
+    bucket: str
+    days: float = Field(default=30, gt=0, le=3660, description="Until it expires.")
+    label: str = Field(default="", max_length=200, pattern=r"^[^\x00]*$", description="Who has it.")
+
+
+class GrantInfo(Reply):
+    id: str
+    bucket: str
+    label: str
+    created_at: datetime
+    expires_at: datetime
+    revoked_at: datetime | None
+
+
+class GrantPage(Reply):
+    grants: list[GrantInfo]
+    next: str | None = Field(description="Pass as `after` for the next page; null on the last.")
+
+
+class Revocation(GrantInfo):
+    nodes_untold: list[str] = Field(description="Away now. Each is told when it is next seen.")
+
+
+class GrantedNode(Reply):
+    name: str
+    url: str
+    right: str = Field(pattern=r"^[0-9a-f.]+$", description="Opens this node, and no other.")
+
+
+class GrantedSegment(Reply):
+    header: Hex
+    ticket: Hex = Field(description="Shows a node that the segment is in the grant.")
+    fragments: list[tuple[int, int]] = Field(description="Generation, and place in `nodes`.")
+    unwritten: list[int]
+
+
+class Grant(Reply):
+    """A secret: it holds the bucket's grant keys. It cannot read, write or delete."""
+
+    version: Literal[1] = 1
+    id: str
+    cluster_id: str
+    bucket: str
+    created_at: datetime
+    expires_at: datetime
+    keys: dict[Hex, Hex] = Field(repr=False)
+    nodes: list[GrantedNode] = Field(repr=False)
+    segments: list[GrantedSegment] = Field(repr=False)
+    signer: Hex
+    signature: str = ""
