@@ -4,15 +4,15 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime
-from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE, Audit
-from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.audit.office import News, Office
+from nacre_auditor.audit.tally import Brief
 from nacre_auditor.store.leases import Pin
-from nacre_core.catalog import buckets, objects, reports, segments
-from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.catalog import buckets, moves, objects, reports, segments
+from nacre_core.catalog.segments import PlacedSegment, Scope
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import background, cancel, every
 from nacre_core.wire import names
@@ -23,19 +23,17 @@ AUDITS_AT_ONCE_MAX = 16
 _PROGRESS_PERIOD_S = 2.0
 
 
-class _Scope(NamedTuple):
-    bucket_id: bytes | None = None
-    body_id: bytes | None = None
-
-
 class Desk:
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
+    def __init__(self, office: Office) -> None:
+        self._office = office
+        self._cluster = office.cluster
         self._running: set[asyncio.Task[Report]] = set()
 
     async def open(self) -> None:
-        if await self._cluster.catalog.read(reports.running):
-            await self._cluster.catalog.write(_close_interrupted)
+        """Ends what an earlier run of the auditor left unfinished."""
+        catalog = self._cluster.catalog
+        if await catalog.read(lambda db: bool(reports.running(db) or moves.unfinished(db))):
+            await catalog.write(self._close_interrupted)
 
     async def close(self) -> None:
         await cancel(self._running)
@@ -51,7 +49,9 @@ class Desk:
                 f"{AUDITS_AT_ONCE_MAX} audits are running already. Retry when one has ended.",
                 headers={"Retry-After": "10"},
             )
-        audit = Audit(self._cluster, request, "request")
+        scope = "/".join(filter(None, (request.bucket, request.key))) or "the whole cluster"
+        asked = request.model_dump(exclude={"wait"})
+        audit = Audit(self._office, Brief(self._cluster.id.hex(), "request", scope, **asked))
         begun: asyncio.Future[Report] = asyncio.get_running_loop().create_future()
         task = asyncio.create_task(self._run(audit, request, begun))
         self._running.add(task)
@@ -73,34 +73,38 @@ class Desk:
             begun.set_result(await save())
             async with background(every(_PROGRESS_PERIOD_S, save, "saving a report")):
                 await audit.run(self._pages(scope))
-        report = await save()
+        report = await audit.file()
         log.info("audit ended", id=report.id, verdict=report.verdict)
         return report
 
-    async def _scope(self, request: AuditRequest, pin: Pin) -> _Scope:
+    async def _scope(self, request: AuditRequest, pin: Pin) -> Scope:
         if request.bucket is None:
-            return _Scope()
+            return Scope()
         bucket = names.check_bucket_name(request.bucket)
         if request.key is None:
-            return _Scope(bucket_id=(await self._cluster.catalog.read(buckets.get, bucket)).id)
+            return Scope(bucket_id=(await self._cluster.catalog.read(buckets.get, bucket)).id)
         key = names.check_key(request.key)
         # Pinned, or an overwrite could end the audit early and leave it looking complete.
         found = await pin.take(lambda db: objects.get(db, bucket, key), lambda it: it.body_id)
-        return _Scope(body_id=found.body_id)
+        return Scope(body_id=found.body_id)
 
-    async def _pages(self, scope: _Scope) -> AsyncIterator[list[PlacedSegment]]:
+    async def _pages(self, scope: Scope) -> AsyncIterator[list[PlacedSegment]]:
         after = b""
         read = self._cluster.catalog.read
-        while page := await read(segments.page, *scope, after, SEGMENTS_PER_PAGE):
+        while page := await read(segments.page, scope, after, SEGMENTS_PER_PAGE):
             yield page
             after = page[-1].segment.id
 
-
-def _close_interrupted(db: Connection) -> None:
-    for report in reports.running(db):
-        ending = {
-            "verdict": "lost" if report.objects_lost else "inconclusive",
-            "finished_at": datetime.now(UTC),
-            "notes": [*report.notes, "The auditor stopped before this audit ended. Run it again."],
-        }
-        reports.save(db, report.model_copy(update=ending))
+    def _close_interrupted(self, db: Connection) -> None:
+        for report in reports.running(db):
+            note = "The auditor stopped before this audit ended. Run it again."
+            ending = {
+                "verdict": "lost" if report.objects_lost else "inconclusive",
+                "finished_at": datetime.now(UTC),
+                "notes": [*report.notes, note],
+            }
+            blamed = {finding.node for finding in report.findings if finding.blamed}
+            news = News(blamed, loss=bool(report.objects_lost))
+            self._office.file(db, report.model_copy(update=ending), news)
+        for name in moves.unfinished(db):
+            moves.give_up(db, name)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from nacre_core.coding.geometry import Position
 from nacre_core.field.signature import SIGNATURE_BYTES, split
 from nacre_core.format.segment import Segment
-from nacre_core.wire.names import DamageKind, FindingKind
+from nacre_core.wire.names import AwayKind, DamageKind, FindingKind
 from nacre_core.wire.node import FragmentAnswer
 
 # Ciphertext never signs to zero, and zeros are the one codeword that needs no collusion.
@@ -65,6 +65,11 @@ class Evidence:
         return {(group, number) for number, fault in self.faults.items() for group in fault.groups}
 
     @property
+    def still_away(self) -> set[int]:
+        """Leaves out those that have been rebuilt on another node."""
+        return {at for at in self.away if at not in self.faults or not self.faults[at].repaired}
+
+    @property
     def margin(self) -> int:
         """How many more losses the worst group can bear."""
         bad = Counter(
@@ -73,7 +78,7 @@ class Evidence:
             if number not in self.away and not fault.repaired
             for group in fault.groups
         )
-        return self._code.m - len(self.away) - max(bad.values(), default=0)
+        return self._code.m - len(self.still_away) - max(bad.values(), default=0)
 
     @property
     def conclusive(self) -> bool:
@@ -111,6 +116,11 @@ class Evidence:
         self._answers.pop(number, None)
         self._open = None
         self.away.add(number)
+
+    def write_off(self, number: int, kind: AwayKind) -> None:
+        """Has an absent fragment rebuilt, without holding that against its node."""
+        everything = range(self.segment.geometry.groups)
+        self._find(number, kind, "The node is away.", everything, blamed=False)
 
     def weigh(self, group: int, number: int, damage: DamageKind | None, signature: bytes) -> None:
         """Takes a fetched block: what is wrong with it, and its signature under this α."""

@@ -1,11 +1,11 @@
 """Gathers evidence from the nodes for one audit: challenges in batches, then fetches."""
 
 import secrets
+import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from nacre_auditor.audit import sampling
 from nacre_auditor.audit.evidence import Evidence
@@ -16,12 +16,41 @@ from nacre_core.coding.geometry import Position
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.field.signature import SIGNATURE_BYTES, Signer
 from nacre_core.format.record import block_of, find_damage
-from nacre_core.nodes.client import FragmentMissingError, NodeError, selection
+from nacre_core.format.segment import Segment
+from nacre_core.nodes.client import FragmentMissingError, NodeError, Read
+from nacre_core.runtime.budget import Budget
 from nacre_core.runtime.tasks import compute, each, together
 from nacre_core.wire.names import DamageKind
-from nacre_core.wire.node import Challenge, FragmentAnswer
+from nacre_core.wire.node import FragmentAnswer, FragmentName
 
-_SEGMENTS_AT_ONCE = 4
+_SEGMENTS_AT_ONCE = 16
+
+# Whether a record's keyed tags hold, given its group and index.
+TagCheck = Callable[[int, int, memoryview], bool]
+
+
+class Means(Protocol):
+    """What an auditor has to work with: the cluster's own, or an outsider with a grant."""
+
+    memory: Budget
+
+    async def holders(self, placed: PlacedSegment) -> list[Node]: ...
+
+    def tag_check(self, segment: Segment) -> TagCheck: ...
+
+
+class OwnMeans:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        # Not the budget of which a repair holds a part while it waits for a fetch.
+        self.memory = cluster.coding_memory
+
+    async def holders(self, placed: PlacedSegment) -> list[Node]:
+        return await self._cluster.roster.holders(placed)
+
+    def tag_check(self, segment: Segment) -> TagCheck:
+        sealer = Sealer(segment, self._cluster.master)
+        return lambda *block: sealer.audit_tag_holds(*block) and sealer.grant_tag_holds(*block)
 
 
 class Asked(NamedTuple):
@@ -43,6 +72,7 @@ class Case:
     evidence: Evidence
     signer: Signer  # with the α of the challenge that the evidence answers
     suspects: Sequence[int]
+    challenged_at: float
 
 
 @dataclass
@@ -54,8 +84,8 @@ class Absence:
 class Examiner:
     """A node that fails once is not asked again, so it delays the audit by one deadline at most."""
 
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
+    def __init__(self, means: Means) -> None:
+        self._means = means
         self.rng = secrets.SystemRandom()
         self.absences: dict[Node, Absence] = {}
         self.tags_checked: Counter[Node] = Counter()
@@ -66,14 +96,14 @@ class Examiner:
 
     async def examine(self, asked: Iterable[Asked]) -> list[Case]:
         """Challenges these groups of these segments, and follows up whatever does not fit."""
-        signer = await _fresh_signer()
+        now, signer = time.time(), await _fresh_signer()
         cases = []
         by_node: dict[Node, list[tuple[Case, int]]] = defaultdict(list)
         for placed, groups, suspects in asked:
             unwritten = {item.name.number for item in placed.fragments if not item.written}
-            holders = await self._cluster.roster.holders(placed)
+            holders = await self._means.holders(placed)
             evidence = Evidence(placed.segment, groups, unwritten)
-            cases.append(Case(placed, holders, evidence, signer, suspects))
+            cases.append(Case(placed, holders, evidence, signer, suspects, now))
             for number, node in enumerate(holders):
                 by_node[node].append((cases[-1], number))
         await together(self._challenge(node, held, signer) for node, held in by_node.items())
@@ -84,11 +114,16 @@ class Examiner:
         while wanted := case.evidence.blocks_to_fetch():
             await self._fetch(case, wanted)
 
-    async def confirm(self, case: Case, number: int, records: Mapping[int, memoryview]) -> bool:
-        """Whether a mended fragment now answers as the rebuilt records do, under a fresh α."""
-        signer = await _fresh_signer()
-        groups = sorted(records)
-        answers = await self._ask(case.holders[number], [(case, number, groups)], signer)
+    async def confirm(
+        self, node: Node, name: FragmentName, segment: Segment, records: Mapping[int, memoryview]
+    ) -> bool:
+        """Whether a fragment just written answers as the rebuilt records do, under a fresh α."""
+        signer, groups = await _fresh_signer(), sorted(records)
+        try:
+            answers = await node.client.challenge(signer.alpha, [Read(name, segment, groups)])
+        except NodeError as error:
+            node.failed(error)
+            return False
         expected = await compute(signer.sign, [block_of(records[group]) for group in groups])
         return answers == [FragmentAnswer(signatures=b"".join(expected))]
 
@@ -99,14 +134,13 @@ class Examiner:
 
     def went_away(self, case: Case, node: Node, error: NodeError) -> None:
         node.failed(error)
-        self.absences.setdefault(node, Absence(NodeError(error.kind, error.detail), case))
+        self.absences.setdefault(node, Absence(error.kept(), case))
 
     def _owe_sampled(self, cases: Iterable[Case]) -> None:
         self.owed += [(case.placed, []) for case in cases if not case.evidence.complete]
 
     async def _challenge(self, node: Node, held: list[tuple[Case, int]], signer: Signer) -> None:
-        asked = [(case, number, case.evidence.groups) for case, number in held]
-        answers = await self._ask(node, asked, signer)
+        answers = None if node in self.absences else await self._ask(node, held, signer)
         for at, (case, number) in enumerate(held):
             if answers and not case.evidence.hear(number, answers[at]):
                 self.went_away(case, node, NodeError("stalled", "sent a malformed answer"))
@@ -114,22 +148,18 @@ class Examiner:
             self.is_away(case, number)
 
     async def _ask(
-        self, node: Node, asked: Sequence[tuple[Case, int, list[int]]], signer: Signer
+        self, node: Node, held: list[tuple[Case, int]], signer: Signer
     ) -> list[FragmentAnswer] | None:
-        if node in self.absences:
-            return None
-        fragments = [
-            selection(case.placed.fragments[number].name, case.placed.segment, groups)
-            for case, number, groups in asked
+        reads = [
+            Read(case.placed.fragments[number].name, case.placed.segment, case.evidence.groups)
+            for case, number in held
         ]
-        challenge = Challenge(alpha=signer.alpha, fragments=fragments)
-        work = sum(len(groups) * case.placed.segment.record_bytes for case, _, groups in asked)
         try:
-            return (await node.client.challenge(challenge, work)).fragments
+            return await node.client.challenge(signer.alpha, reads)
         except NodeError as error:
-            self.went_away(asked[0][0], node, error)
+            self.went_away(held[0][0], node, error)
             if error.was_asked:
-                self._owe_sampled(case for case, _, _ in asked)
+                self._owe_sampled(case for case, _ in held)
             return None
 
     async def _bind_and_settle(self, case: Case) -> None:
@@ -139,7 +169,8 @@ class Examiner:
         self._sampled.update(case.holders[at] for at in owing)
         sample = sampling.choose_tag_checks(evidence.groups, evidence.answering, owing, self.rng)
         suspected = {(group, number) for group in case.suspects for number in evidence.answering}
-        await self._fetch(case, sample | (suspected - evidence.bad_blocks))
+        if wanted := sample | (suspected - evidence.bad_blocks):
+            await self._fetch(case, wanted)
         await self.settle(case)
 
     async def _fetch(self, case: Case, positions: set[Position]) -> None:
@@ -147,8 +178,7 @@ class Examiner:
         for group, number in positions:
             by_number[number].append(group)
         size = len(positions) * case.placed.segment.record_bytes
-        # Not from the budget of which a repair holds a part while it waits for this.
-        with await self._cluster.coding_memory.reserve(size):
+        with await self._means.memory.reserve(size):
             await together(self._fetch_from(case, *item) for item in by_number.items())
 
     async def _fetch_from(self, case: Case, number: int, groups: list[int]) -> None:
@@ -164,8 +194,7 @@ class Examiner:
             case.evidence.unreachable(number)
             self.owed.append((case.placed, groups))
         else:
-            sealer = Sealer(segment, self._cluster.master)
-            checks = await compute(partial(_check, sealer, case.signer, number, records))
+            checks = await compute(_check, case, self._means.tag_check(segment), number, records)
             for group, damage, signature in checks:
                 case.evidence.weigh(group, number, damage, signature)
             self.tags_checked[node] += len(checks)
@@ -176,14 +205,11 @@ async def _fresh_signer() -> Signer:
 
 
 def _check(
-    sealer: Sealer, signer: Signer, number: int, records: Mapping[int, memoryview]
+    case: Case, tags_hold: TagCheck, number: int, records: Mapping[int, memoryview]
 ) -> list[tuple[int, DamageKind | None, bytes]]:
-    damage = find_damage(sealer.segment, number, list(records), list(records.values()))
+    damage = find_damage(case.placed.segment, number, list(records), list(records.values()))
     for group, record in records.items():
-        if not (
-            sealer.audit_tag_holds(group, number, record)
-            and sealer.grant_tag_holds(group, number, record)
-        ):
+        if not tags_hold(group, number, record):
             damage.setdefault(group, "corrupt")
-    signatures = signer.sign([block_of(record) for record in records.values()])
+    signatures = case.signer.sign([block_of(record) for record in records.values()])
     return [(group, damage.get(group), signatures[at]) for at, group in enumerate(records)]

@@ -6,14 +6,17 @@ that a rescue has to work with.
 
 from collections.abc import Mapping
 
+from sqlalchemy import Connection
+
 from nacre_auditor.audit.examiner import Asked, Case, Examiner
+from nacre_auditor.audit.office import Office
 from nacre_auditor.store.assembly import Assembly
-from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.reading import assemble
-from nacre_auditor.store.writing import SegmentWrite
+from nacre_auditor.store.roster import Node
+from nacre_auditor.store.writing import SegmentWrite, choose_nodes
 from nacre_core.buffers import Rope, Writable
-from nacre_core.catalog import bodies, buckets, segments
+from nacre_core.catalog import bodies, buckets, monitor, moves, segments
 from nacre_core.coding.geometry import Position
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto.sealing import Sealer
@@ -25,13 +28,19 @@ from nacre_core.wire.errors import DataLostError, UnavailableError
 class Repair:
     """Each method raises DataLostError or UnavailableError if too few good blocks can be had."""
 
-    def __init__(self, cluster: Cluster, examiner: Examiner, case: Case) -> None:
-        self._cluster = cluster
+    def __init__(self, office: Office, examiner: Examiner, case: Case, *, may_move: bool) -> None:
+        self._office = office
+        self._cluster = office.cluster
+        self._may_move = may_move
         self._examiner = examiner
         self._case = case
         self._evidence = case.evidence
         self._segment = case.placed.segment
-        self._sealer = Sealer(self._segment, cluster.master)
+        self._sealer = Sealer(self._segment, office.cluster.master)
+        self._spares: dict[int, Node] = {}
+
+    def can_move(self) -> bool:
+        return bool(self._choose_spares())
 
     async def rehearse(self) -> None:
         """Proves that the segment could be repaired, and writes nothing."""
@@ -40,13 +49,38 @@ class Repair:
 
     async def carry_out(self) -> None:
         """Marks each fault that it has mended and seen to be mended."""
+        self._spares = self._choose_spares()
+        for number in self._spares:
+            absence = self._examiner.absences[self._case.holders[number]]
+            self._evidence.write_off(number, absence.error.kind)
+        if not self._evidence.faults:
+            return
         with await self._cluster.upload_memory.reserve(self._segment.stored_bytes):
             assembly = await self._decode_bad_groups()
             if self._evidence.incoherent:
                 await self._rewrite()
-            else:
-                rebuilt = await compute(self._rebuild, assembly)
-                await together(self._mend(number, rebuilt[number]) for number in rebuilt)
+                return
+            rebuilt = await compute(self._rebuild, assembly)
+            await together(
+                (self._move if number in self._spares else self._mend)(number, records)
+                for number, records in rebuilt.items()
+            )
+
+    def _choose_spares(self) -> dict[int, Node]:
+        """A node for each absent fragment that was never written, or whose grace has run out."""
+        evidence, holders = self._evidence, self._case.holders
+        if not (self._may_move and evidence.away and evidence.complete and evidence.margin >= 0):
+            return {}
+        leaving = [
+            number
+            for number in sorted(evidence.away)
+            if self._office.has_given_up_on(holders[number])
+            or not self._case.placed.fragments[number].written
+        ]
+        free = [it for it in self._cluster.roster.nodes if it not in holders and not it.problem]
+        staying = [node for number, node in enumerate(holders) if number not in leaving]
+        spares = choose_nodes(free, len(leaving), self._segment.fragment_bytes, staying)
+        return dict(zip(leaving, spares, strict=False))
 
     async def _decode_bad_groups(self, *, may_look_again: bool = True) -> Assembly:
         known = self._evidence.bad_blocks
@@ -78,7 +112,7 @@ class Repair:
         faults = {
             number: fault
             for number, fault in self._evidence.faults.items()
-            if number not in self._evidence.away
+            if number not in self._evidence.away or number in self._spares
         }
         rebuilt: dict[int, dict[int, memoryview]] = {number: {} for number in faults}
         for group in set().union(*(fault.groups for fault in faults.values())):
@@ -96,11 +130,40 @@ class Repair:
         except NodeError as error:
             fault.detail += f" Asked to repair it, the node {error.detail}."
             return
-        fault.repaired = await self._examiner.confirm(self._case, number, records)
+        fault.repaired = await self._examiner.confirm(node, fragment.name, self._segment, records)
         if not fault.repaired:
             fault.detail += " The node took the repair, but then did not pass a challenge."
         elif not fragment.written:
             await self._cluster.catalog.write(segments.set_written, [fragment.name], True)
+
+    async def _move(self, number: int, records: Mapping[int, memoryview]) -> None:
+        """The old copy is declared dead only after the new one has passed a challenge."""
+        fault, spare, catalog = (
+            self._evidence.faults[number],
+            self._spares[number],
+            self._office.catalog,
+        )
+        old = self._case.placed.fragments[number].name
+        new = await catalog.write(moves.begin, old, spare.record.id)
+        if new is None:
+            return
+
+        def finish(db: Connection) -> bool:
+            moved = moves.finish(db, old, new)
+            monitor.add(db, "fragments_moved", moved)
+            return moved
+
+        try:
+            await spare.client.mend(new, self._segment, list(records.values()))
+            if await self._examiner.confirm(spare, new, self._segment, records):
+                fault.repaired = await catalog.write(finish)
+        except NodeError as error:
+            spare.failed(error)
+        finally:
+            if not fault.repaired:
+                await catalog.write(moves.give_up, new)
+        outcome = "was" if fault.repaired else "could not be"
+        fault.detail += f" Its fragment {outcome} rebuilt on {spare.name}."
 
     async def _rewrite(self) -> None:
         """Writes a new segment, since a block with a valid tag has used up its nonce."""

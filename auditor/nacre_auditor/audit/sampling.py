@@ -1,5 +1,6 @@
 """What an audit asks for. A live auditor passes the system's secure generator as `rng`."""
 
+import math
 from collections.abc import Iterable, Sequence
 from random import Random
 
@@ -24,3 +25,9 @@ def choose_tag_checks(
     if not numbers and rng.random() * BLOCKS_PER_TAG_CHECK < len(groups) * len(answering):
         numbers = [rng.choice(answering)]
     return {(rng.choice(groups), number) for number in numbers}
+
+
+def chance_of_detection(coverage: float, damaged_groups: int) -> float:
+    """Rounded down, so that a report never claims a certainty that it lacks."""
+    chance = -math.expm1(damaged_groups * math.log1p(-coverage))
+    return min(math.floor(chance * 1e6) / 1e6, 0.999999)

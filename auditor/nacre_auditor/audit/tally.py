@@ -1,27 +1,58 @@
 """Adds up an audit's results, and draws its verdict."""
 
+import math
 import secrets
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import get_args
+from typing import Literal, get_args
 
+from nacre_auditor.audit.sampling import chance_of_detection
 from nacre_core.wire.names import Verdict
-from nacre_core.wire.reports import AuditRequest, Finding, ObjectName, Origin, Report
+from nacre_core.wire.reports import Detection, Finding, ObjectName, Report
 
 LISTED_MAX = 10_000
 _NOTES_MAX = 100
 _BEST_TO_WORST: tuple[Verdict, ...] = get_args(Verdict)
 
 
+_METHOD = (
+    "Each node signed the challenged blocks under a fresh random α, and the signatures of each "
+    "group were checked to form a codeword. Suspect blocks and a random few were fetched, and "
+    "checked against their {} tags."
+)
+_DAMAGED_SHARES = (0.0001, 0.001, 0.01, 0.1)
+
+
+@dataclass
+class Brief:
+    """What an audit is to do."""
+
+    cluster_id: str
+    origin: Literal["request", "pass", "sample", "node", "queue", "grant"]
+    scope: str
+    bucket: str | None = None
+    key: str | None = None
+    coverage: float = 1.0  # of the groups in the segments that it is given
+    repair: bool = True
+    share_of_segments: float = 1.0  # of those in the scope, which it is given at random
+
+    @property
+    def partial(self) -> bool:
+        """Whether a node that it finds at fault may have faults that it will not see."""
+        whole = self.origin == "request" and self.bucket is None and self.coverage == 1
+        return not whole and self.origin != "node"
+
+
 @dataclass
 class Tally:
-    request: AuditRequest
-    origin: Origin
+    brief: Brief
     started_at: datetime
     id: str = field(init=False)
     verdict: Verdict = "intact"
     bytes_covered: int = 0
     segments_checked: int = 0
+    groups_offered: int = 0
     finding_count: int = 0
     findings: list[Finding] = field(default_factory=list)
     objects_lost: dict[ObjectName, None] = field(default_factory=dict)
@@ -49,10 +80,20 @@ class Tally:
     def report(
         self, bytes_transferred: int, tags_checked: int, finished_at: datetime | None
     ) -> Report:
+        brief = self.brief
+        coverage = brief.coverage * brief.share_of_segments
         return Report(
-            **self.request.model_dump(exclude={"wait"}),
             id=self.id,
-            origin=self.origin,
+            number=None,
+            cluster_id=brief.cluster_id,
+            origin=brief.origin,
+            scope=brief.scope,
+            bucket=brief.bucket,
+            key=brief.key,
+            method=_METHOD.format("grant" if brief.origin == "grant" else "audit and grant"),
+            coverage=coverage,
+            detection=self._detection(coverage),
+            repair=brief.repair,
             started_at=self.started_at,
             finished_at=finished_at,
             verdict=self.verdict if finished_at else None,
@@ -63,5 +104,26 @@ class Tally:
             tags_checked=tags_checked,
             findings=list(self.findings),
             objects_lost=list(self.objects_lost),
-            notes=list(self.notes),
+            notes=[*self.notes, *(self._limits(coverage) if finished_at else ())],
         )
+
+    def _detection(self, coverage: float) -> list[Detection]:
+        in_scope = self.groups_offered / self.brief.share_of_segments
+        counts = {math.ceil(share * in_scope) for share in _DAMAGED_SHARES}
+        return [
+            Detection(
+                damaged_share=count / in_scope,
+                damaged_groups=count,
+                chance=chance_of_detection(coverage, count),
+            )
+            for count in sorted(counts)
+            if count and coverage < 1
+        ]
+
+    def _limits(self, coverage: float) -> Iterator[str]:
+        if not self.groups_offered and self.verdict == "intact":
+            yield "Nothing in this scope is stored on nodes."
+        if coverage < 1:
+            yield f"As a sample, it left about {100 * (1 - coverage):.4g}% of the bytes unchecked."
+        if self.brief.share_of_segments < 1:
+            yield "The chances are for damaged groups that lie in different segments."

@@ -9,7 +9,7 @@ from typing import NamedTuple
 class Candidate(NamedTuple):
     zone: str
     free_bytes: int
-    doubtful: bool  # away, slow or full: chosen only if no other is left
+    doubt: int  # one with more is chosen only if none with less is left
 
 
 def choose(
@@ -22,7 +22,7 @@ def choose(
     chosen: list[int] = []
     while draws and len(chosen) < count:
         best = min(
-            draws, key=lambda at: (candidates[at].doubtful, load[candidates[at].zone], draws[at])
+            draws, key=lambda at: (candidates[at].doubt, load[candidates[at].zone], draws[at])
         )
         del draws[best]
         load[candidates[best].zone] += 1

@@ -4,19 +4,22 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import aiohttp
 
-from nacre_core.catalog import cluster
+from nacre_auditor.store import standing as scoring
+from nacre_core.catalog import cluster, grants, standing
 from nacre_core.catalog.cluster import NodeRecord
 from nacre_core.catalog.database import Catalog
 from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.catalog.standing import History
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.nodes.client import NodeClient, NodeError
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import background, every, together
-from nacre_core.wire.node import NodeStatus
+from nacre_core.wire.names import Standing
+from nacre_core.wire.node import NodeStatus, digest_of
 
 _PROBE_PERIOD_S = 5.0
 _PROBE_GAP_S = 1.0
@@ -32,10 +35,19 @@ class Node:
     status: NodeStatus | None = None
     problem: NodeError | None = None
     slow_until: float = 0.0
+    history: History = field(default_factory=History)
 
     @property
     def name(self) -> str:
         return self.record.name
+
+    @property
+    def score(self) -> float:
+        return scoring.faded(self.history.score, self.history.fault_at, time.time())
+
+    @property
+    def standing(self) -> Standing:
+        return scoring.of(self.score)
 
     @property
     def shunned(self) -> bool:
@@ -48,8 +60,7 @@ class Node:
     def failed(self, error: NodeError) -> None:
         if self.problem is None:
             log.warning("node is away", node=self.name, detail=error.detail)
-        # A copy, since the original's traceback would keep a whole transfer's buffers alive.
-        self.problem = NodeError(error.kind, error.detail)
+        self.problem = error.kept()
 
     async def probe(self, deadline_s: float = _PROBE_DEADLINE_S) -> bool:
         try:
@@ -93,7 +104,8 @@ class Roster:
     async def probe(self) -> None:
         """Asks every node how it is, and puts a hold on a catalog that is behind one of them."""
         await self._reload()
-        await together(node.probe() for node in self.nodes)
+        revoked = await self._catalog.read(grants.revoked)
+        await together(_probe_and_tell(node, revoked) for node in self.nodes)
         seen = {node.name: node.status.sequence for node in self.nodes if node.status}
         # Read after the probes, so that a catalog which is up to date cannot seem behind.
         record = await self._catalog.read(cluster.get)
@@ -131,12 +143,23 @@ class Roster:
             known = self._nodes.get(record.id)
             if known is None or known.record != record:
                 self._nodes[record.id] = Node(record, self._client(record))
+        for node_id, history in (await self._catalog.read(standing.of_all)).items():
+            if node := self._nodes.get(node_id):
+                node.history = history
 
     def _client(self, record: NodeRecord) -> NodeClient:
         return NodeClient(
             self._session,
             record.url,
-            self._master.node_secret(self._cluster_id, record.id),
+            f"Bearer {self._master.node_secret(self._cluster_id, record.id)}",
             sequence=lambda: self._catalog.sequence,
             deadline_s=self._deadline_s,
         )
+
+
+async def _probe_and_tell(node: Node, revoked: list[str]) -> None:
+    if await node.probe() and node.status and node.status.revocations != digest_of(revoked):
+        try:
+            await node.client.revoke(revoked, _PROBE_DEADLINE_S)
+        except NodeError as error:
+            node.failed(error)

@@ -1,5 +1,8 @@
 """The state of the cluster, and of one object, as people ask for it."""
 
+import time
+from datetime import datetime
+
 from sqlalchemy import Connection
 
 import nacre_core
@@ -7,7 +10,7 @@ from nacre_auditor.edits import tuning
 from nacre_auditor.store import placement
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
-from nacre_core.catalog import buckets, monitor, objects, pages, repairs
+from nacre_core.catalog import buckets, monitor, objects, pages, repairs, segments
 from nacre_core.catalog import cluster as cluster_table
 from nacre_core.catalog.schema import moment
 from nacre_core.coding.profile import Profile
@@ -22,6 +25,8 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     record = await cluster.catalog.read(cluster_table.get)
     totals = await cluster.catalog.read(buckets.totals)
     waiting, lost = await cluster.catalog.read(repairs.count)
+    checked_since = await cluster.catalog.read(segments.checked_since)
+    period_s = await cluster.catalog.read(monitor.pass_period_s)
     nodes = cluster.roster.nodes
     profile = Profile.parse(record.default_profile)
     warnings = [record.hold] if record.hold else []
@@ -32,6 +37,17 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         for node in nodes
         if node.problem
     ]
+    warnings += [
+        f"{node.name} is failing, so it gets new data only if no other can. Replace its disk."
+        for node in nodes
+        if node.standing == "failing"
+    ]
+    if checked_since is not None and time.time() - checked_since > period_s:
+        warnings.append(
+            f"The full pass is behind: some data has gone unchecked since "
+            f"{moment(checked_since):%Y-%m-%d %H:%M} UTC. Bring back any absent node, and run "
+            "`nacre audit`."
+        )
     if not auditor_online:
         warnings.append("The auditor is away, so nothing is audited or repaired. Start it again.")
     if kernel.active().name == "numpy":
@@ -47,6 +63,9 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         auditor_online=auditor_online,
         nodes=[_node_info(node) for node in nodes],
         segments_awaiting_repair=waiting,
+        segments_lost=lost,
+        checked_since=_moment(checked_since),
+        pass_period_s=period_s,
         warnings=warnings,
         **totals._asdict(),
     )
@@ -67,6 +86,7 @@ async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
     return ObjectDetail(
         **dict(record.info),
         health=health,
+        checked_at=_moment(storage.checked_at),
         segment_count=storage.segment_count,
         stored_bytes=storage.stored_bytes,
         pending_pages=record.log.page_count,
@@ -84,7 +104,7 @@ def of_monitor(db: Connection) -> MonitorState:
         pending_objects=backlog.object_count,
         pending_pages=backlog.page_count,
         pending_bytes=backlog.page_bytes,
-        oldest_page_at=None if backlog.oldest_at is None else moment(backlog.oldest_at),
+        oldest_page_at=_moment(backlog.oldest_at),
         history=history,
     )
 
@@ -100,4 +120,12 @@ def _node_info(node: Node) -> NodeInfo:
         free_bytes=status.free_bytes if status else None,
         total_bytes=status.total_bytes if status else None,
         kernel=status.kernel if status else None,
+        standing=node.standing,
+        fault_count=node.history.fault_count,
+        away_since=_moment(node.history.away_since) if node.problem else None,
+        scrubbed_at=_moment(status.scrubbed_at) if status else None,
     )
+
+
+def _moment(seconds: float | None) -> datetime | None:
+    return None if seconds is None else moment(seconds)

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 
 from nacre_auditor.edits import piece_table
 from nacre_auditor.edits.request import Edit
-from nacre_auditor.store import status
+from nacre_auditor.store import granting, status
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.conditions import Conditions
 from nacre_auditor.store.download import Download, is_short
@@ -20,7 +20,7 @@ from nacre_auditor.store.locating import BodyGoneError, Located, locate
 from nacre_auditor.store.traffic import Traffic
 from nacre_auditor.store.upload import Upload
 from nacre_core.buffers import Buffer
-from nacre_core.catalog import buckets, listing, monitor, objects, pages, reports
+from nacre_core.catalog import buckets, grants, listing, monitor, objects, pages, reports
 from nacre_core.catalog import cluster as cluster_table
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.objects import ObjectRecord
@@ -28,7 +28,8 @@ from nacre_core.coding.profile import Profile
 from nacre_core.wire import api, names
 from nacre_core.wire.edits import MonitorState, Pins
 from nacre_core.wire.errors import DataLostError, UnavailableError
-from nacre_core.wire.reports import Report, ReportPage
+from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
+from nacre_core.wire.reports import ReportPage
 
 # Picks the bytes to read, once the object is known. It may raise, and may be called again.
 SpanChoice = Callable[[api.ObjectInfo], range]
@@ -67,8 +68,21 @@ class Store:
     async def list_reports(self, after: str, limit: int) -> ReportPage:
         return await self._catalog.read(reports.page, after, limit)
 
-    async def report(self, report_id: str) -> Report:
-        return await self._catalog.read(reports.get, report_id)
+    async def report(self, name: str) -> str:
+        """The report's JSON, as it was signed."""
+        return await self._catalog.read(reports.text, name)
+
+    def public_key(self) -> api.PublicKey:
+        return api.PublicKey(public_key=self._cluster.master.signing_key().public.hex())
+
+    async def create_grant(self, request: GrantRequest) -> Grant:
+        return await granting.create(self._cluster, request)
+
+    async def list_grants(self, after: str, limit: int) -> GrantPage:
+        return await self._catalog.read(grants.page, after, limit)
+
+    async def revoke_grant(self, grant_id: str) -> Revocation:
+        return await granting.revoke(self._cluster, grant_id)
 
     async def create_bucket(
         self, name: str, settings: api.BucketSettings

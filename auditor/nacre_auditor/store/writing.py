@@ -10,7 +10,7 @@ from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.roster import Node
 from nacre_core.buffers import MIB, Rope
-from nacre_core.catalog import bodies, repairs, segments
+from nacre_core.catalog import bodies, moves, repairs, segments
 from nacre_core.catalog.bodies import Extent
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.segments import PlacedSegment
@@ -20,7 +20,7 @@ from nacre_core.crypto.sealing import Sealer
 from nacre_core.format.segment import HEADER_BYTES, Segment
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.tasks import CORES, compute, together
-from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.errors import IntegrityError, UnavailableError
 from nacre_core.wire.node import FragmentName
 
 # A node that was away gets this long to show that it is back, if it is needed at all.
@@ -49,7 +49,7 @@ class SegmentWrite:
         profile = Profile.parse(bucket.info.profile)
         profile.require_nodes(len(cluster.roster.nodes))
         shape = geometry.plan(size, profile, bucket.info.grouping)
-        node_ids = [node.record.id for node in _choose(cluster.roster.nodes, shape.n, size)]
+        node_ids = [node.record.id for node in choose_nodes(cluster.roster.nodes, shape.n, size)]
 
         def create(db: Connection) -> PlacedSegment:
             placed = segments.create(db, bucket, cluster.master.id, size, shape, node_ids)
@@ -92,7 +92,7 @@ class SegmentWrite:
                 if node not in self._holders and node not in self._failures
             ]
             others = [node for node in self._holders if node not in self._failures]
-            spares = _choose(untried, 1, len(content), others)
+            spares = choose_nodes(untried, 1, len(content), others)
             if not spares:
                 return name
             self._holders[number] = spares[0]
@@ -100,7 +100,13 @@ class SegmentWrite:
         return None
 
     async def _move(self, name: FragmentName, spare: Node) -> FragmentName:
-        return await self._intent.record(lambda db: segments.move(db, name, spare.record.id))
+        def move(db: Connection) -> FragmentName:
+            moved = moves.begin(db, name, spare.record.id)
+            if moved is None or not moves.finish(db, name, moved):
+                raise IntegrityError("The catalog lost a segment that is being written. Retry.")
+            return moved
+
+        return await self._intent.record(move)
 
     async def _put(self, node: Node, name: FragmentName, content: memoryview) -> bool:
         if node.problem is None or await node.probe(_SECOND_CHANCE_S):
@@ -114,12 +120,15 @@ class SegmentWrite:
         return False
 
 
-def _choose(nodes: list[Node], count: int, size: int, taken: Sequence[Node] = ()) -> list[Node]:
+def choose_nodes(
+    nodes: list[Node], count: int, size: int, taken: Sequence[Node] = ()
+) -> list[Node]:
     candidates = []
     for node in nodes:
         free_bytes = node.status.free_bytes if node.status else 0
-        doubtful = node.shunned or free_bytes < 2 * size
-        candidates.append(placement.Candidate(node.record.zone, free_bytes, doubtful))
+        unable = node.problem is not None or free_bytes < 2 * size
+        doubt = 4 * unable + 2 * (node.standing == "failing") + node.shunned
+        candidates.append(placement.Candidate(node.record.zone, free_bytes, doubt))
     zones_taken = [node.record.zone for node in taken]
     return [nodes[at] for at in placement.choose(candidates, count, _rng, zones_taken)]
 

@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import math
+import time
 from collections import Counter
 
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog import cluster as cluster_table
-from nacre_core.catalog import garbage, receipts
+from nacre_core.catalog import garbage, receipts, reports
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import together
@@ -20,7 +22,8 @@ _INVENTORY_PAGES_MAX = 10_000
 
 
 class Collector:
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, report_retention_days: float) -> None:
+        self._report_life_s = report_retention_days * 24 * 3600 or math.inf
         self._catalog = cluster.catalog
         self._roster = cluster.roster
         # One at a time, or a file that one is deleting would seem unknown to the other.
@@ -51,6 +54,10 @@ class Collector:
             await self._catalog.write(garbage.sweep)
         while expired := await self._catalog.read(receipts.expired):
             await self._catalog.write(receipts.forget, expired)
+        while last := await self._catalog.read(
+            reports.last_expired, time.time() - self._report_life_s
+        ):
+            await self._catalog.write(reports.forget, last)
         counts: Counter[str] = Counter()
         await together(self._empty(node, counts) for node in self._roster.nodes)
         return counts

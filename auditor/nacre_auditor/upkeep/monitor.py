@@ -8,15 +8,18 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection
 
 from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE, Audit
+from nacre_auditor.audit.office import Office
+from nacre_auditor.audit.tally import Brief
 from nacre_auditor.edits import tuning
-from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.patcher import Patcher
-from nacre_core.catalog import monitor, repairs, reports, segments
+from nacre_auditor.upkeep.schedule import Schedule
+from nacre_auditor.upkeep.watch import Watch
+from nacre_core.catalog import monitor, repairs, segments
 from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.runtime.tasks import every, together
 from nacre_core.wire.edits import Tuning
-from nacre_core.wire.reports import AuditRequest
 
 _CYCLE_S = 1.0
 _TUNING_PERIOD_S = 5.0
@@ -24,42 +27,52 @@ _COLLECTION_PERIOD_S = 10.0
 
 
 class Monitor:
-    def __init__(self, cluster: Cluster, collector: Collector, patcher: Patcher) -> None:
-        self._cluster = cluster
-        self._catalog = cluster.catalog
+    def __init__(self, office: Office, collector: Collector, patcher: Patcher) -> None:
+        self._office = office
+        self._catalog = office.catalog
         self._collector = collector
         self._patcher = patcher
-        self._away: set[str] = set()
         self._recovered = asyncio.Event()
 
     async def run(self) -> None:
-        # Patching has its own task, so that new damage never waits behind a long patch.
+        office = self._office
+        watch, coherence = Watch(office), Coherence(office.cluster, office.policy.pass_period_s)
+        # Each has its own task, so that new damage never waits behind a long patch or pass.
         await together(
             [
                 every(_CYCLE_S, self._recover, "repair"),
                 every(0, self._patch, "patching"),
                 every(_TUNING_PERIOD_S, self._tune, "tuning"),
                 every(_COLLECTION_PERIOD_S, self._collector.collect, "collection"),
+                every(_CYCLE_S, watch.note_absences, "noting absences"),
+                every(_CYCLE_S, watch.evacuate, "queueing an absent node's data"),
+                every(_CYCLE_S, watch.hear_scrubs, "hearing scrubs"),
+                every(_CYCLE_S, coherence.pass_if_due, "the coherence pass"),
+                Schedule(office).run(),
             ]
         )
 
     async def _recover(self) -> None:
-        away = {node.name for node in self._cluster.roster.nodes if node.problem}
-        if self._away - away:  # a node is back, so what waited for it need wait no longer
-            await self._catalog.write(repairs.bring_forward)
-        self._away = away
-        if due := await self._catalog.read(repairs.due, SEGMENTS_PER_PAGE):
-            await self._repair(due)
+        """A full page means that more is due, and patching then waits."""
+        while due := await self._catalog.read(repairs.due, SEGMENTS_PER_PAGE):
+            if not await self._repair(due) or len(due) < SEGMENTS_PER_PAGE:
+                break
         self._recovered.set()
 
-    async def _repair(self, due: list[bytes]) -> None:
+    async def _repair(self, due: list[bytes]) -> bool:
         async def pages() -> AsyncIterator[list[PlacedSegment]]:
-            yield list((await self._catalog.read(segments.committed, due)).values())
+            found = await self._catalog.read(segments.committed, due)
+            yield [found[segment_id] for segment_id in due if segment_id in found]
 
-        report = await Audit(self._cluster, AuditRequest(), "monitor").run(pages())
+        brief = Brief(self._office.cluster.id.hex(), "queue", "segments in the repair queue")
+        audit = Audit(self._office, brief)
+        report = await audit.run(pages())
         # A retry that changed nothing would only repeat what the queue already says.
-        if any(finding.repaired for finding in report.findings):
-            await self._catalog.write(reports.save, report)
+        if audit.is_noteworthy:
+            await audit.file()
+        else:
+            await self._catalog.write(self._office.count, report)
+        return audit.is_noteworthy
 
     async def _patch(self) -> None:
         self._recovered.clear()

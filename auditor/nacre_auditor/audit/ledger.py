@@ -1,0 +1,58 @@
+"""Enters what an audit concluded on a segment: queue, counts and standing. Each fault once."""
+
+import time
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from nacre_auditor.audit.examiner import Case
+from nacre_auditor.store import standing as scoring
+from nacre_core.catalog import monitor, passes, repairs, segments, standing
+
+
+class Entry(NamedTuple):
+    new_faults: list[int]  # by fragment
+    newly_lost: bool
+
+
+def enter(db: Connection, case: Case, lost: bool | None, *, follow_up: bool) -> Entry:
+    """`lost` is None if the audit could not tell. `follow_up` asks for a pass over each culprit."""
+    evidence, segment_id = case.evidence, case.placed.segment.id
+    faults, known = evidence.faults, repairs.known(db, segment_id)
+    # An absence is no fault, although its fragment may have been rebuilt elsewhere.
+    new = [at for at in faults if at not in known.faulty and at not in evidence.away]
+    for number in new:
+        monitor.add(db, "faults", 1, faults[number].kind)
+        if faults[number].blamed:
+            _blame(db, case.holders[number].record.id, follow_up)
+
+    unmended = [number for number, fault in faults.items() if not fault.repaired]
+    found = len({group for group, _ in evidence.bad_blocks})
+    left = sorted(set().union(*(faults[number].groups for number in unmended)))
+    recovered = found - len(left)
+    damaged = max(found - known.groups, 0)
+    monitor.count(db, monitor.Counts(groups_damaged=damaged, groups_recovered=recovered))
+    if len(unmended) < len(faults):
+        segments.set_mended(db, segment_id)
+
+    if unmended or evidence.still_away:
+        repairs.postpone(db, segment_id, evidence.margin, lost, left)
+        unseen = [number for number in known.faulty if number in evidence.still_away]
+        groups = known.groups + damaged - recovered if unseen else len(left)
+        repairs.set_known(db, segment_id, groups, sorted({*unmended, *unseen}))
+    else:
+        # A write that was given up may have landed after all.
+        late = [fragment.name for fragment in case.placed.fragments if not fragment.written]
+        segments.set_written(db, late, written=True)
+        repairs.set_known(db, segment_id, 0, [])
+        repairs.clear(db, [segment_id], case.challenged_at)
+    return Entry(new, bool(lost) and not known.lost)
+
+
+def _blame(db: Connection, node_id: bytes, follow_up: bool) -> None:
+    history, now = standing.of(db, node_id), time.time()
+    score = scoring.after_fault(scoring.faded(history.score, history.fault_at, now))
+    blamed = history._replace(fault_count=history.fault_count + 1, score=score, fault_at=now)
+    standing.save(db, node_id, blamed)
+    if follow_up:  # faults cluster
+        passes.ask_for(db, passes.over_node(node_id))

@@ -1,0 +1,94 @@
+"""What all of one auditor's audits share: its settings, its signing key, and turns to repair."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from weakref import WeakValueDictionary
+
+from sqlalchemy import Connection
+
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.roster import Node
+from nacre_core.catalog import alerts, monitor, reports
+from nacre_core.reports import chain
+from nacre_core.wire.reports import Alert, AlertEvent, Report
+
+
+@dataclass(frozen=True)
+class Policy:
+    manual: bool
+    pass_period_s: float
+    sample_period_s: float
+    grace_s: float
+    report_retention_days: float  # 0 keeps them for ever
+    webhook_url: str | None = field(repr=False)
+
+
+@dataclass
+class News:
+    """What an audit found that no earlier one had."""
+
+    faulty_nodes: set[str] = field(default_factory=set)
+    loss: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.faulty_nodes) or self.loss
+
+
+class Office:
+    def __init__(self, cluster: Cluster, policy: Policy) -> None:
+        self.cluster = cluster
+        self.catalog = cluster.catalog
+        self.policy = policy
+        self._key = cluster.master.signing_key()
+        self._turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
+
+    def turn(self, segment_id: bytes) -> asyncio.Lock:
+        """One audit at a time concludes on a segment, so that one fault is mended once."""
+        return self._turns.setdefault(segment_id, asyncio.Lock())
+
+    def has_given_up_on(self, node: Node) -> bool:
+        since = node.history.away_since
+        return since is not None and time.time() - since >= self.policy.grace_s
+
+    def file(self, db: Connection, report: Report, news: News) -> Report:
+        """Signs a finished report, and adds it to the chain."""
+        signed, link = chain.append(report, reports.last_link(db), self._key)
+        reports.save(db, signed)
+        reports.set_last_link(db, link)
+        self.count(db, report)
+        if news:
+            nodes = sorted(news.faulty_nodes)
+            what = "data that is lost" if news.loss else f"damage on {', '.join(nodes)}"
+            text = f"An audit found {what}. Its verdict is {report.verdict}."
+            text += f" See `nacre report show {report.id}`."
+            self.alert(db, "loss" if news.loss else "damage", text, nodes, report.id)
+        return signed
+
+    def count(self, db: Connection, report: Report) -> None:
+        monitor.add(db, "audits", 1, str(report.verdict))
+        monitor.add(db, "audit_covered_bytes", report.bytes_covered)
+        monitor.add(db, "audit_transferred_bytes", report.bytes_transferred)
+
+    def alert(
+        self,
+        db: Connection,
+        event: AlertEvent,
+        text: str,
+        nodes: Iterable[str],
+        report_id: str | None = None,
+    ) -> None:
+        if self.policy.webhook_url:
+            alert = Alert(
+                id=secrets.token_hex(16),
+                event=event,
+                at=datetime.now(UTC),
+                cluster_id=self.cluster.id.hex(),
+                text=text,
+                nodes=list(nodes),
+                report=report_id,
+            )
+            alerts.add(db, alert)

@@ -1,0 +1,141 @@
+"""The part of an audit that needs no catalog and no data key, and so serves an outsider too."""
+
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator, Mapping
+from datetime import UTC, datetime
+
+from nacre_auditor.audit import sampling
+from nacre_auditor.audit.evidence import Fault
+from nacre_auditor.audit.examiner import Asked, Case, Examiner
+from nacre_auditor.audit.tally import Brief, Tally
+from nacre_auditor.store.roster import Node
+from nacre_core.buffers import MIB
+from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.format.segment import HEADER_BYTES
+from nacre_core.nodes.client import Meter
+from nacre_core.wire.node import ranges_of
+from nacre_core.wire.reports import Finding, ObjectName, Report
+
+# What all nodes together read for one challenge.
+_BATCH_BYTES = 400 * MIB
+
+
+class Survey:
+    def __init__(self, examiner: Examiner, brief: Brief) -> None:
+        self._examiner = examiner
+        self._brief = brief
+        self._fragments_away: Counter[Node] = Counter()
+        self._fragments_moved: Counter[Node] = Counter()
+        self.tally = Tally(brief, datetime.now(UTC))
+        self.meter = Meter()
+
+    def report(self, finished_at: datetime | None) -> Report:
+        tags_checked = self._examiner.tags_checked.total()
+        return self.tally.report(self.meter.bytes_transferred, tags_checked, finished_at)
+
+    async def examine(
+        self, page: list[PlacedSegment], queued: Mapping[bytes, list[int]]
+    ) -> AsyncIterator[list[Case]]:
+        """What is `queued` is examined whole, with its suspects, so nothing known is overlooked."""
+        for batch in _batches(self._sample(page, queued)):
+            cases = [await self._widened(case) for case in await self._examiner.examine(batch)]
+            for case in cases:
+                self._count(case)
+            yield cases
+
+    async def examine_again(self, stale: Case, placed: PlacedSegment) -> Case:
+        suspects = sorted({group for group, _ in stale.evidence.bad_blocks})[:4]
+        [case] = await self._examiner.examine([Asked.whole(placed, suspects)])
+        self._fragments_away.subtract(stale.holders[number] for number in stale.evidence.away)
+        self._count_absent(case)
+        return case
+
+    def add_findings(self, case: Case, name: ObjectName | None) -> None:
+        for number, fault in sorted(case.evidence.faults.items()):
+            if number in case.evidence.away and fault.repaired:
+                self._fragments_moved[case.holders[number]] += 1
+            self._add_finding(case, number, fault, name)
+
+    def add_absence(self, node: Node, name: ObjectName | None) -> None:
+        """One finding for the node, however much it holds, unless all of that has been moved."""
+        absence, moved = self._examiner.absences[node], self._fragments_moved[node]
+        if (left := self._fragments_away[node] - moved) > 0 or not moved:
+            detail = f"The node {absence.error.detail}. Fragments left unchecked: {max(left, 1)}."
+            fault, case = Fault(absence.error.kind, detail, blamed=False), absence.first_case
+            self._add_finding(case, case.holders.index(node), fault, name)
+            self.tally.at_best("damaged", f"{node.name} was not checked. {detail}")
+
+    def _sample(self, page: list[PlacedSegment], queued: Mapping[bytes, list[int]]) -> list[Asked]:
+        rng, coverage = self._examiner.rng, self._brief.coverage
+        asked = []
+        for placed in page:
+            group_count = placed.segment.geometry.groups
+            self.tally.groups_offered += group_count
+            if placed.segment.id in queued:
+                asked.append(Asked.whole(placed, queued[placed.segment.id]))
+            elif groups := sampling.choose_groups(group_count, coverage, rng):
+                asked.append(Asked(placed, groups))
+        if page and not asked and not self.tally.segments_checked:
+            # However small the coverage, no verdict rests on nothing.
+            placed = rng.choice(page)
+            return [Asked(placed, [rng.randrange(placed.segment.geometry.groups)])]
+        return asked
+
+    async def _widened(self, sampled: Case) -> Case:
+        """Faults cluster, so one in a sample has its whole segment examined at once."""
+        if sampled.evidence.complete or not sampled.evidence.faults:
+            return sampled
+        [case] = await self._examiner.examine([Asked.whole(sampled.placed)])
+        case.challenged_at = sampled.challenged_at
+        if sampled.evidence.distrusted:
+            case.evidence.distrust()
+            await self._examiner.settle(case)
+        for number, fault in sampled.evidence.faults.items():
+            case.evidence.faults.setdefault(number, fault).groups |= fault.groups
+        case.evidence.incoherent |= sampled.evidence.incoherent
+        return case
+
+    def _count(self, case: Case) -> None:
+        evidence = case.evidence
+        per_fragment = len(evidence.groups) * evidence.segment.record_bytes + 2 * HEADER_BYTES
+        self.tally.bytes_covered += len(evidence.answering) * per_fragment
+        self.tally.segments_checked += 1
+        self._count_absent(case)
+
+    def _count_absent(self, case: Case) -> None:
+        self._fragments_away.update(case.holders[number] for number in case.evidence.away)
+        if not case.evidence.conclusive:
+            self.tally.at_best(
+                "inconclusive",
+                "With so many nodes away, some answers had nothing to be compared with. "
+                "Start the nodes, and audit again.",
+            )
+
+    def _add_finding(self, case: Case, number: int, fault: Fault, name: ObjectName | None) -> None:
+        finding = Finding(
+            node=case.holders[number].name,
+            kind=fault.kind,
+            bucket=name.bucket if name else self._brief.bucket,
+            key=name.key if name else self._brief.key,
+            repaired=fault.repaired,
+            blamed=fault.blamed,
+            segment=case.placed.segment.id.hex(),
+            fragment=number,
+            generation=case.placed.fragments[number].name.generation,
+            groups=[(first, first + count - 1) for first, count in ranges_of(fault.groups)],
+            detail=fault.detail,
+        )
+        self.tally.add_finding(finding)
+
+
+def _batches(asked: list[Asked]) -> Iterator[list[Asked]]:
+    batch: list[Asked] = []
+    size = 0
+    for item in asked:
+        batch.append(item)
+        size += len(item.groups) * len(item.placed.fragments) * item.placed.segment.record_bytes
+        if size >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch

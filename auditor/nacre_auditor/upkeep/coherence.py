@@ -1,0 +1,71 @@
+"""The coherence pass: checks that the signatures recorded beside the blocks form codewords.
+
+It reads no block, so it is cheap, and it proves nothing intact. It finds absent and misshapen files
+and wrong parity sooner than the full pass would, and queues them for a real audit.
+"""
+
+from collections import defaultdict
+
+from sqlalchemy import Connection
+
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.roster import Node
+from nacre_auditor.upkeep.walk import Walk
+from nacre_core.catalog import passes, repairs
+from nacre_core.catalog.segments import PlacedSegment, Scope
+from nacre_core.field.signature import SIGNATURE_BYTES
+from nacre_core.nodes.client import NodeError, Read
+from nacre_core.runtime.tasks import together
+
+_PASSES_PER_FULL_PASS = 4
+# One sector for each block's trailer.
+_SHARE_READ = 1 / 16
+
+
+class Coherence:
+    def __init__(self, cluster: Cluster, pass_period_s: float) -> None:
+        self._cluster = cluster
+        period_s = pass_period_s / _PASSES_PER_FULL_PASS
+        self._walk = Walk(cluster.catalog, passes.COHERENCE, Scope(), period_s, _SHARE_READ)
+
+    async def pass_if_due(self) -> None:
+        if await self._walk.is_under_way(may_begin=True):
+            async for step in self._walk.steps():
+                if doubtful := await find_doubtful(self._cluster, step):
+                    await self._cluster.catalog.write(_queue, doubtful)
+                await self._walk.save()
+            await self._walk.save()
+
+
+async def find_doubtful(cluster: Cluster, page: list[PlacedSegment]) -> list[PlacedSegment]:
+    asked: dict[Node, list[Read]] = defaultdict(list)
+    for placed in page:
+        groups = range(placed.segment.geometry.groups)
+        for fragment, node in zip(
+            placed.fragments, await cluster.roster.holders(placed), strict=True
+        ):
+            if not node.problem:
+                asked[node].append(Read(fragment.name, placed.segment, groups))
+    recorded: dict[bytes, dict[int, bytes]] = defaultdict(dict)
+
+    async def ask(node: Node, reads: list[Read]) -> None:
+        try:
+            signatures = await node.client.maps(reads)
+        except NodeError as error:
+            node.failed(error)
+            return
+        for read, signature in zip(reads, signatures, strict=True):
+            recorded[read.name.segment_id][read.name.number] = signature
+
+    await together(ask(node, reads) for node, reads in asked.items())
+    return [placed for placed in page if not _coheres(placed, recorded[placed.segment.id])]
+
+
+def _coheres(placed: PlacedSegment, signatures: dict[int, bytes]) -> bool:
+    whole = all(len(signature) == SIGNATURE_BYTES for signature in signatures.values())
+    return whole and not placed.segment.geometry.code.disagreeing(signatures)
+
+
+def _queue(db: Connection, doubtful: list[PlacedSegment]) -> None:
+    for placed in doubtful:
+        repairs.notice(db, placed.segment.id, placed.segment.geometry.m - 1)

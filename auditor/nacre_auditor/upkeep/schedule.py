@@ -1,0 +1,104 @@
+"""The audits that nobody asks for: samples, the full pass, and passes over faulty nodes."""
+
+import secrets
+import time
+from collections.abc import AsyncIterator
+
+from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE, Audit
+from nacre_auditor.audit.office import Office
+from nacre_auditor.audit.tally import Brief
+from nacre_auditor.upkeep.walk import Walk
+from nacre_core.catalog import passes, segments
+from nacre_core.catalog.cluster import ID_BYTES
+from nacre_core.catalog.segments import PlacedSegment, Scope
+from nacre_core.runtime.tasks import every, together
+
+_TICK_S = 1.0
+# A long pass is reported in legs of at most this length. So often, too, a quiet audit is reported.
+_REPORT_PERIOD_S = 3600.0
+_SAMPLE_SEGMENTS = 64
+_SAMPLE_COVERAGE = 0.02
+_NODE_PASS_HASTE = 8
+_ID_COUNT = 1 << 8 * ID_BYTES
+
+
+class Schedule:
+    def __init__(self, office: Office) -> None:
+        self._office = office
+        self._catalog = office.catalog
+        self._cluster_id = office.cluster.id.hex()
+        self._period_s = office.policy.pass_period_s
+        self._full = Walk(self._catalog, passes.FULL, Scope(), self._period_s)
+        self._filed: dict[str, tuple[str | None, float]] = {}  # by origin: last verdict, and when
+
+    async def run(self) -> None:
+        await together(
+            [
+                every(self._office.policy.sample_period_s, self._sample, "the sample"),
+                every(_TICK_S, self._full_pass, "the full pass"),
+                every(_TICK_S, self._node_passes, "a node's pass"),
+            ]
+        )
+
+    async def _full_pass(self) -> None:
+        if await self._full.is_under_way(may_begin=True):
+            await self._leg(self._full, Brief(self._cluster_id, "pass", "the whole cluster"))
+
+    async def _node_passes(self) -> None:
+        for node in self._office.cluster.roster.nodes:
+            node_id, period_s = node.record.id, self._period_s / _NODE_PASS_HASTE
+            walk = Walk(self._catalog, passes.over_node(node_id), Scope(node_id=node_id), period_s)
+            if await walk.is_under_way(may_begin=False):
+                scope = f"all segments with a fragment on {node.name}"
+                await self._leg(walk, Brief(self._cluster_id, "node", scope))
+
+    async def _leg(self, walk: Walk, brief: Brief) -> None:
+        """Goes on until the walk ends, or its time does, or there is damage to mend and tell."""
+        audit, ends_at = Audit(self._office, brief), time.monotonic() + _REPORT_PERIOD_S
+
+        async def pages() -> AsyncIterator[list[PlacedSegment]]:
+            async for step in walk.steps():
+                yield step
+                if audit.met_new_damage or time.monotonic() > ends_at:
+                    return
+                await walk.save()
+
+        await audit.run(pages())
+        is_part = bool(walk.resumed_after or walk.position is not None)
+        if is_part:
+            first, last = walk.resumed_after.hex() or "the start", (walk.position or b"").hex()
+            brief.scope += f", by segment id from {first} to {last or 'the end'}"
+        await self._file(audit, always=is_part and walk.position != walk.resumed_after)
+        await walk.save()
+
+    async def _sample(self) -> None:
+        """Segment ids are random, so those in a random window of ids are a random sample."""
+        count, _ = await self._catalog.read(segments.totals)
+        if not count:
+            return
+        share = min(1.0, _SAMPLE_SEGMENTS / count)
+        first = secrets.randbelow(_ID_COUNT)
+        end = first + int(share * _ID_COUNT)
+
+        async def pages() -> AsyncIterator[list[PlacedSegment]]:
+            for start, stop in [(first, end), (0, end - _ID_COUNT)]:  # it may wrap around
+                after = start.to_bytes(ID_BYTES)
+                page = await self._catalog.read(segments.page, Scope(), after, SEGMENTS_PER_PAGE)
+                yield [placed for placed in page if int.from_bytes(placed.segment.id) < stop]
+
+        brief = Brief(self._cluster_id, "sample", "the whole cluster", coverage=_SAMPLE_COVERAGE)
+        brief.share_of_segments = share
+        audit = Audit(self._office, brief)
+        if (await audit.run(pages())).segments_checked:
+            await self._file(audit, always=False)
+
+    async def _file(self, audit: Audit, *, always: bool) -> None:
+        """A report that says nothing new is only counted, unless the last one is an hour old."""
+        report, now = audit.report(), time.monotonic()
+        verdict, filed_at = self._filed.get(report.origin, (None, now))
+        repeats = verdict == report.verdict and now - filed_at < _REPORT_PERIOD_S
+        if always or audit.is_noteworthy or not repeats:
+            await audit.file()
+            self._filed[report.origin] = report.verdict, now
+        else:
+            await self._catalog.write(self._office.count, report)
