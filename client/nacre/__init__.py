@@ -37,7 +37,8 @@ if TYPE_CHECKING:
         Status,
     )
     from nacre_core.wire.edits import MonitorState, Patching, Tuning
-    from nacre_core.wire.reports import AuditSummary, Finding, ObjectName, Report
+    from nacre_core.wire.grants import Grant, GrantInfo, Revocation
+    from nacre_core.wire.reports import AuditSummary, Detection, Finding, ObjectName, Report
 
 __all__ = [
     "AsyncClient",
@@ -51,9 +52,12 @@ __all__ = [
     "Collection",
     "ConflictError",
     "DataLostError",
+    "Detection",
     "Download",
     "Edit",
     "Finding",
+    "Grant",
+    "GrantInfo",
     "IntegrityError",
     "InvalidRequestError",
     "MonitorState",
@@ -69,6 +73,7 @@ __all__ = [
     "PreconditionFailedError",
     "RangeNotSatisfiableError",
     "Report",
+    "Revocation",
     "SetupError",
     "Status",
     "TooLargeError",
@@ -82,6 +87,7 @@ __all__ = [
 _HOMES = (
     "nacre_core.wire.api",
     "nacre_core.wire.edits",
+    "nacre_core.wire.grants",
     "nacre_core.wire.reports",
     "nacre.sdk.client",
     "nacre.sdk.async_client",

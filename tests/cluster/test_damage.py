@@ -149,11 +149,10 @@ def test_each_fault_gets_its_kind(cluster, client, bucket, damage, kind):
 def test_a_bad_sector_costs_one_block(cluster, client, bucket):
     client.put(bucket, "k", data := payload(4 * MIB))
     before, victim = cluster.snapshot(), cluster.fragments(bucket, "k")[0]
-    victim.path.chmod(0o700)
-    cluster.revive(victim.node, rogue=f"bad_sector:{victim.segment.record_offset(5, 0) + 9000}")
+    cluster.go_rogue("bad-sector", victim.node)
     assert client.get(bucket, "k") == data
     [finding] = client.audit().findings
-    assert (finding.kind, finding.groups, finding.repaired) == ("unreadable", [(5, 5)], True)
+    assert (finding.kind, finding.groups, finding.repaired) == ("unreadable", [(12, 12)], True)
     assert cluster.snapshot() == before
 
 

@@ -39,18 +39,18 @@ def test_collusion_never_reaches_a_reader_and_a_sampled_tag_exposes_it(cluster, 
 def test_a_node_that_denies_its_rot_is_found_all_the_same(cluster, client, bucket):
     client.put(bucket, "k", payload(MIB))
     before, victim = cluster.snapshot(), cluster.fragments(bucket, "k")[2]
-    cluster.revive(victim.node, rogue="deny")
+    cluster.go_rogue("deny", victim.node)
     flip_block(victim, group=11)
     [finding] = client.audit().findings
     assert (finding.node, finding.groups, finding.repaired) == (victim.node, [(11, 11)], True)
     assert cluster.snapshot() == before
 
 
-@pytest.mark.parametrize("lie", ["zeros", "recorded_signatures", "replay"])
+@pytest.mark.parametrize("lie", ["zeros", "from-map", "replay", "wrong-answers"])
 def test_a_node_with_good_blocks_and_false_answers_never_passes(cluster, client, bucket, lie):
     client.put(bucket, "k", payload(MIB))
     liar = cluster.fragments(bucket, "k")[1].node
-    cluster.revive(liar, rogue=lie)
+    cluster.go_rogue(lie, liar)
     client.audit()
     report = client.audit()
     assert (report.verdict, findings(report)) == ("damaged", [(liar, "corrupt")])
@@ -60,7 +60,7 @@ def test_a_node_with_good_blocks_and_false_answers_never_passes(cluster, client,
 def test_all_nodes_answering_zeros_never_pass(cluster, client, bucket):
     client.put(bucket, "k", payload(1000))
     liars = [fragment.node for fragment in cluster.fragments(bucket, "k")]
-    cluster.revive(*liars, rogue="zeros")
+    cluster.go_rogue("zeros", *liars)
     report = client.audit()
     assert (report.verdict, findings(report)) == ("damaged", sorted((n, "corrupt") for n in liars))
 
@@ -126,3 +126,18 @@ def test_a_node_cannot_dodge_a_sample_by_stalling(cluster, client, bucket):
     assert findings(client.audit(coverage=0.01)) == [(victim.node, "stalled")]
     cluster.revive(victim.node)
     assert findings(client.audit(coverage=0.01)) == [(victim.node, "corrupt")]
+
+
+@pytest.mark.parametrize("behaviour", ["hang", "drip"])
+def test_a_node_that_dawdles_holds_up_nobody_and_neither_passes_nor_is_blamed(
+    cluster, client, bucket, behaviour
+):
+    client.put(bucket, "k", data := payload(10 * MIB))
+    slow = cluster.fragments(bucket, "k")[0].node
+    cluster.go_rogue(behaviour, slow)
+    assert client.get(bucket, "k") == data
+    # Had the read waited for the node's deadline, it would have logged the node as away.
+    assert "gave no answer" not in cluster.log_since_revival()
+    report = client.audit()
+    assert (report.verdict, findings(report)) == ("damaged", [(slow, "stalled")])
+    assert [node.fault_count for node in client.status().nodes] == [0] * 7

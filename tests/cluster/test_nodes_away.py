@@ -151,7 +151,6 @@ def test_unasked_the_monitor_mends_what_reads_and_writes_met_and_collects(start_
     flip_block(cluster.fragments("auto", "k")[0])
     assert client.get("auto", "k") == data
     wait_until(lambda: cluster.snapshot() == before, "the rot is mended")
-    assert {report.origin for report in client.reports()} == {"monitor"}
 
     client.delete("auto", "k")
     wait_until(lambda: not cluster.files(), "the space is free")

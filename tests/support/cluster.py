@@ -5,13 +5,16 @@ import json
 import os
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import httpx
+from prometheus_client.parser import text_string_to_metric_families
 
 from nacre import Client
 from nacre.local import chaos
@@ -67,10 +70,10 @@ class Cluster:
         self.directory = directory
         self.layout = Layout(directory)
         self.log_path = directory.with_name(directory.name + ".log")
-        self._flags = [*flags, *["--manual"] * manual]
+        self._flags = flags
         self._env = os.environ | (env or {})
         self._wrapper = wrapper
-        self._manual = manual
+        self.manual = manual
         self._started = []
         self._disturbed = set()
         self._closing = contextlib.ExitStack()
@@ -95,6 +98,7 @@ class Cluster:
                 return (content := path.read_bytes()) != stale and content
 
         arguments = ["up", "--data", self.directory, "--port", "0", *self._flags, *flags]
+        arguments += ["--manual"] * self.manual
         self.up = self._spawn([*self._wrapper, *NACRE, *arguments])
         self.info = json.loads(wait_until(fresh, "the cluster is up", 120))
         self.url, self.token = self.info["url"], self.info["token"]
@@ -160,6 +164,27 @@ class Cluster:
         if not rogue:
             self._disturbed -= set(names)
 
+    def go_rogue(self, behaviour, *names):
+        self.kill(*names)
+        self._log_mark = self.log_path.stat().st_size
+        for name in names:
+            command = ["chaos", "rogue", behaviour, "--data", self.directory, "--node", name]
+            self.pids[name] = self._spawn([*NACRE, *command]).pid
+        for name in names:
+            self._await_health(self.urls[name])
+
+    def log_since_revival(self):
+        return self.log_path.read_bytes()[self._log_mark :].decode()
+
+    def chaos(self, *arguments):
+        done = run_nacre("chaos", *arguments, "--data", self.directory)
+        assert done.returncode == 0, done.err
+
+    def metrics(self, service="gateway"):
+        text = httpx.get(f"{self.urls[service]}/-/metrics", trust_env=False).text
+        samples = (it for family in text_string_to_metric_families(text) for it in family.samples)
+        return Counter({":".join([it.name, *it.labels.values()]): it.value for it in samples})
+
     def second_gateway(self):
         url = f"http://127.0.0.1:{(port := free_port())}"
         self._spawn([*NACRE, *self._command("gateway"), "--port", str(port)])
@@ -179,6 +204,9 @@ class Cluster:
         self.client.collect()
         for path in self.files():
             path.unlink()
+        with contextlib.closing(sqlite3.connect(self.layout.catalog, timeout=30)) as db, db:
+            db.execute("UPDATE histories SET fault_count = 0, score = 0")
+        self.client.status()
 
     def files(self, node="*"):
         return sorted(p for p in self.layout.nodes.glob(f"{node}/fragments/**/*") if p.is_file())
@@ -194,8 +222,8 @@ class Cluster:
         if name == "gateway":
             return ["gateway", *trusted, "--auditor", self.urls["auditor"]]
         if name == "auditor":
-            return ["auditor", *trusted, *["--manual"] * self._manual]
-        return ["node", "--data", self.layout.nodes / name]
+            return ["auditor", *trusted, *["--manual"] * self.manual]
+        return ["node", "--data", self.layout.nodes / name, *["--manual"] * self.manual]
 
     def _spawn(self, command):
         with self.log_path.open("ab") as log:

@@ -17,6 +17,8 @@ def check_against(document, reply):
     expected = described["default" if reply.is_error else str(reply.status_code)]
     if method == "head" or "content" not in expected:
         assert reply.content == b""
+    elif reply.headers["content-type"].startswith("text/") and "*/*" not in expected["content"]:
+        assert reply.headers["content-type"].partition(";")[0] in expected["content"]
     elif "*/*" not in expected["content"]:
         schema = expected["content"][reply.headers["content-type"]]["schema"]
         jsonschema.validate(reply.json(), {**schema, "components": document["components"]})

@@ -1,6 +1,6 @@
 """Runs the real `nacre`, made to die or to lie: `rogue.py MODE[:ARGUMENT] COMMAND...`.
 
-These faults live here, so that the product has no switch that could harm data.
+These faults reach inside a service, so they live here and not in `nacre chaos`.
 """
 
 import functools
@@ -68,56 +68,17 @@ def node_die(number):
     signal_at_step(steps, number)
 
 
-def _alter_answers(change):
-    from nacre_node import answering
-
-    honest = answering._answer_one
-    answering._answer_one = lambda *arguments: change(honest(*arguments), *arguments)
-
-
-def deny():
-    """Admits nothing."""
-    _alter_answers(lambda answer, *_: type(answer)(signatures=answer.signatures))
-
-
-def zeros():
-    _alter_answers(lambda answer, *_: type(answer)(signatures=bytes(len(answer.signatures))))
-
-
 def short_answers():
-    _alter_answers(lambda answer, *_: type(answer)(signatures=answer.signatures[:-1]))
-
-
-def recorded_signatures():
-    """Answers with the signatures kept beside its blocks, and never reads the blocks for α."""
-    from nacre_core.field.signature import stored_signer
+    from nacre_core.wire.node import FragmentAnswer
     from nacre_node import answering
 
-    answering.Signer = lambda _alpha: stored_signer()
-
-
-def replay():
-    first = {}
-    _alter_answers(lambda answer, _disk, _signer, asked: first.setdefault(asked.name, answer))
+    answering._answer_one = lambda *_arguments: FragmentAnswer(signatures=b"short")
 
 
 def forget_repairs():
     from nacre_node import receiving
 
     receiving.mend = lambda *_arguments: None
-
-
-def bad_sector(offset):
-    honest = os.pread
-
-    def pread(descriptor, length, start):
-        status = os.fstat(descriptor)
-        # The sector belongs to one file, marked by its mode: a rewritten file is elsewhere.
-        if status.st_mode & 0o100 and start <= int(offset) < start + length:
-            raise OSError(5, os.strerror(5))
-        return honest(descriptor, length, start)
-
-    os.pread = pread
 
 
 def undeletable(name):

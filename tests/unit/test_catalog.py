@@ -14,22 +14,27 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import event, text
 
-from nacre_auditor.audit.tally import Tally
+from nacre_auditor.audit.tally import Brief, Tally
 from nacre_auditor.upkeep.monitor import retune
 from nacre_core.catalog import (
+    alerts,
     bodies,
     buckets,
     cluster,
     garbage,
+    grants,
     listing,
     monitor,
+    moves,
     objects,
     pages,
+    passes,
     receipts,
     repairs,
     reports,
     schema,
     segments,
+    standing,
 )
 from nacre_core.catalog.bodies import Extent
 from nacre_core.catalog.database import Catalog
@@ -37,7 +42,8 @@ from nacre_core.coding.geometry import Geometry
 from nacre_core.format.page import Page
 from nacre_core.wire import errors
 from nacre_core.wire.api import BucketSettings, ObjectInfo
-from nacre_core.wire.reports import AuditRequest
+from nacre_core.wire.grants import GrantInfo
+from nacre_core.wire.reports import Alert
 from support import postgresql
 
 NODES = [bytes([number]) * 16 for number in range(3)]
@@ -126,7 +132,7 @@ def test_an_object_reads_back_as_committed(catalog):
         Extent(32, placed[1].segment.id, 0, 32),
         Extent(64, placed[2].segment.id, 0, 32),
     ]
-    assert catalog.read_now(segments.page, None, body_id, b"", 9) == sorted(
+    assert catalog.read_now(segments.page, segments.Scope(body_id=body_id), b"", 9) == sorted(
         placed, key=lambda item: item.segment.id
     )
     assert catalog.read_now(objects.storage, body_id).node_ids == set(NODES)
@@ -170,7 +176,7 @@ def test_a_read_sees_one_snapshot(catalog):
 def test_an_expired_intent_can_neither_commit_nor_be_renewed(catalog):
     body_id, [placed] = catalog.write_now(begin)
     assert dead(catalog) == set()
-    assert catalog.read_now(segments.page, None, None, b"", 9) == []
+    assert catalog.read_now(segments.page, segments.Scope(), b"", 9) == []
     catalog.write_now(garbage.expire_leases, math.inf)
     catalog.write_now(bodies.renew, body_id, 60)
     for _ in ("before the sweep", "after it"):
@@ -246,7 +252,7 @@ def test_the_repair_queue_ranks_backs_off_and_clears(catalog):
 
 def test_reports_are_paged_newest_first(catalog):
     made = [
-        Tally(AuditRequest(), "request", datetime.now(UTC)).report(0, 0, None) for _ in range(3)
+        Tally(Brief("c", "request", "all"), datetime.now(UTC)).report(0, 0, None) for _ in range(3)
     ]
     for report in made:
         catalog.write_now(reports.save, report)
@@ -255,7 +261,7 @@ def test_reports_are_paged_newest_first(catalog):
     rest = catalog.read_now(reports.page, first.next, 2)
     assert [item.id for item in first.reports + rest.reports] == newest
     assert rest.next is None
-    assert catalog.read_now(reports.get, made[0].id) == made[0]
+    assert catalog.read_now(reports.text, made[0].id) == made[0].model_dump_json()
 
 
 def test_listing_matches_a_model(catalog):
@@ -349,3 +355,56 @@ def test_samples_gather_until_there_are_enough_and_history_is_bounded(catalog, m
         (200, 0.5),
     ]
     assert history[-1].threshold_bytes == 4 * 16 * 2**20
+
+
+def test_a_move_is_compare_and_set_and_no_generation_comes_twice(catalog):
+    _, [placed] = catalog.write_now(put, "k")
+    old = placed.fragments[1].name
+    failed = catalog.write_now(moves.begin, old, NODES[0])
+    assert catalog.read_now(moves.unfinished) == [failed]
+    assert catalog.read_now(segments.placements, [old.segment_id]) == {old.segment_id: placed}
+    catalog.write_now(moves.give_up, failed)
+    catalog.write_now(garbage.forget, [failed])
+    first, second = (catalog.write_now(moves.begin, old, NODES[0]) for _ in range(2))
+    assert [name.generation for name in (failed, first, second)] == [1, 2, 3]
+    assert [catalog.write_now(moves.finish, old, name) for name in (first, second)] == [True, False]
+    assert catalog.read_now(garbage.dead_on, NODES[0], 0, None) == [second]
+    assert catalog.read_now(garbage.dead_on, NODES[1], 0, None) == [old]
+    assert catalog.read_now(garbage.dead_on, NODES[1], 0, old) == []
+    assert catalog.read_now(segments.page, segments.Scope(node_id=NODES[1]), b"", 9) == []
+    assert len(catalog.read_now(segments.page, segments.Scope(node_id=NODES[2]), b"", 9)) == 1
+
+
+def test_an_object_is_checked_when_its_last_segment_is(catalog):
+    body_id, placed = catalog.write_now(put, "k", 2)
+    now = time.time()
+    for at, expected in [(0, None), (1, now)]:
+        catalog.write_now(segments.set_checked, [placed[at].segment.id], now + at)
+        assert catalog.read_now(objects.storage, body_id).checked_at == expected
+    assert catalog.read_now(segments.checked_since) == now
+
+
+def test_the_auditor_s_small_records(catalog):
+    now = datetime.now(UTC)
+    history = standing.History(3, 2.5, 1.0, None, alerted=True)
+    info = GrantInfo(
+        id="g", bucket="bkt", label="é", created_at=now, expires_at=now, revoked_at=None
+    )
+
+    def enter(db):
+        standing.save(db, NODES[0], history)
+        passes.save(db, "full", passes.Progress(b"half", 5.0))
+        passes.ask_for(db, "full")
+        grants.add(db, info)
+        for name in "ab":
+            fields = {"at": now, "cluster_id": "c", "nodes": [], "report": None}
+            alerts.add(db, Alert(id=name, event="loss", text=name, **fields))
+        alerts.delivered(db, alerts.oldest(db)[0])
+
+    catalog.write_now(enter)
+    assert catalog.read_now(standing.of_all) == {NODES[0]: history}
+    assert catalog.read_now(passes.get, "full") == (b"half", 5.0)
+    assert catalog.read_now(grants.page, "", 9).grants == [info]
+    assert catalog.write_now(grants.revoke, "g") == catalog.write_now(grants.revoke, "g")
+    assert catalog.read_now(grants.revoked) == ["g"]
+    assert '"b"' in catalog.read_now(alerts.oldest)[1]

@@ -160,3 +160,22 @@ def test_neon_matches_the_oracle(tmp_path):
         command = ["qemu-aarch64", tmp_path / "driver", *map(str, (rows, columns, length))]
         got = subprocess.check_output(command, input=b"".join([matrix, *inputs, *tables]))
         assert got == b"".join([b"neon", *outputs, numpy_kernel.sign(*tables, inputs[:1])])
+
+
+@given(st.binary(min_size=1, max_size=300), st.data())
+def test_a_signature_is_updated_by_difference_and_joined_without_its_blocks(block, data):
+    signer = Signer(payload(8))
+    position = data.draw(st.integers(0, len(block) - 1))
+    difference = data.draw(st.binary(max_size=len(block) - position))
+    changed = gf256.add(block, (bytes(position) + difference).ljust(len(block), b"\0"))
+    before, after, whole = signer.sign([block, changed, block + changed + block])
+    assert signer.updated(before, position, difference) == after
+    assert signer.joined([before, after, before], len(block)) == whole
+
+
+def test_an_update_from_the_record_leaves_rot_visible():
+    signer, block = Signer(gf64.X), bytearray(payload(100))
+    [recorded] = signer.sign([block])
+    block[3] ^= 1  # rot
+    block[50] ^= 7  # a write
+    assert [signer.updated(recorded, 50, b"\7")] != signer.sign([block])

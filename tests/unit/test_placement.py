@@ -7,7 +7,7 @@ from nacre_auditor.store.placement import Candidate, choose, zones_tolerated
 
 
 def test_zones_are_filled_evenly_whatever_their_space():
-    nodes = [Candidate(zone, 10 ** (9 if zone == "a" else 3), False) for zone in "aaaaabbcc"]
+    nodes = [Candidate(zone, 10 ** (9 if zone == "a" else 3), 0) for zone in "aaaaabbcc"]
     for seed in range(50):
         chosen = choose(nodes, 6, random.Random(seed))
         assert len(set(chosen)) == 6
@@ -15,18 +15,18 @@ def test_zones_are_filled_evenly_whatever_their_space():
 
 
 def test_nodes_are_chosen_in_proportion_to_free_space():
-    nodes, rng = [Candidate("z", 100, False), Candidate("z", 300, False)], random.Random(1)
+    nodes, rng = [Candidate("z", 100, 0), Candidate("z", 300, 0)], random.Random(1)
     assert 2850 < sum(choose(nodes, 1, rng) == [1] for _ in range(4000)) < 3150
 
 
 def test_a_doubtful_node_comes_last():
-    nodes = [Candidate("a", 10**12, True), Candidate("b", 1, False), Candidate("b", 1, False)]
+    nodes = [Candidate("a", 10**12, 1), Candidate("b", 1, 0), Candidate("b", 1, 0)]
     assert sorted(choose(nodes, 2, random.Random(1))) == [1, 2]
     assert sorted(choose(nodes, 9, random.Random(1))) == [0, 1, 2]
 
 
 def test_a_spare_comes_from_the_least_used_zone():
-    nodes = [Candidate("a", 10**12, False), Candidate("b", 1, False)]
+    nodes = [Candidate("a", 10**12, 0), Candidate("b", 1, 0)]
     assert choose(nodes, 1, random.Random(1), zones_taken="aab") == [1]
 
 

@@ -1,4 +1,4 @@
-"""Commands for a cluster on this machine: up, demo and chaos."""
+"""Commands for a cluster on this machine: up and demo."""
 
 import signal
 import time
@@ -8,17 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nacre.cli import output
-from nacre.cli.output import Json
 from nacre.cli.services import Manual, Port
-from nacre.cli.targets import split_object
 from nacre.sdk.discovery import CLUSTER_FILE, default_directory
 from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import DEFAULT_PORT
 
 if TYPE_CHECKING:
     from nacre.local.up import LocalCluster
-
-chaos = typer.Typer(name="chaos", help="Damage a local cluster on purpose.", no_args_is_help=True)
 
 _WATCH_PERIOD_S = 0.1
 
@@ -64,27 +60,6 @@ def demo(
 
     _interrupt_on_termination()
     tell(file)
-
-
-@chaos.command()
-def forge(
-    target: Annotated[str, typer.Argument(metavar="BUCKET/KEY")],
-    data: Annotated[Path, typer.Option(help="The cluster's directory.")],
-    node: Annotated[str | None, typer.Option(help="Default: all nodes collude.")] = None,
-    as_json: Json = False,
-) -> None:
-    """Play a dishonest node: change one coded byte, and mend every checksum that needs no key.
-
-    Collusion changes more blocks than the code can bear, so it destroys that part of the object.
-    """
-    from nacre.local import chaos
-    from nacre.local.directory import Layout
-
-    changed = chaos.forge(Layout(data), *split_object(target), node)
-    document: dict[str, object] = {
-        "forged": [{"node": file.node, "path": str(file.path)} for file in changed]
-    }
-    output.show(document, as_json, *(f"{file.node} forged {file.path}" for file in changed))
 
 
 def _interrupt_on_termination() -> None:

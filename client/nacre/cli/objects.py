@@ -153,6 +153,7 @@ def stat(target: ObjectName, as_json: Json = False) -> None:
         ("stored", f"{size(info.stored_bytes)} in {counted(info.segment_count, 'segment')}"),
         ("pending", counted(info.pending_pages, "page")),
         ("nodes", ", ".join(info.nodes) or "none"),
+        ("audited", output.local_time(info.checked_at) if info.checked_at else "not yet in full"),
         ("health", health[info.health]),
     ]
     output.show(info, as_json, *output.columns(rows))

@@ -1,6 +1,8 @@
 """Commands that run one service each, and `init`, which prepares a cluster for them."""
 
 import contextlib
+import math
+import os
 import re
 import socket
 from contextlib import AbstractAsyncContextManager
@@ -11,7 +13,7 @@ import typer
 
 from nacre.cli import output
 from nacre_core.wire.errors import InvalidRequestError, SetupError
-from nacre_core.wire.names import DEFAULT_PORT, DEFAULT_PROFILE
+from nacre_core.wire.names import DEFAULT_PASS_PERIOD_S, DEFAULT_PORT, DEFAULT_PROFILE
 
 if TYPE_CHECKING:
     from starlette.types import ASGIApp
@@ -45,9 +47,22 @@ Deadline = Annotated[
 Manual = Annotated[
     bool,
     typer.Option(
-        "--manual", envvar="NACRE_MANUAL", help="Repair, patch and collect only on request."
+        "--manual",
+        envvar="NACRE_MANUAL",
+        help="Audit, scrub, repair, patch and collect only on request.",
     ),
 ]
+
+
+def _seconds(variable: str, meaning: str) -> object:
+    return typer.Option(envvar=variable, min=0.1, max=1e9, callback=_finite, help=meaning)
+
+
+def _finite(value: float) -> float:
+    if math.isnan(value):
+        raise typer.BadParameter("give a number")
+    return value
+
 
 _MEMORY_MIB, _LEASE_S, _DEADLINE_S = 320, 60.0, 10.0
 
@@ -98,6 +113,10 @@ def node(
     data: Annotated[Path, typer.Option(envvar="NACRE_DATA", help="The node's own directory.")],
     host: Host = "127.0.0.1",
     port: Port = _NODE_PORT,
+    manual: Manual = False,
+    scrub_period_s: Annotated[
+        float, _seconds("NACRE_SCRUB_PERIOD_S", "To read back every block.")
+    ] = DEFAULT_PASS_PERIOD_S,
     listen_fd: Descriptor = None,
     lifeline_fd: Descriptor = None,
 ) -> None:
@@ -106,7 +125,8 @@ def node(
     from nacre_node.service import service
 
     identity = Identity.load(data)
-    _serve(identity.name, service(data, identity), (host, port), listen_fd, lifeline_fd)
+    running = service(data, identity, None if manual else scrub_period_s)
+    _serve(identity.name, running, (host, port), listen_fd, lifeline_fd)
 
 
 def gateway(
@@ -135,6 +155,19 @@ def auditor(
     catalog: CatalogPlace,
     master_key: KeyPath,
     manual: Manual = False,
+    pass_period_s: Annotated[
+        float, _seconds("NACRE_PASS_PERIOD_S", "To audit every byte.")
+    ] = DEFAULT_PASS_PERIOD_S,
+    sample_period_s: Annotated[float, _seconds("NACRE_SAMPLE_PERIOD_S", "Between samples.")] = 60.0,
+    grace_s: Annotated[
+        float, _seconds("NACRE_GRACE_S", "Until an absent node's data is rebuilt on others.")
+    ] = 900.0,
+    report_retention_days: Annotated[
+        float,
+        typer.Option(
+            envvar="NACRE_REPORT_RETENTION_DAYS", min=0, callback=_finite, help="0 is for ever."
+        ),
+    ] = 3660.0,
     host: Host = "127.0.0.1",
     port: Port = _AUDITOR_PORT,
     memory_mib: Memory = _MEMORY_MIB,
@@ -143,12 +176,23 @@ def auditor(
     listen_fd: Descriptor = None,
     lifeline_fd: Descriptor = None,
 ) -> None:
-    """Run the auditor."""
+    """Run the auditor. If NACRE_WEBHOOK_URL is set, alerts are posted there."""
+    from nacre_auditor.audit.office import Policy
     from nacre_auditor.service import service
     from nacre_auditor.store.cluster import Settings
 
     settings = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
-    _serve("auditor", service(settings, manual=manual), (host, port), listen_fd, lifeline_fd)
+    webhook_url = os.environ.get("NACRE_WEBHOOK_URL", "").strip() or None  # no flag: it is a secret
+    if webhook_url and not re.fullmatch(r"https?://[^\s/]\S*", webhook_url):
+        raise SetupError("NACRE_WEBHOOK_URL must be an http:// or https:// address. Check it.")
+    periods = pass_period_s, sample_period_s, grace_s, report_retention_days
+    _serve(
+        "auditor",
+        service(settings, Policy(manual, *periods, webhook_url)),
+        (host, port),
+        listen_fd,
+        lifeline_fd,
+    )
 
 
 def _serve(

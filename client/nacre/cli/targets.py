@@ -1,8 +1,9 @@
 """BUCKET/KEY as people type it, and keys as paths on this machine."""
 
+import contextlib
 import re
 import sys
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import IO, TYPE_CHECKING
 
 from nacre_core.wire.errors import InvalidRequestError
@@ -11,6 +12,7 @@ from nacre_core.wire.names import check_bucket_name, check_key
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
 
+_DOCUMENT_BYTES_MAX = 256 << 20
 # Parts of a key that no file can be called, and what stands for each.
 _STAND_INS = {"": "%", ".": "%2E", "..": "%2E%2E"}
 _LIKE_A_STAND_IN = re.compile(r"%(25)*(2E|2E%2E)?")
@@ -26,6 +28,17 @@ def standard_input() -> IO[bytes]:
     if sys.stdin is None:
         raise InvalidRequestError("Standard input is closed. Pipe the bytes in, or name a file.")
     return sys.stdin.buffer
+
+
+def read_document(name: str) -> object:
+    """The JSON in a file, or with - on standard input."""
+    from nacre_core import signing
+
+    with contextlib.nullcontext(standard_input()) if name == "-" else Path(name).open("rb") as file:
+        content = file.read(_DOCUMENT_BYTES_MAX + 1)
+    if len(content) > _DOCUMENT_BYTES_MAX:
+        raise InvalidRequestError(f"{name} is larger than 256 MiB. Split it into several files.")
+    return signing.load(content, name)
 
 
 def split(target: str) -> tuple[str, str]:

@@ -1,24 +1,34 @@
-"""Faults for demos and tests. They touch only a local cluster's own files, and use no key."""
+"""Faults for demos and tests. They touch only a local cluster's own files."""
 
 import contextlib
+import os
 import secrets
+import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from sqlalchemy import Connection
 
 from nacre.local.directory import Layout
 from nacre_core.catalog import bodies, cluster, objects, segments
 from nacre_core.catalog.database import Catalog
 from nacre_core.coding.reed_solomon import generator
+from nacre_core.crypto import key_file
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.crypto.sealing import gmac
 from nacre_core.field.signature import stored_signer
 from nacre_core.format.record import Trailer, block_of
-from nacre_core.format.segment import TRAILER_BYTES, Segment
+from nacre_core.format.segment import HEADER_BYTES, TRAILER_BYTES, Segment
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError
+from nacre_node import identity
 from nacre_node.disk import fragment_path
 
 _EXTENTS_MAX = 4096
+_SECTOR_BYTES = 512
+_TRAILER_FIELDS = {"identity": 0, "signature": 22, "audit-tag": 30, "grant-tag": 46, "crc": 62}
 
 
 class FragmentOnDisk(NamedTuple):
@@ -58,12 +68,7 @@ def forge(layout: Layout, bucket: str, key: str, node: str | None) -> list[Fragm
     Without `node`, the parity holders change theirs to match, so that all still agree.
     """
     files = fragments_of(layout, bucket, key)
-    chosen = next((file for file in files if node in (None, file.node)), None)
-    if chosen is None:
-        holders = ", ".join(sorted({file.node for file in files}))
-        advice = f"Choose one of {holders}." if holders else "It is empty: choose another."
-        subject = "No node holds anything" if node is None else f"{node!r} holds nothing"
-        raise InvalidRequestError(f"{subject} of that object. {advice}")
+    chosen = _held_by(files, node)
     segment, shape = chosen.segment, chosen.segment.geometry
     changes = {chosen: 1}
     if node is None:
@@ -76,14 +81,107 @@ def forge(layout: Layout, bucket: str, key: str, node: str | None) -> list[Fragm
     return list(changes)
 
 
-def _forge_record(file: FragmentOnDisk, group: int, position: int, difference: int) -> None:
-    offset = file.segment.record_offset(group, file.number)
-    record = memoryview(bytearray(file.segment.record_bytes))
+def flip(layout: Layout, bucket: str, key: str, node: str | None, field: str) -> FragmentOnDisk:
+    file = _held_by(fragments_of(layout, bucket, key), node)
+    segment = file.segment
+    record = segment.record_offset(secrets.randbelow(segment.geometry.groups), file.number)
+    offsets = {name: record + segment.coded_bytes + at for name, at in _TRAILER_FIELDS.items()} | {
+        "block": record + secrets.randbelow(segment.coded_bytes),
+        "header": secrets.randbelow(HEADER_BYTES),
+        "footer": segment.fragment_bytes - 1 - secrets.randbelow(HEADER_BYTES),
+    }
+    with _editing(file, offsets[field], 1) as byte:
+        byte[0] ^= 1
+    return file
+
+
+def damage(layout: Layout, bucket: str, key: str, node: str | None, fault: str) -> FragmentOnDisk:
+    files = fragments_of(layout, bucket, key)
+    if fault == "wrong-parity":
+        files = [file for file in files if file.number >= file.segment.geometry.k]
+    file = _held_by(files, node)
+    size, segment = file.segment.fragment_bytes, file.segment
+    siblings = (other for other in files if other.segment == segment and other != file)
+    match fault:
+        case "truncate":
+            os.truncate(file.path, size * 3 // 4)
+        case "extend":
+            os.truncate(file.path, size + _SECTOR_BYTES)
+        case "misdirect-block":
+            with _editing(file, HEADER_BYTES, segment.record_bytes) as record:
+                record[:] = next(siblings).path.read_bytes()[HEADER_BYTES:][: len(record)]
+        case "misdirect-file":
+            shutil.copyfile(next(siblings).path, file.path)
+        case "lose-write":
+            file.path.unlink()
+        case "tear-write":
+            os.truncate(file.path, size // 2 // _SECTOR_BYTES * _SECTOR_BYTES)
+            os.truncate(file.path, size)
+        case "wrong-parity":
+            _tag_wrong_parity(file, key_file.load(layout.master_key))
+        case _:
+            raise InvalidRequestError(f"There is no fault {fault!r}. See `nacre chaos --help`.")
+    return file
+
+
+def node_directory(layout: Layout, node: str) -> Path:
+    known = {path.parent.name: path.parent for path in layout.nodes.glob(f"*/{identity.FILE_NAME}")}
+    if node not in known:
+        raise InvalidRequestError(f"{layout.root} has no node {node!r}. Check --data and --node.")
+    return known[node]
+
+
+def snapshot(layout: Layout, node: str) -> Path:
+    source, copy = node_directory(layout, node) / "fragments", layout.root / "chaos" / node
+    shutil.rmtree(copy, ignore_errors=True)
+    return Path(shutil.copytree(source, copy))
+
+
+def roll_back(layout: Layout, node: str) -> None:
+    target, copy = node_directory(layout, node) / "fragments", layout.root / "chaos" / node
+    if not copy.is_dir():
+        raise InvalidRequestError(f"There is no copy of {node}. Run `nacre chaos snapshot` first.")
+    shutil.rmtree(target)
+    shutil.move(copy, target)
+
+
+def _held_by(files: list[FragmentOnDisk], node: str | None) -> FragmentOnDisk:
+    for file in files:
+        if node in (None, file.node):
+            return file
+    if not files:
+        raise InvalidRequestError("That object is empty, so it has no files. Choose another.")
+    holders = ", ".join(sorted({file.node for file in files}))
+    raise InvalidRequestError(f"{node!r} holds no such part of that object. Choose from {holders}.")
+
+
+@contextlib.contextmanager
+def _editing(file: FragmentOnDisk, offset: int, length: int) -> Iterator[memoryview]:
+    content = memoryview(bytearray(length))
     with file.path.open("r+b") as stored:
         stored.seek(offset)
-        stored.readinto(record)
-        record[position] ^= difference
-        [signature] = stored_signer().sign([block_of(record)])
-        record[-TRAILER_BYTES:] = Trailer.of(record)._replace(signature=signature).pack()
+        stored.readinto(content)
+        yield content
         stored.seek(offset)
-        stored.write(record)
+        stored.write(content)
+
+
+def _forge_record(file: FragmentOnDisk, group: int, position: int, difference: int) -> None:
+    """Reads one byte and the trailer: the signature is mended by difference."""
+    start = file.segment.record_offset(group, file.number)
+    with _editing(file, start + position, 1) as byte:
+        byte[0] ^= difference
+    with _editing(file, start + file.segment.coded_bytes, TRAILER_BYTES) as stored:
+        trailer = Trailer.of(stored)
+        signature = stored_signer().updated(trailer.signature, position, bytes([difference]))
+        stored[:] = trailer._replace(signature=signature).pack()
+
+
+def _tag_wrong_parity(file: FragmentOnDisk, master: MasterKey) -> None:
+    segment = file.segment
+    _forge_record(file, 0, 0, 1)
+    with _editing(file, segment.record_offset(0, file.number), segment.record_bytes) as record:
+        trailer = Trailer.of(record)
+        keys = master.audit_key(segment.key_ids.audit), master.grant_key(segment.key_ids.grant)
+        tags = [gmac(AESGCM(key), trailer.identity, block_of(record)) for key in keys]
+        record[-TRAILER_BYTES:] = Trailer(trailer.identity, trailer.signature, *tags).pack()

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from nacre.sdk.discovery import LOCK_FILE
 from nacre_auditor.store.cluster import identify
-from nacre_core.catalog import cluster, garbage
+from nacre_core.catalog import cluster, garbage, standing
 from nacre_core.catalog.cluster import ClusterRecord, NodeRecord
 from nacre_core.catalog.database import Catalog
 from nacre_core.coding.profile import Profile
@@ -107,6 +107,8 @@ class Setup:
                         continue
                     node_id = self.nodes[name].id
                 cluster.save_node(db, NodeRecord(node_id, name, url, zone))
+                if name in replace:  # a new disk has no history
+                    standing.save(db, node_id, standing.History())
             cluster.set_default_profile(db, str(self.profile))
             # Whoever held a lease is gone, since the directory's lock is ours.
             garbage.expire_leases(db, math.inf)
@@ -140,7 +142,10 @@ class Setup:
         return node_id
 
     def _identity(self, name: str, node_id: bytes) -> Identity:
-        secret = self.master.node_secret(self.record.id, node_id)
         return Identity(
-            cluster_id=self.record.id.hex(), node_id=node_id.hex(), name=name, secret=secret
+            cluster_id=self.record.id.hex(),
+            node_id=node_id.hex(),
+            name=name,
+            public_key=self.master.signing_key().public.hex(),
+            secret=self.master.node_secret(self.record.id, node_id),
         )

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
+from urllib.parse import urlsplit
 
 from nacre.local.directory import LOCAL_ZONE, Layout, Setup
 from nacre.local.processes import Child, Children
@@ -68,13 +69,16 @@ def running(options: Options) -> Iterator[LocalCluster]:
             cluster_file.unlink(missing_ok=True)
             front = listener(options.port)
             with contextlib.closing(Setup(layout, profile)) as setup:
-                sockets = {name: listener() for name in _node_names(options, setup)}
+                sockets = {
+                    name: stack.enter_context(_node_listener(setup, name))
+                    for name in _node_names(options, setup)
+                }
                 addresses = {name: (url_of(each), LOCAL_ZONE) for name, each in sockets.items()}
                 down = setup.enrol(addresses, options.replace)
         children = stack.enter_context(contextlib.closing(Children(options.log)))
         # First to stop, so that their last requests still find the nodes.
         stack.callback(children.stop, ["gateway", "auditor"])
-        _start_nodes(layout, children, sockets, down)
+        _start_nodes(layout, children, sockets, down, manual=options.manual)
         _start_trusted(layout, children, front, listener(), manual=options.manual)
         url = children.all["gateway"].url
         cluster = LocalCluster(
@@ -116,14 +120,28 @@ def _node_names(options: Options, setup: Setup) -> list[str]:
     return names
 
 
+def _node_listener(setup: Setup, name: str) -> socket.socket:
+    """On its last port if that is free, since grants name the nodes' addresses."""
+    with contextlib.suppress(KeyError, SetupError):
+        return listen(_HOST, urlsplit(setup.nodes[name].url).port or 0)
+    return listen(_HOST, 0)
+
+
 def _start_nodes(
-    layout: Layout, children: Children, sockets: dict[str, socket.socket], down: dict[str, str]
+    layout: Layout,
+    children: Children,
+    sockets: dict[str, socket.socket],
+    down: dict[str, str],
+    *,
+    manual: bool,
 ) -> None:
     for name, listener in sockets.items():
         if name in down:
             listener.close()
         else:
-            children.start(name, ["node", "--data", layout.nodes / name], listener)
+            children.start(
+                name, ["node", "--data", layout.nodes / name, *["--manual"] * manual], listener
+            )
     # The others must find the nodes up, to learn whether the catalog is behind them.
     for child in children.all.values():
         if not child.comes_up():
@@ -150,6 +168,7 @@ def _describe(cluster: LocalCluster, setup: Setup, addresses: dict[str, tuple[st
         "token": cluster.token,
         "access_key": access_key,
         "secret_key": secret_key,
+        "public_key": setup.master.signing_key().public.hex(),
         "gateway": {"pid": pids["gateway"]},
         "auditor": {"url": cluster.children["auditor"].url, "pid": pids["auditor"]},
         "nodes": [

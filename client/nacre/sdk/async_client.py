@@ -16,6 +16,7 @@ from nacre.sdk.sending import AsyncSource, Sending
 from nacre_core.wire import api
 from nacre_core.wire.edits import MonitorState, Patching
 from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.grants import Grant, GrantInfo, Revocation
 from nacre_core.wire.names import Grouping
 from nacre_core.wire.reports import AuditSummary, Report
 
@@ -215,6 +216,23 @@ class AsyncClient:
             for item in page.reports:
                 yield item
             after = page.next
+
+    async def public_key(self) -> str:
+        return (await self._send(calls.public_key())).public_key
+
+    async def create_grant(self, bucket: str, *, days: float = 30, label: str = "") -> Grant:
+        return await self._send(calls.create_grant(bucket, days, label))
+
+    async def grants(self) -> AsyncIterator[GrantInfo]:
+        after: str | None = ""
+        while after is not None:
+            page = await self._send(calls.grants(after))
+            for item in page.grants:
+                yield item
+            after = page.next
+
+    async def revoke_grant(self, grant_id: str) -> Revocation:
+        return await self._send(calls.revoke_grant(grant_id))
 
     async def collect(self, *, accept_catalog: bool = False) -> api.Collection:
         return await self._send(calls.collect(accept_catalog))

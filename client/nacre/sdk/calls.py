@@ -14,6 +14,7 @@ from nacre_core import __version__
 from nacre_core.wire import api, names
 from nacre_core.wire.edits import MonitorState, Patching, Pins
 from nacre_core.wire.errors import InvalidRequestError, NacreError, UnreachableError, error_class
+from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
 from nacre_core.wire.reports import AuditRequest, Report, ReportPage
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -225,3 +226,21 @@ def pin_monitor(period_s: float | None, threshold_bytes: int | None) -> Call[Mon
 
 def patch() -> Call[Patching]:
     return Call("POST", "/v1/monitor/patch", Patching, patient=True)
+
+
+def public_key() -> Call[api.PublicKey]:
+    return Call("GET", names.PUBLIC_KEY_PATH, api.PublicKey)
+
+
+def create_grant(bucket: str, days: float, label: str) -> Call[Grant]:
+    names.utf8(label, "The label")
+    asked = document(GrantRequest, bucket=names.check_bucket_name(bucket), days=days, label=label)
+    return Call("POST", "/v1/grants", Grant, content=asked, patient=True)
+
+
+def grants(after: str) -> Call[GrantPage]:
+    return Call("GET", "/v1/grants", GrantPage, {"after": after})
+
+
+def revoke_grant(grant_id: str) -> Call[Revocation]:
+    return Call("DELETE", f"/v1/grants/{_encoded(grant_id)}", Revocation)

@@ -17,6 +17,7 @@ from nacre.sdk.sending import Sending, Source
 from nacre_core.wire import api
 from nacre_core.wire.edits import MonitorState, Patching
 from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.grants import Grant, GrantInfo, Revocation
 from nacre_core.wire.names import Grouping
 from nacre_core.wire.reports import AuditSummary, Report
 
@@ -227,6 +228,24 @@ class Client:
             yield from page.reports
             after = page.next
 
+    def public_key(self) -> str:
+        """In hex. It verifies the cluster's reports."""
+        return self._send(calls.public_key()).public_key
+
+    def create_grant(self, bucket: str, *, days: float = 30, label: str = "") -> Grant:
+        """Its JSON is the file for `nacre audit --grant`, and a secret."""
+        return self._send(calls.create_grant(bucket, days, label))
+
+    def grants(self) -> Iterator[GrantInfo]:
+        after: str | None = ""
+        while after is not None:
+            page = self._send(calls.grants(after))
+            yield from page.grants
+            after = page.next
+
+    def revoke_grant(self, grant_id: str) -> Revocation:
+        return self._send(calls.revoke_grant(grant_id))
+
     def collect(self, *, accept_catalog: bool = False) -> api.Collection:
         """Frees all space that can safely be freed."""
         return self._send(calls.collect(accept_catalog))
@@ -255,3 +274,9 @@ class Client:
                 response.read()
         calls.raise_for_problem(response)
         return response
+
+
+def fetch_public_key() -> str:
+    """From NACRE_URL or a local cluster. The route is open, so no token is needed or sent."""
+    with Client(token="none") as client:  # noqa: S106
+        return client.public_key()

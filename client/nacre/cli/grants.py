@@ -1,0 +1,129 @@
+"""Commands for grants, and the outsider's audit under one."""
+
+import os
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nacre.cli import output
+from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time
+from nacre.cli.targets import connect, read_document
+from nacre.sdk.discovery import default_directory
+from nacre_core.wire.errors import IntegrityError, InvalidRequestError
+
+if TYPE_CHECKING:
+    from nacre_core.signing import SigningKey
+    from nacre_core.wire.grants import Grant
+    from nacre_core.wire.reports import Report
+
+grant = typer.Typer(name="grant", help="Let an outsider audit one bucket.", no_args_is_help=True)
+
+
+@grant.command()
+def create(
+    bucket: str,
+    file: Annotated[Path, typer.Argument(help="A new file, for the outsider's eyes only.")],
+    days: Annotated[float, typer.Option(help="Until it expires.")] = 30,
+    label: Annotated[str, typer.Option(help="Who it is for.")] = "",
+    as_json: Json = False,
+) -> None:
+    """Write a grant for what the bucket holds now. Its holder can neither read nor change data."""
+    from nacre_core.runtime.files import write_durably
+
+    if os.path.lexists(file) or not file.parent.is_dir():
+        raise InvalidRequestError(
+            f"Cannot make {file}. Name a new file, in a directory that exists."
+        )
+    with connect() as client:
+        made = client.create_grant(bucket, days=days, label=label)
+    write_durably(file, made.model_dump_json().encode() + b"\n", replace=False)
+    document = made.model_dump(mode="json", include={"id", "bucket", "created_at", "expires_at"})
+    output.show(
+        document,
+        as_json,
+        f"Grant {made.id} covers {counted(len(made.segments), 'segment')} of {made.bucket}, "
+        f"until {local_time(made.expires_at)}.",
+        f"Send {file} in private. Its holder runs `nacre audit --grant FILE`.",
+    )
+
+
+@grant.command("ls")
+def list_grants(as_json: Json = False) -> None:
+    """List the grants."""
+    with connect() as client, output.listing(as_json) as add:
+        for item in client.grants():
+            state = "valid" if item.expires_at > datetime.now(UTC) else "expired"
+            until = (
+                f"{'revoked' if item.revoked_at else state:<8} until {local_time(item.expires_at)}"
+            )
+            add(item, f"{item.id}  {until}  {item.bucket}  {item.label}".rstrip())
+
+
+@grant.command()
+def revoke(grant_id: Annotated[str, typer.Argument(metavar="ID")], as_json: Json = False) -> None:
+    """Have the nodes refuse a grant. Exits with 1 if a node could not be told yet."""
+    with connect() as client:
+        done = client.revoke_grant(grant_id)
+    untold = [f"{name} is away, and is told when it is back." for name in done.nodes_untold]
+    output.show(done, as_json, f"Grant {done.id} is revoked.", *untold)
+    if untold:
+        raise typer.Exit(EXIT_FAILURE)
+
+
+def audit_under(
+    file: Path, coverage: float, key_path: Path | None, previous: Path | None
+) -> "Report":
+    import asyncio
+
+    from nacre_auditor.audit import outside
+    from nacre_core.reports import chain
+    from nacre_core.runtime import logs
+    from nacre_core.wire.reports import Report
+
+    if not 0 < coverage <= 1:
+        raise InvalidRequestError("Give --coverage as a share above 0, and up to 1.")
+    logs.configure("audit", quiet=True)
+    held = _load(file)
+    key = _own_key(key_path or default_directory().with_name("nacre-auditor.key"))
+    last = None
+    if previous is not None:
+        document = read_document(str(previous))
+        chain.verify([document], key.public)
+        last = Report.model_validate(document)
+    return asyncio.run(outside.audit(held, coverage, key, last))
+
+
+def _load(file: Path) -> "Grant":
+    """The signature shows that the file is whole. Whether it is the cluster's, the nodes judge."""
+    from pydantic import ValidationError
+
+    from nacre_core import signing
+    from nacre_core.wire.grants import Grant
+
+    document = read_document(str(file))
+    try:
+        held = Grant.model_validate(document)
+    except ValidationError:  # which would quote the keys
+        raise InvalidRequestError(
+            f"{file} is not a grant that this Nacre can read. Check the file, or upgrade."
+        ) from None
+    if not (
+        isinstance(document, dict)
+        and signing.is_signed(bytes.fromhex(held.signer), "grant", document)
+    ):
+        raise IntegrityError(f"The grant {file} has been altered. Ask for a fresh copy.")
+    return held
+
+
+def _own_key(path: Path) -> "SigningKey":
+    from nacre_core.crypto import key_file
+    from nacre_core.runtime.files import make_directories
+
+    if os.path.lexists(path):
+        return key_file.load_signing_key(path)
+    make_directories(path.absolute().parent)
+    key = key_file.create_signing_key(path)
+    output.complain(f"Made your signing key {path}. Its public key is {key.public.hex()}.")
+    return key

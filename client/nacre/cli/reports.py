@@ -1,0 +1,166 @@
+"""Commands for reports: reading, exporting and verifying them."""
+
+import re
+import sys
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from nacre.cli import output
+from nacre.cli.output import Json, counted, local_time, size
+from nacre.cli.targets import connect, read_document
+from nacre_core.wire.errors import InvalidRequestError
+
+if TYPE_CHECKING:
+    from nacre_core.wire.reports import Finding, Report
+
+report = typer.Typer(name="report", help="Read and verify audits' reports.", no_args_is_help=True)
+
+_FINDINGS_SHOWN_MAX = 50
+_PUBLIC_KEY = re.compile(r"[0-9a-f]{64}")
+
+
+@report.command("ls")
+def list_reports(
+    limit: Annotated[int | None, typer.Option(min=1, help="Only the newest so many.")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the reports, newest first."""
+    with connect() as client, output.listing(as_json) as add:
+        for item in islice(client.reports(), limit):
+            name = f"{item.number or '':>6}  {item.id}  {local_time(item.started_at)}"
+            outcome = f"{item.verdict or 'running':<13}{counted(item.finding_count, 'finding'):<14}"
+            add(item, f"{name}  {outcome}{item.origin:<8}{item.scope}")
+
+
+@report.command("show")
+def show_report(
+    name: Annotated[str, typer.Argument(metavar="ID", help="Or its number.")],
+    form: Annotated[
+        Literal["text", "json", "csv", "html"],
+        typer.Option("--format", help="Only JSON is signed."),
+    ] = "text",
+    as_json: Json = False,
+) -> None:
+    """Show one report."""
+    with connect() as client:
+        print_report(client.report(name), "json" if as_json else form)
+
+
+@report.command()
+def export(
+    since: Annotated[int, typer.Option(min=1, help="The first number.")] = 1,
+) -> None:
+    """Print the chain of reports as one JSON array, oldest first, for `verify`."""
+    with connect() as client, output.listing(as_json=True) as add:
+        numbers = [item.number for item in client.reports() if (item.number or 0) >= since]
+        for number in sorted(filter(None, numbers)):
+            add(client.report(str(number)), "")
+
+
+@report.command()
+def key(as_json: Json = False) -> None:
+    """Print the cluster's public key, for whoever is to verify its reports."""
+    from nacre.sdk.client import fetch_public_key
+
+    public_key = fetch_public_key()
+    output.show({"public_key": public_key}, as_json, public_key)
+
+
+@report.command()
+def verify(
+    files: Annotated[
+        list[str],
+        typer.Argument(metavar="FILE...", help="Reports or arrays of them, oldest first."),
+    ],
+    public: Annotated[
+        str | None,
+        typer.Option(
+            "--key", metavar="PUBLIC", help="In hex, or a file. Default: ask the cluster."
+        ),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Check that reports are unaltered, and form a chain with no gap. Exits with 1 if not."""
+    from nacre.sdk.client import fetch_public_key
+    from nacre_core.reports import chain
+
+    def documents() -> Iterator[object]:
+        for name in files:
+            found = read_document(name)
+            yield from found if isinstance(found, list) else [found]
+
+    public_key = _public_key(fetch_public_key() if public is None else public)
+    numbers = chain.verify(documents(), public_key)
+    first, last = numbers[0], numbers[-1]
+    which = f"Report {first} is" if first == last else f"Reports {first} to {last} are in order,"
+    document: dict[str, object] = {"first": first, "last": last, "public_key": public_key.hex()}
+    output.show(document, as_json, f"{which} unaltered, and signed by {public_key.hex()}.")
+
+
+def print_report(result: "Report", form: str) -> None:
+    if form in ("csv", "html"):
+        from nacre_core.reports import forms
+
+        sys.stdout.buffer.write((forms.as_csv if form == "csv" else forms.as_page)(result).encode())
+    else:
+        output.show(result, form == "json", *_describe(result))
+
+
+def _public_key(given: str) -> bytes:
+    from nacre_core.runtime.files import read_text
+
+    text = given
+    if not _PUBLIC_KEY.fullmatch(given.strip().lower()) and Path(given[:4000]).is_file():
+        text = read_text(Path(given))
+    text = "".join(text.lower().split())
+    if not _PUBLIC_KEY.fullmatch(text):
+        raise InvalidRequestError(
+            "--key takes the 64 hex digits that `nacre report key` prints, or a file of them."
+        )
+    return bytes.fromhex(text)
+
+
+def _describe(result: "Report") -> list[str]:
+    from nacre_core.wire.reports import MEANINGS
+
+    lines = [
+        f"Audit {result.id} of {result.scope}, at coverage {result.coverage:.3g}",
+        f"Covered {size(result.bytes_covered)} on the nodes, and moved "
+        f"{size(result.bytes_transferred)}.",
+        *map(_finding_line, result.findings[:_FINDINGS_SHOWN_MAX]),
+    ]
+    if (more := result.finding_count - _FINDINGS_SHOWN_MAX) > 0:
+        lines.append(f"  ... and {more:,} more, which the report's JSON lists.")
+    lines += [f"Lost: {name.bucket}/{name.key}" for name in result.objects_lost]
+    lines += [
+        f"Damage to {100 * row.damaged_share:.3g}% of the groups would have been caught with "
+        f"chance {100 * row.chance:g}%."
+        for row in result.detection
+    ]
+    lines += [f"Note: {note}" for note in result.notes]
+    lines.append(f"Verdict: {result.verdict or 'none yet'}. {MEANINGS[result.verdict]}")
+    mendable = any(finding.groups for finding in result.findings)
+    if (
+        result.verdict == "damaged"
+        and mendable
+        and result.origin == "request"
+        and not result.repair
+    ):
+        lines.append("To mend it, audit again without --no-repair.")
+    return lines
+
+
+def _finding_line(finding: "Finding") -> str:
+    if finding.kind in ("offline", "stalled"):
+        return f"  {finding.node}: {finding.kind}. {finding.detail}"
+    blocks = sum(last - first + 1 for first, last in finding.groups)
+    extent = counted(blocks, "block") if blocks else "the header, footer or length of a file"
+    owner = (
+        f"segment {finding.segment}" if finding.key is None else f"{finding.bucket}/{finding.key}"
+    )
+    state = "repaired" if finding.repaired else "not repaired"
+    return f"  {finding.node}: {finding.kind}, {extent} of {owner}, {state}. {finding.detail}"
