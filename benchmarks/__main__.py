@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import edits, kernel, poisson, store
+from benchmarks import audits, edits, kernel, poisson, store
 
 BENCHMARKS = {
     "encode": kernel.encode,
@@ -12,6 +12,11 @@ BENCHMARKS = {
     "insert": edits.insert,
     "pages": edits.pages,
     "patch": edits.patch,
+    "full-audit": audits.full_audit,
+    "rebuild": audits.rebuild,
+    "background": audits.background,
+    "many": audits.many,
+    "detection": audits.detection,
     "monitor": poisson.monitor,
 }
 
