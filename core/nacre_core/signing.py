@@ -61,7 +61,9 @@ def load(content: bytes, what: str) -> Any:
     try:
         return json.loads(content, object_pairs_hook=unique)
     except (ValueError, RecursionError) as error:
-        raise IntegrityError(f"{what} is not valid JSON: {error}. Get a fresh copy.") from None
+        raise IntegrityError(
+            f"{what} is not valid JSON: {error}. Only the JSON form is signed."
+        ) from None
 
 
 def _unsigned(document: Document) -> bytes:

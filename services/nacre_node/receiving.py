@@ -36,10 +36,11 @@ def store(disk: Disk, name: FragmentName, content: Rope) -> None:
     disk.store(name, content)
 
 
-def mend(disk: Disk, name: FragmentName, content: Rope) -> None:
+def mend(disk: Disk, name: FragmentName, content: Rope, *, holes: bool = False) -> None:
     """`content` is a header and any records. The other records are kept from the old file.
 
-    The file is replaced whole, since a torn write in place could harm good neighbours.
+    The file is replaced whole, since a torn write in place could harm good neighbours. With
+    `holes` there must be no old file, and the other records are left as zeros.
     """
     segment = segment_of(name, content.view(0, HEADER_BYTES))
     size = segment.record_bytes
@@ -50,6 +51,12 @@ def mend(disk: Disk, name: FragmentName, content: Rope) -> None:
     _require_whole(name, segment, groups, records)
     with disk.open(name) as old:
         fresh = dict(zip(groups, records, strict=True))
+        if holes:
+            if old is not None:
+                raise ConflictError(
+                    f"Fragment {name} exists, so one with holes must not replace it."
+                )
+            fresh = dict.fromkeys(range(segment.geometry.groups), memoryview(bytes(size))) | fresh
         disk.store(name, _merged(name, segment, fresh, old or FragmentFile(None)))
 
 

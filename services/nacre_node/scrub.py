@@ -64,17 +64,20 @@ class Scrub:
             place.after, place.started_at = "", time.time()
         free, total = await asyncio.to_thread(self._disk.space)
         # Paced to end in half the period, which leaves room for stops.
-        bytes_per_s = max(_BYTES_PER_S_MIN, 2 * (total - free) / self._period_s)
+        bytes_per_s = max(2 * (total - free) / self._period_s, 1)
         saved_at = time.monotonic()
         try:
             while names := (await asyncio.to_thread(self._disk.inventory, place.after)).names:
                 for text in names:
                     began = time.monotonic()
-                    cost = await self._check(text)
+                    size = await self._check(text)
                     place.after = text
                     if began - saved_at > _SAVE_PERIOD_S:
                         saved_at = await self._save()
-                    await asyncio.sleep(began + cost / bytes_per_s - time.monotonic())
+                    gentle_s = (size + _FILE_COST_BYTES) / _BYTES_PER_S_MIN
+                    await asyncio.sleep(
+                        began + min(gentle_s, size / bytes_per_s) - time.monotonic()
+                    )
             place.after, place.finished_at = None, time.time()
         finally:
             await self._save()
@@ -83,14 +86,14 @@ class Scrub:
         try:
             name = FragmentName.parse(text)
         except InvalidRequestError:
-            return _FILE_COST_BYTES
+            return 0
         size, sound = await asyncio.to_thread(self._read_back, name)
         if not sound:
             log.warning("scrub met damage", fragment=text)
             while len(self.findings) >= BATCH_FRAGMENTS_MAX:  # noqa: ASYNC110  (rare, and slow)
                 await asyncio.sleep(1)
             self.findings.add(text)
-        return size + _FILE_COST_BYTES
+        return size
 
     def _read_back(self, name: FragmentName) -> tuple[int, bool]:
         with self._disk.open(name, direct=True) as file:

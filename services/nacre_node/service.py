@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -113,7 +114,9 @@ class _Node:
         return await self._receive(request, receiving.store)
 
     async def mend(self, request: Request) -> Response:
-        return await self._receive(request, receiving.mend)
+        return await self._receive(
+            request, partial(receiving.mend, holes="holes" in request.query_params)
+        )
 
     async def read(self, request: Request) -> Response:
         asked = await requests.read_json(request, wire.Reads, _DOCUMENT_BYTES_MAX)

@@ -127,3 +127,28 @@ def test_chaos_keeps_to_a_cluster_s_own_directory(cluster, bucket, tmp_path):
     )
     assert cluster.run("chaos", "flip", f"{bucket}/k", "--data", tmp_path).returncode == 1
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_bad_sector_with_no_parity_to_spare_costs_only_its_group(cluster, client, bucket):
+    client.put(bucket, "k", data := payload(4 * MIB))
+    fragments = cluster.fragments(bucket, "k")
+    for fragment in fragments[4:]:
+        fragment.path.unlink()
+    flip_block(fragments[3], group=23)  # the object's last block
+    survivors = cluster.snapshot()
+    assert client.audit().verdict == "lost"
+    assert survivors.items() <= cluster.snapshot().items()
+    cluster.kill(fragments[0].node, fragments[1].node)
+    start = 23 * fragments[0].segment.geometry.block_bytes
+    assert client.get(bucket, "k", length=start) == data[:start]
+
+
+def test_a_fragment_that_its_disk_cannot_take_back_moves_to_a_spare(cluster, client, bucket):
+    client.put(bucket, "k", payload(MIB))
+    before, victim = cluster.snapshot(), cluster.fragments(bucket, "k")[2]
+    flip_block(victim, group=4)
+    cluster.revive(victim.node, rogue="read_only")
+    [finding] = client.audit().findings
+    assert (finding.node, finding.groups, finding.repaired) == (victim.node, [(4, 4)], True)
+    moved = cluster.fragments(bucket, "k")[2]
+    assert (moved.node != victim.node, moved.path.read_bytes()) == (True, before[victim.path])

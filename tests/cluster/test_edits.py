@@ -166,6 +166,7 @@ BAD_EDITS = [
     (400, "op=batch", batch(GOOD, {"op": "append", "data": "plain text"}), {}, "edits.1.data"),
     (400, "op=batch", batch(*[{"op": "truncate", "length": 4}] * 2), {}, "overlap"),
     (416, "op=batch", batch(GOOD, {"op": "delete", "offset": 10, "length": 1}), {}, "outside"),
+    (400, "op=batch", batch({"op": "replace", "offset": 0, "length": 2}), {}, "needs `data`"),
     (413, "op=batch", b" " * (8 * MIB + 1), {}, "too large"),
 ]
 

@@ -82,6 +82,7 @@ def test_a_patch_while_nodes_are_away_weakens_nothing(cluster, client, bucket):
 
     cluster.revive("node-1")
     assert client.patch().objects_patched == 1
+    client.status()  # so that the gateway, too, sees the node back
     assert client.stat(bucket, "k").health == "ok"
     cluster.kill("node-3", "node-4")
     assert client.get(bucket, "k") == data + b"page"

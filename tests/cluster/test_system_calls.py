@@ -57,7 +57,9 @@ def durable_reply(calls, path, port, after=None):
     ]
     assert first(calls, sync_of(temporary), after=writes[-1]).ended < renamed.began
     named = first(calls, sync_of(path.parent), after=renamed)
-    reply = first(calls, rf"^write.*:{port}->.*HTTP/1.1 204", after)
+    asked = first(calls, rf":{port}->.*(PUT|PATCH) /v1/fragments/{re.escape(path.name)}", after)
+    connection = re.search(r"<TCP:\[(.*?)\]>", asked.text)[1]
+    reply = first(calls, rf"^write.*{re.escape(connection)}.*HTTP/1.1 204", asked)
     assert named.ended < reply.began
     return reply
 

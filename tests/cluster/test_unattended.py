@@ -242,3 +242,38 @@ def test_the_auditor_dies_at_each_step_of_a_move(start_cluster):
     cluster.revive("auditor", away)
     assert (client.audit().verdict, client.collect().fragments_unknown) == ("intact", 0)
     assert len(cluster.files()) == 3
+
+
+def test_a_node_that_answers_only_probes_is_given_up_on(start_cluster):
+    env = {"NACRE_GRACE_S": "6", "NACRE_PASS_PERIOD_S": "2", "NACRE_NODE_DEADLINE_S": "2"}
+    cluster = start_cluster("--nodes", "3", "--profile", "rs:1+1", manual=False, env=env)
+    cluster.client.create_bucket("alone")
+    cluster.client.put("alone", "k", b"x")
+    cluster.go_rogue("drip", slow := cluster.fragments("alone", "k")[0].node)
+    wait_until(lambda: slow not in cluster.client.stat("alone", "k").nodes, "its data has moved")
+
+
+def test_a_loss_is_told_even_if_the_auditor_dies_on_finding_it(start_cluster, webhook):
+    url, alerts = webhook
+    cluster, leave_alone = with_passes_just_done(start_cluster, [], *SMALL, NACRE_WEBHOOK_URL=url)
+    cluster.client.put("alone", "k", payload(MIB))
+    for fragment in cluster.fragments("alone", "k")[:2]:
+        fragment.path.unlink()
+    cluster.revive("auditor", rogue="die:6")  # as soon as the loss is in the catalog
+    assert cluster.http.post("/v1/audits").status_code == 503
+    assert cluster.client.status().segments_lost == 1
+    client = leave_alone()
+    [alert] = wait_until(lambda: alerts, "it is told")
+    assert (alert["event"], client.report(alert["report"]).finding_count) == ("loss", 2)
+
+
+def test_a_node_that_is_back_within_a_pass_owes_what_it_missed(start_cluster):
+    cluster, leave_alone = with_passes_just_done(start_cluster, ["full", "coherence"], *SMALL)
+    cluster.client.put("alone", "k", payload(64 * MIB))
+    client = leave_alone()
+    cluster.kill("node-1")
+    query(cluster, "UPDATE passes SET started_at = 0 WHERE name = 'full'")
+    wait_until(lambda: query(cluster, "SELECT 1 FROM passes WHERE after != x''"), "a step is done")
+    cluster.revive("node-1")
+    wait_until(lambda: client.stat("alone", "k").checked_at, "all is checked", 50)
+    assert cluster.metrics()["nacre_passes_total:full"] == 1

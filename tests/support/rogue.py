@@ -9,6 +9,10 @@ import itertools
 import os
 import signal
 import sys
+import threading
+
+# A process frozen inside a transaction would hold SQLite's lock against all the others.
+_committing = threading.Lock()
 
 
 def around(owner, name, before=lambda: None, after=lambda: None):
@@ -37,7 +41,8 @@ def signal_at_step(steps, number, how=signal.SIGKILL):
 
     def step():
         if next(counter) == int(number):
-            os.kill(os.getpid(), how)
+            with _committing:
+                os.kill(os.getpid(), how)
 
     for owner, name in steps:
         around(owner, name, step, step)
@@ -47,6 +52,13 @@ def _trusted_steps():
     from nacre_core.catalog.database import Catalog
     from nacre_core.nodes.client import NodeClient
 
+    write_now = Catalog.write_now
+
+    def write_undisturbed(*arguments):
+        with _committing:
+            return write_now(*arguments)
+
+    Catalog.write_now = write_undisturbed
     return [(Catalog, "write_now"), *((NodeClient, name) for name in ("put", "mend", "delete"))]
 
 
@@ -78,7 +90,16 @@ def short_answers():
 def forget_repairs():
     from nacre_node import receiving
 
-    receiving.mend = lambda *_arguments: None
+    receiving.mend = lambda *_arguments, **_options: None
+
+
+def read_only():
+    from nacre_node.disk import Disk
+
+    def store(*_arguments):
+        raise OSError(30, os.strerror(30))
+
+    Disk.store = store
 
 
 def undeletable(name):

@@ -248,6 +248,11 @@ def test_the_repair_queue_ranks_backs_off_and_clears(catalog):
     catalog.write_now(repairs.clear, [safe], time.time())
     assert catalog.read_now(repairs.due, 9) == [risky]
     assert catalog.read_now(repairs.count) == (2, 1)
+    catalog.write_now(repairs.notice, lost, -1, [5])  # new damage ends the backoff
+    assert catalog.read_now(repairs.due, 9) == [risky, lost]
+    catalog.write_now(repairs.postpone, lost, -1, None, [5])
+    catalog.write_now(repairs.notice, lost, -1, [5])
+    assert catalog.read_now(repairs.due, 9) == [risky]
 
 
 def test_reports_are_paged_newest_first(catalog):

@@ -11,7 +11,7 @@ from nacre_auditor.audit.office import News, Office
 from nacre_auditor.audit.repair import Repair
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import LISTED_MAX, Brief
-from nacre_core.catalog import objects, repairs, segments
+from nacre_core.catalog import objects, repairs, reports, segments
 from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.nodes.client import metered
 from nacre_core.runtime.logs import log
@@ -39,6 +39,7 @@ class Audit:
         self._finished_at: datetime | None = None
         self.news = News()
         self.met_new_damage = False
+        self.ran_to_its_end = False
 
     def report(self) -> Report:
         """As far as the audit has come."""
@@ -53,6 +54,7 @@ class Audit:
         try:
             with metered(self._survey.meter):
                 await self._work_through(pages)
+            self.ran_to_its_end = True
         except NacreError as error:
             self._tally.at_best("inconclusive", f"The audit stopped early. {error.detail}")
         except Exception as error:
@@ -60,6 +62,9 @@ class Audit:
             self._tally.at_best("inconclusive", "The audit failed. The auditor's log says why.")
         self._finished_at = datetime.now(UTC)
         return self.report()
+
+    def readmit_returned(self) -> None:
+        self._examiner.readmit_returned()
 
     async def file(self) -> Report:
         return await self._catalog.write(self._office.file, self.report(), self.news)
@@ -115,21 +120,31 @@ class Audit:
             mended = all(fault.repaired for fault in faults.values())
             if not mended and not await self._catalog.read(segments.placements, [segment_id]):
                 return
-            lost = isinstance(failure, DataLostError)
-            entry = await self._catalog.write(
-                lambda db: ledger.enter(
-                    db, case, None if failure and not lost else lost, follow_up=self._brief.partial
-                )
-            )
-        self.news.faulty_nodes.update(case.holders[number].name for number in entry.new_faults)
-        self.news.loss |= entry.newly_lost
+            await self._enter(case, failure, names)
+
+    async def _enter(self, case: Case, failure: NacreError | None, names: list[ObjectName]) -> None:
+        lost = isinstance(failure, DataLostError)
         if failure and lost:
             self._tally.add_loss(names, failure.detail)
         elif failure:
             self._tally.at_best("inconclusive", f"A repair could not be made. {failure.detail}")
         self._survey.add_findings(case, self._name_among(names))
-        if entry.new_faults or entry.newly_lost:
-            log.warning("audit met damage", segment=segment_id.hex(), mended=mended, lost=lost)
+        report, told = self.report(), self.news
+
+        def enter(db: Connection) -> News:
+            known_lost = None if failure and not lost else lost
+            entry = ledger.enter(db, case, known_lost, follow_up=self._brief.partial)
+            news = News(
+                frozenset(case.holders[at].name for at in entry.new_faults), entry.newly_lost
+            )
+            # What the ledger has entered is never news again, so a crash must not lose its report.
+            if news and (report.finding_count <= SEGMENTS_PER_PAGE or told | news != told):
+                reports.save(db, report)
+            return news
+
+        if news := await self._catalog.write(enter):
+            self.news |= news
+            log.warning("audit met damage", segment=case.placed.segment.id.hex(), lost=lost)
 
     async def _mend(self, case: Case) -> NacreError | None:
         repair = self._repair(case)
@@ -151,7 +166,7 @@ class Audit:
 
         if self._examiner.owed:
             await self._catalog.write(queue_owed)
-        for node, absence in self._examiner.absences.items():
+        for node, absence in sorted(self._examiner.absences.items(), key=lambda it: it[0].name):
             names = await self._catalog.read(objects.using, absence.first_case.placed.segment.id, 1)
             self._survey.add_absence(node, self._name_among(names))
 

@@ -103,7 +103,7 @@ class Desk:
                 "finished_at": datetime.now(UTC),
                 "notes": [*report.notes, note],
             }
-            blamed = {finding.node for finding in report.findings if finding.blamed}
+            blamed = frozenset(finding.node for finding in report.findings if finding.blamed)
             news = News(blamed, loss=bool(report.objects_lost))
             self._office.file(db, report.model_copy(update=ending), news)
         for name in moves.unfinished(db):

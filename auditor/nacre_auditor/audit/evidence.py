@@ -17,6 +17,7 @@ from nacre_core.wire.node import FragmentAnswer
 # Ciphertext never signs to zero, and zeros are the one codeword that needs no collusion.
 _ZERO = bytes(SIGNATURE_BYTES)
 
+UNWRITTEN = "The node was away when this segment was written."
 _ADMITTED: dict[DamageKind, str] = {
     "corrupt": "The node reports bytes that do not match their checksum.",
     "missing": "The node has no such file.",
@@ -106,8 +107,7 @@ class Evidence:
         self._open = None
         everything = range(self.segment.geometry.groups)
         if number in self._unwritten:
-            detail = "The node was away when this segment was written."
-            self._find(number, "missing", detail, everything, blamed=False)
+            self._find(number, "missing", UNWRITTEN, everything, blamed=False)
         else:
             self._find(number, "missing", _ADMITTED["missing"], everything)
 

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -24,6 +24,8 @@ from nacre_core.wire.names import DamageKind
 from nacre_core.wire.node import FragmentAnswer, FragmentName
 
 _SEGMENTS_AT_ONCE = 16
+# What a node misses beyond this waits for the next pass.
+_SKIPPED_MAX = 4096
 
 # Whether a record's keyed tags hold, given its group and index.
 TagCheck = Callable[[int, int, memoryview], bool]
@@ -92,6 +94,7 @@ class Examiner:
         # What a node was asked and left unanswered, with the groups whose blocks it withheld.
         # Forgetting that would let it stall whenever its bad blocks are drawn.
         self.owed: list[tuple[PlacedSegment, list[int]]] = []
+        self._skipped: dict[Node, deque[PlacedSegment]] = {}
         self._sampled: set[Node] = set()
 
     async def examine(self, asked: Iterable[Asked]) -> list[Case]:
@@ -114,38 +117,32 @@ class Examiner:
         while wanted := case.evidence.blocks_to_fetch():
             await self._fetch(case, wanted)
 
-    async def confirm(
-        self, node: Node, name: FragmentName, segment: Segment, records: Mapping[int, memoryview]
-    ) -> bool:
-        """Whether a fragment just written answers as the rebuilt records do, under a fresh α."""
-        signer, groups = await _fresh_signer(), sorted(records)
-        try:
-            answers = await node.client.challenge(signer.alpha, [Read(name, segment, groups)])
-        except NodeError as error:
-            node.failed(error)
-            return False
-        expected = await compute(signer.sign, [block_of(records[group]) for group in groups])
-        return answers == [FragmentAnswer(signatures=b"".join(expected))]
-
     def is_away(self, case: Case, number: int) -> bool:
-        if case.holders[number] in self.absences:
+        if case.holders[number] in self._skipped:
             case.evidence.unreachable(number)
         return number in case.evidence.away
 
     def went_away(self, case: Case, node: Node, error: NodeError) -> None:
         node.failed(error)
         self.absences.setdefault(node, Absence(error.kept(), case))
+        self._skipped.setdefault(node, deque(maxlen=_SKIPPED_MAX))
+
+    def readmit_returned(self) -> None:
+        """For a long audit: a node that is back is asked again, and owes what it missed."""
+        for node in [node for node in self._skipped if not node.problem]:
+            self.owed += [(placed, []) for placed in self._skipped.pop(node)]
 
     def _owe_sampled(self, cases: Iterable[Case]) -> None:
         self.owed += [(case.placed, []) for case in cases if not case.evidence.complete]
 
     async def _challenge(self, node: Node, held: list[tuple[Case, int]], signer: Signer) -> None:
-        answers = None if node in self.absences else await self._ask(node, held, signer)
+        answers = None if node in self._skipped else await self._ask(node, held, signer)
         for at, (case, number) in enumerate(held):
             if answers and not case.evidence.hear(number, answers[at]):
                 self.went_away(case, node, NodeError("stalled", "sent a malformed answer"))
                 self._owe_sampled([case])
-            self.is_away(case, number)
+            if self.is_away(case, number):
+                self._skipped[node].append(case.placed)
 
     async def _ask(
         self, node: Node, held: list[tuple[Case, int]], signer: Signer
@@ -198,6 +195,16 @@ class Examiner:
             for group, damage, signature in checks:
                 case.evidence.weigh(group, number, damage, signature)
             self.tags_checked[node] += len(checks)
+
+
+async def confirm(
+    node: Node, name: FragmentName, segment: Segment, records: Mapping[int, memoryview]
+) -> bool:
+    """Whether a fragment just written answers as the rebuilt records do, under a fresh α."""
+    signer, groups = await _fresh_signer(), sorted(records)
+    answers = await node.client.challenge(signer.alpha, [Read(name, segment, groups)])
+    expected = await compute(signer.sign, [block_of(records[group]) for group in groups])
+    return answers == [FragmentAnswer(signatures=b"".join(expected))]
 
 
 async def _fresh_signer() -> Signer:

@@ -27,15 +27,18 @@ class Policy:
     webhook_url: str | None = field(repr=False)
 
 
-@dataclass
+@dataclass(frozen=True)
 class News:
     """What an audit found that no earlier one had."""
 
-    faulty_nodes: set[str] = field(default_factory=set)
+    faulty_nodes: frozenset[str] = frozenset()
     loss: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.faulty_nodes) or self.loss
+
+    def __or__(self, other: "News") -> "News":
+        return News(self.faulty_nodes | other.faulty_nodes, self.loss or other.loss)
 
 
 class Office:
@@ -61,7 +64,7 @@ class Office:
         reports.set_last_link(db, link)
         self.count(db, report)
         if news:
-            nodes = sorted(news.faulty_nodes)
+            nodes = sorted(news.faulty_nodes or {it.node for it in report.findings if it.blamed})
             what = "data that is lost" if news.loss else f"damage on {', '.join(nodes)}"
             text = f"An audit found {what}. Its verdict is {report.verdict}."
             text += f" See `nacre report show {report.id}`."

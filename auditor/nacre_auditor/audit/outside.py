@@ -7,6 +7,7 @@ import aiohttp
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
+from nacre_auditor.audit.evidence import UNWRITTEN
 from nacre_auditor.audit.examiner import Case, Examiner, TagCheck
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import Brief
@@ -98,7 +99,9 @@ async def audit(grant: Grant, coverage: float, key: SigningKey, previous: Report
                 async for cases in survey.examine(page, again):
                     for case in cases:
                         _conclude(survey, case, absent_before)
-    refusals = [it.error for it in examiner.absences.values() if it.error.refused_grant]
+    refusals = [
+        it.error for it in examiner.absences.values() if it.error.status == ForbiddenError.status
+    ]
     if refusals and not survey.tally.bytes_covered:
         raise ForbiddenError(f"Every node that answered {refusals[0].detail}.")
     for node in examiner.absences:
@@ -114,16 +117,17 @@ def _absent_before(grant: Grant, previous: Report | None) -> set[FragmentName]:
     return {
         FragmentName(bytes.fromhex(finding.segment), finding.fragment, finding.generation)
         for finding in previous.findings
-        if finding.kind == "missing"
+        if finding.kind == "missing" and finding.detail != UNWRITTEN
     }
 
 
 def _conclude(survey: Survey, case: Case, absent_before: set[FragmentName]) -> None:
-    evidence, unconfirmed = case.evidence, False
-    for number, fault in evidence.faults.items():
-        if fault.kind == "missing" and case.placed.fragments[number].name not in absent_before:
-            fault.blamed, unconfirmed = False, True
-    if unconfirmed:
+    evidence = case.evidence
+    absent = [number for number, fault in evidence.faults.items() if fault.kind == "missing"]
+    # One new absence may mean that the whole segment has been deleted since the manifest.
+    if any(case.placed.fragments[number].name not in absent_before for number in absent):
+        for number in absent:
+            evidence.faults[number].blamed = False
         survey.tally.at_best("inconclusive", _UNCONFIRMED)
     elif evidence.margin + len(evidence.away) < 0:
         survey.tally.at_best(

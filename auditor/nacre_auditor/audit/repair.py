@@ -1,14 +1,15 @@
 """Restores what an audit found damaged, from blocks that open under the data key.
 
-Nothing is written to a segment that has any group beyond repair: what is left of it may be all
+No file is overwritten in a segment that has any group beyond repair: what is left of it may be all
 that a rescue has to work with.
 """
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterable, Mapping
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.examiner import Asked, Case, Examiner
+from nacre_auditor.audit.examiner import Asked, Case, Examiner, confirm
 from nacre_auditor.audit.office import Office
 from nacre_auditor.store.assembly import Assembly
 from nacre_auditor.store.leases import Intent
@@ -38,6 +39,8 @@ class Repair:
         self._segment = case.placed.segment
         self._sealer = Sealer(self._segment, office.cluster.master)
         self._spares: dict[int, Node] = {}
+        self._refused: set[int] = set()
+        self._decoded = Assembly(self._sealer, {})
 
     def can_move(self) -> bool:
         return bool(self._choose_spares())
@@ -56,15 +59,51 @@ class Repair:
         if not self._evidence.faults:
             return
         with await self._cluster.upload_memory.reserve(self._segment.stored_bytes):
-            assembly = await self._decode_bad_groups()
+            try:
+                await self._decode_bad_groups()
+            except DataLostError:
+                await self._refill_what_can_be()
+                raise
             if self._evidence.incoherent:
                 await self._rewrite()
                 return
-            rebuilt = await compute(self._rebuild, assembly)
+            rebuilt = await compute(self._rebuild, self._writable())
             await together(
                 (self._move if number in self._spares else self._mend)(number, records)
                 for number, records in rebuilt.items()
             )
+            await self._move_refused()
+
+    def _writable(self) -> dict[int, set[int]]:
+        return {
+            number: fault.groups
+            for number, fault in self._evidence.faults.items()
+            if number not in self._evidence.away or number in self._spares
+        }
+
+    async def _refill_what_can_be(self) -> None:
+        """Makes absent files anew, with holes, so that one lost group endangers no other."""
+        hopeless = set(self._decoded.unsolved)
+        absent = {
+            number: groups - hopeless
+            for number, groups in self._writable().items()
+            if self._evidence.faults[number].kind == "missing" and groups - hopeless
+        }
+        for number, records in (await compute(self._rebuild, absent)).items():
+            node, name = self._case.holders[number], self._case.placed.fragments[number].name
+            with contextlib.suppress(NodeError):
+                await node.client.mend(name, self._segment, list(records.values()), holes=True)
+                detail = f" It was made anew, without the {len(hopeless)} blocks that are lost."
+                self._evidence.faults[number].detail += detail
+
+    async def _move_refused(self) -> None:
+        """A disk that is full or read-only cannot be repaired in place."""
+        self._spares = self._spares_for(sorted(self._refused))
+        if self._spares:
+            everything = set(range(self._segment.geometry.groups))
+            await self._decode(everything)
+            rebuilt = await compute(self._rebuild, dict.fromkeys(self._spares, everything))
+            await together(self._move(number, records) for number, records in rebuilt.items())
 
     def _choose_spares(self) -> dict[int, Node]:
         """A node for each absent fragment that was never written, or whose grace has run out."""
@@ -77,28 +116,35 @@ class Repair:
             if self._office.has_given_up_on(holders[number])
             or not self._case.placed.fragments[number].written
         ]
+        return self._spares_for(leaving)
+
+    def _spares_for(self, leaving: list[int]) -> dict[int, Node]:
+        holders = (
+            [*self._case.holders, *self._spares.values()] if self._refused else self._case.holders
+        )
         free = [it for it in self._cluster.roster.nodes if it not in holders and not it.problem]
         staying = [node for number, node in enumerate(holders) if number not in leaving]
         spares = choose_nodes(free, len(leaving), self._segment.fragment_bytes, staying)
         return dict(zip(leaving, spares, strict=False))
 
-    async def _decode_bad_groups(self, *, may_look_again: bool = True) -> Assembly:
-        known = self._evidence.bad_blocks
+    async def _decode(self, groups: Iterable[int]) -> None:
         data = range(self._segment.geometry.k)
-        assembly = self._assembly({(group, index): None for group, _ in known for index in data})
-        failure = None
+        self._decoded = self._assembly({(group, index): None for group in groups for index in data})
+        await assemble(self._cluster, self._case.placed, self._decoded)
+
+    async def _decode_bad_groups(self, *, may_look_again: bool = True) -> None:
+        known, failure = self._evidence.bad_blocks, None
         try:
-            await assemble(self._cluster, self._case.placed, assembly)
+            await self._decode({group for group, _ in known})
         except (DataLostError, UnavailableError) as error:
             failure = error
-        if may_look_again and (assembly.damaged - known or assembly.wrong_parity):
+        if may_look_again and (self._decoded.damaged - known or self._decoded.wrong_parity):
             # The answers hid something, so only tags can say what else is wrong.
             self._evidence.distrust()
             await self._examiner.settle(self._case)
-            return await self._decode_bad_groups(may_look_again=False)
-        if failure:
+            await self._decode_bad_groups(may_look_again=False)
+        elif failure:
             raise failure
-        return assembly
 
     def _assembly(self, wanted: Mapping[Position, Writable | None]) -> Assembly:
         assembly = Assembly(self._sealer, wanted, suspected=self._evidence.bad_blocks)
@@ -107,17 +153,12 @@ class Repair:
                 assembly.away(number, assembly.unsolved)
         return assembly
 
-    def _rebuild(self, assembly: Assembly) -> dict[int, dict[int, memoryview]]:
+    def _rebuild(self, wanted: Mapping[int, set[int]]) -> dict[int, dict[int, memoryview]]:
         """The records to write, by fragment and group."""
-        faults = {
-            number: fault
-            for number, fault in self._evidence.faults.items()
-            if number not in self._evidence.away or number in self._spares
-        }
-        rebuilt: dict[int, dict[int, memoryview]] = {number: {} for number in faults}
-        for group in set().union(*(fault.groups for fault in faults.values())):
-            wanted = [number for number, fault in faults.items() if group in fault.groups]
-            records = self._sealer.rebuild(group, assembly.sealed_data(group), wanted)
+        rebuilt: dict[int, dict[int, memoryview]] = {number: {} for number in wanted}
+        for group in set().union(*wanted.values()):
+            numbers = [number for number, groups in wanted.items() if group in groups]
+            records = self._sealer.rebuild(group, self._decoded.sealed_data(group), numbers)
             for number, record in records.items():
                 rebuilt[number][group] = record
         return rebuilt
@@ -127,10 +168,14 @@ class Repair:
         node, fragment = self._case.holders[number], self._case.placed.fragments[number]
         try:
             await node.client.mend(fragment.name, self._segment, list(records.values()))
+            fault.repaired = await confirm(node, fragment.name, self._segment, records)
         except NodeError as error:
             fault.detail += f" Asked to repair it, the node {error.detail}."
+            if error.status is None:  # silence must cost the audit one deadline, not one for each
+                self._examiner.went_away(self._case, node, error)
+            elif error.status == UnavailableError.status:
+                self._refused.add(number)
             return
-        fault.repaired = await self._examiner.confirm(node, fragment.name, self._segment, records)
         if not fault.repaired:
             fault.detail += " The node took the repair, but then did not pass a challenge."
         elif not fragment.written:
@@ -155,7 +200,7 @@ class Repair:
 
         try:
             await spare.client.mend(new, self._segment, list(records.values()))
-            if await self._examiner.confirm(spare, new, self._segment, records):
+            if await confirm(spare, new, self._segment, records):
                 fault.repaired = await catalog.write(finish)
         except NodeError as error:
             spare.failed(error)

@@ -63,7 +63,7 @@ class Survey:
             detail = f"The node {absence.error.detail}. Fragments left unchecked: {max(left, 1)}."
             fault, case = Fault(absence.error.kind, detail, blamed=False), absence.first_case
             self._add_finding(case, case.holders.index(node), fault, name)
-            self.tally.at_best("damaged", f"{node.name} was not checked. {detail}")
+            self.tally.at_best("damaged", "What absent nodes hold was not checked.")
 
     def _sample(self, page: list[PlacedSegment], queued: Mapping[bytes, list[int]]) -> list[Asked]:
         rng, coverage = self._examiner.rng, self._brief.coverage

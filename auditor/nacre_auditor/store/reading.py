@@ -135,7 +135,8 @@ def _failure(
 async def _queue_repair(cluster: Cluster, placed: PlacedSegment, assembly: Assembly) -> None:
     faults = Counter([*(group for group, _ in assembly.damaged), *assembly.wrong_parity])
     segment = placed.segment
-    margin = segment.geometry.m - max(faults.values())
+    away = sum(node.problem is not None for node in await cluster.roster.holders(placed))
+    margin = segment.geometry.m - away - max(faults.values())
     suspects = [group for group, _ in faults.most_common()]
     log.warning("read met damage", segment=segment.id.hex(), groups=len(faults))
     with contextlib.suppress(UnavailableError):  # the read itself is still good

@@ -15,10 +15,11 @@ from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.download import Download
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.locating import BodyGoneError
-from nacre_auditor.store.upload import Upload
+from nacre_auditor.store.upload import SEGMENT_BYTES, Upload
 from nacre_core.catalog import bodies, buckets, monitor, objects, pages
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.objects import ObjectRecord
+from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
 from nacre_core.runtime.logs import log
 from nacre_core.wire.edits import LOG_BYTES_MAX, LOG_PAGES_MAX, Patching, Tuning
@@ -32,6 +33,7 @@ from nacre_core.wire.errors import (
 _OBJECTS_PER_LOOKUP = 64
 _EXTENTS_PER_LOOKUP = 1024
 _RETRY_S = 30.0
+_RETRY_AFTER_LOSS_S = 3600.0
 
 
 class _Job(NamedTuple):
@@ -74,7 +76,7 @@ class Patcher:
                 after = found[-1]
         if failures:
             raise UnavailableError(
-                f"Patched {patched} objects, and had to leave {failures}, whose pages stay as safe "
+                f"Objects patched: {patched}. Left: {failures}, whose pages stay as safe "
                 f"as they were. The last reason: {reason}",
                 headers={"Retry-After": "30"},
             )
@@ -95,10 +97,12 @@ class Patcher:
         except NacreError as error:
             reason = f"{record.info.bucket}/{record.info.key}: {error.detail}"
             log.warning("patch postponed", detail=reason)
-            await self._catalog.write(pages.postpone, body_id, _RETRY_S)
+            wait_s = _RETRY_S if isinstance(error, UnavailableError) else _RETRY_AFTER_LOSS_S
+            await self._catalog.write(pages.postpone, body_id, wait_s)
             return reason
 
     async def _patch(self, job: _Job) -> monitor.Counts:
+        self._require_nodes(job)
         rewritten = position = 0
         kept: list[tuple[range, int]] = []
         async with Intent(self._cluster) as intent:
@@ -113,6 +117,17 @@ class Patcher:
             done = monitor.Counts(job.record.log.page_count, rewritten)
             await intent.commit(lambda db: _swap(db, job.record, intent.id, kept, done))
         return done
+
+    def _require_nodes(self, job: _Job) -> None:
+        """Spares the work of a patch that could not commit."""
+        size = max((sum(map(len, step.pieces)) for step in job.steps if step.rewrite), default=0)
+        online = sum(node.problem is None for node in self._cluster.roster.nodes)
+        profile = Profile.parse(job.bucket.info.profile)
+        if size and online < (needed := geometry.plan(min(size, SEGMENT_BYTES), profile).n):
+            raise UnavailableError(
+                f"A patch needs {needed} nodes, to keep the data as safe as it is, and {online} "
+                "are up. See `nacre status`, then retry."
+            )
 
     async def _rewrite(self, job: _Job, intent: Intent, pieces: list[range], start: int) -> int:
         size = sum(map(len, pieces))

@@ -1,5 +1,6 @@
 """The audits that nobody asks for: samples, the full pass, and passes over faulty nodes."""
 
+import math
 import secrets
 import time
 from collections.abc import AsyncIterator
@@ -29,7 +30,7 @@ class Schedule:
         self._cluster_id = office.cluster.id.hex()
         self._period_s = office.policy.pass_period_s
         self._full = Walk(self._catalog, passes.FULL, Scope(), self._period_s)
-        self._filed: dict[str, tuple[str | None, float]] = {}  # by origin: last verdict, and when
+        self._filed_at: dict[tuple[str, str | None], float] = {}  # by origin and verdict
 
     async def run(self) -> None:
         await together(
@@ -58,18 +59,21 @@ class Schedule:
 
         async def pages() -> AsyncIterator[list[PlacedSegment]]:
             async for step in walk.steps():
+                audit.readmit_returned()
                 yield step
                 if audit.met_new_damage or time.monotonic() > ends_at:
                     return
                 await walk.save()
+            audit.readmit_returned()
 
         await audit.run(pages())
         is_part = bool(walk.resumed_after or walk.position is not None)
         if is_part:
             first, last = walk.resumed_after.hex() or "the start", (walk.position or b"").hex()
             brief.scope += f", by segment id from {first} to {last or 'the end'}"
-        await self._file(audit, always=is_part and walk.position != walk.resumed_after)
-        await walk.save()
+        await self._file(audit, always=is_part and audit.ran_to_its_end)
+        if audit.ran_to_its_end:
+            await walk.save()
 
     async def _sample(self) -> None:
         """Segment ids are random, so those in a random window of ids are a random sample."""
@@ -95,10 +99,10 @@ class Schedule:
     async def _file(self, audit: Audit, *, always: bool) -> None:
         """A report that says nothing new is only counted, unless the last one is an hour old."""
         report, now = audit.report(), time.monotonic()
-        verdict, filed_at = self._filed.get(report.origin, (None, now))
-        repeats = verdict == report.verdict and now - filed_at < _REPORT_PERIOD_S
+        kind = report.origin, report.verdict
+        repeats = now - self._filed_at.get(kind, -math.inf) < _REPORT_PERIOD_S
         if always or audit.is_noteworthy or not repeats:
             await audit.file()
-            self._filed[report.origin] = report.verdict, now
+            self._filed_at[kind] = now
         else:
             await self._catalog.write(self._office.count, report)

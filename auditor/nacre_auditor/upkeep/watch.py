@@ -109,5 +109,5 @@ def _queue_findings(db: Connection, node_id: bytes, texts: list[str]) -> None:
             names.add(FragmentName.parse(text))
     for placed in segments.committed(db, {name.segment_id for name in names}).values():
         if any(it.name in names and it.node_id == node_id for it in placed.fragments):
-            repairs.notice(db, placed.segment.id, placed.segment.geometry.m - 1)
+            _queue_now(db, {placed.segment.id: placed.segment.geometry.m - 1})
             monitor.add(db, "scrub_findings", 1)

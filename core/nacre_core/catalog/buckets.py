@@ -27,7 +27,9 @@ class Totals(NamedTuple):
 
 
 def not_found(name: str) -> BucketNotFoundError:
-    return BucketNotFoundError(f"There is no bucket {name}. Create it with `nacre mb {name}`.")
+    return BucketNotFoundError(
+        f"There is no bucket {name}. Check the name with `nacre ls`, or make it with `nacre mb`."
+    )
 
 
 def get(db: Connection, name: str) -> BucketRecord:

@@ -15,13 +15,15 @@ _SUSPECTS_MAX = 4
 
 
 def notice(db: Connection, segment_id: bytes, margin: int, suspects: Iterable[int] = ()) -> None:
-    """For damage that was met in passing. A segment that is in the queue keeps its backoff."""
+    """For damage met in passing. Only a new suspect cuts a queued segment's backoff short."""
     row = repairs.c.segment_id == segment_id
     old = db.execute(select(repairs.c.margin, repairs.c.suspects).where(row)).one_or_none()
     groups = list(dict.fromkeys([*suspects, *(old.suspects if old else ())]))[:_SUSPECTS_MAX]
     now = time.time()
     values = {"suspects": groups, "noticed_at": now}
     if old is not None:
+        if not set(groups) <= set(old.suspects):
+            values["due_at"] = now
         db.execute(repairs.update().where(row).values(margin=min(old.margin, margin), **values))
     elif db.execute(select(segments.c.id).where(segments.c.id == segment_id)).first():
         fresh = {

@@ -5,6 +5,7 @@ Every call has a total deadline and a limit on the reply's size, and follows no 
 
 import asyncio
 import contextlib
+import secrets
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -40,17 +41,17 @@ class NodeError(Exception):
     """The node gave no usable answer. That proves nothing about its data."""
 
     def __init__(
-        self, kind: AwayKind, detail: str, *, was_asked: bool = True, refused_grant: bool = False
+        self, kind: AwayKind, detail: str, *, was_asked: bool = True, status: int | None = None
     ) -> None:
         super().__init__(detail)
         self.kind: AwayKind = kind
         self.detail = detail
         self.was_asked = was_asked  # whether the node may have seen the request
-        self.refused_grant = refused_grant
+        self.status = status  # if it answered, and refused
 
     def kept(self) -> "NodeError":
         """A copy to hold on to. The original's traceback keeps a whole transfer's buffers alive."""
-        return NodeError(self.kind, self.detail, refused_grant=self.refused_grant)
+        return NodeError(self.kind, self.detail, status=self.status)
 
 
 class FragmentMissingError(Exception):
@@ -118,21 +119,41 @@ class NodeClient:
         self._tickets = {} if tickets is None else tickets
         self._sequence = sequence
         self._deadline_s = deadline_s
+        self._unanswered: Read | None = None
         self._small_reads = Batcher(self._read, _BATCHED_READS_MAX)
 
     async def status(self, deadline_s: float) -> wire.NodeStatus:
-        return _parse(await self._call("GET", "/v1/status", deadline_s), wire.NodeStatus)
+        """A node that left a call for data unanswered counts as well only once it serves data."""
+        status = _parse(await self._call("GET", "/v1/status", deadline_s), wire.NodeStatus)
+        if read := self._unanswered:
+            try:
+                async with asyncio.timeout(deadline_s):
+                    await self.challenge(secrets.token_bytes(8), [read])
+                    await self._read([read])
+            except TimeoutError:
+                raise NodeError("stalled", "answers probes, but not calls for data") from None
+            self._unanswered = None
+        return status
 
     async def put(self, name: FragmentName, content: Buffer) -> None:
         """Returns once the node has made the whole file durable."""
         deadline_s = self._deadline(len(content))
         _require_success(await self._call("PUT", f"/v1/fragments/{name}", deadline_s, [content]))
 
-    async def mend(self, name: FragmentName, segment: Segment, records: Sequence[Buffer]) -> None:
+    async def mend(
+        self,
+        name: FragmentName,
+        segment: Segment,
+        records: Sequence[Buffer],
+        *,
+        holes: bool = False,
+    ) -> None:
         """Replaces these records, the header and the footer, and creates the file if need be."""
         body = [segment.header(name.number), *records]
         deadline_s = self._deadline(2 * segment.fragment_bytes)
-        _require_success(await self._call("PATCH", f"/v1/fragments/{name}", deadline_s, body))
+        _require_success(
+            await self._call("PATCH", f"/v1/fragments/{name}{'?holes' * holes}", deadline_s, body)
+        )
 
     async def records(
         self, name: FragmentName, segment: Segment, groups: Sequence[int]
@@ -151,9 +172,9 @@ class NodeClient:
         document = wire.Reads(fragments=self._selections(reads))
         length = len(reads) + sum(read.length for read in reads)
         body = [document.model_dump_json(exclude_defaults=True).encode()]
-        reply = await self._call(
-            "POST", "/v1/reads", self._deadline(length, len(reads)), body, length
-        )
+        deadline_s = self._deadline(length, len(reads))
+        with self._noting_silence(reads):
+            reply = await self._call("POST", "/v1/reads", deadline_s, body, length)
         _require_success(reply)
         found: list[dict[int, memoryview] | None] = []
         position = len(reads)
@@ -173,7 +194,9 @@ class NodeClient:
     async def challenge(self, alpha: bytes, asked: Sequence[Read]) -> list[wire.FragmentAnswer]:
         challenge = wire.Challenge(alpha=alpha, fragments=self._selections(asked))
         deadline_s = self._deadline(sum(read.length for read in asked), len(asked))
-        answers = _parse(await self._post("/v1/challenges", challenge, deadline_s), wire.Answers)
+        with self._noting_silence(asked):
+            reply = await self._post("/v1/challenges", challenge, deadline_s)
+        answers = _parse(reply, wire.Answers)
         _require_count(answers.fragments, asked)
         return answers.fragments
 
@@ -207,6 +230,14 @@ class NodeClient:
         deadline_s = self._deadline(0, wire.BATCH_FRAGMENTS_MAX)
         reply = await self._call("GET", f"/v1/inventory?after={quote(after)}", deadline_s)
         return _parse(reply, wire.Inventory)
+
+    @contextlib.contextmanager
+    def _noting_silence(self, reads: Sequence[Read]) -> Iterator[None]:
+        try:
+            yield
+        except NodeError:
+            self._unanswered = reads[0]._replace(groups=reads[0].groups[:1])
+            raise
 
     def _selections(self, reads: Iterable[Read]) -> list[wire.Selection]:
         return [
@@ -302,9 +333,8 @@ def _require_success(reply: _Reply) -> None:
         reason = printable(Problem.model_validate_json(bytes(reply.body)).detail)[:200]
     except ValidationError:
         reason = "no reason given"
-    if reply.status == HTTPStatus.FORBIDDEN:
-        raise NodeError("offline", f"refused the grant: {reason.rstrip('.')}", refused_grant=True)
-    raise NodeError("stalled", f"refused the call with {reply.status}: {reason.rstrip('.')}")
+    what = "the grant" if reply.status == HTTPStatus.FORBIDDEN else f"the call with {reply.status}"
+    raise NodeError("stalled", f"refused {what}: {reason.rstrip('.')}", status=reply.status)
 
 
 def _parse(reply: _Reply, model: type[Model]) -> Model:

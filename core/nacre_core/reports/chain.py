@@ -31,10 +31,15 @@ def verify(documents: Iterable[object], public_key: bytes) -> range:
     """The numbers of these reports, which must be signed by this key, and in order with no gap."""
     first, last = None, Link()
     for position, document in enumerate(documents, 1):
-        if not (isinstance(document, dict) and signing.is_signed(public_key, "report", document)):
+        if not (isinstance(document, dict) and document.get("signature")):
             raise IntegrityError(
-                f"Report {position} of those given is not signed by this key. It was altered, is "
-                "unfinished, or is another auditor's. Do not rely on it."
+                f"Entry {position} has no signature: it is a listing, or an unfinished report. "
+                "Get reports with `nacre report show ID --json` or `nacre report export`."
+            )
+        if not signing.is_signed(public_key, "report", document):
+            raise IntegrityError(
+                f"Report {position} of those given is not signed by this key. Either it was "
+                "altered, or it is another auditor's, whose key you need. Do not rely on it."
             )
         if document["version"] != REPORT_VERSION:
             raise IntegrityError(f"Report {position} is from a newer Nacre. Upgrade to check it.")

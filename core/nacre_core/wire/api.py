@@ -37,10 +37,11 @@ def parse(model: type[Document], text: bytes) -> Document:
         first = error.errors()[0]
         place = ".".join(map(str, first["loc"]))[:60]
         field = f" at {place!r}" if place else ""
-        known = "any of: " + ", ".join(model.model_fields) if model.model_fields else "no fields"
-        raise InvalidRequestError(
-            f"The JSON is not valid{field}: {first['msg']}. Give an object with {known}."
-        ) from None
+        advice = "Give an object with " + (", ".join(model.model_fields) or "no fields") + "."
+        if len(first["loc"]) > 1:
+            advice = "Places count from 0. See /v1/openapi.json for the fields."
+        cause = first["msg"].removeprefix("Value error, ")
+        raise InvalidRequestError(f"The JSON is not valid{field}: {cause}. {advice}") from None
 
 
 class Problem(Reply):

@@ -2,9 +2,9 @@
 
 import base64
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, WithJsonSchema
+from pydantic import BeforeValidator, Field, PlainSerializer, WithJsonSchema, model_validator
 
 from nacre_core.buffers import MIB
 from nacre_core.wire.api import Reply, Request
@@ -20,7 +20,10 @@ RECEIPT_LIFE_S = 24 * 3600
 
 def _from_base64(value: object) -> object:
     # pydantic's own decoder skips characters that do not belong, which would change the data.
-    return base64.b64decode(value, validate=True) if isinstance(value, str) else value
+    try:
+        return base64.b64decode(value, validate=True) if isinstance(value, str) else value
+    except ValueError:
+        raise ValueError("write the bytes in base64") from None
 
 
 Base64 = Annotated[
@@ -36,6 +39,12 @@ class BatchEdit(Request):
     offset: int | None = None
     length: int | None = None
     data: Base64 = b""
+
+    @model_validator(mode="after")
+    def _has_its_data(self) -> Self:
+        if self.op in ("insert", "replace", "append") and "data" not in self.model_fields_set:
+            raise ValueError(f"`{self.op}` needs `data`, in base64")
+        return self
 
 
 class Batch(Request):
