@@ -10,7 +10,7 @@ demo: install
 	@$(BIN)/nacre demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 3 $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

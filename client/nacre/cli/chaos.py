@@ -44,6 +44,7 @@ def forge(
     """Play a dishonest node: change one coded byte, and mend every checksum that needs no key.
 
     Collusion changes more blocks than the code can bear, so it destroys that part of the object.
+    A read then fails, but an audit notices only if its sample of tags meets that block.
     """
     from nacre.local import chaos
     from nacre.local.directory import Layout
@@ -133,7 +134,12 @@ def rogue(
         raise SetupError(
             f"{data / CLUSTER_FILE} does not list {node}. Restart `nacre up`."
         ) from None
-    listener = serving.listen("127.0.0.1", port)
+    try:
+        listener = serving.listen("127.0.0.1", port)
+    except SetupError:
+        raise SetupError(
+            f"{node}'s port is in use. Stop it, by its pid in {CLUSTER_FILE}."
+        ) from None
     serving.serve(f"rogue {node}", rogue.service(directory, behaviour), listener, announce=True)
 
 

@@ -66,7 +66,10 @@ def revoke(grant_id: Annotated[str, typer.Argument(metavar="ID")], as_json: Json
     """Have the nodes refuse a grant. Exits with 1 if a node could not be told yet."""
     with connect() as client:
         done = client.revoke_grant(grant_id)
-    untold = [f"{name} is away, and is told when it is back." for name in done.nodes_untold]
+    untold = [
+        f"{name} is away, and may honour it until it is told on its return."
+        for name in done.nodes_untold
+    ]
     output.show(done, as_json, f"Grant {done.id} is revoked.", *untold)
     if untold:
         raise typer.Exit(EXIT_FAILURE)
@@ -90,7 +93,12 @@ def audit_under(
     last = None
     if previous is not None:
         document = read_document(str(previous))
-        chain.verify([document], key.public)
+        try:
+            chain.verify([document], key.public)
+        except IntegrityError:
+            raise IntegrityError(
+                f"{previous} is not an unaltered report signed with your key. Give your own."
+            ) from None
         last = Report.model_validate(document)
     return asyncio.run(outside.audit(held, coverage, key, last))
 

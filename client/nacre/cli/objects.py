@@ -140,7 +140,7 @@ def stat(target: ObjectName, as_json: Json = False) -> None:
         info = client.stat(bucket, key)
     health = {
         "ok": "ok: no damage is known",
-        "damaged": "damaged: less redundancy than promised. See `nacre status` and `nacre audit`",
+        "damaged": "damaged: a fault is known, or a node is away. See `nacre status`",
         "lost": "lost: more damage than the code can bear",
     }
     rows = [

@@ -38,7 +38,9 @@ def list_reports(
 
 @report.command("show")
 def show_report(
-    name: Annotated[str, typer.Argument(metavar="ID", help="Or its number.")],
+    name: Annotated[
+        str, typer.Argument(metavar="ID", help="Or its number, or a file of its JSON.")
+    ],
     form: Annotated[
         Literal["text", "json", "csv", "html"],
         typer.Option("--format", help="Only JSON is signed."),
@@ -46,8 +48,15 @@ def show_report(
     as_json: Json = False,
 ) -> None:
     """Show one report."""
-    with connect() as client:
-        print_report(client.report(name), "json" if as_json else form)
+    from nacre_core.wire.api import parse
+    from nacre_core.wire.reports import Report
+
+    if Path(name[:250]).is_file() and not name.isdigit():
+        result = parse(Report, Path(name).read_bytes())
+    else:
+        with connect() as client:
+            result = client.report(name)
+    print_report(result, "json" if as_json else form)
 
 
 @report.command()
@@ -62,11 +71,17 @@ def export(
 
 
 @report.command()
-def key(as_json: Json = False) -> None:
+def key(
+    signing_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Print an outsider's own instead.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
     """Print the cluster's public key, for whoever is to verify its reports."""
     from nacre.sdk.client import fetch_public_key
+    from nacre_core.crypto.key_file import load_signing_key
 
-    public_key = fetch_public_key()
+    public_key = load_signing_key(signing_key).public.hex() if signing_key else fetch_public_key()
     output.show({"public_key": public_key}, as_json, public_key)
 
 
@@ -119,7 +134,8 @@ def _public_key(given: str) -> bytes:
     text = "".join(text.lower().split())
     if not _PUBLIC_KEY.fullmatch(text):
         raise InvalidRequestError(
-            "--key takes the 64 hex digits that `nacre report key` prints, or a file of them."
+            "--key is neither the 64 hex digits that `nacre report key` prints, nor a file "
+            "that holds them. Check it."
         )
     return bytes.fromhex(text)
 
@@ -138,7 +154,7 @@ def _describe(result: "Report") -> list[str]:
     lines += [f"Lost: {name.bucket}/{name.key}" for name in result.objects_lost]
     lines += [
         f"Damage to {100 * row.damaged_share:.3g}% of the groups would have been caught with "
-        f"chance {100 * row.chance:g}%."
+        f"chance {int(1000 * row.chance) / 10:g}%."
         for row in result.detection
     ]
     lines += [f"Note: {note}" for note in result.notes]

@@ -22,7 +22,7 @@ from nacre_core.field.signature import stored_signer
 from nacre_core.format.record import Trailer, block_of
 from nacre_core.format.segment import HEADER_BYTES, TRAILER_BYTES, Segment
 from nacre_core.wire import names
-from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_node import identity
 from nacre_node.disk import fragment_path
 
@@ -58,6 +58,8 @@ def fragments_of(layout: Layout, bucket: str, key: str) -> list[FragmentOnDisk]:
             for name, node_id, _ in placed[segment_id].fragments
         ]
 
+    if not layout.catalog.is_file():
+        raise SetupError(f"{layout.root} is not a cluster's directory. Check --data.")
     with contextlib.closing(Catalog(str(layout.catalog))) as catalog:
         return catalog.read_now(look_up)
 

@@ -53,6 +53,8 @@ class EditRequest:
     def __init__(
         self, path: str, edits: Sequence[Edit], if_match: str | None, idempotency_key: str | None
     ) -> None:
+        if not all(isinstance(edit, Edit) for edit in edits):
+            raise InvalidRequestError("Give each `Edit` as an argument of its own, as in *edits.")
         key = secrets.token_hex(16) if idempotency_key is None else idempotency_key
         if not (key.isascii() and key.isprintable() and key == key.strip()):
             raise InvalidRequestError("Give an idempotency key of printable ASCII characters.")
