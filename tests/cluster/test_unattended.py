@@ -35,7 +35,8 @@ def with_passes_just_done(start_cluster, names, *flags, **env):
 
 
 def reports_of(client, origin):
-    return [client.report(item.id) for item in client.reports() if item.origin == origin][::-1]
+    ended = [item for item in client.reports() if item.origin == origin and item.verdict]
+    return [client.report(item.id) for item in reversed(ended)]
 
 
 @pytest.fixture

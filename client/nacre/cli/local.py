@@ -10,7 +10,6 @@ import typer
 from nacre.cli import output
 from nacre.cli.services import Manual, Port
 from nacre.sdk.discovery import CLUSTER_FILE, default_directory
-from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import DEFAULT_PORT
 
 if TYPE_CHECKING:
@@ -93,11 +92,10 @@ def _greet(cluster: "LocalCluster") -> None:
 
 def _watch(cluster: "LocalCluster") -> None:
     alive = dict(cluster.children)
-    while alive:
+    while True:
         time.sleep(_WATCH_PERIOD_S)
         for name, child in list(alive.items()):
             if (code := child.process.poll()) is not None:
                 del alive[name]
                 how = f"signal {-code}" if code < 0 else f"status {code}"
                 output.complain(f"{name} ended with {how}, and stays down until the next start.")
-    raise NacreError("Every process of the cluster has ended. Run `nacre up` again.")

@@ -33,7 +33,8 @@ class Sending:
             self.headers["Content-MD5"] = base64.b64encode(self._md5.digest()).decode()
         self._source = source
         self._length = _length_of(source) if length is None else length
-        if self._length is not None:
+        # A length of 0 would commit with the head, before the source has proved to be empty.
+        if self._length or (self._length == 0 and self._hashed and not source):
             self.headers["Content-Length"] = str(self._length)
         self._count = 0
         self._held = b""
