@@ -42,7 +42,8 @@ def signal_at_step(steps, number, how=signal.SIGKILL):
     def step():
         if next(counter) == int(number):
             with _committing:
-                os.kill(os.getpid(), how)
+                # To this thread, or it could run on into the next step before the process stops.
+                signal.pthread_kill(threading.get_ident(), how)
 
     for owner, name in steps:
         around(owner, name, step, step)
