@@ -12,7 +12,13 @@ import pytest
 
 import nacre
 from nacre_core.crypto import key_file
-from support.cluster import NACRE, free_port, is_running, listens, run_nacre, wait_until
+from support.cluster import (
+    NACRE,
+    await_health,
+    free_port,
+    is_running,
+    run_nacre,
+)
 from support.data import MIB, payload
 
 SMALL = ("--nodes", "3", "--profile", "rs:2+1")
@@ -173,7 +179,7 @@ def test_services_run_one_by_one_from_variables_also_without_the_c_kernel(tmp_pa
             env = os.environ | {variable: str(value) for variable, value in settings.items()}
             command = [*NACRE, "node" if len(name) == 1 else name]
             stack.callback(stack.enter_context(subprocess.Popen(command, env=env)).terminate)
-        wait_until(lambda: all(map(listens, urls.values())), "all listen")
+            await_health(urls[name])
         with nacre.Client(urls["gateway"], (tmp_path / "token").read_text()) as client:
             client.create_bucket("alone")
             client.put("alone", "k", data := payload(MIB))

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import secrets
 import signal
 import socket
 import sqlite3
@@ -47,8 +48,11 @@ def run_nacre(*arguments, env=None, stdin=b"", cwd=None):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """Below the range that the system hands out, so that no `--port 0` takes it meanwhile."""
+    while True:
+        port = 20_000 + secrets.randbelow(12_000)
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def state_of(pid):
@@ -63,6 +67,11 @@ def is_running(pid):
 def listens(url):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", urlsplit(url).port)) == 0
+
+
+def await_health(url):
+    wait_until(lambda: listens(url), f"{url} listens")
+    assert httpx.get(f"{url}/-/health", timeout=60, trust_env=False).is_success
 
 
 class Cluster:
@@ -160,7 +169,7 @@ class Cluster:
             port = str(urlsplit(self.urls[name]).port)
             self.pids[name] = self._spawn([*launcher, *self._command(name), "--port", port]).pid
         for name in names:
-            self._await_health(self.urls[name])
+            await_health(self.urls[name])
         if not rogue:
             self._disturbed -= set(names)
 
@@ -171,7 +180,7 @@ class Cluster:
             command = ["chaos", "rogue", behaviour, "--data", self.directory, "--node", name]
             self.pids[name] = self._spawn([*NACRE, *command]).pid
         for name in names:
-            self._await_health(self.urls[name])
+            await_health(self.urls[name])
 
     def log_since_revival(self):
         return self.log_path.read_bytes()[self._log_mark :].decode()
@@ -188,7 +197,7 @@ class Cluster:
     def second_gateway(self):
         url = f"http://127.0.0.1:{(port := free_port())}"
         self._spawn([*NACRE, *self._command("gateway"), "--port", str(port)])
-        self._await_health(url)
+        await_health(url)
         return self._closing.enter_context(Client(url, self.token))
 
     def heal(self):
@@ -232,7 +241,3 @@ class Cluster:
             )
         self._started.append(process)
         return process
-
-    def _await_health(self, url):
-        wait_until(lambda: listens(url), f"{url} listens")
-        assert httpx.get(f"{url}/-/health", timeout=60, trust_env=False).is_success
