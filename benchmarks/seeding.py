@@ -1,8 +1,10 @@
 """Puts many small objects into a cluster without the syncs of real uploads."""
 
 import contextlib
+import hashlib
 import secrets
 import time
+from itertools import islice
 
 from benchmarks.harness import BUCKET
 from nacre_auditor.store.cluster import identify
@@ -52,14 +54,25 @@ def seed(layout, numbers):
             )
             rows["extents"].append((body_id, 0, segment.id, 0, OBJECT_BYTES))
             rows["objects"].append(
-                (bucket.id, b"%d" % number, body_id, OBJECT_BYTES, '""', "a/b", {}, now)
+                (bucket.id, b"%d" % number, body_id, OBJECT_BYTES, '""', "a/b", {}, now, None)
             )
 
-        def insert(db):
-            for name, values in rows.items():
-                table = schema.metadata.tables[name]
-                db.execute(
-                    table.insert(), [dict(zip(table.c.keys(), row, strict=True)) for row in values]
-                )
+        catalog.write_now(_insert, rows)
 
-        catalog.write_now(insert)
+
+def seed_names(layout, bucket, keys):
+    """Empty objects, which have no files."""
+    with contextlib.closing(Catalog(str(layout.catalog))) as catalog:
+        bucket_id, etag = catalog.read_now(buckets.get, bucket).id, f'"{hashlib.md5().hexdigest()}"'
+        while some := [(key.encode(), cluster.new_id()) for key in islice(keys, 100_000)]:
+            rows = {
+                "bodies": [(body_id, "live", None) for _, body_id in some],
+                "objects": [(bucket_id, *it, 0, etag, "a/b", {}, time.time(), None) for it in some],
+            }
+            catalog.write_now(_insert, rows)
+
+
+def _insert(db, rows):
+    for name, values in rows.items():
+        table = schema.metadata.tables[name]
+        db.execute(table.insert(), [dict(zip(table.c.keys(), row, strict=True)) for row in values])

@@ -31,7 +31,7 @@ from nacre_core.wire.reports import AuditRequest
 async def service(settings: Settings, policy: Policy) -> AsyncIterator[ASGIApp]:
     async with open_cluster(settings) as cluster, contextlib.AsyncExitStack() as stack:
         office, patcher = Office(cluster, policy), Patcher(cluster)
-        desk, collector = Desk(office), Collector(cluster, policy.report_retention_days)
+        desk, collector = Desk(office), Collector(cluster, policy)
         await desk.open()
         stack.push_async_callback(desk.close)
         if await cluster.catalog.read(monitor.pass_period_s) != policy.pass_period_s:

@@ -9,6 +9,7 @@ from nacre_core.wire.errors import (
     BucketNotFoundError,
     ConflictError,
     DataLostError,
+    ForbiddenError,
     IntegrityError,
     InvalidRequestError,
     NacreError,
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from nacre.sdk.client import Client, Download
     from nacre.sdk.edits import Edit
     from nacre.sdk.files import AsyncFile
+    from nacre_core.wire.access_keys import AccessKey, NewAccessKey
     from nacre_core.wire.api import (
         Bucket,
         Collection,
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from nacre_core.wire.reports import AuditSummary, Detection, Finding, ObjectName, Report
 
 __all__ = [
+    "AccessKey",
     "AsyncClient",
     "AsyncDownload",
     "AsyncFile",
@@ -56,12 +59,14 @@ __all__ = [
     "Download",
     "Edit",
     "Finding",
+    "ForbiddenError",
     "Grant",
     "GrantInfo",
     "IntegrityError",
     "InvalidRequestError",
     "MonitorState",
     "NacreError",
+    "NewAccessKey",
     "NodeInfo",
     "NotFoundError",
     "ObjectDetail",
@@ -85,6 +90,7 @@ __all__ = [
 
 # Loaded on first use, so that a node's process does not pay for httpx.
 _HOMES = (
+    "nacre_core.wire.access_keys",
     "nacre_core.wire.api",
     "nacre_core.wire.edits",
     "nacre_core.wire.grants",

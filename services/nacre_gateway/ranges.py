@@ -5,19 +5,21 @@ import re
 from nacre_core.wire.errors import RangeNotSatisfiableError
 
 _UNIT = re.compile(r"([!#$%&'*+.^_`|~0-9A-Za-z-]+)=(.+)")
-_RANGE = re.compile(r"([0-9]{0,30})-([0-9]{0,30})")
+_RANGE = re.compile(r"bytes=[ \t]*([0-9]{0,30})-([0-9]{0,30})[ \t]*", re.IGNORECASE | re.ASCII)
+
+
+def is_one_range(header: str) -> bool:
+    return _bounds(header) is not None
 
 
 def requested_span(header: str, size: int) -> range | None:
     """The bytes asked for, or None if the whole object is due with status 200."""
-    unit = _UNIT.fullmatch(header)
-    if unit and unit[1].lower() != "bytes":
+    if (unit := _UNIT.fullmatch(header)) and unit[1].lower() != "bytes":
         return None  # the RFC has an unknown unit ignored
-    match = _RANGE.fullmatch(unit[2].strip(" \t")) if unit else None
-    first, last = match.groups() if match else ("", "")
-    if not (first or last) or (first and last and int(last) < int(first)):
+    if not (bounds := _bounds(header)):
         cause = "Write one range, as bytes=FIRST-LAST, bytes=FIRST- or bytes=-COUNT."
         raise _refusal(f"{header[:60]!r} is not a range that is served. {cause}", size)
+    first, last = bounds
     if first:
         span = range(int(first), min(int(last) + 1, size) if last else size)
     else:
@@ -27,6 +29,12 @@ def requested_span(header: str, size: int) -> range | None:
     if not span:
         raise _refusal(f"The range holds none of the object's {size} bytes. Ask within them.", size)
     return span
+
+
+def _bounds(header: str) -> tuple[str, str] | None:
+    first, last = match.groups() if (match := _RANGE.fullmatch(header)) else ("", "")
+    backwards = first and last and int(last) < int(first)
+    return (first, last) if (first or last) and not backwards else None
 
 
 def _refusal(detail: str, size: int) -> RangeNotSatisfiableError:

@@ -1,24 +1,48 @@
-"""Puts the gateway's parts together."""
+"""Puts the gateway's parts together, and hands each request to the protocol that it speaks."""
 
 import contextlib
 from collections.abc import AsyncIterator
 
 import aiohttp
-from starlette.types import ASGIApp
+from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from nacre_auditor.store.cluster import Settings, open_cluster
-from nacre_auditor.store.metrics import Metrics
-from nacre_auditor.store.store import Store
-from nacre_auditor.store.traffic import Traffic
-from nacre_core.runtime.tasks import background
+from nacre_auditor.store.cluster import Settings
+from nacre_auditor.store.entrance import open_entrance
+from nacre_core.runtime.http import problem_response
+from nacre_core.wire.errors import NacreError
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.app import rest_app
+from nacre_gateway.s3 import errors
+from nacre_gateway.s3.app import S3App
+from nacre_gateway.s3.head import hosted_bucket
+
+# None of them is a legal bucket name.
+_OWN_ROOTS = (b"/v1/", b"/-/", b"/ui/")
+
+
+class _Front:
+    def __init__(self, rest: ASGIApp, s3: ASGIApp, s3_domain: str | None) -> None:
+        self._rest = rest
+        self._s3 = s3
+        self._s3_domain = s3_domain
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await (self._s3 if self._is_s3(scope) else self._rest)(scope, receive, send)
+
+    def refusal(self, scope: Scope, error: NacreError) -> Response:
+        return errors.reply(error) if self._is_s3(scope) else problem_response(error)
+
+    def _is_s3(self, scope: Scope) -> bool:
+        if hosted_bucket(scope["headers"], self._s3_domain):
+            return True
+        return not (scope["raw_path"] + b"/").startswith(_OWN_ROOTS)
 
 
 @contextlib.asynccontextmanager
-async def service(settings: Settings, auditor_url: str) -> AsyncIterator[ASGIApp]:
-    async with open_cluster(settings) as cluster, aiohttp.ClientSession() as session:
-        auditor = AuditorLink(session, auditor_url, cluster.token)
-        traffic = Traffic(cluster.catalog)
-        async with background(traffic.keep_reporting()):
-            yield rest_app(Store(cluster, traffic), auditor, Metrics(cluster), cluster.token)
+async def service(
+    settings: Settings, auditor_url: str, s3_domain: str | None = None
+) -> AsyncIterator[ASGIApp]:
+    async with open_entrance(settings) as entrance, aiohttp.ClientSession() as session:
+        rest = rest_app(entrance, AuditorLink(session, auditor_url, entrance.token))
+        yield _Front(rest, S3App(entrance, s3_domain), s3_domain)

@@ -38,6 +38,7 @@ from nacre_core.catalog import (
 )
 from nacre_core.catalog.bodies import Extent
 from nacre_core.catalog.database import Catalog
+from nacre_core.catalog.extras import Extras
 from nacre_core.coding.geometry import Geometry
 from nacre_core.format.page import Page
 from nacre_core.wire import errors
@@ -91,7 +92,7 @@ def begin(db, segment_count=1):
 def commit(db, key, body_id, require=lambda _current: None):
     described = {"etag": body_id.hex(), "content_type": "a/b", "metadata": {"n": "é"}}
     info = ObjectInfo(bucket="bkt", key=key, size=32, modified_at=datetime.now(UTC), **described)
-    objects.commit(db, buckets.get(db, "bkt"), info, body_id, require)
+    objects.commit(db, buckets.get(db, "bkt"), objects.Stored(info, Extras()), body_id, require)
     return info
 
 
@@ -285,8 +286,9 @@ def test_listing_matches_a_model(catalog):
             entries.add((key, False) if cut < 0 else (key[: cut + len(delimiter)], True))
         found, cursor, limit = [], after, rng.choice([1, 7, 1000])
         while cursor is not None:
-            page = catalog.read_now(listing.page, "bkt", prefix, delimiter, cursor, limit)
-            names = [(i.key, False) for i in page.objects] + [(p, True) for p in page.prefixes]
+            query = listing.Query(prefix, delimiter, cursor, limit)
+            page = catalog.read_now(listing.of_objects, "bkt", query)
+            names = [(i.info.key, False) for i in page.entries] + [(p, True) for p in page.prefixes]
             assert len(names) == limit or page.next is None
             found, cursor = found + sorted(names), page.next
         assert found == sorted(entry for entry in entries if entry[0] > after)
@@ -299,8 +301,8 @@ def test_listing_skips_over_a_crowded_prefix(catalog):
     statements = []
     with catalog.transaction(writing=False) as db:
         event.listen(db, "before_execute", lambda _db, *call: statements.append(call))
-        page = listing.page(db, "bkt", "", "/", "", 10)
-    assert (page.prefixes, [info.key for info in page.objects]) == (["a/"], ["b"])
+        page = listing.of_objects(db, "bkt", listing.Query("", "/", "", 10))
+    assert (page.prefixes, [it.info.key for it in page.entries]) == (["a/"], ["b"])
     assert len(statements) <= 3
 
 
@@ -336,8 +338,7 @@ def test_pages_join_their_body_and_later_ones_outlive_a_patch(catalog):
 
 
 def test_a_receipt_is_kept_for_its_time(catalog, monkeypatch):
-    catalog.write_now(put, "k")
-    receipt = receipts.Receipt(b"print", catalog.read_now(objects.get, "bkt", "k").info)
+    receipt = receipts.Receipt(b"print", "{}")
     catalog.write_now(receipts.save, b"fresh", receipt)
     monkeypatch.setattr(receipts, "RECEIPT_LIFE_S", -1)
     catalog.write_now(receipts.save, b"stale", receipt)

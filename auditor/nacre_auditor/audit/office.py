@@ -24,6 +24,7 @@ class Policy:
     sample_period_s: float
     grace_s: float
     report_retention_days: float  # 0 keeps them for ever
+    upload_expiry_s: float
     webhook_url: str | None = field(repr=False)
 
 

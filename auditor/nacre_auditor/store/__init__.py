@@ -1,1 +1,1 @@
-"""Reading and writing objects. Gateways use `store.Store`, and nothing behind it."""
+"""Reading and writing objects. Gateways come in by `entrance`."""

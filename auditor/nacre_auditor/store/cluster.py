@@ -31,6 +31,7 @@ class Settings:
 class Cluster:
     id: bytes
     token: str
+    admin_access_key: tuple[str, str]
     catalog: Catalog
     master: MasterKey
     roster: Roster
@@ -66,6 +67,7 @@ async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
                 yield Cluster(
                     id=record.id,
                     token=master.admin_token(record.token_salt),
+                    admin_access_key=master.admin_access_key(record.token_salt),
                     catalog=catalog,
                     master=master,
                     roster=roster,

@@ -1,9 +1,10 @@
 """One request's edits: stores their new bytes as a page, then logs them, all or none."""
 
+import base64
 import hashlib
 import re
 import secrets
-from collections.abc import AsyncIterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -12,21 +13,22 @@ from sqlalchemy import Connection
 from nacre_auditor.edits.request import Edit, size_after, to_pages
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.conditions import Conditions
+from nacre_auditor.store.delivery import Delivery
 from nacre_auditor.store.leases import Intent
-from nacre_auditor.store.upload import Upload
-from nacre_core.buffers import Buffer
+from nacre_auditor.store.upload import take_in
 from nacre_core.catalog import bodies, buckets, monitor, objects, pages, receipts
 from nacre_core.catalog.buckets import BucketRecord
-from nacre_core.catalog.objects import ObjectRecord
+from nacre_core.catalog.extras import DigestTexts
+from nacre_core.catalog.objects import ObjectRecord, Stored
 from nacre_core.catalog.receipts import Receipt
 from nacre_core.format.page import Page
-from nacre_core.runtime.tasks import compute
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.edits import LOG_BYTES_MAX, LOG_PAGES_MAX
 from nacre_core.wire.errors import ConflictError, InvalidRequestError, UnavailableError
-from nacre_core.wire.names import check_md5
 
 _IDEMPOTENCY_KEY = re.compile(r"[ -~]{1,255}")
+# rclone keeps the content's MD5 under this name, and would take an edit for corruption.
+_RCLONE_MD5 = "md5chksum"
 
 
 class Editing:
@@ -48,17 +50,14 @@ class Editing:
         self._conditions = conditions
         self._idempotency_key = idempotency_key
 
-    async def run(self, chunks: AsyncIterable[Buffer], md5: bytes | None) -> ObjectInfo:
-        """`chunks` is the edits' data, joined. Only a lone edit's may be of unknown length."""
+    async def run(self, delivery: Delivery) -> ObjectInfo:
+        """It brings the edits' data, joined. Only a lone edit's may be of unknown length."""
         bucket, receipt = await self._cluster.catalog.read(self._refuse_early)
         if receipt is not None:
-            size, digest = await _digest(chunks)
-            return _replayed(receipt, self._fingerprint(size, digest))
+            return _replayed(receipt, self._fingerprint(*await delivery.digest_only()))
         async with Intent(self._cluster) as intent:
-            upload = Upload(self._cluster, intent, bucket)
-            await upload.receive(chunks, self._declared_bytes)
-            check_md5(md5, upload.md5)
-            fingerprint = self._fingerprint(upload.size, upload.md5)
+            delivery = replace(delivery, length=self._declared_bytes)
+            fingerprint = self._fingerprint(*await take_in(self._cluster, intent, bucket, delivery))
             return await intent.commit(lambda db: self._commit(db, bucket, intent.id, fingerprint))
 
     @property
@@ -66,7 +65,7 @@ class Editing:
         sizes = [edit.data_bytes for edit in self._edits]
         return None if None in sizes else sum(filter(None, sizes))
 
-    def _fingerprint(self, size: int, md5: bytes) -> bytes:
+    def _fingerprint(self, size: int, digests: DigestTexts) -> bytes:
         """Also settles the length of data that came as a stream."""
         if self._declared_bytes is None:
             self._edits = [replace(edit, data_bytes=size) for edit in self._edits]
@@ -76,7 +75,7 @@ class Editing:
                 "Nothing was changed. Make the two agree."
             )
         described = [(edit.op, edit.offset, edit.length, edit.data_bytes) for edit in self._edits]
-        return hashlib.sha256(repr(described).encode() + md5).digest()
+        return hashlib.sha256(repr(described).encode() + base64.b64decode(digests["MD5"])).digest()
 
     def _refuse_early(self, db: Connection) -> tuple[BucketRecord, Receipt | None]:
         bucket = buckets.get(db, self._bucket)
@@ -113,13 +112,15 @@ class Editing:
             # Not 32 bare digits, which clients would take for the content's MD5.
             "etag": f'"{secrets.token_hex(16)}-1"',
             "modified_at": datetime.now(UTC),
+            "metadata": {k: v for k, v in record.info.metadata.items() if k != _RCLONE_MD5},
         }
         info = record.info.model_copy(update=changed)
         pages.append(db, record.body_id, record.log, added, holder_id)
-        objects.revise(db, record, info)
+        extras = record.extras.model_copy(update={"checksum": None, "part_count": 0})
+        objects.revise(db, record, Stored(info, extras))
         monitor.add_samples(db, "edit", 1, sum(page.length for page in added))
         if receipt_id := self._receipt_id(bucket):
-            receipts.save(db, receipt_id, Receipt(fingerprint, info))
+            receipts.save(db, receipt_id, Receipt(fingerprint, info.model_dump_json()))
         return info
 
     def _receipt(self, db: Connection, bucket: BucketRecord) -> Receipt | None:
@@ -132,18 +133,10 @@ class Editing:
         return hashlib.sha256(bucket.id + f"{self._key}\0{self._idempotency_key}".encode()).digest()
 
 
-async def _digest(chunks: AsyncIterable[Buffer]) -> tuple[int, bytes]:
-    size, md5 = 0, hashlib.md5(usedforsecurity=False)
-    async for chunk in chunks:
-        size += len(chunk)
-        await compute(md5.update, chunk)
-    return size, md5.digest()
-
-
 def _replayed(receipt: Receipt, fingerprint: bytes) -> ObjectInfo:
     if receipt.fingerprint != fingerprint:
         raise ConflictError(
             "This Idempotency-Key was used for another edit of this object. Nothing was changed. "
             "Give each edit a key of its own."
         )
-    return receipt.reply
+    return ObjectInfo.model_validate_json(receipt.reply)

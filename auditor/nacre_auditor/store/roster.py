@@ -128,8 +128,14 @@ class Roster:
         async def probe_when_due() -> None:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._news.wait(), _PROBE_PERIOD_S - _PROBE_GAP_S)
+            had_news = self._news.is_set()
             self._news.clear()
-            await self.probe()
+            try:
+                await self.probe()
+            except asyncio.CancelledError:
+                if had_news:  # it is still to be told, below
+                    self._news.set()
+                raise
 
         # Before any write, which could lift an old catalog past what the nodes remember.
         await self.probe()

@@ -2,223 +2,233 @@
 
 import contextlib
 import time
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping, Sequence
-from datetime import UTC, datetime
-from typing import NamedTuple
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 
 from sqlalchemy import Connection
 
-from nacre_auditor.edits import piece_table
 from nacre_auditor.edits.request import Edit
-from nacre_auditor.store import granting, status
+from nacre_auditor.store import checksums, revision, status
+from nacre_auditor.store.access import Access
 from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.conditions import Conditions
-from nacre_auditor.store.download import Download, is_short
+from nacre_auditor.store.committing import Content, Target
+from nacre_auditor.store.copying import Copy, Source
+from nacre_auditor.store.delivery import Delivery
 from nacre_auditor.store.editing import Editing
-from nacre_auditor.store.leases import Intent, Pin
-from nacre_auditor.store.locating import BodyGoneError, Located, locate
+from nacre_auditor.store.leases import Intent
+from nacre_auditor.store.multipart import Multipart
+from nacre_auditor.store.revision import Reading, Wanted
 from nacre_auditor.store.traffic import Traffic
-from nacre_auditor.store.upload import Upload
-from nacre_core.buffers import Buffer
-from nacre_core.catalog import buckets, grants, listing, monitor, objects, pages, reports
+from nacre_auditor.store.upload import take_in
+from nacre_core.catalog import buckets, joined_parts, listing, objects, uploads
 from nacre_core.catalog import cluster as cluster_table
 from nacre_core.catalog.buckets import BucketRecord
-from nacre_core.catalog.objects import ObjectRecord
+from nacre_core.catalog.extras import Algorithm, BucketExtras, Description, UploadPlan
+from nacre_core.catalog.joined_parts import JoinedPart
+from nacre_core.catalog.listing import Listing, Query
+from nacre_core.catalog.objects import Stored
+from nacre_core.catalog.uploads import UploadRecord
 from nacre_core.coding.profile import Profile
 from nacre_core.wire import api, names
-from nacre_core.wire.edits import MonitorState, Pins
-from nacre_core.wire.errors import DataLostError, UnavailableError
-from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
-from nacre_core.wire.reports import ReportPage
+from nacre_core.wire.errors import NacreError, ObjectNotFoundError, PreconditionFailedError
 
-# Picks the bytes to read, once the object is known. It may raise, and may be called again.
-SpanChoice = Callable[[api.ObjectInfo], range]
-
-
-class Reading(NamedTuple):
-    info: api.ObjectInfo
-    span: range
-    chunks: AsyncIterator[memoryview]
-
-
-class _Revision(NamedTuple):
-    record: ObjectRecord
-    span: range
-    located: Located
+# So that other writers never wait long behind a batch.
+_DELETES_PER_COMMIT = 100
 
 
 class Store:
-    """Names, keys and metadata are checked here, whichever protocol brought them."""
+    """One caller's view. Names, metadata and rights are checked here, whichever protocol asks."""
 
-    def __init__(self, cluster: Cluster, traffic: Traffic) -> None:
+    def __init__(self, cluster: Cluster, traffic: Traffic, access: Access) -> None:
+        self.access = access
         self._traffic = traffic
         self._cluster = cluster
         self._catalog = cluster.catalog
 
-    async def status(self, *, auditor_online: bool) -> api.Status:
-        return await status.of_cluster(self._cluster, auditor_online)
-
-    async def monitor(self) -> MonitorState:
-        return await self._catalog.read(status.of_monitor)
-
-    async def pin_monitor(self, pins: Pins) -> MonitorState:
-        await self._catalog.write(monitor.set_pins, pins)
-        return await self.monitor()
-
-    async def list_reports(self, after: str, limit: int) -> ReportPage:
-        return await self._catalog.read(reports.page, after, limit)
-
-    async def report(self, name: str) -> str:
-        """The report's JSON, as it was signed."""
-        return await self._catalog.read(reports.text, name)
-
-    def public_key(self) -> api.PublicKey:
-        return api.PublicKey(public_key=self._cluster.master.signing_key().public.hex())
-
-    async def create_grant(self, request: GrantRequest) -> Grant:
-        return await granting.create(self._cluster, request)
-
-    async def list_grants(self, after: str, limit: int) -> GrantPage:
-        return await self._catalog.read(grants.page, after, limit)
-
-    async def revoke_grant(self, grant_id: str) -> Revocation:
-        return await granting.revoke(self._cluster, grant_id)
-
     async def create_bucket(
-        self, name: str, settings: api.BucketSettings
+        self, name: str, settings: api.BucketSettings, extras: BucketExtras | None = None
     ) -> tuple[api.Bucket, bool]:
         """The bucket, and whether it is new."""
-        names.check_bucket_name(name)
-        default = (await self._catalog.read(cluster_table.get)).default_profile
-        return await self._catalog.write(buckets.create, name, self._checked(settings), default)
+        self._may_write(name)
+        settings = self._checked(settings)
+
+        def create(db: Connection) -> tuple[api.Bucket, bool]:
+            bucket, new = buckets.create(db, name, settings, cluster_table.get(db).default_profile)
+            if new and extras:
+                buckets.set_extras(db, name, extras)
+            return bucket, new
+
+        return await self._catalog.write(create)
 
     async def change_bucket(self, name: str, settings: api.BucketSettings) -> api.Bucket:
-        names.check_bucket_name(name)
+        self._may_write(name)
+        self.access.require_administrator()  # a profile decides how safe others' data is
         return await self._catalog.write(buckets.change, name, self._checked(settings))
 
-    async def bucket(self, name: str) -> api.Bucket:
-        return (await self._catalog.read(buckets.get, names.check_bucket_name(name))).info
+    async def tag_bucket(self, name: str, tags: Mapping[str, str]) -> None:
+        self._may_write(name)
+
+        def tag(db: Connection) -> None:
+            extras = buckets.get(db, name).extras
+            buckets.set_extras(db, name, extras.model_copy(update={"tags": tags}))
+
+        await self._catalog.write(tag)
+
+    async def bucket(self, name: str) -> BucketRecord:
+        self._may_read(name)
+        return await self._catalog.read(buckets.get, name)
 
     async def delete_bucket(self, name: str) -> None:
-        await self._catalog.write(buckets.delete, names.check_bucket_name(name))
+        """Its unfinished multipart uploads go with it."""
+        self._may_write(name)
+        await self._catalog.write(buckets.delete, name)
 
-    async def list_buckets(self, after: str, limit: int) -> api.BucketPage:
-        return await self._catalog.read(buckets.page, after, limit)
+    async def list_buckets(self, after: str, limit: int, prefix: str = "") -> Listing[BucketRecord]:
+        found = await self._catalog.read(
+            buckets.page, after, limit + 1, prefix, self.access.buckets
+        )
+        return Listing(
+            found[:limit], [], found[limit - 1].info.name if len(found) > limit else None
+        )
 
-    async def list_objects(
-        self, bucket: str, prefix: str, delimiter: str, after: str, limit: int
-    ) -> api.ObjectPage:
-        names.check_bucket_name(bucket)
-        return await self._catalog.read(listing.page, bucket, prefix, delimiter, after, limit)
+    async def list_objects(self, bucket: str, query: Query) -> Listing[Stored]:
+        self._may_read(bucket)
+        return await self._catalog.read(listing.of_objects, bucket, query)
 
-    async def info(self, bucket: str, key: str) -> api.ObjectInfo:
-        _check_names(bucket, key)
-        return (await self._catalog.read(objects.get, bucket, key)).info
+    async def list_uploads(self, bucket: str, query: Query, after_id: str) -> Listing[UploadRecord]:
+        self._may_read(bucket)
+        return await self._catalog.read(listing.of_uploads, bucket, query, after_id)
+
+    async def stored(self, bucket: str, key: str) -> Stored:
+        self._may_read(bucket, key)
+        return (await self._catalog.read(objects.get, bucket, key)).stored
+
+    async def with_parts(
+        self, bucket: str, key: str, after: int, limit: int
+    ) -> tuple[Stored, list[JoinedPart]]:
+        self._may_read(bucket, key)
+
+        def look_up(db: Connection) -> tuple[Stored, list[JoinedPart]]:
+            record = objects.get(db, bucket, key)
+            parts = joined_parts.page(db, record.body_id, after, limit)
+            return record.stored, parts if record.extras.part_count else []
+
+        return await self._catalog.read(look_up)
 
     async def detail(self, bucket: str, key: str) -> api.ObjectDetail:
-        _check_names(bucket, key)
+        self._may_read(bucket, key)
         return await status.of_object(self._cluster, bucket, key)
 
-    async def delete(self, bucket: str, key: str, conditions: Conditions) -> None:
-        _check_names(bucket, key)
-        await self._catalog.write(objects.delete, bucket, key, conditions.require_for_write)
-
-    async def put(
-        self,
-        bucket: str,
-        key: str,
-        chunks: AsyncIterable[Buffer],
-        *,
-        length: int | None,
-        content_type: str,
-        metadata: Mapping[str, str],
-        md5: bytes | None,
-        conditions: Conditions,
-    ) -> tuple[api.ObjectInfo, bool]:
-        """The object, once it is durable, and whether its key is new."""
-        _check_names(bucket, key)
-        names.check_content_type(content_type)
-        checked_metadata = names.check_metadata(metadata)
-
-        def refuse_early(db: Connection) -> BucketRecord:
-            target = buckets.get(db, bucket)
-            if conditions != Conditions():
-                old = objects.find(db, bucket, key)
-                conditions.require_for_write(old.info if old else None)
-            return target
-
-        def commit(db: Connection) -> tuple[api.ObjectInfo, bool]:
-            info = api.ObjectInfo(
-                bucket=bucket,
-                key=key,
-                size=upload.size,
-                etag=f'"{upload.md5.hex()}"',
-                content_type=content_type,
-                metadata=checked_metadata,
-                modified_at=datetime.now(UTC),
-            )
-            return info, objects.commit(db, target, info, intent.id, conditions.require_for_write)
-
-        target = await self._catalog.read(refuse_early)
-        async with Intent(self._cluster) as intent:
-            upload = Upload(self._cluster, intent, target)
-            await upload.receive(chunks, length)
-            names.check_md5(md5, upload.md5)
-            return await intent.commit(commit)
-
-    async def edit(
-        self,
-        bucket: str,
-        key: str,
-        edits: Sequence[Edit],
-        chunks: AsyncIterable[Buffer],
-        *,
-        md5: bytes | None,
-        conditions: Conditions,
-        idempotency_key: str | None,
-    ) -> api.ObjectInfo:
-        """Makes all the edits or none, at a cost that does not depend on the object's size."""
-        _check_names(bucket, key)
-        editing = Editing(self._cluster, (bucket, key), edits, conditions, idempotency_key)
-        return await editing.run(chunks, md5)
+    async def head(self, wanted: Wanted) -> tuple[Stored, range]:
+        """What `read` would begin with."""
+        self._may_read(wanted.bucket, wanted.key)
+        record, span = await self._catalog.read(wanted.look_up)
+        return record.stored, span
 
     @contextlib.asynccontextmanager
-    async def read(self, bucket: str, key: str, choose: SpanChoice) -> AsyncIterator[Reading]:
+    async def read(self, wanted: Wanted) -> AsyncIterator[Reading]:
         """One revision's bytes, to their end, whatever is written or collected meanwhile."""
-        _check_names(bucket, key)
+        self._may_read(wanted.bucket, wanted.key)
         began = time.monotonic()
-
-        def look_up(db: Connection) -> _Revision:
-            record = objects.get(db, bucket, key)
-            span = choose(record.info)
-            pieces = piece_table.pieces(pages.read(db, record.body_id, record.log), span)
-            return _Revision(record, span, locate(db, record.body_id, pieces))
-
-        async with Pin(self._cluster) as pin, contextlib.AsyncExitStack() as stack:
-
-            async def start(revision: _Revision) -> Reading:
-                record, span, located = revision
-                stream = Download(self._cluster, record.body_id, located, pin)
-                try:
-                    await (await stack.enter_async_context(stream)).start()
-                except (DataLostError, UnavailableError) as error:
-                    detail = f"Cannot read {bucket}/{key}. {error.detail}"
-                    raise type(error)(detail, headers=error.headers) from error
-                return Reading(record.info, span, stream.chunks())
-
-            reading = None
-            revision = await self._catalog.read(look_up)
-            # A pin costs two commits, so a short read takes one only after losing a race.
-            if is_short(revision.located) or await pin.hold(revision.record.body_id):
-                with contextlib.suppress(BodyGoneError):
-                    reading = await start(revision)
-            if reading is None:
-                await stack.aclose()
-                await pin.release()
-                reading = await start(await pin.take(look_up, lambda it: it.record.body_id))
+        async with revision.opened(self._cluster, wanted) as reading:
             if reading.span:
                 self._traffic.downloaded(time.monotonic() - began)
             yield reading
+
+    async def put(
+        self, target: Target, description: Description, delivery: Delivery
+    ) -> tuple[Stored, bool]:
+        """The object, once it is durable, and whether its key is new."""
+        self._may_write(target.bucket, target.key)
+        _check(description)
+        bucket = await self._catalog.read(target.refuse_early)
+        algorithm = delivery.algorithm or checksums.DEFAULT
+        async with Intent(self._cluster) as intent:
+            size, digests = await take_in(self._cluster, intent, bucket, delivery, algorithm)
+            content = Content.digested(size, digests, algorithm)
+            return await intent.commit(
+                lambda db: target.commit(db, bucket, intent.id, description, content)
+            )
+
+    async def copy(
+        self,
+        source: Source,
+        target: Target,
+        describe: Callable[[Description], Description],
+        algorithm: Algorithm | None,
+    ) -> Stored:
+        self._may_write(target.bucket, target.key)
+        self._may_read(source.bucket, source.key)
+        copy = Copy(source, target, lambda old: _check(describe(old)), algorithm)
+        return await copy.run(self._cluster)
+
+    async def edit(
+        self,
+        target: Target,
+        edits: Sequence[Edit],
+        delivery: Delivery,
+        idempotency_key: str | None = None,
+    ) -> api.ObjectInfo:
+        """Makes all the edits or none, at a cost that does not depend on the object's size."""
+        self._may_write(target.bucket, target.key)
+        name = target.bucket, target.key
+        editing = Editing(self._cluster, name, edits, target.conditions, idempotency_key)
+        return await editing.run(delivery)
+
+    async def tag(self, bucket: str, key: str, tags: Mapping[str, str]) -> None:
+        self._may_write(bucket, key)
+
+        def tag(db: Connection) -> None:
+            old = objects.get(db, bucket, key)
+            objects.revise(db, old, Stored(old.info, old.extras.model_copy(update={"tags": tags})))
+
+        await self._catalog.write(tag)
+
+    async def delete(self, target: Target) -> None:
+        self._may_write(target.bucket, target.key)
+        await self._catalog.write(_delete, target)
+
+    async def delete_many(self, bucket: str, targets: Sequence[Target]) -> list[NacreError | None]:
+        """Why each was not deleted, if it was not."""
+        self._may_write(bucket)
+        for target in targets:
+            self._may_write(target.bucket, target.key)
+
+        def attempt(db: Connection, target: Target) -> NacreError | None:
+            try:
+                _delete(db, target)
+            except (ObjectNotFoundError, PreconditionFailedError) as error:  # before any change
+                return error
+            return None
+
+        def attempt_all(db: Connection, some: Sequence[Target]) -> list[NacreError | None]:
+            buckets.get(db, bucket)
+            return [attempt(db, target) for target in some]
+
+        outcomes: list[NacreError | None] = []
+        for first in range(0, max(len(targets), 1), _DELETES_PER_COMMIT):
+            some = targets[first : first + _DELETES_PER_COMMIT]
+            outcomes += await self._catalog.write(attempt_all, some)
+        return outcomes
+
+    async def begin_multipart(self, bucket: str, key: str, plan: UploadPlan) -> UploadRecord:
+        self._may_write(bucket, key)
+        _check(plan.description)
+        return await self._catalog.write(
+            lambda db: uploads.create(db, buckets.get(db, bucket).id, key, plan)
+        )
+
+    def multipart(self, bucket: str, key: str, upload_id: str) -> Multipart:
+        self._may_read(bucket, key)
+        return Multipart(self._cluster, self.access, (bucket, key), upload_id)
+
+    def _may_read(self, bucket: str, key: str | None = None) -> None:
+        self.access.require_read(names.check_bucket_name(bucket))
+        if key is not None:
+            names.check_key(key)
+
+    def _may_write(self, bucket: str, key: str | None = None) -> None:
+        self._may_read(bucket, key)
+        self.access.require_write(bucket)
 
     def _checked(self, settings: api.BucketSettings) -> api.BucketSettings:
         if settings.profile is None:
@@ -228,6 +238,11 @@ class Store:
         return settings.model_copy(update={"profile": str(profile)})
 
 
-def _check_names(bucket: str, key: str) -> None:
-    names.check_bucket_name(bucket)
-    names.check_key(key)
+def _check(description: Description) -> Description:
+    names.check_content_type(description.content_type)
+    names.check_metadata(description.metadata)
+    return description
+
+
+def _delete(db: Connection, target: Target) -> None:
+    objects.delete(db, target.bucket, target.key, target.conditions.require_for_write)

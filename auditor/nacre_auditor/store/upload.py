@@ -1,19 +1,20 @@
 """Cuts a stream of any length into segments, and stores them while more arrives."""
 
 import asyncio
-import hashlib
 import math
 import time
 from collections import deque
 from collections.abc import AsyncIterable
 
 from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.delivery import Delivery, Digests
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.writing import SegmentWrite
 from nacre_core.buffers import MIB, Buffer, Rope
 from nacre_core.catalog.buckets import BucketRecord
+from nacre_core.catalog.extras import Algorithm, DigestTexts
 from nacre_core.coding.geometry import STAGGERED_BYTES_MIN
-from nacre_core.runtime.tasks import cancel, compute, together
+from nacre_core.runtime.tasks import cancel, together
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import check_size
 
@@ -28,6 +29,20 @@ _PATIENCE_S = 2.0
 _SEGMENTS_IN_FLIGHT_MAX = 2
 
 
+async def take_in(
+    cluster: Cluster,
+    intent: Intent,
+    bucket: BucketRecord,
+    delivery: Delivery,
+    *also: Algorithm | None,
+) -> tuple[int, DigestTexts]:
+    """Makes a delivery durable in the intent's body. Returns its size and its verified digests."""
+    digests = delivery.digests(*also)
+    upload = Upload(cluster, intent, bucket, digests=digests)
+    await upload.receive(delivery.chunks, delivery.length)
+    return upload.size, digests.verified(delivery.claims)
+
+
 class Upload:
     def __init__(
         self,
@@ -37,6 +52,7 @@ class Upload:
         *,
         start: int = 0,
         tolerance_min: int = 1,
+        digests: Digests | None = None,
     ) -> None:
         self._cluster = cluster
         self._intent = intent
@@ -44,17 +60,12 @@ class Upload:
         self._start = start
         self._tolerance_min = tolerance_min
         self._sending: deque[asyncio.Task[None]] = deque()
-        self._hashing = asyncio.Lock()  # first come, first served: that keeps the order
-        self._md5 = hashlib.md5(usedforsecurity=False)
+        self._digests = digests or Digests(())
         self._buffer = Rope()
         self._budget = cluster.upload_memory
         self._memory = self._budget.nothing()
         self._filling_since = time.monotonic()
         self.size = 0
-
-    @property
-    def md5(self) -> bytes:
-        return self._md5.digest()
 
     async def receive(
         self, chunks: AsyncIterable[Buffer], length: int | None, *, evenly: bool = False
@@ -125,12 +136,5 @@ class Upload:
         self._sending.append(task)
 
     async def _send(self, write: SegmentWrite, plaintext: Rope) -> None:
-        await together([self._hash(plaintext), write.send(plaintext, self._tolerance_min)])
-
-    async def _hash(self, plaintext: Rope) -> None:
-        def work() -> None:
-            for chunk in plaintext:
-                self._md5.update(chunk)
-
-        async with self._hashing:
-            await compute(work)
+        hashing = self._digests.update(plaintext)
+        await together([hashing, write.send(plaintext, self._tolerance_min)])

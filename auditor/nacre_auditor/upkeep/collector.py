@@ -6,10 +6,11 @@ import math
 import time
 from collections import Counter
 
+from nacre_auditor.audit.office import Policy
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog import cluster as cluster_table
-from nacre_core.catalog import garbage, receipts, reports
+from nacre_core.catalog import garbage, receipts, reports, uploads
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import together
@@ -22,8 +23,9 @@ _INVENTORY_PAGES_MAX = 10_000
 
 
 class Collector:
-    def __init__(self, cluster: Cluster, report_retention_days: float) -> None:
-        self._report_life_s = report_retention_days * 24 * 3600 or math.inf
+    def __init__(self, cluster: Cluster, policy: Policy) -> None:
+        self._report_life_s = policy.report_retention_days * 24 * 3600 or math.inf
+        self._upload_expiry_s = policy.upload_expiry_s
         self._catalog = cluster.catalog
         self._roster = cluster.roster
         # One at a time, or a file that one is deleting would seem unknown to the other.
@@ -50,6 +52,9 @@ class Collector:
             await self._collect()
 
     async def _collect(self) -> Counter[str]:
+        idle_since = time.time() - self._upload_expiry_s
+        while await self._catalog.read(uploads.abandoned, idle_since):
+            await self._catalog.write(uploads.expire, idle_since)
         while await self._catalog.read(garbage.has_work):
             await self._catalog.write(garbage.sweep)
         while expired := await self._catalog.read(receipts.expired):

@@ -87,7 +87,7 @@ def audit_under(
 
     if not 0 < coverage <= 1:
         raise InvalidRequestError("Give --coverage as a share above 0, and up to 1.")
-    logs.configure("audit", quiet=True)
+    logs.configure("audit", "error")
     held = _load(file)
     key = _own_key(key_path or default_directory().with_name("nacre-auditor.key"))
     last = None

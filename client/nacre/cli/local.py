@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nacre.cli import output
-from nacre.cli.services import Manual, Port
+from nacre.cli.services import Manual, Port, S3Domain, TlsCert, TlsKey
 from nacre.sdk.discovery import CLUSTER_FILE, default_directory
 from nacre_core.wire.names import DEFAULT_PORT
 
@@ -35,13 +35,26 @@ def up(
         list[str] | None,
         typer.Option(metavar="NODE", help="Take this node's directory as a new disk."),
     ] = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    s3_domain: S3Domain = None,
 ) -> None:
     """Run a whole cluster on this machine, until Ctrl-C."""
     _interrupt_on_termination()
     try:
         from nacre.local.up import Options, running
 
-        options = Options(data or default_directory(), port, nodes, profile, manual, replace or ())
+        options = Options(
+            data or default_directory(),
+            port,
+            nodes,
+            profile,
+            manual,
+            replace or (),
+            tls_cert=tls_cert,
+            tls_key=tls_key,
+            s3_domain=s3_domain,
+        )
         with running(options) as cluster:
             _greet(cluster)
             _watch(cluster)
@@ -82,7 +95,7 @@ def _greet(cluster: "LocalCluster") -> None:
     running = len(cluster.node_names) - len(cluster.staying_down)
     output.say(
         f"Nacre is serving at {cluster.url}, with {running} nodes and profile {cluster.profile}.",
-        f"Its address and token are in {cluster.layout.root / CLUSTER_FILE}.",
+        f"Its address, token and S3 keys are in {cluster.layout.root / CLUSTER_FILE}.",
     )
     if cluster.made_key:
         key = cluster.layout.master_key

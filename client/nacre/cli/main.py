@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import nacre
-from nacre.cli import audits, buckets, chaos, edits, grants, local, objects, reports, services
+from nacre.cli import audits, buckets, chaos, edits, grants, keys, local, objects, reports, services
 from nacre.cli.output import EXIT_FAILURE, EXIT_MISUSE, complain, explain
 from nacre_core.wire.errors import InvalidRequestError, NacreError
 
@@ -50,6 +50,7 @@ for _panel, _commands in {
 }.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
+app.add_typer(keys.key, rich_help_panel="Buckets")
 app.add_typer(reports.report, rich_help_panel="Safety")
 app.add_typer(grants.grant, rich_help_panel="Safety")
 app.add_typer(chaos.chaos, rich_help_panel="On this machine")

@@ -16,6 +16,8 @@ from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_core.wire.names import DEFAULT_PASS_PERIOD_S, DEFAULT_PORT, DEFAULT_PROFILE
 
 if TYPE_CHECKING:
+    import ssl
+
     from starlette.types import ASGIApp
 
 _AUDITOR_PORT = DEFAULT_PORT + 1
@@ -51,6 +53,22 @@ Manual = Annotated[
         envvar="NACRE_MANUAL",
         help="Audit, scrub, repair, patch and collect only on request.",
     ),
+]
+TlsCert = Annotated[
+    Path | None, typer.Option(envvar="NACRE_TLS_CERT", help="Serve HTTPS with this chain, in PEM.")
+]
+TlsKey = Annotated[Path | None, typer.Option(envvar="NACRE_TLS_KEY", help="Its private key.")]
+
+
+def _domain(value: str | None) -> str | None:
+    if value and not re.fullmatch(r"([a-z0-9-]+\.)*[a-z][a-z0-9-]*", value.lower()):
+        raise typer.BadParameter("give a host's name alone, such as s3.example.org")
+    return value and value.lower()
+
+
+S3Domain = Annotated[
+    str | None,
+    typer.Option(envvar="NACRE_S3_DOMAIN", callback=_domain, help="Serve S3 at BUCKET.DOMAIN too."),
 ]
 
 
@@ -137,6 +155,9 @@ def gateway(
     ] = f"http://127.0.0.1:{_AUDITOR_PORT}",
     host: Host = "127.0.0.1",
     port: Port = DEFAULT_PORT,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    s3_domain: S3Domain = None,
     memory_mib: Memory = _MEMORY_MIB,
     lease_s: Lease = _LEASE_S,
     node_deadline_s: Deadline = _DEADLINE_S,
@@ -145,10 +166,12 @@ def gateway(
 ) -> None:
     """Run a gateway."""
     from nacre_auditor.store.cluster import Settings
+    from nacre_core.runtime.tls import server_context
     from nacre_gateway.service import service
 
     settings = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
-    _serve("gateway", service(settings, auditor), (host, port), listen_fd, lifeline_fd)
+    running, tls = service(settings, auditor, s3_domain), server_context(tls_cert, tls_key)
+    _serve("gateway", running, (host, port), listen_fd, lifeline_fd, tls)
 
 
 def auditor(
@@ -168,6 +191,9 @@ def auditor(
             envvar="NACRE_REPORT_RETENTION_DAYS", min=0, callback=_finite, help="0 is for ever."
         ),
     ] = 3660.0,
+    upload_expiry_s: Annotated[
+        float, _seconds("NACRE_UPLOAD_EXPIRY_S", "Until an idle multipart upload is aborted.")
+    ] = 7 * 24 * 3600.0,
     host: Host = "127.0.0.1",
     port: Port = _AUDITOR_PORT,
     memory_mib: Memory = _MEMORY_MIB,
@@ -185,7 +211,7 @@ def auditor(
     webhook_url = os.environ.get("NACRE_WEBHOOK_URL", "").strip() or None  # no flag: it is a secret
     if webhook_url and not re.fullmatch(r"https?://[^\s/]\S*", webhook_url):
         raise SetupError("NACRE_WEBHOOK_URL must be an http:// or https:// address. Check it.")
-    periods = pass_period_s, sample_period_s, grace_s, report_retention_days
+    periods = pass_period_s, sample_period_s, grace_s, report_retention_days, upload_expiry_s
     _serve(
         "auditor",
         service(settings, Policy(manual, *periods, webhook_url)),
@@ -201,10 +227,11 @@ def _serve(
     address: tuple[str, int],
     listen_fd: int | None,
     lifeline_fd: int | None,
+    tls: "ssl.SSLContext | None" = None,
 ) -> None:
     from nacre_core.runtime import serving
 
     if lifeline_fd is not None:
         serving.die_with_parent(lifeline_fd)
     listener = serving.listen(*address) if listen_fd is None else socket.socket(fileno=listen_fd)
-    serving.serve(name, service, listener, announce=listen_fd is None)
+    serving.serve(name, service, listener, announce=listen_fd is None, tls=tls)

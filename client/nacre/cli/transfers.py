@@ -19,6 +19,7 @@ from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import (
     AuthenticationError,
     BucketNotFoundError,
+    ForbiddenError,
     InvalidRequestError,
     NacreError,
     UnreachableError,
@@ -29,7 +30,7 @@ Advance = Callable[[int], None]
 
 _AT_ONCE = 4
 # After one of these, no other file would fare better.
-_FATAL = (AuthenticationError, BucketNotFoundError, UnreachableError)
+_FATAL = (AuthenticationError, BucketNotFoundError, ForbiddenError, UnreachableError)
 
 
 class Uploader:

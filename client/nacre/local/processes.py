@@ -4,6 +4,7 @@ import http.client
 import os
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -27,9 +28,15 @@ class Child:
 
     def comes_up(self) -> bool:
         """Its socket listens already, so one request waits until it serves, or fails as it dies."""
-        connection = http.client.HTTPConnection(
-            self.url.removeprefix("http://"), timeout=_START_S_MAX
-        )
+        scheme, _, address = self.url.partition("://")
+        connection = http.client.HTTPConnection(address, timeout=_START_S_MAX)
+        if scheme == "https":
+            # We hold its socket, and tell it nothing, so there is nothing to verify.
+            trusting = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            trusting.check_hostname, trusting.verify_mode = False, ssl.CERT_NONE
+            connection = http.client.HTTPSConnection(
+                address, timeout=_START_S_MAX, context=trusting
+            )
         try:
             connection.request("GET", HEALTH_PATH)
             return connection.getresponse().status == http.HTTPStatus.OK
@@ -45,7 +52,14 @@ class Children:
         self._lifeline, self._held_end = os.pipe()
         self.all: dict[str, Child] = {}
 
-    def start(self, name: str, arguments: Iterable[str | Path], listener: socket.socket) -> Child:
+    def start(
+        self,
+        name: str,
+        arguments: Iterable[str | Path],
+        listener: socket.socket,
+        *,
+        secure: bool = False,
+    ) -> Child:
         """Hands `listener` over, so that the port refuses connections once the child is dead."""
         with listener:
             handed = ["--listen-fd", str(listener.fileno()), "--lifeline-fd", str(self._lifeline)]
@@ -56,7 +70,7 @@ class Children:
                 stderr=self._log,
                 pass_fds=(listener.fileno(), self._lifeline),
             )
-            self.all[name] = Child(name, url_of(listener), process)
+            self.all[name] = Child(name, url_of(listener, secure=secure), process)
         return self.all[name]
 
     def stop(self, names: Iterable[str]) -> None:

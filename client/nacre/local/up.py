@@ -18,6 +18,7 @@ from nacre_core.coding.profile import Profile
 from nacre_core.field import kernel
 from nacre_core.runtime import files
 from nacre_core.runtime.serving import listen, url_of
+from nacre_core.runtime.tls import server_context
 from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_core.wire.names import DEFAULT_PROFILE
 
@@ -35,6 +36,9 @@ class Options:
     replace: Collection[str] = ()
     log: IO[bytes] | None = None
     discoverable: bool = True
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    s3_domain: str | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class LocalCluster:
 def running(options: Options) -> Iterator[LocalCluster]:
     """Yields once the cluster can serve. It is stopped when the block ends."""
     kernel.active()  # one refusal here, and not one from each child
+    server_context(options.tls_cert, options.tls_key)
     layout = Layout(options.directory.absolute())
     profile = None if options.profile is None else Profile.parse(options.profile)
     if not os.path.exists(layout.catalog):  # noqa: PTH110  (must not raise on a locked directory)
@@ -79,7 +84,7 @@ def running(options: Options) -> Iterator[LocalCluster]:
         # First to stop, so that their last requests still find the nodes.
         stack.callback(children.stop, ["gateway", "auditor"])
         _start_nodes(layout, children, sockets, down, manual=options.manual)
-        _start_trusted(layout, children, front, listener(), manual=options.manual)
+        _start_trusted(layout, children, front, listener(), options)
         url = children.all["gateway"].url
         cluster = LocalCluster(
             layout, url, setup.token, setup.profile, children.all, [*sockets], down, setup.made_key
@@ -88,7 +93,7 @@ def running(options: Options) -> Iterator[LocalCluster]:
             _register(layout.root, stack)
         stack.callback(cluster_file.unlink, missing_ok=True)
         with layout.writable():
-            files.write_durably(cluster_file, _describe(cluster, setup, addresses))
+            files.write_durably(cluster_file, _describe(cluster, setup, addresses, options))
         yield cluster
 
 
@@ -149,17 +154,22 @@ def _start_nodes(
 
 
 def _start_trusted(
-    layout: Layout, children: Children, front: socket.socket, back: socket.socket, *, manual: bool
+    layout: Layout, children: Children, front: socket.socket, back: socket.socket, options: Options
 ) -> None:
     shared: list[str | Path] = ["--catalog", layout.catalog, "--master-key", layout.master_key]
-    auditor = children.start("auditor", ["auditor", *shared, *["--manual"] * manual], back)
-    gateway = children.start("gateway", ["gateway", *shared, "--auditor", auditor.url], front)
+    auditor = children.start("auditor", ["auditor", *shared, *["--manual"] * options.manual], back)
+    given = {name: getattr(options, name) for name in ("tls_cert", "tls_key", "s3_domain")}
+    own = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value]
+    arguments = ["gateway", *shared, *own, "--auditor", auditor.url]
+    gateway = children.start("gateway", arguments, front, secure=options.tls_cert is not None)
     for child in (auditor, gateway):
         if not child.comes_up():
             raise SetupError(f"The {child.name} did not start. Its own message says why.")
 
 
-def _describe(cluster: LocalCluster, setup: Setup, addresses: dict[str, tuple[str, str]]) -> bytes:
+def _describe(
+    cluster: LocalCluster, setup: Setup, addresses: dict[str, tuple[str, str]], options: Options
+) -> bytes:
     pids = {name: child.process.pid for name, child in cluster.children.items()}
     access_key, secret_key = setup.master.admin_access_key(setup.record.token_salt)
     document = {
@@ -169,6 +179,7 @@ def _describe(cluster: LocalCluster, setup: Setup, addresses: dict[str, tuple[st
         "access_key": access_key,
         "secret_key": secret_key,
         "public_key": setup.master.signing_key().public.hex(),
+        "certificate": options.tls_cert and str(options.tls_cert.absolute()),
         "gateway": {"pid": pids["gateway"]},
         "auditor": {"url": cluster.children["auditor"].url, "pid": pids["auditor"]},
         "nodes": [

@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Mapping
+import os
+from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import Self
 
 import httpx
@@ -14,6 +15,7 @@ from nacre.sdk.files import AsyncFile
 from nacre.sdk.receiving import Receiving
 from nacre.sdk.sending import AsyncSource, Sending
 from nacre_core.wire import api
+from nacre_core.wire.access_keys import AccessKey, NewAccessKey
 from nacre_core.wire.edits import MonitorState, Patching
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.grants import Grant, GrantInfo, Revocation
@@ -43,8 +45,9 @@ class AsyncClient:
         *,
         timeout_s: float = calls.DEFAULT_TIMEOUT_S,
         transport: httpx.AsyncBaseTransport | None = None,
+        ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
-        address = discovery.find(url, token)
+        address = discovery.find(url, token, ca_file)
         self.url = address.url
         self._http = httpx.AsyncClient(
             transport=transport, **calls.http_options(address, timeout_s)
@@ -233,6 +236,22 @@ class AsyncClient:
 
     async def revoke_grant(self, grant_id: str) -> Revocation:
         return await self._send(calls.revoke_grant(grant_id))
+
+    async def create_key(
+        self, *, read_only: bool = False, buckets: Iterable[str] | None = None, label: str = ""
+    ) -> NewAccessKey:
+        return await self._send(calls.create_key(read_only, buckets, label))
+
+    async def keys(self) -> AsyncIterator[AccessKey]:
+        after: str | None = ""
+        while after is not None:
+            page = await self._send(calls.keys(after))
+            for item in page.keys:
+                yield item
+            after = page.next
+
+    async def revoke_key(self, access_key: str) -> AccessKey:
+        return await self._send(calls.revoke_key(access_key))
 
     async def collect(self, *, accept_catalog: bool = False) -> api.Collection:
         return await self._send(calls.collect(accept_catalog))

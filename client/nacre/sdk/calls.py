@@ -1,7 +1,8 @@
 """Each REST call as a value, and what its reply means. Both clients send these."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+import ssl
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 from urllib.parse import quote
@@ -12,8 +13,15 @@ from pydantic import BaseModel, ValidationError
 from nacre.sdk.discovery import Address
 from nacre_core import __version__
 from nacre_core.wire import api, names
+from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
 from nacre_core.wire.edits import MonitorState, Patching, Pins
-from nacre_core.wire.errors import InvalidRequestError, NacreError, UnreachableError, error_class
+from nacre_core.wire.errors import (
+    InvalidRequestError,
+    NacreError,
+    SetupError,
+    UnreachableError,
+    error_class,
+)
 from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
 from nacre_core.wire.reports import AuditRequest, Report, ReportPage
 
@@ -72,7 +80,25 @@ def http_options(address: Address, timeout_s: float) -> dict[str, Any]:
         "timeout": httpx.Timeout(timeout_s, connect=min(timeout_s, _CONNECT_TIMEOUT_S)),
         # A proxy named in the environment must not be shown a local cluster's token.
         "trust_env": not address.is_loopback,
+        "verify": _trust(address),
     }
+
+
+def _trust(address: Address) -> ssl.SSLContext | bool:
+    if not address.url.startswith("https:"):
+        return False  # spares loading the certificates, which no redirect can come to need
+    if address.ca_file is None:
+        return True
+    try:
+        context = ssl.create_default_context(cafile=address.ca_file)
+    except OSError:
+        raise SetupError(
+            f"Cannot read certificates from {address.ca_file}. Give a file in PEM as NACRE_CA_FILE."
+        ) from None
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    # A local cluster is known by its very certificate, whatever names that gives.
+    context.check_hostname = not address.pinned
+    return context
 
 
 @contextlib.contextmanager
@@ -81,6 +107,11 @@ def reaching(url: str) -> Iterator[None]:
     try:
         yield
     except (httpx.ConnectError, httpx.ConnectTimeout) as error:
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            raise SetupError(
+                f"The certificate of {url} is not trusted: {error}. Use a name that it gives, "
+                "and set NACRE_CA_FILE to it or to its issuer's."
+            ) from error
         raise UnreachableError(
             f"Cannot connect to {url}: {error or 'timed out'}. "
             "Check that the cluster is running, and NACRE_URL."
@@ -244,3 +275,20 @@ def grants(after: str) -> Call[GrantPage]:
 
 def revoke_grant(grant_id: str) -> Call[Revocation]:
     return Call("DELETE", f"/v1/grants/{_encoded(grant_id)}", Revocation)
+
+
+def create_key(read_only: bool, buckets: Iterable[str] | None, label: str) -> Call[NewAccessKey]:
+    names.utf8(label, "The label")
+    if buckets is not None:
+        given = [buckets] if isinstance(buckets, str) else buckets
+        buckets = [names.check_bucket_name(name) for name in given]
+    asked = document(AccessKeyRequest, read_only=read_only, buckets=buckets, label=label)
+    return Call("POST", "/v1/keys", NewAccessKey, content=asked)
+
+
+def keys(after: str) -> Call[AccessKeyPage]:
+    return Call("GET", "/v1/keys", AccessKeyPage, {"after": after})
+
+
+def revoke_key(access_key: str) -> Call[AccessKey]:
+    return Call("DELETE", f"/v1/keys/{_encoded(access_key)}", AccessKey)

@@ -2,8 +2,9 @@
 
 import contextlib
 import io
+import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Self
 
 import httpx
@@ -15,6 +16,7 @@ from nacre.sdk.files import RawFile
 from nacre.sdk.receiving import Receiving
 from nacre.sdk.sending import Sending, Source
 from nacre_core.wire import api
+from nacre_core.wire.access_keys import AccessKey, NewAccessKey
 from nacre_core.wire.edits import MonitorState, Patching
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.grants import Grant, GrantInfo, Revocation
@@ -40,7 +42,8 @@ class Client:
     """Safe to share between threads. Every failure is a `NacreError`.
 
     Without `url` and `token` it uses NACRE_URL and NACRE_TOKEN, or else a local `nacre up`.
-    `timeout_s` limits silence on a connection, not the length of a transfer.
+    `timeout_s` limits silence on a connection, not the length of a transfer. `ca_file`, or
+    NACRE_CA_FILE, has the certificates to trust for HTTPS, in place of the usual ones.
     """
 
     def __init__(
@@ -50,8 +53,9 @@ class Client:
         *,
         timeout_s: float = calls.DEFAULT_TIMEOUT_S,
         transport: httpx.BaseTransport | None = None,
+        ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
-        address = discovery.find(url, token)
+        address = discovery.find(url, token, ca_file)
         self.url = address.url
         self._http = httpx.Client(transport=transport, **calls.http_options(address, timeout_s))
 
@@ -245,6 +249,22 @@ class Client:
 
     def revoke_grant(self, grant_id: str) -> Revocation:
         return self._send(calls.revoke_grant(grant_id))
+
+    def create_key(
+        self, *, read_only: bool = False, buckets: Iterable[str] | None = None, label: str = ""
+    ) -> NewAccessKey:
+        """For all buckets, or those named. Only this reply has the key's secrets."""
+        return self._send(calls.create_key(read_only, buckets, label))
+
+    def keys(self) -> Iterator[AccessKey]:
+        after: str | None = ""
+        while after is not None:
+            page = self._send(calls.keys(after))
+            yield from page.keys
+            after = page.next
+
+    def revoke_key(self, access_key: str) -> AccessKey:
+        return self._send(calls.revoke_key(access_key))
 
     def collect(self, *, accept_catalog: bool = False) -> api.Collection:
         """Frees all space that can safely be freed."""

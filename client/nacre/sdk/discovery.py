@@ -20,6 +20,8 @@ _DEFAULT_URL = f"http://127.0.0.1:{DEFAULT_PORT}"
 class Address(NamedTuple):
     url: str
     token: str
+    ca_file: str | None = None
+    pinned: bool = False
 
     @property
     def is_loopback(self) -> bool:
@@ -39,20 +41,25 @@ def registry() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "nacre/running"
 
 
-def find(url: str | None, token: str | None) -> Address:
+def find(
+    url: str | None, token: str | None, ca_file: str | os.PathLike[str] | None = None
+) -> Address:
+    trusted = os.fspath(ca_file or os.environ.get("NACRE_CA_FILE", "")) or None
     url = _checked_url((url or os.environ.get("NACRE_URL", "")).strip())
     token = (token or os.environ.get("NACRE_TOKEN", "")).strip()
     if not (token.isascii() and token.isprintable()):
         raise SetupError("The token has characters that no token has. Copy it again.")
     if url and token:
-        return Address(url, token)
+        return Address(url, token, trusted)
     running = _running()
     given = url
     if not url:
         url = next(iter(running)) if len(running) == 1 else _DEFAULT_URL
     # A local token goes only to the cluster that it belongs to.
-    if token := token or running.get(url.replace("//localhost:", "//127.0.0.1:"), ""):
-        return Address(url, token)
+    if local := running.get(url.replace("//localhost:", "//127.0.0.1:")):
+        return local._replace(url=url, token=token or local.token)
+    if token:
+        return Address(url, token, trusted)
     if given or running:
         known = f", or NACRE_URL to one of: {', '.join(sorted(running))}" if running else ""
         raise SetupError(f"No token is known for {url}. Set NACRE_TOKEN{known}.")
@@ -75,15 +82,16 @@ def _checked_url(url: str) -> str:
     return url.rstrip("/")
 
 
-def _running() -> dict[str, str]:
-    """The token of each local cluster, by its address."""
+def _running() -> dict[str, Address]:
+    """Each local cluster, by its URL."""
     named = os.environ.get("NACRE_DATA")
     found = {}
     for directory in [Path(named)] if named else [default_directory(), *registry().glob("*")]:
         try:
             if _is_locked(directory / LOCK_FILE):
                 document = json.loads((directory / CLUSTER_FILE).read_bytes())
-                found[str(document["url"])] = str(document["token"])
+                url, token = str(document["url"]), str(document["token"])
+                found[url] = Address(url, token, document.get("certificate"), pinned=True)
         except (OSError, ValueError, KeyError, TypeError):
             continue
     return found

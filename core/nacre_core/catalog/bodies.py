@@ -116,6 +116,19 @@ def copy_extents(db: Connection, source_id: bytes, span: range, body_id: bytes, 
     db.execute(extents.insert().from_select(["body_id", *Extent._fields], rows))
 
 
+def share(db: Connection, source_id: bytes, pieces: Sequence[range], body_id: bytes) -> None:
+    """Makes an empty body of these ranges of another, joined. No stored byte moves."""
+    position = 0
+    for piece in pieces:
+        ends = (range(piece.start, piece.start + 1), range(piece.stop - 1, piece.stop))
+        first, last = (extents_over(db, source_id, end, 1)[0].within(piece) for end in ends)
+        shift = position - piece.start
+        add_extents(db, body_id, [it._replace(start=it.start + shift) for it in {first, last}])
+        if first.end < last.start:
+            copy_extents(db, source_id, range(first.end, last.start), body_id, first.end + shift)
+        position += len(piece)
+
+
 def dissolve(db: Connection, body_id: bytes, *, into: bytes, shift: int) -> None:
     """Commits an open body as part of a live one."""
     require_open(db, body_id)

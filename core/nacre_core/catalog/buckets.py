@@ -2,14 +2,17 @@
 
 import secrets
 import time
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Row, bindparam, func, select
 
+from nacre_core.catalog import uploads
 from nacre_core.catalog.cluster import new_id
+from nacre_core.catalog.extras import BucketExtras
 from nacre_core.catalog.schema import buckets, moment
 from nacre_core.crypto.keys import KEY_ID_BYTES
-from nacre_core.wire.api import Bucket, BucketPage, BucketSettings
+from nacre_core.wire.api import Bucket, BucketSettings
 from nacre_core.wire.errors import BucketNotFoundError, ConflictError
 
 _BY_NAME = select(buckets).where(buckets.c.name == bindparam("name"))
@@ -18,6 +21,7 @@ _BY_NAME = select(buckets).where(buckets.c.name == bindparam("name"))
 class BucketRecord(NamedTuple):
     id: bytes  # new for each creation, so that a write cannot land in a later namesake
     info: Bucket
+    extras: BucketExtras
 
 
 class Totals(NamedTuple):
@@ -77,6 +81,10 @@ def change(db: Connection, name: str, settings: BucketSettings) -> Bucket:
     return get(db, name).info
 
 
+def set_extras(db: Connection, name: str, extras: BucketExtras) -> None:
+    db.execute(buckets.update().where(buckets.c.name == name).values(extras=extras.dump()))
+
+
 def delete(db: Connection, name: str) -> None:
     bucket = get(db, name)
     if count := bucket.info.object_count:
@@ -84,6 +92,7 @@ def delete(db: Connection, name: str) -> None:
             f"Bucket {name} is not empty: its object count is {count}. "
             f"Delete the objects first, with `nacre rm -r {name}`."
         )
+    uploads.remove_all(db, bucket.id)
     db.execute(buckets.delete().where(buckets.c.id == bucket.id))
 
 
@@ -92,11 +101,16 @@ def count_in(db: Connection, bucket_id: bytes, object_count: int, size: int) -> 
     db.execute(buckets.update().where(buckets.c.id == bucket_id).values(totals))
 
 
-def page(db: Connection, after: str, limit: int) -> BucketPage:
-    query = select(buckets).where(buckets.c.name > after).order_by(buckets.c.name)
-    found = [_record(row).info for row in db.execute(query.limit(limit + 1))]
-    more = len(found) > limit
-    return BucketPage(buckets=found[:limit], next=found[limit - 1].name if more else None)
+def page(
+    db: Connection, after: str, limit: int, prefix: str = "", among: Collection[str] | None = None
+) -> list[BucketRecord]:
+    # No name holds a tilde, and it sorts after all that they do hold.
+    query = select(buckets).where(
+        buckets.c.name > after, buckets.c.name.between(prefix, prefix + "~")
+    )
+    if among is not None:
+        query = query.where(buckets.c.name.in_(among))
+    return [_record(row) for row in db.execute(query.order_by(buckets.c.name).limit(limit))]
 
 
 def totals(db: Connection) -> Totals:
@@ -117,4 +131,4 @@ def _record(row: Row[Any]) -> BucketRecord:
         object_count=row.object_count,
         size=row.size,
     )
-    return BucketRecord(row.id, info)
+    return BucketRecord(row.id, info, BucketExtras.load(row.extras))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
-from nacre_core.catalog import monitor
+from nacre_core.catalog import monitor, rows
 from nacre_core.catalog.schema import cluster, nodes
 from nacre_core.crypto.keys import KEY_ID_BYTES
 
@@ -72,5 +72,4 @@ def all_nodes(db: Connection) -> list[NodeRecord]:
 
 
 def save_node(db: Connection, node: NodeRecord) -> None:
-    if not db.execute(nodes.update().where(nodes.c.id == node.id), node._asdict()).rowcount:
-        db.execute(nodes.insert(), node._asdict())
+    rows.save(db, nodes, node._asdict())

@@ -7,7 +7,15 @@ from sqlalchemy import Connection, exists, func, select, tuple_
 
 from nacre_core.catalog import cluster
 from nacre_core.catalog.bodies import OPEN, RETIRED
-from nacre_core.catalog.schema import bodies, extents, fragments, pins, repairs, segments
+from nacre_core.catalog.schema import (
+    bodies,
+    extents,
+    fragments,
+    joined_parts,
+    pins,
+    repairs,
+    segments,
+)
 from nacre_core.catalog.segments import DEAD, named
 from nacre_core.wire.node import FragmentName
 
@@ -43,6 +51,7 @@ def sweep(db: Connection) -> None:
     body_ids = db.execute(_UNPINNED.limit(_STEP_ROWS)).scalars().all()
     held = extents.delete().where(extents.c.body_id.in_(body_ids))
     freed = sorted(set(db.execute(held.returning(extents.c.segment_id)).scalars()))
+    db.execute(joined_parts.delete().where(joined_parts.c.body_id.in_(body_ids)))
     db.execute(bodies.delete().where(bodies.c.id.in_(body_ids)))
     for first in range(0, len(freed), _STEP_ROWS):
         unused = select(segments.c.id).where(

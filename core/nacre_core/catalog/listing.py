@@ -1,73 +1,101 @@
 """Listing a bucket. A page costs the same however many keys lie under one prefix."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from sqlalchemy import Connection, Row, bindparam, select
+from sqlalchemy import Column, Connection, Row, Select, bindparam, select
 
-from nacre_core.catalog import buckets
-from nacre_core.catalog.objects import info_of
-from nacre_core.catalog.schema import objects
-from nacre_core.wire.api import ObjectPage
+from nacre_core.catalog import buckets, objects, schema, uploads
+from nacre_core.catalog.objects import Stored
+from nacre_core.catalog.uploads import UploadRecord
+
+T = TypeVar("T")
 
 # No UTF-8 text holds this byte, so `prefix + _PAST` follows every key that begins with `prefix`.
 _PAST = b"\xff"
 _ROWS_MIN = 8
 
-_BETWEEN = (
-    select(objects)
-    .where(objects.c.bucket_id == bindparam("bucket"))
-    .where(objects.c.key > bindparam("after"), objects.c.key < bindparam("before"))
-    .order_by(objects.c.key)
-    .limit(bindparam("limit"))
-)
-_EXACTLY = select(objects).where(
-    objects.c.bucket_id == bindparam("bucket"), objects.c.key == bindparam("key")
-)
 
-# A key and its row, or a shared prefix and None.
-_Entry = tuple[bytes, Row[Any] | None]
+class Query(NamedTuple):
+    prefix: str
+    delimiter: str
+    after: str
+    limit: int
 
 
-def page(
-    db: Connection, bucket: str, prefix: str, delimiter: str, after: str, limit: int
-) -> ObjectPage:
-    bucket_id = buckets.get(db, bucket).id
-    walk = _entries(db, bucket_id, prefix.encode(), delimiter.encode(), after.encode(), limit + 1)
-    entries = list(islice(walk, limit + 1))
-    shown = entries[:limit]
-    return ObjectPage(
-        objects=[info_of(row, bucket) for _, row in shown if row is not None],
-        prefixes=[name.decode() for name, row in shown if row is None],
-        next=shown[-1][0].decode() if len(entries) > limit else None,
+class Listing(NamedTuple, Generic[T]):
+    entries: list[T]
+    prefixes: list[str]
+    next: str | None  # the last key or prefix, if more follow
+
+
+def _in_order_of(column: Column[bytes]) -> Select[Any]:
+    table = column.table
+    return (
+        select(table, column.label("position"))
+        .where(table.c.bucket_id == bindparam("bucket"))
+        .where(column >= bindparam("first"), column < bindparam("before"))
+        .order_by(column)
+        .limit(bindparam("limit"))
     )
 
 
-def _entries(
-    db: Connection, bucket_id: bytes, prefix: bytes, delimiter: bytes, after: bytes, rows_max: int
-) -> Iterator[_Entry]:
-    if prefix > after:
-        yield from (
-            (prefix, row) for row in db.execute(_EXACTLY, {"bucket": bucket_id, "key": prefix})
-        )
-    passed = max(prefix, after)
+_OBJECTS = _in_order_of(schema.objects.c.key)
+_UPLOADS = _in_order_of(schema.uploads.c.place)
+
+
+def of_objects(db: Connection, bucket: str, query: Query) -> Listing[Stored]:
+    after = query.after.encode()
+    return _page(db, _OBJECTS, bucket, query, after, lambda row: objects.stored_of(row, bucket))
+
+
+def of_uploads(db: Connection, bucket: str, query: Query, after_id: str) -> Listing[UploadRecord]:
+    """With `after_id`, it goes on among the uploads of the key `query.after`."""
+    after = uploads.place(query.after, after_id) + (b"" if after_id else _PAST)
+    return _page(db, _UPLOADS, bucket, query, after, uploads.record_of)
+
+
+def _page(
+    db: Connection,
+    rows: Select[Any],
+    bucket: str,
+    query: Query,
+    after: bytes,
+    entry_of: Callable[[Row[Any]], T],
+) -> Listing[T]:
+    bucket_id = buckets.get(db, bucket).id
+    found = list(islice(_walk(db, rows, bucket_id, query, after), query.limit + 1))
+    shown = found[: query.limit]
+    return Listing(
+        [entry_of(row) for _, row in shown if row is not None],
+        [name.decode() for name, row in shown if row is None],
+        shown[-1][0].decode() if len(found) > query.limit > 0 else None,
+    )
+
+
+def _walk(
+    db: Connection, statement: Select[Any], bucket_id: bytes, query: Query, after: bytes
+) -> Iterator[tuple[bytes, Row[Any] | None]]:
+    """Each key with its row, or a shared prefix with None."""
+    prefix, delimiter, rows_max = query.prefix.encode(), query.delimiter.encode(), query.limit + 1
+    first = max(prefix, after + b"\0")
     row_count = _ROWS_MIN if delimiter else rows_max
     while True:
-        bounds = {"after": passed, "before": prefix + _PAST}
-        rows = db.execute(_BETWEEN, {"bucket": bucket_id, "limit": row_count, **bounds}).all()
+        bounds = {"first": first, "before": prefix + _PAST}
+        rows = db.execute(statement, {"bucket": bucket_id, "limit": row_count, **bounds}).all()
         useful = 0
         for row in rows:
-            if row.key < passed:
+            if row.position < first:
                 continue
             useful += 1
             cut = row.key.find(delimiter, len(prefix)) if delimiter else -1
             if cut < 0:
-                passed = row.key
+                first = row.position + b"\0"
                 yield row.key, row
                 continue
             shared = row.key[: cut + len(delimiter)]
-            passed = shared + _PAST
+            first = shared + _PAST
             if shared > after:
                 yield shared, None
         if len(rows) < row_count:

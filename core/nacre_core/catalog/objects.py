@@ -7,6 +7,7 @@ from sqlalchemy import ColumnElement, Connection, Row, bindparam, func, select
 
 from nacre_core.catalog import bodies, buckets, pages, schema, segments
 from nacre_core.catalog.buckets import BucketRecord
+from nacre_core.catalog.extras import Extras
 from nacre_core.catalog.pages import Log
 from nacre_core.catalog.schema import extents, fragments, logs, moment, objects, repairs
 from nacre_core.wire.api import ObjectInfo
@@ -26,11 +27,21 @@ _BY_NAME = _RECORDS.where(
 )
 
 
+class Stored(NamedTuple):
+    info: ObjectInfo
+    extras: Extras
+
+
 class ObjectRecord(NamedTuple):
     bucket_id: bytes
     body_id: bytes
     info: ObjectInfo
+    extras: Extras
     log: Log
+
+    @property
+    def stored(self) -> Stored:
+        return Stored(self.info, self.extras)
 
 
 class Storage(NamedTuple):
@@ -63,9 +74,10 @@ def get(db: Connection, bucket: str, key: str) -> ObjectRecord:
 
 
 def commit(
-    db: Connection, bucket: BucketRecord, info: ObjectInfo, body_id: bytes, require: Precondition
+    db: Connection, bucket: BucketRecord, stored: Stored, body_id: bytes, require: Precondition
 ) -> bool:
     """Makes an open body the object's. Returns whether the key is new."""
+    info = stored.info
     if buckets.get(db, info.bucket).id != bucket.id:
         raise buckets.not_found(info.bucket)
     old = find(db, info.bucket, info.key)
@@ -73,17 +85,17 @@ def commit(
     if old is None:
         bodies.make_live(db, body_id)
         name = {"bucket_id": bucket.id, "key": info.key.encode()}
-        db.execute(objects.insert(), {**name, "body_id": body_id, **_attributes(info)})
+        db.execute(objects.insert(), {**name, "body_id": body_id, **_attributes(stored)})
         buckets.count_in(db, bucket.id, 1, info.size)
     else:
-        revise(db, old, info)
+        revise(db, old, stored)
         swap_body(db, old, body_id)
     return old is None
 
 
-def revise(db: Connection, old: ObjectRecord, info: ObjectInfo) -> None:
-    db.execute(objects.update().where(_with_body(old.body_id)), _attributes(info))
-    buckets.count_in(db, old.bucket_id, 0, info.size - old.info.size)
+def revise(db: Connection, old: ObjectRecord, stored: Stored) -> None:
+    db.execute(objects.update().where(_with_body(old.body_id)), _attributes(stored))
+    buckets.count_in(db, old.bucket_id, 0, stored.info.size - old.info.size)
 
 
 def swap_body(db: Connection, old: ObjectRecord, body_id: bytes) -> None:
@@ -122,8 +134,8 @@ def using(db: Connection, segment_id: bytes, limit: int) -> list[ObjectName]:
     return [ObjectName(bucket=bucket, key=key.decode()) for bucket, key in sorted(map(tuple, rows))]
 
 
-def info_of(row: Row[Any], bucket: str) -> ObjectInfo:
-    return ObjectInfo(
+def stored_of(row: Row[Any], bucket: str) -> Stored:
+    info = ObjectInfo(
         bucket=bucket,
         key=row.key.decode(),
         size=row.size,
@@ -132,18 +144,20 @@ def info_of(row: Row[Any], bucket: str) -> ObjectInfo:
         metadata=row.metadata,
         modified_at=moment(row.modified_at),
     )
+    return Stored(info, Extras.load(row.extras))
 
 
 def _record(row: Row[Any] | None) -> ObjectRecord | None:
     if row is None:
         return None
     log = Log(row.base_bytes, row.page_count, row.page_bytes) if row.page_count else Log(row.size)
-    return ObjectRecord(row.bucket_id, row.body_id, info_of(row, row.name), log)
+    return ObjectRecord(row.bucket_id, row.body_id, *stored_of(row, row.name), log)
 
 
-def _attributes(info: ObjectInfo) -> dict[str, Any]:
-    stored = info.model_dump(include={"size", "etag", "content_type", "metadata"})
-    return stored | {"modified_at": info.modified_at.timestamp()}
+def _attributes(stored: Stored) -> dict[str, Any]:
+    info, extras = stored
+    plain = info.model_dump(include={"size", "etag", "content_type", "metadata"})
+    return plain | {"modified_at": info.modified_at.timestamp(), "extras": extras.dump()}
 
 
 def _retire_body(db: Connection, old: ObjectRecord) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
+from nacre_core.catalog import rows
 from nacre_core.catalog.schema import passes
 
 FULL, COHERENCE = "full", "coherence"
@@ -22,8 +23,7 @@ def get(db: Connection, name: str) -> Progress:
 
 
 def save(db: Connection, name: str, progress: Progress) -> None:
-    if not db.execute(passes.update().where(passes.c.name == name), progress._asdict()).rowcount:
-        db.execute(passes.insert(), {"name": name, **progress._asdict()})
+    rows.save(db, passes, {"name": name, **progress._asdict()})
 
 
 def over_node(node_id: bytes) -> str:

@@ -1,4 +1,4 @@
-"""Receipts: the replies to edits that came with an Idempotency-Key, kept for their retries."""
+"""Receipts: replies that are kept for retries, of completions and of edits with a key."""
 
 import time
 from typing import NamedTuple
@@ -6,7 +6,6 @@ from typing import NamedTuple
 from sqlalchemy import Connection, select
 
 from nacre_core.catalog.schema import receipts
-from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.edits import RECEIPT_LIFE_S
 
 _STEP_ROWS = 5000
@@ -14,20 +13,19 @@ _STEP_ROWS = 5000
 
 class Receipt(NamedTuple):
     fingerprint: bytes  # of the request, so that a key which is used for another edit is noticed
-    reply: ObjectInfo
+    reply: str  # JSON
 
 
 def find(db: Connection, receipt_id: bytes) -> Receipt | None:
     row = db.execute(select(receipts).where(receipts.c.id == receipt_id)).one_or_none()
     if row is None:
         return None
-    return Receipt(row.fingerprint, ObjectInfo.model_validate_json(row.reply))
+    return Receipt(row.fingerprint, row.reply)
 
 
 def save(db: Connection, receipt_id: bytes, receipt: Receipt) -> None:
-    values = {"fingerprint": receipt.fingerprint, "reply": receipt.reply.model_dump_json()}
     expires_at = time.time() + RECEIPT_LIFE_S
-    db.execute(receipts.insert(), {"id": receipt_id, "expires_at": expires_at, **values})
+    db.execute(receipts.insert(), {"id": receipt_id, "expires_at": expires_at, **receipt._asdict()})
 
 
 def expired(db: Connection) -> list[bytes]:

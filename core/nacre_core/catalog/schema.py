@@ -69,6 +69,7 @@ buckets = Table(
     Column("created_at", Double, nullable=False),
     Column("object_count", BigInteger, nullable=False),
     Column("size", BigInteger, nullable=False),
+    Column("extras", Text),
 )
 
 bodies = Table(
@@ -92,6 +93,45 @@ objects = Table(
     Column("content_type", Text, nullable=False),
     Column("metadata", JSON, nullable=False),
     Column("modified_at", Double, nullable=False),
+    Column("extras", Text),
+    sqlite_with_rowid=False,
+)
+
+# Multipart uploads that are neither completed nor aborted.
+uploads = Table(
+    "uploads",
+    metadata,
+    Column("id", _Name, primary_key=True),  # begins with the time, so ids sort by age
+    Column("bucket_id", LargeBinary, ForeignKey(buckets.c.id), nullable=False),
+    Column("key", LargeBinary, nullable=False),
+    Column("place", LargeBinary, nullable=False),  # key, NUL, id: where it comes in a listing
+    Column("plan", Text, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("touched_at", Double, nullable=False, index=True),
+    Index(None, "bucket_id", "place"),
+)
+
+parts = Table(
+    "parts",
+    metadata,
+    Column("upload_id", _Name, ForeignKey(uploads.c.id), primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("body_id", LargeBinary, ForeignKey(bodies.c.id), nullable=False, unique=True),
+    Column("size", BigInteger, nullable=False),
+    Column("digests", JSON, nullable=False),
+    Column("modified_at", Double, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# The parts that a body was joined from, numbered from 1 without gaps.
+joined_parts = Table(
+    "joined_parts",
+    metadata,
+    Column("body_id", LargeBinary, ForeignKey(bodies.c.id), primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("start", BigInteger, nullable=False),
+    Column("size", BigInteger, nullable=False),
+    Column("digests", JSON, nullable=False),
     sqlite_with_rowid=False,
 )
 
@@ -272,4 +312,16 @@ alerts = Table(
     metadata,
     Column("number", BigInteger, primary_key=True, autoincrement=False),
     Column("document", Text, nullable=False),
+)
+
+# Their secrets derive from the master key, and are not stored.
+access_keys = Table(
+    "access_keys",
+    metadata,
+    Column("id", _Name, primary_key=True),
+    Column("label", Text, nullable=False),
+    Column("read_only", Boolean, nullable=False),
+    Column("buckets", JSON, nullable=False),  # JSON's null stands for all
+    Column("created_at", Double, nullable=False),
+    Column("revoked_at", Double),
 )

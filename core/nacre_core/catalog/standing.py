@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
+from nacre_core.catalog import rows
 from nacre_core.catalog.schema import histories
 
 
@@ -17,8 +18,8 @@ class History(NamedTuple):
 
 def of_all(db: Connection) -> dict[bytes, History]:
     """A node to which nothing has happened has no entry."""
-    rows = db.execute(select(histories.c.node_id, *histories.c[History._fields]))
-    return {node_id: History(*values) for node_id, *values in rows}
+    found = db.execute(select(histories.c.node_id, *histories.c[History._fields]))
+    return {node_id: History(*values) for node_id, *values in found}
 
 
 def of(db: Connection, node_id: bytes) -> History:
@@ -27,6 +28,4 @@ def of(db: Connection, node_id: bytes) -> History:
 
 
 def save(db: Connection, node_id: bytes, history: History) -> None:
-    known = histories.update().where(histories.c.node_id == node_id)
-    if not db.execute(known, history._asdict()).rowcount:
-        db.execute(histories.insert(), {"node_id": node_id, **history._asdict()})
+    rows.save(db, histories, {"node_id": node_id, **history._asdict()})

@@ -39,6 +39,11 @@ class MasterKey:
         name = base64.b32encode(self._derive("admin access key", salt)).decode()[:15]
         return "NACRE" + name, self._derive("admin secret key", salt).hex()[:40]
 
+    def access_secrets(self, access_key: str) -> tuple[str, str]:
+        """Any other access key's secret key for S3, and its token for REST."""
+        secret, token = (self._derive(it, access_key.encode()) for it in ("secret key", "token"))
+        return secret.hex()[:40], f"nacre_{access_key}_{token.hex()}"
+
     def _derive(self, purpose: str, context: bytes = b"") -> bytes:
         info = f"nacre/1/{purpose}/".encode() + context
         return HKDF(SHA256(), KEY_BYTES, salt=None, info=info).derive(self._secret)

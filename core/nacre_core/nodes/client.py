@@ -18,6 +18,7 @@ from pydantic import BaseModel, ValidationError
 
 from nacre_core.buffers import KIB, MIB, Buffer, Rope
 from nacre_core.format.segment import Segment
+from nacre_core.runtime import logs
 from nacre_core.runtime.batching import Batcher
 from nacre_core.wire import node as wire
 from nacre_core.wire.api import Problem
@@ -297,6 +298,8 @@ class NodeClient:
             "Authorization": self._authorization,
             wire.SEQUENCE_HEADER: str(self._sequence()),
         }
+        if request_id := logs.request_id.get():
+            headers[logs.REQUEST_ID_HEADER.decode()] = request_id
         data: bytes | AsyncIterator[memoryview] | None = None
         if body:
             headers["Content-Length"] = str(length)

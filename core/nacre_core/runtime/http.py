@@ -1,7 +1,7 @@
 """What every HTTP service does alike: authentication, problem documents, health."""
 
 import hmac
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from http import HTTPStatus
 from typing import Any
 
@@ -24,29 +24,33 @@ BEARER_ADVICE = (
 
 
 class Guard:
-    """Admits only callers with the token, and turns every failure into a problem document."""
+    """Admits only callers with a token, and turns every failure into a problem document."""
 
     def __init__(
         self,
         app: ASGIApp,
         *,
         routes: Sequence[BaseRoute],
-        token: str,
+        admit_token: Callable[[Scope, str], Awaitable[bool]],
         advice: str = BEARER_ADVICE,
         open_paths: Collection[str] = (),
         admit_grant: Callable[[Scope, str], None] | None = None,
     ) -> None:
         self._app = app
         self._routes = [route for route in routes if isinstance(route, Route)]
-        self._token = token.encode()
+        self._admit_token = admit_token
         self._advice = advice
         self._admit_grant = admit_grant
         self._open_paths = {HEALTH_PATH, *open_paths}
 
     @classmethod
     def around(cls, routes: list[Route], token: str, **options: Any) -> "Guard":
+        async def admit(_scope: Scope, given: str) -> bool:
+            return hmac.compare_digest(given.encode(), token.encode())
+
         routes = [*routes, Route(HEALTH_PATH, health)]
-        return cls(Router(routes, redirect_slashes=False), routes=routes, token=token, **options)
+        router = Router(routes, redirect_slashes=False)
+        return cls(router, routes=routes, admit_token=admit, **options)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         # Routes see the path as sent, so that an encoded slash never separates.
@@ -62,24 +66,24 @@ class Guard:
 
         try:
             if scope["path"] not in self._open_paths:
-                self._authenticate(scope)
+                await self._authenticate(scope)
             await self._app(scope, receive, watched_send)
         except ClientDisconnect:
             pass
         except Exception as error:
             unrouted = isinstance(error, HTTPException)
-            known = self._unrouted(scope) if unrouted else _explained(error, scope)
+            known = self._unrouted(scope) if unrouted else explained(error, scope)
             # A reply that has begun is left unfinished: the server then cuts the connection.
             if not replying:
                 await problem_response(known)(scope, receive, send)
 
-    def _authenticate(self, scope: Scope) -> None:
+    async def _authenticate(self, scope: Scope) -> None:
         given = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
-        scheme, _, token = given.partition(b" ")
-        if scheme.lower() == b"grant" and self._admit_grant:
-            self._admit_grant(scope, token.decode("latin-1"))
-        elif scheme.lower() != b"bearer" or not hmac.compare_digest(token.strip(), self._token):
-            cause = "The token is wrong." if given else "The request has no token."
+        scheme, _, token = given.decode("latin-1").partition(" ")
+        if scheme.lower() == "grant" and self._admit_grant:
+            self._admit_grant(scope, token)
+        elif scheme.lower() != "bearer" or not await self._admit_token(scope, token.strip()):
+            cause = "The token is wrong, or revoked." if given else "The request has no token."
             raise errors.AuthenticationError(
                 f"{cause} {self._advice}", headers={"WWW-Authenticate": "Bearer"}
             )
@@ -103,7 +107,8 @@ def _folded(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
     return list(folded.items())
 
 
-def _explained(error: Exception, scope: Scope) -> errors.NacreError:
+def explained(error: Exception, scope: Scope) -> errors.NacreError:
+    """What the client may be told. What the operator should know is logged."""
     where = {"method": scope["method"], "path": scope["path"][:200]}
     if not isinstance(error, errors.NacreError):
         log.error("request failed", exc_info=error, **where)

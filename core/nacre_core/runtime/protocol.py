@@ -4,12 +4,16 @@ Left alone, it takes a request that offers an upgrade to have no body, drops the
 after '#', and sets no limit on a head.
 """
 
+from typing import Protocol, runtime_checkable
+
 import httptools
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from starlette.responses import Response
+from starlette.types import Scope
 
 from nacre_core.buffers import KIB
+from nacre_core.runtime.connections import WatchedProtocol
 from nacre_core.runtime.http import problem_response
-from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.errors import InvalidRequestError, NacreError
 
 HEAD_BYTES_MAX = 64 * KIB
 
@@ -17,13 +21,21 @@ _HEAD_TOO_LONG = f"The request's head is too long. Keep it within {HEAD_BYTES_MA
 _MALFORMED = "The request is not valid HTTP/1.1. Percent-encode its path, and check its headers."
 
 
-class StrictProtocol(HttpToolsProtocol):
+@runtime_checkable
+class Refusing(Protocol):
+    """An application whose errors are not all problem documents."""
+
+    def refusal(self, scope: Scope, error: NacreError) -> Response: ...
+
+
+class StrictProtocol(WatchedProtocol):
     _in_head = True
     _declining_upgrade = False
     _bytes_without_progress = 0
 
     def data_received(self, data: bytes) -> None:
-        self._unset_keepalive_if_required()
+        if self.lingering:
+            return
         self._bytes_without_progress += len(data)
         try:
             while data := self._feed(data):
@@ -82,8 +94,13 @@ class StrictProtocol(HttpToolsProtocol):
 
     def _refuse(self, detail: str) -> None:
         # In the middle of a reply, these bytes would be taken for part of it.
-        if not (self.cycle and self.cycle.response_started and not self.cycle.response_complete):
-            reply = problem_response(InvalidRequestError(detail, headers={"Connection": "close"}))
-            lines = [b"HTTP/1.1 400 Bad Request", *map(b": ".join, reply.raw_headers)]
-            self.transport.write(b"\r\n".join([*lines, b"", bytes(reply.body)]))
-        self.transport.close()
+        if self.cycle and self.cycle.response_started and not self.cycle.response_complete:
+            self.transport.close()
+            return
+        error = InvalidRequestError(detail, headers={"Connection": "close"})
+        reply = problem_response(error)
+        if self.scope and isinstance(self.app, Refusing):
+            reply = self.app.refusal({"headers": self.headers, "raw_path": self.url}, error)
+        lines = [b"HTTP/1.1 400 Bad Request", *map(b": ".join, reply.raw_headers)]
+        self.transport.write(b"\r\n".join([*lines, b"", bytes(reply.body)]))
+        self.linger()

@@ -1,9 +1,10 @@
 """Reading a request: strict decoding, bounded bodies, and clients that go away."""
 
 import asyncio
-import hashlib
 import re
 from collections.abc import AsyncIterator, Coroutine, Mapping
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 from urllib.parse import unquote_to_bytes
 
@@ -15,7 +16,6 @@ from nacre_core.buffers import KIB, Buffer, Rope
 from nacre_core.runtime.tasks import cancel, compute
 from nacre_core.wire import api, errors
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
-from nacre_core.wire.names import check_md5
 
 T = TypeVar("T")
 Model = TypeVar("Model", bound=BaseModel)
@@ -31,8 +31,8 @@ def decoded(encoded: str, what: str) -> str:
     if _BAD_ESCAPE.search(encoded):
         raise errors.InvalidRequestError(f"{what} has a stray '%'. Write a percent sign as %25.")
     try:
-        text = unquote_to_bytes(encoded).decode()
-    except UnicodeDecodeError:
+        text = unquote_to_bytes(encoded.encode("latin-1")).decode()
+    except UnicodeError:
         raise errors.InvalidRequestError(f"{what} is not valid UTF-8. Encode it so.") from None
     if "\0" in text:
         raise errors.InvalidRequestError(f"{what} holds a NUL character. Remove it.")
@@ -117,16 +117,24 @@ async def read_body(request: Request, limit_bytes: int) -> Rope:
     return body
 
 
-async def read_json(
-    request: Request, model: type[Model], limit: int = JSON_BYTES_MAX, md5: bytes | None = None
-) -> Model:
+async def read_json(request: Request, model: type[Model], limit: int = JSON_BYTES_MAX) -> Model:
     """Ignores the content type, which `curl -d` gets wrong. No body means no fields."""
-    body = await read_body(request, limit)
+    return await parse_json(await read_body(request, limit), model)
 
+
+async def parse_json(body: Rope, model: type[Model]) -> Model:
     def parse() -> Model:
-        text = bytes(body)
-        if md5 is not None:
-            check_md5(md5, hashlib.md5(text, usedforsecurity=False).digest())
-        return api.parse(model, text)
+        return api.parse(model, bytes(body))
 
     return parse() if len(body) <= JSON_BYTES_MAX else await compute(parse)
+
+
+def http_date(text: str | None) -> datetime | None:
+    """None for a malformed date too, which RFC 9110 has a server ignore."""
+    if not text:
+        return None
+    try:
+        moment = parsedate_to_datetime(text)
+    except (ValueError, OverflowError):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

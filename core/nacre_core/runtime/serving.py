@@ -6,8 +6,10 @@ import ctypes
 import errno
 import gc
 import os
+import resource
 import signal
 import socket
+import ssl
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager
@@ -42,9 +44,9 @@ def listen(host: str, port: int) -> socket.socket:
         ) from error
 
 
-def url_of(listener: socket.socket) -> str:
+def url_of(listener: socket.socket, *, secure: bool = False) -> str:
     host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return f"http{'s' * secure}://{f'[{host}]' if ':' in host else host}:{port}"
 
 
 def die_with_parent(lifeline: int) -> None:
@@ -63,11 +65,13 @@ def serve(
     listener: socket.socket,
     *,
     announce: bool,
+    tls: ssl.SSLContext | None = None,
 ) -> None:
     """Serves until SIGINT or SIGTERM, then lets running requests finish for a few seconds."""
     logs.configure(name)
     kernel.active()
     _keep_freed_memory()
+    _allow_many_files()
 
     async def main() -> None:
         async with service as app:
@@ -85,9 +89,12 @@ def serve(
                 timeout_keep_alive=_KEEP_ALIVE_S,
                 timeout_graceful_shutdown=_GRACEFUL_STOP_S,
             )
+            config.load()
+            config.ssl = tls
             gc.freeze()  # so that collections skip all that was loaded at the start
             if announce:
-                logs.log.info("serving", url=url_of(listener), kernel=kernel.active().name)
+                url = url_of(listener, secure=tls is not None)
+                logs.log.info("serving", url=url, kernel=kernel.active().name)
             await _Server(config).serve([listener])
 
     uvloop.run(main())
@@ -110,3 +117,10 @@ def _keep_freed_memory() -> None:
         mallopt(trim_threshold, 128 * MIB)
         mallopt(mmap_threshold, 32 * MIB)
         mallopt(arena_max, 1)
+
+
+def _allow_many_files() -> None:
+    """The usual soft limit is lower than the connections that a service takes."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))

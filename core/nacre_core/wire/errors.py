@@ -29,7 +29,7 @@ class AuthenticationError(NacreError):
 
 
 class ForbiddenError(NacreError):
-    """A grant does not allow this, or no longer does."""
+    """The access key or grant does not allow this, or no longer does."""
 
     status, code = 403, "forbidden"
 

@@ -31,7 +31,7 @@ CONTENT_TYPE_BYTES_MAX = 256
 # S3's rule. Three characters at least also keeps /v1/, /ui/ and /-/ from being buckets.
 _BUCKET_NAME = re.compile(r"[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
 _IP_ADDRESS = re.compile(r"[0-9]+(\.[0-9]+){3}")
-_METADATA_NAME = re.compile(r"[a-z0-9][a-z0-9._-]*")
+_METADATA_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")  # whatever a header's name may hold
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -57,13 +57,6 @@ def check_size(size: int) -> int:
     if size > OBJECT_BYTES_MAX:
         raise TooLargeError("An object holds 5 TiB at most. Split it into several.")
     return size
-
-
-def check_md5(claimed: bytes | None, found: bytes) -> None:
-    if claimed not in (None, found):
-        raise InvalidRequestError(
-            "The body does not match its Content-MD5, so nothing was stored. Send it again."
-        )
 
 
 def check_content_type(value: str) -> str:

@@ -8,17 +8,16 @@ from fastapi.openapi.utils import get_openapi
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Scope
 
 import nacre_core
-from nacre_auditor.store.metrics import Metrics
-from nacre_auditor.store.store import Store
+from nacre_auditor.store.entrance import Entrance
 from nacre_core.runtime import http
 from nacre_core.wire.api import Problem
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import METRICS_PATH, PUBLIC_KEY_PATH
 from nacre_gateway.auditor_link import AuditorLink
-from nacre_gateway.rest import buckets, edits, objects, upkeep
+from nacre_gateway.rest import buckets, edits, keys, objects, upkeep
 
 OPENAPI_PATH = "/v1/openapi.json"
 
@@ -28,7 +27,17 @@ _PROBLEM = {
 }
 
 
-def rest_app(store: Store, auditor: AuditorLink, metrics: Metrics, token: str) -> ASGIApp:
+def rest_app(entrance: Entrance, auditor: AuditorLink) -> ASGIApp:
+    async def admit(scope: Scope, token: str) -> bool:
+        access = await entrance.keyring.access_for(token)
+        if access is None:
+            return False
+        # Here and not in each route, so that a new one is closed unless it is opened.
+        if not f"{scope['path']}/".startswith(f"{buckets.BUCKETS_PATH}/"):
+            access.require_administrator()
+        scope["store"] = entrance.store(access)
+        return True
+
     app = FastAPI(
         openapi_url=None,
         redirect_slashes=False,
@@ -36,10 +45,11 @@ def rest_app(store: Store, auditor: AuditorLink, metrics: Metrics, token: str) -
         generate_unique_id_function=lambda route: route.name,
         exception_handlers={HTTPException: _pass_to_guard, RequestValidationError: _pass_to_guard},
     )
-    objects.add_routes(app, store)
-    edits.add_routes(app, store, auditor)
-    buckets.add_routes(app, store)
-    upkeep.add_routes(app, store, auditor)
+    objects.add_routes(app)
+    edits.add_routes(app, entrance.administration, auditor)
+    buckets.add_routes(app)
+    keys.add_routes(app, entrance.keyring)
+    upkeep.add_routes(app, entrance.administration, auditor)
     document = JSONResponse(_describe(app))
 
     async def describe(_request: Request) -> Response:
@@ -47,9 +57,9 @@ def rest_app(store: Store, auditor: AuditorLink, metrics: Metrics, token: str) -
 
     app.add_route(OPENAPI_PATH, describe)
     app.add_route(http.HEALTH_PATH, http.health)
-    app.add_route(METRICS_PATH, metrics.serve)
+    app.add_route(METRICS_PATH, entrance.metrics.serve)
     open_paths = [OPENAPI_PATH, METRICS_PATH, PUBLIC_KEY_PATH]
-    app.add_middleware(http.Guard, routes=app.routes, token=token, open_paths=open_paths)
+    app.add_middleware(http.Guard, routes=app.routes, admit_token=admit, open_paths=open_paths)
     return app
 
 

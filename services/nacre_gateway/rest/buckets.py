@@ -5,18 +5,22 @@ from typing import Annotated
 
 from fastapi import FastAPI, Query, Request, Response
 
-from nacre_auditor.store.store import Store
+from nacre_core.catalog import listing
 from nacre_core.runtime.requests import read_json
 from nacre_core.wire.api import PAGE_ENTRIES_MAX, Bucket, BucketPage, BucketSettings, ObjectPage
-from nacre_gateway.rest.parameters import After, BucketName, Limit, json_body, takes
+from nacre_gateway.rest.parameters import After, BucketName, CallersStore, Limit, json_body, takes
 
-BUCKET_PATH = "/v1/buckets/{bucket}"
+BUCKETS_PATH = "/v1/buckets"
+BUCKET_PATH = f"{BUCKETS_PATH}/{{bucket}}"
 
 
-def add_routes(app: FastAPI, store: Store) -> None:
-    @app.get("/v1/buckets", dependencies=takes("after", "limit"))
-    async def list_buckets(after: After = "", limit: Limit = PAGE_ENTRIES_MAX) -> BucketPage:
-        return await store.list_buckets(after, limit)
+def add_routes(app: FastAPI) -> None:
+    @app.get(BUCKETS_PATH, dependencies=takes("after", "limit"))
+    async def list_buckets(
+        store: CallersStore, after: After = "", limit: Limit = PAGE_ENTRIES_MAX
+    ) -> BucketPage:
+        found = await store.list_buckets(after, limit)
+        return BucketPage(buckets=[record.info for record in found.entries], next=found.next)
 
     @app.put(
         BUCKET_PATH,
@@ -25,27 +29,30 @@ def add_routes(app: FastAPI, store: Store) -> None:
         dependencies=takes(),
         openapi_extra=json_body(BucketSettings),
     )
-    async def create_bucket(bucket: BucketName, request: Request, response: Response) -> Bucket:
+    async def create_bucket(
+        store: CallersStore, bucket: BucketName, request: Request, response: Response
+    ) -> Bucket:
         created, new = await store.create_bucket(bucket, await read_json(request, BucketSettings))
         response.status_code = HTTPStatus.CREATED if new else HTTPStatus.OK
         return created
 
     @app.get(BUCKET_PATH, dependencies=takes())
-    async def get_bucket(bucket: BucketName) -> Bucket:
-        return await store.bucket(bucket)
+    async def get_bucket(store: CallersStore, bucket: BucketName) -> Bucket:
+        return (await store.bucket(bucket)).info
 
     @app.patch(BUCKET_PATH, dependencies=takes(), openapi_extra=json_body(BucketSettings))
-    async def change_bucket(bucket: BucketName, request: Request) -> Bucket:
+    async def change_bucket(store: CallersStore, bucket: BucketName, request: Request) -> Bucket:
         """The new settings hold for later writes. Stored objects keep theirs."""
         return await store.change_bucket(bucket, await read_json(request, BucketSettings))
 
     @app.delete(BUCKET_PATH, status_code=HTTPStatus.NO_CONTENT, dependencies=takes())
-    async def delete_bucket(bucket: BucketName) -> None:
+    async def delete_bucket(store: CallersStore, bucket: BucketName) -> None:
         """Only an empty bucket can be deleted."""
         await store.delete_bucket(bucket)
 
     @app.get(f"{BUCKET_PATH}/objects", dependencies=takes("prefix", "delimiter", "after", "limit"))
     async def list_objects(
+        store: CallersStore,
         bucket: BucketName,
         prefix: Annotated[str, Query(description="Only keys that begin so.")] = "",
         delimiter: Annotated[str, Query(description="Usually `/`, to list one level.")] = "",
@@ -53,4 +60,6 @@ def add_routes(app: FastAPI, store: Store) -> None:
         limit: Limit = PAGE_ENTRIES_MAX,
     ) -> ObjectPage:
         """In the byte order of the keys' UTF-8."""
-        return await store.list_objects(bucket, prefix, delimiter, after, limit)
+        found = await store.list_objects(bucket, listing.Query(prefix, delimiter, after, limit))
+        infos = [stored.info for stored in found.entries]
+        return ObjectPage(objects=infos, prefixes=found.prefixes, next=found.next)

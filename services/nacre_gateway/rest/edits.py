@@ -8,7 +8,9 @@ from typing import Annotated, Literal
 from fastapi import FastAPI, Query, Request, Response
 
 from nacre_auditor.edits.request import Edit
-from nacre_auditor.store.store import Store
+from nacre_auditor.store.administration import Administration
+from nacre_auditor.store.committing import Target
+from nacre_auditor.store.delivery import Delivery
 from nacre_core.buffers import Buffer
 from nacre_core.runtime import requests
 from nacre_core.runtime.budget import Budget
@@ -20,9 +22,10 @@ from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.objects import OBJECT_PATH
 from nacre_gateway.rest.parameters import (
     ANY_BYTES,
+    Body,
     BucketName,
+    CallersStore,
     Conditional,
-    ContentMd5,
     Key,
     OptionalHeader,
     WholeNumber,
@@ -34,7 +37,7 @@ _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,20})-([0-9]{1,20})/(\*|[0-9]{1,20})
 _BODY = {"content": ANY_BYTES["content"] | json_body(Batch)["requestBody"]["content"]}
 
 
-def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
+def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLink) -> None:
     # A batch is read whole, so only a few are taken in at once.
     batch_memory = Budget(4 * BATCH_BYTES_MAX)
 
@@ -47,7 +50,8 @@ def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
         bucket: BucketName,
         key: Key,
         conditions: Conditional,
-        md5: ContentMd5,
+        store: CallersStore,
+        delivery: Body,
         request: Request,
         response: Response,
         op: Annotated[Literal[Operation, "batch"] | None, Query()] = None,
@@ -57,7 +61,8 @@ def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
         idempotency_key: OptionalHeader = None,
     ) -> ObjectInfo:
         """The body is the new bytes, or for `batch` JSON. `Content-Range` may stand for `op`."""
-        declared, chunks = requests.declared_length(request), requests.body_chunks(request)
+        store.access.require_write(bucket)
+        declared = delivery.length
         if (op is None) == (content_range is None) or "range" in request.headers:
             raise InvalidRequestError(
                 "Say what to do in one way: with `op` (insert, replace, delete, append, truncate "
@@ -68,34 +73,27 @@ def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
         batch_bytes = min(declared or BATCH_BYTES_MAX, BATCH_BYTES_MAX) if op == "batch" else 0
         with await batch_memory.reserve(batch_bytes):
             if op == "batch":
-                batch = await requests.read_json(request, Batch, BATCH_BYTES_MAX, md5)
+                batch = await requests.parse_json(await delivery.whole(BATCH_BYTES_MAX), Batch)
                 edits = [Edit(it.op, it.offset, it.length, len(it.data)) for it in batch.edits]
-                chunks, md5 = _data_of(batch), None
+                delivery = Delivery(_data_of(batch), None)
             elif op is None:
                 edit, size = _overwrite(content_range or "")
                 edits, conditions = [edit], replace(conditions, size=size)
             else:
                 edits = [Edit(op, offset, length, declared)]
-            info = await store.edit(
-                bucket,
-                key,
-                edits,
-                chunks,
-                md5=md5,
-                conditions=conditions,
-                idempotency_key=idempotency_key,
-            )
+            target = Target(bucket, key, conditions)
+            info = await store.edit(target, edits, delivery, idempotency_key)
         response.headers["ETag"] = info.etag
         return info
 
     @app.get("/v1/monitor", dependencies=takes())
     async def get_monitor() -> MonitorState:
-        return await store.monitor()
+        return await administration.monitor()
 
     @app.put("/v1/monitor/pins", dependencies=takes(), openapi_extra=json_body(Pins))
     async def pin_monitor(request: Request) -> MonitorState:
         """Fixes α, β or both. An empty body lets both adapt again."""
-        return await store.pin_monitor(await requests.read_json(request, Pins))
+        return await administration.pin_monitor(await requests.read_json(request, Pins))
 
     @app.post("/v1/monitor/patch", response_model=Patching, dependencies=takes())
     async def patch(request: Request) -> Response:
@@ -118,6 +116,5 @@ def _overwrite(content_range: str) -> tuple[Edit, int | None]:
             "Write Content-Range as `bytes FIRST-LAST/*`, or with the object's size for the `*`."
         )
     length = int(match[2]) - int(match[1]) + 1
-    return Edit("replace", int(match[1]), length, length), None if match[3] == "*" else int(
-        match[3]
-    )
+    size = None if match[3] == "*" else int(match[3])
+    return Edit("replace", int(match[1]), length, length), size

@@ -5,18 +5,20 @@ from typing import Annotated, Any
 
 from fastapi import FastAPI, Header, Request, Response
 
-from nacre_auditor.store.store import Store
-from nacre_core.runtime import requests
+from nacre_auditor.store.committing import Target
+from nacre_core.catalog.extras import Description
+from nacre_core.catalog.objects import Stored
 from nacre_core.wire.api import ObjectDetail, ObjectInfo
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DEFAULT_CONTENT_TYPE, METADATA_HEADER_PREFIX
+from nacre_gateway.content import Asked, Content
 from nacre_gateway.rest.buckets import BUCKET_PATH
-from nacre_gateway.rest.content import Content
 from nacre_gateway.rest.parameters import (
     ANY_BYTES,
+    Body,
     BucketName,
+    CallersStore,
     Conditional,
-    ContentMd5,
     Key,
     OptionalHeader,
     takes,
@@ -27,10 +29,11 @@ OBJECT_PATH = f"{BUCKET_PATH}/objects/{{key:path}}"
 _READ_STATUSES = {200: "The object.", 206: "The range.", 304: "The client's copy is current."}
 
 
-def add_routes(app: FastAPI, store: Store) -> None:
+def add_routes(app: FastAPI) -> None:
     @app.get(OBJECT_PATH, name="get_object", **_read_route(ANY_BYTES))
     @app.head(OBJECT_PATH, name="head_object", **_read_route({}))
     async def read_object(
+        store: CallersStore,
         bucket: BucketName,
         key: Key,
         conditions: Conditional,
@@ -38,7 +41,7 @@ def add_routes(app: FastAPI, store: Store) -> None:
         if_range: OptionalHeader = None,
     ) -> Response:
         """Every byte is verified before it is sent. A reply that cannot go on is cut."""
-        return Content(store, bucket, key, conditions, byte_range, if_range)
+        return Content(store, Asked(bucket, key, conditions, byte_range, if_range), _headers)
 
     @app.put(
         OBJECT_PATH,
@@ -48,38 +51,36 @@ def add_routes(app: FastAPI, store: Store) -> None:
         openapi_extra={"requestBody": ANY_BYTES},
     )
     async def put_object(
+        store: CallersStore,
         bucket: BucketName,
         key: Key,
         conditions: Conditional,
         request: Request,
         response: Response,
-        md5: ContentMd5,
+        delivery: Body,
     ) -> ObjectInfo:
         """Replies once the object is durable. Keeps Content-Type and X-Nacre-Meta-* headers."""
         if "content-range" in request.headers or "range" in request.headers:
             raise InvalidRequestError(
                 "A PUT stores a whole object. To overwrite a range, use PATCH."
             )
-        info, new = await store.put(
-            bucket,
-            key,
-            requests.body_chunks(request),
-            length=requests.declared_length(request),
-            content_type=request.headers.get("content-type") or DEFAULT_CONTENT_TYPE,
-            metadata=_metadata(request),
-            md5=md5,
-            conditions=conditions,
+        content_type = request.headers.get("content-type") or DEFAULT_CONTENT_TYPE
+        description = Description.model_construct(
+            content_type=content_type, metadata=_metadata(request)
         )
+        (info, _), new = await store.put(Target(bucket, key, conditions), description, delivery)
         response.status_code = HTTPStatus.CREATED if new else HTTPStatus.OK
         response.headers["ETag"] = info.etag
         return info
 
     @app.delete(OBJECT_PATH, status_code=HTTPStatus.NO_CONTENT, dependencies=takes())
-    async def delete_object(bucket: BucketName, key: Key, conditions: Conditional) -> None:
-        await store.delete(bucket, key, conditions)
+    async def delete_object(
+        store: CallersStore, bucket: BucketName, key: Key, conditions: Conditional
+    ) -> None:
+        await store.delete(Target(bucket, key, conditions))
 
     @app.get(f"{BUCKET_PATH}/info/{{key:path}}", dependencies=takes())
-    async def describe_object(bucket: BucketName, key: Key) -> ObjectDetail:
+    async def describe_object(store: CallersStore, bucket: BucketName, key: Key) -> ObjectDetail:
         """The object's attributes, where it is kept, and whether damage is known."""
         return await store.detail(bucket, key)
 
@@ -90,6 +91,10 @@ def _read_route(content: dict[str, Any]) -> dict[str, Any]:
         for status, text in _READ_STATUSES.items()
     }
     return {"response_class": Response, "responses": responses, "dependencies": takes()}
+
+
+def _headers(stored: Stored, _whole: bool) -> dict[str, str]:
+    return {METADATA_HEADER_PREFIX + name: text for name, text in stored.info.metadata.items()}
 
 
 def _metadata(request: Request) -> dict[str, str]:

@@ -1,25 +1,23 @@
 """The parameters that routes share. Their annotations are also their OpenAPI description."""
 
-import base64
-import contextlib
 import json
 import re
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
 from typing import Annotated, Any
 
 from fastapi import Depends, Header, Path, Query, params
 from pydantic import BaseModel, BeforeValidator
 from starlette.requests import Request
 
+from nacre_auditor.store import checksums
 from nacre_auditor.store.conditions import Conditions
+from nacre_auditor.store.delivery import Claim, Delivery
+from nacre_auditor.store.store import Store
 from nacre_core.runtime import requests
+from nacre_core.runtime.requests import http_date
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_core.wire.errors import InvalidRequestError
 
 ANY_BYTES = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
-
-_MD5_BYTES = 16
 
 
 def _whole_number(text: object) -> object:
@@ -56,28 +54,25 @@ async def _conditions(
     )
 
 
-async def _md5(content_md5: OptionalHeader = None) -> bytes | None:
-    if content_md5 is None:
-        return None
-    with contextlib.suppress(ValueError):
-        if len(digest := base64.b64decode(content_md5, validate=True)) == _MD5_BYTES:
-            return digest
-    raise InvalidRequestError("Give Content-MD5 as the 16 bytes of the digest, in base64.")
+async def _delivery(request: Request, content_md5: OptionalHeader = None) -> Delivery:
+    claims = []
+    if content_md5 is not None:
+        if not (digest := checksums.digest_in(content_md5, "MD5")):
+            raise InvalidRequestError("Give Content-MD5 as the 16 bytes of the digest, in base64.")
+        claims.append(Claim("Content-MD5", "MD5", digest))
+    return Delivery(requests.body_chunks(request), requests.declared_length(request), claims)
 
 
-ContentMd5 = Annotated[bytes | None, Depends(_md5)]
+async def _store(request: Request) -> Store:
+    store: Store = request.scope["store"]
+    return store
+
+
+CallersStore = Annotated[Store, Depends(_store)]
+Body = Annotated[Delivery, Depends(_delivery)]
 BucketName = Annotated[str, Depends(_bucket)]
 Key = Annotated[str, Depends(_key)]
 Conditional = Annotated[Conditions, Depends(_conditions)]
-
-
-def http_date(text: str | None) -> datetime | None:
-    """None for a malformed date too, which RFC 9110 has a server ignore."""
-    try:
-        moment = parsedate_to_datetime(text or "")
-    except (ValueError, OverflowError):
-        return None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def takes(*names: str) -> list[params.Depends]:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import FastAPI, Path, Query, Request, Response
 
-from nacre_auditor.store.store import Store
+from nacre_auditor.store.administration import Administration
 from nacre_core.reports import serving
 from nacre_core.runtime.http import json_response
 from nacre_core.runtime.requests import read_json, while_connected
@@ -19,10 +19,10 @@ from nacre_gateway.rest.parameters import After, Limit, json_body, takes
 _TEXT = {"schema": {"type": "string"}}
 
 
-def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
+def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLink) -> None:
     @app.get("/v1/status", dependencies=takes())
     async def get_status() -> Status:
-        return await store.status(auditor_online=await auditor.is_online())
+        return await administration.status(auditor_online=await auditor.is_online())
 
     @app.post(
         "/v1/audits",
@@ -38,7 +38,7 @@ def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
 
     @app.get("/v1/audits", dependencies=takes("after", "limit"))
     async def list_reports(after: After = "", limit: Limit = PAGE_ENTRIES_MAX) -> ReportPage:
-        return await store.list_reports(after, limit)
+        return await administration.list_reports(after, limit)
 
     @app.get(
         "/v1/audits/{id}",
@@ -51,11 +51,11 @@ def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
         form: Annotated[serving.Form, Query(alias="format")] = "json",
     ) -> Response:
         """While the audit runs, `verdict` is null and the counts show its progress."""
-        return await compute(serving.reply, await store.report(name), form)
+        return await compute(serving.reply, await administration.report(name), form)
 
     @app.get(PUBLIC_KEY_PATH, dependencies=takes(), openapi_extra={"security": [{}]})
     async def get_public_key() -> PublicKey:
-        return store.public_key()
+        return administration.public_key()
 
     @app.post(
         "/v1/grants",
@@ -66,16 +66,16 @@ def add_routes(app: FastAPI, store: Store, auditor: AuditorLink) -> None:
     )
     async def create_grant(request: Request) -> Response:
         """The reply is the grant's file. It is not kept, so it cannot be shown again."""
-        grant = await store.create_grant(await read_json(request, GrantRequest))
+        grant = await administration.create_grant(await read_json(request, GrantRequest))
         return await compute(json_response, grant, 201)
 
     @app.get("/v1/grants", dependencies=takes("after", "limit"))
     async def list_grants(after: After = "", limit: Limit = PAGE_ENTRIES_MAX) -> GrantPage:
-        return await store.list_grants(after, limit)
+        return await administration.list_grants(after, limit)
 
     @app.delete("/v1/grants/{id}", dependencies=takes())
     async def revoke_grant(grant_id: Annotated[str, Path(alias="id")]) -> Revocation:
-        return await store.revoke_grant(grant_id)
+        return await administration.revoke_grant(grant_id)
 
     @app.post(
         "/v1/gc",

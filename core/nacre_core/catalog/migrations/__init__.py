@@ -6,7 +6,7 @@ from sqlalchemy import Connection, inspect, text
 
 from nacre_core.wire.errors import SetupError
 
-REVISIONS = ("0001",)
+REVISIONS = ("0001", "0002")
 
 
 def bring_up_to_date(db: Connection, name: str, *, create: bool) -> None:

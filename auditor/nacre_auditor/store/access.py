@@ -1,0 +1,98 @@
+"""Who is calling, and what they may do. S3 and REST are held to the same rights."""
+
+import base64
+import hmac
+import re
+import secrets
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from nacre_auditor.store.cluster import Cluster
+from nacre_core.catalog import access_keys
+from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
+from nacre_core.wire.errors import ForbiddenError
+from nacre_core.wire.names import check_bucket_name
+
+_ACCESS_KEY = re.compile(r"NACRE[A-Z2-7]{15}")
+_ADVICE = "Ask the administrator for another, from `nacre key create`."
+
+
+@dataclass(frozen=True)
+class Access:
+    administrator: bool = False
+    read_only: bool = False
+    buckets: Collection[str] | None = None  # None for all
+
+    def require_read(self, bucket: str) -> None:
+        if self.buckets is not None and bucket not in self.buckets:
+            raise ForbiddenError(f"This access key is not for the bucket {bucket}. {_ADVICE}")
+
+    def require_write(self, bucket: str) -> None:
+        self.require_read(bucket)
+        if self.read_only:
+            raise ForbiddenError(f"This access key may only read. {_ADVICE}")
+
+    def require_administrator(self) -> None:
+        if not self.administrator:
+            raise ForbiddenError(
+                "An access key reaches only buckets and objects. Use the administrator's token."
+            )
+
+
+ADMINISTRATOR = Access(administrator=True)
+
+
+class Keyring:
+    """Asks the catalog each time, so a key that is revoked stops at once on every gateway."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+
+    async def secret_of(self, access_key: str) -> tuple[str, Access] | None:
+        own_key, own_secret = self._cluster.admin_access_key
+        if access_key == own_key:
+            return own_secret, ADMINISTRATOR
+        access = await self._access_of(access_key)
+        return (self._cluster.master.access_secrets(access_key)[0], access) if access else None
+
+    async def access_for(self, token: str) -> Access | None:
+        if hmac.compare_digest(token.encode(), self._cluster.token.encode()):
+            return ADMINISTRATOR
+        access_key = token.removeprefix("nacre_").partition("_")[0]
+        _, expected = self._cluster.master.access_secrets(access_key)
+        if not hmac.compare_digest(token.encode(), expected.encode()):
+            return None
+        return await self._access_of(access_key)
+
+    async def create(self, request: AccessKeyRequest) -> NewAccessKey:
+        buckets = request.buckets and sorted(set(map(check_bucket_name, request.buckets)))
+        access_key = "NACRE" + base64.b32encode(secrets.token_bytes(10)).decode()[:15]
+        secret_key, token = self._cluster.master.access_secrets(access_key)
+        key = NewAccessKey(
+            access_key=access_key,
+            label=request.label,
+            read_only=request.read_only,
+            buckets=buckets,
+            created_at=datetime.now(UTC),
+            revoked_at=None,
+            secret_key=secret_key,
+            token=token,
+        )
+        await self._catalog.write(access_keys.add, key)
+        return key
+
+    async def page(self, after: str, limit: int) -> AccessKeyPage:
+        return await self._catalog.read(access_keys.page, after, limit)
+
+    async def revoke(self, access_key: str) -> AccessKey:
+        return await self._catalog.write(access_keys.revoke, access_key)
+
+    async def _access_of(self, access_key: str) -> Access | None:
+        if not _ACCESS_KEY.fullmatch(access_key):
+            return None
+        key = await self._catalog.read(access_keys.find, access_key)
+        if key is None or key.revoked_at:
+            return None
+        return Access(read_only=key.read_only, buckets=key.buckets)

@@ -1,0 +1,44 @@
+"""What only the administrator may ask of a gateway: status, the monitor, reports and grants."""
+
+from nacre_auditor.store import granting, status
+from nacre_auditor.store.cluster import Cluster
+from nacre_core.catalog import grants, monitor, reports
+from nacre_core.wire import api
+from nacre_core.wire.edits import MonitorState, Pins
+from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
+from nacre_core.wire.reports import ReportPage
+
+
+class Administration:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+
+    async def status(self, *, auditor_online: bool) -> api.Status:
+        return await status.of_cluster(self._cluster, auditor_online)
+
+    async def monitor(self) -> MonitorState:
+        return await self._catalog.read(status.of_monitor)
+
+    async def pin_monitor(self, pins: Pins) -> MonitorState:
+        await self._catalog.write(monitor.set_pins, pins)
+        return await self.monitor()
+
+    async def list_reports(self, after: str, limit: int) -> ReportPage:
+        return await self._catalog.read(reports.page, after, limit)
+
+    async def report(self, name: str) -> str:
+        """The report's JSON, as it was signed."""
+        return await self._catalog.read(reports.text, name)
+
+    def public_key(self) -> api.PublicKey:
+        return api.PublicKey(public_key=self._cluster.master.signing_key().public.hex())
+
+    async def create_grant(self, request: GrantRequest) -> Grant:
+        return await granting.create(self._cluster, request)
+
+    async def list_grants(self, after: str, limit: int) -> GrantPage:
+        return await self._catalog.read(grants.page, after, limit)
+
+    async def revoke_grant(self, grant_id: str) -> Revocation:
+        return await granting.revoke(self._cluster, grant_id)

@@ -1,0 +1,34 @@
+"""All that a gateway sees of this package."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+from nacre_auditor.store.access import Access, Keyring
+from nacre_auditor.store.administration import Administration
+from nacre_auditor.store.cluster import Cluster, Settings, open_cluster
+from nacre_auditor.store.metrics import Metrics
+from nacre_auditor.store.store import Store
+from nacre_auditor.store.traffic import Traffic
+from nacre_core.runtime.tasks import background
+
+
+class Entrance:
+    def __init__(self, cluster: Cluster, traffic: Traffic) -> None:
+        self._cluster = cluster
+        self._traffic = traffic
+        self.cluster_id = cluster.id.hex()
+        self.token = cluster.token
+        self.keyring = Keyring(cluster)
+        self.administration = Administration(cluster)
+        self.metrics = Metrics(cluster)
+
+    def store(self, access: Access) -> Store:
+        return Store(self._cluster, self._traffic, access)
+
+
+@contextlib.asynccontextmanager
+async def open_entrance(settings: Settings) -> AsyncIterator[Entrance]:
+    async with open_cluster(settings) as cluster:
+        traffic = Traffic(cluster.catalog)
+        async with background(traffic.keep_reporting()):
+            yield Entrance(cluster, traffic)

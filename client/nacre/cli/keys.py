@@ -1,0 +1,60 @@
+"""Commands for access keys."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nacre.cli import output
+from nacre.cli.output import Json, local_time
+from nacre.cli.targets import connect
+
+if TYPE_CHECKING:
+    from nacre_core.wire.access_keys import AccessKey
+
+key = typer.Typer(name="key", help="Manage access keys, for S3 and REST.", no_args_is_help=True)
+
+
+@key.command()
+def create(
+    read_only: Annotated[bool, typer.Option("--read-only", help="It may only read.")] = False,
+    buckets: Annotated[
+        list[str] | None, typer.Option("--bucket", help="Only this one. May be repeated.")
+    ] = None,
+    label: Annotated[str, typer.Option(help="Who it is for.")] = "",
+    as_json: Json = False,
+) -> None:
+    """Make a key, and show its secrets this once. It reaches buckets and objects only."""
+    with connect() as client:
+        made = client.create_key(read_only=read_only, buckets=buckets, label=label)
+    output.show(
+        made,
+        as_json,
+        f"# {_rights(made)}. The secrets are not shown again.",
+        f"AWS_ENDPOINT_URL={client.url}",
+        f"AWS_ACCESS_KEY_ID={made.access_key}",
+        f"AWS_SECRET_ACCESS_KEY={made.secret_key}",
+        f"NACRE_URL={client.url}",
+        f"NACRE_TOKEN={made.token}",
+    )
+
+
+@key.command("ls")
+def list_keys(as_json: Json = False) -> None:
+    """List the keys, without their secrets."""
+    with connect() as client, output.listing(as_json) as add:
+        for item in client.keys():  # noqa: SIM118  (no dictionary)
+            state = f"{'revoked' if item.revoked_at else 'valid':<8} {local_time(item.created_at)}"
+            add(item, f"{item.access_key}  {state}  {_rights(item)}  {item.label}".rstrip())
+
+
+@key.command()
+def revoke(access_key: str, as_json: Json = False) -> None:
+    """Have every gateway refuse a key from now on, and the URLs that it has signed."""
+    with connect() as client:
+        done = client.revoke_key(access_key)
+    output.show(done, as_json, f"Key {done.access_key} is revoked.")
+
+
+def _rights(item: "AccessKey") -> str:
+    buckets = "all buckets" if item.buckets is None else ", ".join(item.buckets)
+    return f"{'Reads' if item.read_only else 'Reads and writes'} {buckets}"

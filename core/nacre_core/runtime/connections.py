@@ -1,0 +1,112 @@
+"""A connection's life: no client holds one for long without using it, and no reply is lost."""
+
+import asyncio
+import time
+from typing import Any, ClassVar
+
+from starlette.types import Message, Receive, Scope, Send
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
+
+from nacre_core.runtime import logs
+from nacre_core.runtime.requests import IDLE_S_MAX
+
+CONNECTIONS_MAX = 2048
+
+_LINGER_S = 30.0
+_CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
+
+
+class WatchedProtocol(HttpToolsProtocol):
+    # Those that serve no request, the longest idle first.
+    _idle: ClassVar[dict["WatchedProtocol", None]] = {}
+    _stall: asyncio.TimerHandle | None = None
+    lingering = False
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._rest(self.timeout_keep_alive)
+        if len(self.connections) > CONNECTIONS_MAX:
+            oldest = next(iter(self._idle))
+            del self._idle[oldest]
+            oldest.transport.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._wake()
+        if self._stall:
+            self._stall.cancel()
+        super().connection_lost(exc)
+
+    def on_response_complete(self) -> None:
+        waiting = bool(self.pipeline)
+        super().on_response_complete()
+        if not waiting and not self.transport.is_closing():
+            self._idle[self] = None
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._watch_reader(None)
+
+    def resume_writing(self) -> None:
+        if self._stall:
+            self._stall.cancel()
+        super().resume_writing()
+
+    def linger(self) -> None:
+        """Closes once the client has. Closing on unread bytes would reset the reply away."""
+        if self.transport.is_closing():
+            return
+        self.lingering = True
+        if self.cycle and not self.cycle.response_complete:
+            self.cycle.disconnected = True
+            self.cycle.message_event.set()
+        self.flow.resume_reading()
+        if self.transport.can_write_eof():
+            self.transport.write_eof()
+        self._rest(_LINGER_S)
+
+    def _rest(self, seconds: float) -> None:
+        """Only a whole head ends this wait, so dripping one gains a client nothing."""
+        self._wake()
+        self._idle[self] = None
+        self.timeout_keep_alive_task = self.loop.call_later(seconds, self.transport.close)
+
+    def _wake(self) -> None:
+        self._idle.pop(self, None)
+        self._unset_keepalive_if_required()
+
+    def _watch_reader(self, unsent_before: int | None) -> None:
+        unsent = self.transport.get_write_buffer_size()
+        if unsent == unsent_before:
+            self.transport.abort()
+        else:
+            self._stall = self.loop.call_later(IDLE_S_MAX, self._watch_reader, unsent)
+
+    def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
+        async def exchange(scope: Scope, receive: Receive, send: Send) -> None:
+            request_id, began = logs.begin_request(scope["headers"]), time.monotonic()
+            status, early = 0, False
+
+            async def answer(message: Message) -> None:
+                nonlocal status, early
+                if message["type"] != "http.response.start":
+                    await send(message)
+                    return
+                added = [(logs.REQUEST_ID_HEADER, request_id.encode())]
+                # The rest of the body may come or not, so no next request could be told from it.
+                if early := cycle.more_body:
+                    added.append((b"connection", b"close"))
+                elif cycle.waiting_for_100_continue and not self.transport.is_closing():
+                    # Without it, botocore takes this reply's status for its next reply's too.
+                    self.transport.write(_CONTINUE)
+                status = message["status"]
+                headers = [it for it in message.get("headers", ()) if it not in added]
+                await send({**message, "headers": headers + added})
+                cycle.keep_alive |= early
+
+            await app(scope, receive, answer)
+            if early and cycle.response_complete:
+                self.linger()
+            logs.end_request(scope, status, time.monotonic() - began)
+
+        self._wake()
+        super()._start_asgi_task(cycle, exchange)  # type: ignore[arg-type]

@@ -1,0 +1,86 @@
+"""The reply to GET and HEAD of an object. Its status and its bytes come from one revision."""
+
+from collections.abc import Callable, Mapping
+from email.utils import format_datetime
+from http import HTTPStatus
+from typing import NamedTuple
+
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from nacre_auditor.store.conditions import Conditions, modified
+from nacre_auditor.store.revision import Wanted
+from nacre_auditor.store.store import Store
+from nacre_core.catalog.objects import Stored
+from nacre_core.runtime import requests
+from nacre_gateway.ranges import requested_span
+
+# A stored page or image must never run as part of this origin.
+_INERT = {"x-content-type-options": "nosniff", "content-security-policy": "sandbox"}
+_SENT_WITH_304 = ("etag", "last-modified", "cache-control", "expires")
+
+
+class Asked(NamedTuple):
+    bucket: str
+    key: str
+    conditions: Conditions
+    byte_range: str | None = None
+    if_range: str | None = None
+    part_number: int | None = None
+
+
+class Content(Response):
+    """`describe` gives a protocol's own headers, for an object and whether all of it is sent."""
+
+    def __init__(
+        self, store: Store, asked: Asked, describe: Callable[[Stored, bool], Mapping[str, str]]
+    ) -> None:
+        super().__init__()
+        self._store = store
+        self._asked = asked
+        self._describe = describe
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        wanted = Wanted(self._asked.bucket, self._asked.key, self._choose, self._asked.part_number)
+        if scope["method"] == "HEAD":
+            await self._begin(send, *await self._store.head(wanted))
+        else:
+            await requests.while_connected(receive, self._stream(wanted, send))
+        await send({"type": "http.response.body"})
+
+    async def _stream(self, wanted: Wanted, send: Send) -> None:
+        async with self._store.read(wanted) as (stored, span, chunks):
+            await self._begin(send, stored, span)
+            async for chunk in chunks:
+                await send({"type": "http.response.body", "body": chunk, "more_body": True})
+
+    def _choose(self, stored: Stored, part: range | None) -> range:
+        info, asked = stored.info, self._asked
+        if asked.conditions.client_is_current(info):
+            self.status_code = HTTPStatus.NOT_MODIFIED
+            return range(0)
+        span = part if info.size else None
+        # A date cannot tell two writes within a second apart, so only an ETag satisfies If-Range.
+        if asked.byte_range is not None and asked.if_range in (None, info.etag):
+            span = requested_span(asked.byte_range, info.size)
+        self.status_code = HTTPStatus.OK if span is None else HTTPStatus.PARTIAL_CONTENT
+        return range(info.size) if span is None else span
+
+    async def _begin(self, send: Send, stored: Stored, span: range) -> None:
+        info = stored.info
+        headers = {
+            "etag": info.etag,
+            "last-modified": format_datetime(modified(info), usegmt=True),
+            "accept-ranges": "bytes",
+            "content-type": info.content_type,
+            "content-length": str(len(span)),
+            **self._describe(stored, self.status_code == HTTPStatus.OK),
+            **_INERT,
+        }
+        if self.status_code == HTTPStatus.NOT_MODIFIED:
+            headers = {name: headers[name] for name in _SENT_WITH_304 if name in headers}
+        elif self.status_code == HTTPStatus.PARTIAL_CONTENT:
+            sent = f"{span.start}-{span.stop - 1}" if span else "*"  # a last part may be empty
+            headers["content-range"] = f"bytes {sent}/{info.size}"
+        raw = [(name.encode(), value.encode()) for name, value in headers.items()]
+        await send({"type": "http.response.start", "status": self.status_code, "headers": raw})

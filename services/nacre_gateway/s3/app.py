@@ -1,0 +1,67 @@
+"""The S3 application: authenticates a request, runs its operation, and words any failure."""
+
+import time
+
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.types import Message, Receive, Scope, Send
+
+from nacre_auditor.store.entrance import Entrance
+from nacre_core.runtime import logs
+from nacre_core.runtime.budget import Budget
+from nacre_core.runtime.http import explained
+from nacre_gateway.s3 import errors, features, operations, signatures
+from nacre_gateway.s3.call import LIST_BYTES_MAX, Call
+from nacre_gateway.s3.errors import S3Error
+from nacre_gateway.s3.head import Head
+
+
+class S3App:
+    def __init__(self, entrance: Entrance, domain: str | None) -> None:
+        self._entrance = entrance
+        self._domain = domain
+        # A document is read whole, so only a few large ones are taken in at once.
+        self._document_memory = Budget(4 * LIST_BYTES_MAX)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        replying = False
+
+        async def stamped_send(message: Message) -> None:
+            nonlocal replying
+            if not replying:
+                replying, stamp = True, (b"x-amz-request-id", logs.request_id.get().encode())
+                message["headers"] = [*message["headers"], stamp]
+            await send(message)
+
+        try:
+            await (await self._answer(Request(scope, receive)))(scope, receive, stamped_send)
+        except ClientDisconnect:
+            pass
+        except Exception as error:
+            reply = errors.reply(error if isinstance(error, S3Error) else explained(error, scope))
+            # A reply that has begun is left unfinished: the server then cuts the connection.
+            if not replying:
+                await reply(scope, receive, stamped_send)
+
+    async def _answer(self, request: Request) -> Response:
+        scope = request.scope
+        head = Head.parse(
+            scope["method"],
+            scope["raw_path"],
+            scope["query_string"],
+            scope["headers"],
+            self._domain,
+        )
+        signature = signatures.parse(head, time.time())
+        found = await self._entrance.keyring.secret_of(signature.access_key)
+        if found is None:
+            raise S3Error(
+                "InvalidAccessKeyId", "The access key is unknown or revoked. See `nacre key ls`."
+            )
+        secret, access = found
+        chain = signature.verify(head, secret)
+        signatures.absorb(head, signature)
+        run, owner_id = operations.choose(head), self._entrance.cluster_id
+        features.refuse_lacking(head, owner_id)
+        store = self._entrance.store(access)
+        return await run(Call(head, request, store, chain, owner_id, self._document_memory))

@@ -1,0 +1,76 @@
+"""An object's type, metadata and system headers: from a request, and back into a reply."""
+
+import base64
+import re
+
+from nacre_core.catalog.extras import Description
+from nacre_core.catalog.objects import Stored
+from nacre_gateway.s3 import tagging
+from nacre_gateway.s3.errors import S3Error
+from nacre_gateway.s3.head import Head
+
+METADATA_BYTES_MAX = 2048
+HEADERS_BYTES_MAX = 8192
+METADATA_PREFIX = "x-amz-meta-"
+KEPT_HEADERS = (
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "expires",
+)
+OVERRIDES = tuple(f"response-{name}" for name in ("content-type", *KEPT_HEADERS))
+
+_DEFAULT_TYPE = "binary/octet-stream"
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+
+
+def description(head: Head) -> Description:
+    metadata = {
+        name.removeprefix(METADATA_PREFIX): _text(value)
+        for name, value in head.headers.items()
+        if name.startswith(METADATA_PREFIX)
+    }
+    if len("".join([*metadata, *metadata.values()]).encode()) > METADATA_BYTES_MAX:
+        raise S3Error("MetadataTooLarge", f"Keep the metadata within {METADATA_BYTES_MAX} bytes.")
+    headers = {name: _text(head.headers[name]) for name in KEPT_HEADERS if name in head.headers}
+    if "aws-chunked" in (codings := headers.get("content-encoding", "")):  # only how it came
+        rest = [coding for coding in codings.split(",") if coding.strip() != "aws-chunked"]
+        headers["content-encoding"] = ",".join(rest).strip()
+    if sum(map(len, headers.values())) > HEADERS_BYTES_MAX:
+        raise S3Error(
+            "RequestHeaderSectionTooLarge", f"Keep system headers within {HEADERS_BYTES_MAX} bytes."
+        )
+    return Description(
+        content_type=head.headers.get("content-type") or _DEFAULT_TYPE,
+        metadata=metadata,
+        headers={name: value for name, value in headers.items() if value},
+        tags=tagging.in_header(head),
+    )
+
+
+def overrides(head: Head) -> dict[str, str]:
+    given = {name: head.query[name].strip() for name in OVERRIDES if name in head.query}
+    if _CONTROL.search("".join(given.values())):
+        raise S3Error(
+            "InvalidArgument", "A response- parameter has a control character. Remove it."
+        )
+    return {name.removeprefix("response-"): value for name, value in given.items()}
+
+
+def headers_of(stored: Stored) -> dict[str, str]:
+    metadata = {METADATA_PREFIX + name: _encoded(it) for name, it in stored.info.metadata.items()}
+    tags = {"x-amz-tagging-count": str(len(stored.extras.tags))} if stored.extras.tags else {}
+    return stored.extras.headers | metadata | tags
+
+
+def _text(value: str) -> str:
+    try:
+        return value.encode("latin-1").decode()
+    except UnicodeDecodeError:
+        return value
+
+
+def _encoded(text: str) -> str:
+    """As RFC 2047 has it, which is what S3 does with other than ASCII."""
+    return text if text.isascii() else f"=?UTF-8?B?{base64.b64encode(text.encode()).decode()}?="

@@ -1,0 +1,85 @@
+"""S3's error codes, and which of them each of the store's errors is."""
+
+from collections.abc import Mapping
+
+from starlette.responses import Response
+
+from nacre_auditor.store import errors as refusals
+from nacre_core.runtime import logs
+from nacre_core.wire import errors
+from nacre_gateway.s3 import rendering
+
+# Any other code has status 400.
+_STATUSES = {
+    code: status
+    for status, codes in {
+        403: "AccessDenied InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch",
+        404: "NoSuchBucket NoSuchKey NoSuchUpload NoSuchTagSet NoSuchBucketPolicy "
+        "NoSuchCORSConfiguration NoSuchLifecycleConfiguration NoSuchWebsiteConfiguration "
+        "ObjectLockConfigurationNotFoundError ReplicationConfigurationNotFoundError",
+        405: "MethodNotAllowed",
+        409: "BucketAlreadyOwnedByYou BucketNotEmpty ConditionalRequestConflict",
+        411: "MissingContentLength",
+        412: "PreconditionFailed",
+        416: "InvalidPartNumber InvalidRange",
+        500: "InternalError",
+        501: "NotImplemented",
+        503: "ServiceUnavailable",
+    }.items()
+    for code in codes.split()
+}
+_CODES: dict[type, str] = {
+    refusals.DigestMismatchError: "BadDigest",
+    refusals.AbsentError: "NoSuchKey",
+    refusals.PartNumberError: "InvalidPartNumber",
+    refusals.UploadNotFoundError: "NoSuchUpload",
+    refusals.InvalidPartError: "InvalidPart",
+    refusals.PartOrderError: "InvalidPartOrder",
+    refusals.PartTooSmallError: "EntityTooSmall",
+    errors.InvalidRequestError: "InvalidRequest",
+    errors.ForbiddenError: "AccessDenied",
+    errors.BucketNotFoundError: "NoSuchBucket",
+    errors.ObjectNotFoundError: "NoSuchKey",
+    errors.RequestTimeoutError: "RequestTimeout",
+    errors.ConflictError: "ConditionalRequestConflict",
+    errors.PreconditionFailedError: "PreconditionFailed",
+    errors.TooLargeError: "EntityTooLarge",
+    errors.RangeNotSatisfiableError: "InvalidRange",
+    errors.UnavailableError: "ServiceUnavailable",
+    errors.NacreError: "InternalError",
+}
+
+PAYLOAD_HASH_HEADER = "x-amz-content-sha256"
+
+
+class S3Error(Exception):
+    def __init__(self, code: str, detail: str, headers: Mapping[str, str] | None = None) -> None:
+        super().__init__(detail)
+        self.code = code
+        self.detail = detail
+        self.headers = headers
+
+
+def lacking(what: str) -> S3Error:
+    return S3Error("NotImplemented", f"Nacre does not offer {what}. Nothing was changed.")
+
+
+def translated(error: S3Error | errors.NacreError) -> S3Error:
+    if isinstance(error, S3Error):
+        return error
+    code = next(_CODES[kind] for kind in type(error).__mro__ if kind in _CODES)
+    if isinstance(error, refusals.DigestMismatchError) and error.header == PAYLOAD_HASH_HEADER:
+        code = "XAmzContentSHA256Mismatch"
+    return S3Error(code, error.detail, error.headers)
+
+
+def document(error: S3Error | errors.NacreError) -> str:
+    told = translated(error)
+    fields = {"Code": told.code, "Message": told.detail, "RequestId": logs.request_id.get()}
+    return rendering.element("Error", fields)
+
+
+def reply(error: S3Error | errors.NacreError) -> Response:
+    told = translated(error)
+    text = rendering.DECLARATION + document(told)
+    return Response(text, _STATUSES.get(told.code, 400), told.headers, rendering.MEDIA_TYPE)

@@ -1,0 +1,122 @@
+"""Which operation a request asks for. A parameter that it does not take is never ignored."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import NamedTuple
+
+from starlette.responses import Response
+
+from nacre_gateway.s3 import (
+    buckets,
+    copying,
+    deleting,
+    describing,
+    features,
+    listings,
+    multipart,
+    reading,
+    tagging,
+    writing,
+)
+from nacre_gateway.s3.call import Call
+from nacre_gateway.s3.errors import S3Error, lacking
+from nacre_gateway.s3.head import Head, check_name
+
+Handler = Callable[[Call], Awaitable[Response]]
+
+
+class _Operation(NamedTuple):
+    run: Handler
+    takes: tuple[str, ...] = ()
+
+
+_LIST = listings.PARAMETERS
+_VERSION = ("versionId",)
+_READ = _Operation(reading.get, ("partNumber", *_VERSION, *describing.OVERRIDES))
+_PART = ("partNumber",)
+
+# By what the path names and the method, then by subresource. The plain operation is under "".
+_OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
+    ("service", "GET"): {
+        "": _Operation(
+            buckets.list_all, ("max-buckets", "continuation-token", "prefix", "bucket-region")
+        ),
+    },
+    ("bucket", "GET"): {
+        "": _Operation(listings.objects_v1, (*_LIST, "max-keys", "marker")),
+        "list-type": _Operation(
+            listings.objects_v2,
+            (*_LIST, "max-keys", "continuation-token", "start-after", "fetch-owner"),
+        ),
+        "versions": _Operation(
+            listings.versions, (*_LIST, "max-keys", "key-marker", "version-id-marker")
+        ),
+        "uploads": _Operation(
+            listings.uploads, (*_LIST, "max-uploads", "key-marker", "upload-id-marker")
+        ),
+        "location": _Operation(buckets.location),
+        "tagging": _Operation(tagging.get_of_bucket),
+        "acl": _Operation(features.get_acl),
+        **{name: _Operation(partial(features.probe, name)) for name in features.PROBES},
+    },
+    ("bucket", "HEAD"): {"": _Operation(buckets.head)},
+    ("bucket", "PUT"): {
+        "": _Operation(buckets.create),
+        "tagging": _Operation(tagging.put_on_bucket),
+        "acl": _Operation(features.put_acl),
+    },
+    ("bucket", "POST"): {"delete": _Operation(deleting.delete_many)},
+    ("bucket", "DELETE"): {
+        "": _Operation(buckets.delete),
+        "tagging": _Operation(tagging.delete_from_bucket),
+    },
+    ("object", "GET"): {
+        "": _READ,
+        "attributes": _Operation(reading.attributes, _VERSION),
+        "tagging": _Operation(tagging.get_of_object, _VERSION),
+        "acl": _Operation(features.get_acl, _VERSION),
+        "uploadId": _Operation(multipart.list_parts, ("max-parts", "part-number-marker")),
+    },
+    ("object", "HEAD"): {"": _READ},
+    ("object", "PUT"): {
+        "": _Operation(writing.put),
+        "tagging": _Operation(tagging.put_on_object, _VERSION),
+        "acl": _Operation(features.put_acl, _VERSION),
+        "uploadId": _Operation(multipart.put_part, _PART),
+    },
+    ("object", "COPY"): {
+        "": _Operation(copying.copy_object),
+        "uploadId": _Operation(copying.copy_part, _PART),
+    },
+    ("object", "POST"): {
+        "uploads": _Operation(multipart.begin),
+        "uploadId": _Operation(multipart.complete),
+    },
+    ("object", "DELETE"): {
+        "": _Operation(deleting.delete, _VERSION),
+        "tagging": _Operation(tagging.delete_from_object, _VERSION),
+        "uploadId": _Operation(multipart.abort),
+    },
+}
+
+
+def choose(head: Head) -> Handler:
+    level = "object" if head.key else "bucket" if head.bucket else "service"
+    if head.method == "COPY" or (level, head.method) not in _OPERATIONS:
+        raise S3Error("MethodNotAllowed", f"S3 has no {head.method} for this path.")
+    is_copy = (level, head.method) == ("object", "PUT") and copying.SOURCE_HEADER in head.headers
+    offered = _OPERATIONS[level, "COPY" if is_copy else head.method]
+    subresource = next((name for name in head.query if name in offered), "")
+    operation = offered.get(subresource)
+    known = (subresource, *operation.takes) if operation else ()
+    # S3 leaves names that begin with x- to clients, for their own logs.
+    if stray := [name for name in head.query if name not in known and not name.startswith("x-")]:
+        raise lacking(f"{head.method} with the parameter {stray[0][:40]!r} on this {level}")
+    if operation is None or "" in head.query:
+        raise lacking(f"this {head.method}")
+    features.require_sole_version(head.query.get("versionId"))
+    if operation.run is buckets.create:
+        buckets.check_new_name(head.bucket)
+    elif head.bucket:
+        check_name(head.bucket, head.key)
+    return operation.run

@@ -1,0 +1,97 @@
+"""Reading S3's XML, within limits, and with every character that a key may hold."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from xml.parsers import expat
+
+from nacre_gateway.s3.errors import S3Error
+
+DEPTH_MAX = 8
+ELEMENTS_MAX = 60_000
+
+# XML cannot hold control characters, yet clients send them in keys. They pass the parser as this
+# mark and a letter, as does the mark itself.
+_MARK = "\ufdd0"
+_HIDDEN = [*range(1, 9), 11, 12, *range(14, 32), 0xFFFE, 0xFFFF, ord(_MARK)]
+_DISGUISES = {code: _MARK + chr(0x100 + at) for at, code in enumerate(_HIDDEN)}
+_DISGUISED = re.compile(f"{_MARK}(.)")
+_REFERENCE = re.compile(r"&#(?:x0*([0-9A-Fa-f]{1,4})|0*([0-9]{1,5}));")
+_REFERENCES_MAX = 1_100_000
+
+
+@dataclass(slots=True)
+class Element:
+    name: str
+    text: str = ""
+    children: list["Element"] = field(default_factory=list)
+
+    def only(self, *names: str) -> "Element":
+        """Refuses other children, so that nothing which was asked for is silently dropped."""
+        if stray := next((child for child in self.children if child.name not in names), None):
+            raise malformed(f"{self.name[:40]} takes no {stray.name[:40]}")
+        return self
+
+    def all(self, name: str) -> list["Element"]:
+        return [child for child in self.children if child.name == name]
+
+    def one(self, name: str) -> "Element":
+        if len(found := self.all(name)) != 1:
+            raise malformed(f"{self.name[:40]} needs exactly one {name}")
+        return found[0]
+
+    def values(self, names: Collection[str], *required: str) -> dict[str, str]:
+        """The text of each child, of which there is one at most for each name."""
+        given = dict.fromkeys([*required, *(child.name for child in self.only(*names).children)])
+        return {name: self.one(name).only().text for name in given}
+
+
+def malformed(cause: str) -> S3Error:
+    return S3Error("MalformedXML", f"The XML is not valid: {cause}. Nothing was changed.")
+
+
+def parse(body: bytes, root_name: str) -> Element:
+    path, count = [Element("The body")], 0
+
+    def start(name: str, _attributes: object) -> None:
+        nonlocal count
+        if (count := count + 1) > ELEMENTS_MAX or len(path) > DEPTH_MAX:
+            raise malformed(f"it may have {ELEMENTS_MAX:,} elements, nested {DEPTH_MAX} deep")
+        path[-1].children.append(child := Element(name.rpartition(":")[2]))
+        path.append(child)
+
+    def end(_name: str) -> None:
+        done = path.pop()
+        done.text = _DISGUISED.sub(lambda it: chr(_HIDDEN[ord(it[1]) - 0x100]), done.text)
+
+    def text(data: str) -> None:
+        path[-1].text += data
+
+    def refuse_declarations(*_details: object) -> None:
+        raise malformed("it may have no DOCTYPE")
+
+    parser = expat.ParserCreate()
+    parser.buffer_text, parser.buffer_size = True, max(len(body), 1)
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = text, refuse_declarations
+    try:
+        parser.Parse(_disguised(body.decode("utf-8-sig").lstrip(" \t\r\n")), True)
+    except UnicodeDecodeError:
+        raise malformed("it is not UTF-8") from None
+    except expat.ExpatError as error:
+        raise malformed(str(error)) from None
+    return path[0].only(root_name).one(root_name)
+
+
+def _disguised(text: str) -> str:
+    has_cdata = "<![CDATA[" in text
+
+    def disguise(match: re.Match[str]) -> str:
+        code = int(match[1], 16) if match[1] else int(match[2])
+        if code in _DISGUISES and has_cdata:  # where it may be plain text
+            raise malformed("it may not mix CDATA with references to control characters")
+        return _DISGUISES.get(code, match[0])
+
+    if text.count("&#") > _REFERENCES_MAX:
+        raise malformed(f"it may have {_REFERENCES_MAX:,} character references")
+    return _REFERENCE.sub(disguise, text.translate(_DISGUISES))

@@ -1,0 +1,58 @@
+"""PutObject: a whole object, or an append, which is stored as a page."""
+
+from dataclasses import replace
+
+from starlette.responses import Response
+
+from nacre_auditor.edits.request import Edit
+from nacre_auditor.store.committing import Target
+from nacre_auditor.store.conditions import Conditions
+from nacre_auditor.store.delivery import Delivery
+from nacre_auditor.store.errors import SizeMismatchError
+from nacre_core.catalog.extras import Description
+from nacre_core.wire.errors import ObjectNotFoundError, PreconditionFailedError
+from nacre_gateway.s3 import describing, digests
+from nacre_gateway.s3.call import ENCRYPTED, Call
+from nacre_gateway.s3.errors import S3Error
+
+
+async def put(call: Call) -> Response:
+    if call.head.headers.keys() & {"content-range", "range"}:
+        raise S3Error("InvalidRequest", "A PUT stores a whole object. To edit one, use REST.")
+    description, delivery = describing.description(call.head), call.body()
+    offset = call.head.number("x-amz-write-offset-bytes")
+    if offset is None:
+        return await _store(call, call.target, description, delivery)
+    call.store.access.require_write(call.head.bucket)
+    try:
+        await call.store.stored(*call.name)
+    except ObjectNotFoundError:
+        if offset or call.target.conditions.if_match:
+            raise
+        try:
+            absent = Target(*call.name, Conditions(if_none_match="*"))
+            return await _store(call, absent, description, delivery)
+        except PreconditionFailedError:
+            raise S3Error("InvalidWriteOffset", "Another write has made the object.") from None
+    if description.metadata or description.tags:
+        raise S3Error("InvalidRequest", "An append keeps the metadata and tags. Leave them out.")
+    return await _append(call, offset, delivery)
+
+
+async def _store(call: Call, target: Target, description: Description, body: Delivery) -> Response:
+    (info, extras), _ = await call.store.put(target, description, body)
+    size = {"x-amz-object-size": str(info.size)}
+    return Response(headers={"etag": info.etag} | size | digests.as_headers(extras) | ENCRYPTED)
+
+
+async def _append(call: Call, offset: int, delivery: Delivery) -> Response:
+    if delivery.length == 0:
+        raise S3Error("InvalidArgument", "An append needs a body. Send at least one byte.")
+    target = Target(*call.name, replace(call.target.conditions, size=offset))
+    try:
+        info = await call.store.edit(
+            target, [Edit("append", None, None, delivery.length)], delivery
+        )
+    except SizeMismatchError as error:
+        raise S3Error("InvalidWriteOffset", error.detail) from None
+    return Response(headers={"etag": info.etag, "x-amz-object-size": str(info.size)} | ENCRYPTED)
