@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py constraints.txt $(wildcard core/nacre_core/field/*.[ch])
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint figures install clean
+.PHONY: demo test lint figures fuzz install clean
 
 demo: install
 	@$(BIN)/nacre demo
@@ -21,6 +21,9 @@ lint: $(VENV)/.lint
 figures: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
+fuzz: $(VENV)/.fuzz
+	$(BIN)/python tests/fuzz.py $(ARGS)
+
 install: $(VENV)/.installed
 
 clean:
@@ -35,6 +38,6 @@ $(VENV)/.installed: $(SOURCES) | $(BIN)/pip
 	$(INSTALL) -e .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(SOURCES) | $(BIN)/pip
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: $(SOURCES) | $(BIN)/pip
 	$(INSTALL) -e '.[$*]'
 	@touch $(VENV)/.installed $@

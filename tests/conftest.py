@@ -27,10 +27,15 @@ def pytest_runtest_makereport():
 def private_environment(tmp_path_factory):
     """No test may find, or be found by, a cluster of the user's own."""
     with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("NACRE_")]:
+        for name in [name for name in os.environ if name.startswith(("NACRE_", "AWS_"))]:
             patch.delenv(name)
         for name in ("XDG_DATA_HOME", "XDG_STATE_HOME"):
             patch.setenv(name, str(tmp_path_factory.mktemp("home")))
+        for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+            patch.setenv(name, os.devnull)
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        for name in ("NO_PROXY", "no_proxy"):
+            patch.setenv(name, "127.0.0.1,localhost")
         patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # hundreds of processes start
         yield
 

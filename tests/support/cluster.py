@@ -80,7 +80,7 @@ class Cluster:
         self.layout = Layout(directory)
         self.log_path = directory.with_name(directory.name + ".log")
         self._flags = flags
-        self._env = os.environ | (env or {})
+        self.env = os.environ | (env or {})
         self._wrapper = wrapper
         self.manual = manual
         self._started = []
@@ -194,11 +194,14 @@ class Cluster:
         samples = (it for family in text_string_to_metric_families(text) for it in family.samples)
         return Counter({":".join([it.name, *it.labels.values()]): it.value for it in samples})
 
-    def second_gateway(self):
-        url = f"http://127.0.0.1:{(port := free_port())}"
-        self._spawn([*NACRE, *self._command("gateway"), "--port", str(port)])
-        await_health(url)
-        return self._closing.enter_context(Client(url, self.token))
+    def second_gateway(self, *flags, certificate=None):
+        url = f"http{'s' if certificate else ''}://127.0.0.1:{(port := free_port())}"
+        flags += ("--tls-cert", certificate) if certificate else ()
+        self._spawn([*NACRE, *self._command("gateway"), "--port", str(port), *flags])
+        wait_until(lambda: listens(url), f"{url} listens")
+        client = self._closing.enter_context(Client(url, self.token, ca_file=certificate))
+        client.public_key()
+        return client
 
     def heal(self):
         if self._disturbed:
@@ -237,7 +240,7 @@ class Cluster:
     def _spawn(self, command):
         with self.log_path.open("ab") as log:
             process = subprocess.Popen(
-                command, stdout=log, stderr=log, env=self._env, start_new_session=True
+                command, stdout=log, stderr=log, env=self.env, start_new_session=True
             )
         self._started.append(process)
         return process
