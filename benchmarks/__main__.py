@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import audits, edits, kernel, poisson, store
+from benchmarks import audits, edits, kernel, poisson, s3, store
 
 BENCHMARKS = {
     "encode": kernel.encode,
@@ -17,6 +17,9 @@ BENCHMARKS = {
     "background": audits.background,
     "many": audits.many,
     "detection": audits.detection,
+    "multipart": s3.multipart,
+    "listing": s3.listing,
+    "copy": s3.copy,
     "monitor": poisson.monitor,
 }
 
