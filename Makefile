@@ -4,10 +4,16 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py constraints.txt $(wildcard core/nacre_core/field/*.[ch])
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint figures fuzz install clean
+.PHONY: demo cluster-demo soak test lint figures fuzz install clean
 
 demo: install
 	@$(BIN)/nacre demo
+
+cluster-demo: install
+	@$(BIN)/python deploy/cluster_demo.py
+
+soak: $(VENV)/.test
+	PYTHONPATH=tests $(BIN)/python -m soak $(ARGS)
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
@@ -16,6 +22,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy deploy
 	$(BIN)/lint-imports
 
 figures: $(VENV)/.bench

@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import audits, edits, kernel, poisson, s3, store
+from benchmarks import audits, edits, kernel, operations, poisson, s3, store
 
 BENCHMARKS = {
     "encode": kernel.encode,
@@ -20,6 +20,8 @@ BENCHMARKS = {
     "multipart": s3.multipart,
     "listing": s3.listing,
     "copy": s3.copy,
+    "join": operations.join,
+    "scale": operations.scale,
     "monitor": poisson.monitor,
 }
 

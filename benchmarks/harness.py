@@ -57,10 +57,12 @@ def request(local, method, key, body=None):
 
 
 @contextlib.contextmanager
-def cluster(*, manual=True):
+def cluster(**options):
     with (
         tempfile.TemporaryDirectory(prefix="nacre-bench-") as directory,
-        running(Options(Path(directory), 0, manual=manual, discoverable=False)) as local,
+        running(
+            Options(Path(directory), 0, **{"manual": True, "discoverable": False} | options)
+        ) as local,
         Client(local.url, local.token) as client,
     ):
         client.create_bucket(BUCKET)

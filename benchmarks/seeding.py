@@ -4,13 +4,16 @@ import contextlib
 import hashlib
 import secrets
 import time
+from collections import defaultdict
 from itertools import islice
+
+from sqlalchemy import text
 
 from benchmarks.harness import BUCKET
 from nacre_auditor.store.cluster import identify
 from nacre_auditor.store.writing import empty_files, seal_groups
 from nacre_core.buffers import Rope
-from nacre_core.catalog import buckets, cluster, schema
+from nacre_core.catalog import buckets, cluster, nodes, schema
 from nacre_core.catalog.database import Catalog
 from nacre_core.coding.geometry import plan
 from nacre_core.coding.profile import Profile
@@ -21,58 +24,72 @@ from nacre_node.disk import fragment_path
 
 OBJECT_BYTES = 4096
 
+_ETAG = f'"{hashlib.md5().hexdigest()}"'
+_EXTRAS = '{"checksum":{"algorithm":"CRC32","value":"AAAAAA=="}}'
 
-def seed(layout, numbers):
-    with contextlib.closing(Catalog(str(layout.catalog))) as catalog:
+
+def seed(layout, numbers, *, with_files=True):
+    """Without files, the objects only fill the catalog, and cannot be read."""
+    with contextlib.closing(Catalog(layout.location)) as catalog:
         _, master = identify(catalog, layout.master_key)
-        nodes, bucket = catalog.read_now(cluster.all_nodes), catalog.read_now(buckets.get, BUCKET)
+        members, bucket = catalog.read_now(nodes.every), catalog.read_now(buckets.get, BUCKET)
         shape, plaintext = plan(OBJECT_BYTES, Profile(4, 2)), Rope([bytes(OBJECT_BYTES)])
-        key_ids, now = (
-            KeyIds(master.id, secrets.token_bytes(8), secrets.token_bytes(8)),
-            time.time(),
-        )
-        rows = {name: [] for name in ("bodies", "segments", "extents", "fragments", "objects")}
-        for number in numbers:
-            segment, body_id = (
-                Segment(cluster.new_id(), OBJECT_BYTES, shape, key_ids),
-                cluster.new_id(),
-            )
-            files = empty_files(segment)
-            seal_groups(Sealer(segment, master), plaintext, files, range(1))
-            for index, content in enumerate(files):
-                node, name = (
-                    nodes[(number + index) % len(nodes)],
-                    FragmentName(segment.id, index, 0),
-                )
-                path = fragment_path(layout.nodes / node.name, name)
-                path.parent.mkdir(exist_ok=True)
-                path.write_bytes(content)
-                rows["fragments"].append((*name, node.id, "placed"))
-            rows["bodies"].append((body_id, "live", None))
-            rows["segments"].append(
-                (segment.id, bucket.id, segment.header(0), segment.stored_bytes, 0, False, now, 0)
-            )
-            rows["extents"].append((body_id, 0, segment.id, 0, OBJECT_BYTES))
-            rows["objects"].append(
-                (bucket.id, b"%d" % number, body_id, OBJECT_BYTES, '""', "a/b", {}, now, None)
-            )
-
-        catalog.write_now(_insert, rows)
+        key_ids, numbers = KeyIds(master.id, *(secrets.token_bytes(8) for _ in "ag")), iter(numbers)
+        while some := list(islice(numbers, 50_000)):
+            rows, now = defaultdict(list), time.time()
+            for number in some:
+                segment = Segment(cluster.new_id(), OBJECT_BYTES, shape, key_ids)
+                holders = [members[(number + at) % len(members)] for at in range(shape.n)]
+                for at, node in enumerate(holders):
+                    rows["fragments"].append(
+                        (segment.id, at, 0, node.id, "placed", segment.fragment_bytes)
+                    )
+                if with_files:
+                    seal_groups(
+                        Sealer(segment, master), plaintext, files := empty_files(segment), range(1)
+                    )
+                    for at, node in enumerate(holders):
+                        path = fragment_path(
+                            layout.nodes / node.name, FragmentName(segment.id, at, 0)
+                        )
+                        path.parent.mkdir(exist_ok=True)
+                        path.write_bytes(files[at])
+                described = segment.header(0), segment.stored_bytes
+                rows["segments"].append((segment.id, bucket.id, *described, 0, False, now, 0, 0))
+                body_id = _add_object(rows, bucket.id, f"{number:07}", OBJECT_BYTES)
+                rows["extents"].append((body_id, 0, segment.id, 0, OBJECT_BYTES))
+            catalog.write_now(_insert, rows, bucket.id)
 
 
 def seed_names(layout, bucket, keys):
     """Empty objects, which have no files."""
-    with contextlib.closing(Catalog(str(layout.catalog))) as catalog:
-        bucket_id, etag = catalog.read_now(buckets.get, bucket).id, f'"{hashlib.md5().hexdigest()}"'
-        while some := [(key.encode(), cluster.new_id()) for key in islice(keys, 100_000)]:
-            rows = {
-                "bodies": [(body_id, "live", None) for _, body_id in some],
-                "objects": [(bucket_id, *it, 0, etag, "a/b", {}, time.time(), None) for it in some],
-            }
-            catalog.write_now(_insert, rows)
+    with contextlib.closing(Catalog(layout.location)) as catalog:
+        bucket_id = catalog.read_now(buckets.get, bucket).id
+        while some := list(islice(keys, 100_000)):
+            rows = defaultdict(list)
+            for key in some:
+                _add_object(rows, bucket_id, key, 0)
+            catalog.write_now(_insert, rows, bucket_id)
 
 
-def _insert(db, rows):
-    for name, values in rows.items():
-        table = schema.metadata.tables[name]
-        db.execute(table.insert(), [dict(zip(table.c.keys(), row, strict=True)) for row in values])
+def _add_object(rows, bucket_id, key, size):
+    rows["bodies"].append((body_id := cluster.new_id(), "live", None))
+    rows["objects"].append(
+        (bucket_id, key.encode(), body_id, size, _ETAG, "a/b", "{}", time.time(), _EXTRAS)
+    )
+    return body_id
+
+
+def _insert(db, rows, bucket_id):
+    for name in (table.name for table in schema.metadata.sorted_tables if rows[table.name]):
+        if db.dialect.name == "sqlite":
+            db.exec_driver_sql("PRAGMA cache_size = -1000000")
+            marks = ",".join("?" * len(rows[name][0]))
+            db.exec_driver_sql(f"INSERT INTO {name} VALUES ({marks})", rows[name])
+            continue
+        with db.connection.cursor().copy(f"COPY {name} FROM STDIN") as copy:
+            for row in rows[name]:
+                copy.write_row(row)
+    nodes.count_in(db, [(row[3], row[5]) for row in rows["fragments"]], 1)
+    buckets.count_in(db, bucket_id, len(rows["objects"]), sum(row[3] for row in rows["objects"]))
+    db.execute(text(f"UPDATE cluster SET segment_count = segment_count + {len(rows['segments'])}"))

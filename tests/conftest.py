@@ -5,8 +5,10 @@ import os
 import pytest
 from hypothesis import settings
 
+from support import postgresql
 from support.cluster import Cluster
 from support.openapi import check_against
+from support.rig import Rig
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -87,3 +89,28 @@ def http(cluster):
 @pytest.fixture
 def url(bucket):
     return f"/v1/buckets/{bucket}/objects/k"
+
+
+@pytest.fixture(scope="session")
+def database():
+    if not postgresql.programs():
+        pytest.skip("needs a PostgreSQL server's programs")
+    with postgresql.server() as running:
+        yield running
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def location(request, tmp_path):
+    """Of a catalog that is yet to be made."""
+    if request.param == "sqlite":
+        return str(tmp_path / "odd name?%.db")
+    return request.getfixturevalue("database").new_database()
+
+
+@pytest.fixture
+def rig(tmp_path):
+    """Makes a cluster whose services the test starts one by one."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *arguments, **options: stack.enter_context(
+            Rig(tmp_path / "rig", *arguments, **options)
+        )

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     )
     from nacre_core.wire.edits import MonitorState, Patching, Tuning
     from nacre_core.wire.grants import Grant, GrantInfo, Revocation
+    from nacre_core.wire.operations import Identity, Job, Snapshot
     from nacre_core.wire.reports import AuditSummary, Detection, Finding, ObjectName, Report
 
 __all__ = [
@@ -62,8 +63,10 @@ __all__ = [
     "ForbiddenError",
     "Grant",
     "GrantInfo",
+    "Identity",
     "IntegrityError",
     "InvalidRequestError",
+    "Job",
     "MonitorState",
     "NacreError",
     "NewAccessKey",
@@ -80,6 +83,7 @@ __all__ = [
     "Report",
     "Revocation",
     "SetupError",
+    "Snapshot",
     "Status",
     "TooLargeError",
     "Tuning",
@@ -94,6 +98,7 @@ _HOMES = (
     "nacre_core.wire.api",
     "nacre_core.wire.edits",
     "nacre_core.wire.grants",
+    "nacre_core.wire.operations",
     "nacre_core.wire.reports",
     "nacre.sdk.client",
     "nacre.sdk.async_client",

@@ -13,6 +13,7 @@ from nacre_auditor.store.revision import Wanted
 from nacre_auditor.store.store import Store
 from nacre_core.catalog.objects import Stored
 from nacre_core.runtime import requests
+from nacre_core.wire.errors import RangeNotSatisfiableError
 from nacre_gateway.ranges import requested_span
 
 # A stored page or image must never run as part of this origin.
@@ -63,6 +64,8 @@ class Content(Response):
         # A date cannot tell two writes within a second apart, so only an ETag satisfies If-Range.
         if asked.byte_range is not None and asked.if_range in (None, info.etag):
             span = requested_span(asked.byte_range, info.size)
+        if span is not None and not span:
+            raise RangeNotSatisfiableError("This part is empty. Ask for the ones before it.")
         self.status_code = HTTPStatus.OK if span is None else HTTPStatus.PARTIAL_CONTENT
         return range(info.size) if span is None else span
 
@@ -80,7 +83,6 @@ class Content(Response):
         if self.status_code == HTTPStatus.NOT_MODIFIED:
             headers = {name: headers[name] for name in _SENT_WITH_304 if name in headers}
         elif self.status_code == HTTPStatus.PARTIAL_CONTENT:
-            sent = f"{span.start}-{span.stop - 1}" if span else "*"  # a last part may be empty
-            headers["content-range"] = f"bytes {sent}/{info.size}"
+            headers["content-range"] = f"bytes {span.start}-{span.stop - 1}/{info.size}"
         raw = [(name.encode(), value.encode()) for name, value in headers.items()]
         await send({"type": "http.response.start", "status": self.status_code, "headers": raw})

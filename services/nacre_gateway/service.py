@@ -1,14 +1,14 @@
 """Puts the gateway's parts together, and hands each request to the protocol that it speaks."""
 
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 
-import aiohttp
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from nacre_auditor.store.cluster import Settings
 from nacre_auditor.store.entrance import open_entrance
+from nacre_core.nodes.client import open_session
 from nacre_core.runtime.http import problem_response
 from nacre_core.wire.errors import NacreError
 from nacre_gateway.auditor_link import AuditorLink
@@ -36,13 +36,13 @@ class _Front:
     def _is_s3(self, scope: Scope) -> bool:
         if hosted_bucket(scope["headers"], self._s3_domain):
             return True
-        return not (scope["raw_path"] + b"/").startswith(_OWN_ROOTS)
+        return bool(path := scope["raw_path"]) and not (path + b"/").startswith(_OWN_ROOTS)
 
 
 @contextlib.asynccontextmanager
 async def service(
-    settings: Settings, auditor_url: str, s3_domain: str | None = None
+    settings: Settings, auditor_urls: Sequence[str], s3_domain: str | None = None
 ) -> AsyncIterator[ASGIApp]:
-    async with open_entrance(settings) as entrance, aiohttp.ClientSession() as session:
-        rest = rest_app(entrance, AuditorLink(session, auditor_url, entrance.token))
+    async with open_entrance(settings) as entrance, open_session(entrance.authority) as session:
+        rest = rest_app(entrance, AuditorLink(session, auditor_urls, entrance.token))
         yield _Front(rest, S3App(entrance, s3_domain), s3_domain)

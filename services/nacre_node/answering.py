@@ -19,6 +19,7 @@ from nacre_core.wire.node import (
     Challenge,
     FragmentAnswer,
     FragmentName,
+    Headers,
     Maps,
     Selection,
     groups_in,
@@ -60,6 +61,16 @@ def answer(disk: Disk, challenge: Challenge) -> Answers:
 
 def maps(disk: Disk, asked: Sequence[Selected]) -> Maps:
     return Maps(signatures=[_recorded(disk, *each) for each in asked])
+
+
+def headers(disk: Disk, names: Sequence[FragmentName]) -> Headers:
+    found = []
+    for name in names:
+        with disk.open(name) as opened:
+            file = opened or FragmentFile(None)
+            last = max(file.size - HEADER_BYTES, 0)
+            found.append((file.read(0, HEADER_BYTES), file.read(last, HEADER_BYTES)))
+    return Headers(headers=found)
 
 
 def is_sound(file: FragmentFile, segment: Segment, number: int) -> bool:

@@ -11,9 +11,9 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from nacre_core.buffers import Buffer
+from nacre_core.buffers import MIB, Buffer
 from nacre_core.runtime import files
-from nacre_core.wire.errors import ConflictError, UnavailableError
+from nacre_core.wire.errors import ConflictError, SetupError, UnavailableError
 from nacre_core.wire.node import INVENTORY_NAMES_MAX, FragmentName, Inventory
 from nacre_node import identity
 from nacre_node.fragment_file import FragmentFile
@@ -36,17 +36,28 @@ class Disk:
         self._naming = threading.Lock()
         # A write may arrive after its own deletion, when its sender has given up on it.
         self._tombstones: OrderedDict[FragmentName, None] = OrderedDict()
-        shutil.rmtree(self._incoming, ignore_errors=True)
+        self._own = identity.load(directory).node_id
+        self._seen_as: tuple[int, int, int] | None = None
         files.make_directories(self._incoming)
+        for leftover in self._incoming.iterdir():
+            _remove(leftover)
         files.make_directories(self._fragments)
         # An earlier run may have died between making a folder and syncing its name.
         files.sync_directory(self._fragments)
 
     def space(self) -> tuple[int, int]:
-        """Free and total bytes."""
+        """Free and total bytes. Some are held back, for repairs and for snapshots.
+
+        Deleted data is freed only after the next snapshot, which so must always find room.
+        """
         self._require_mounted()
-        usage = shutil.disk_usage(self._directory)
-        return usage.free, usage.total
+        total, _, free = shutil.disk_usage(self._directory)
+        reserve = min(max(total // 50, 64 * MIB), total // 4, 4096 * MIB)
+        return max(free - reserve, 0), total
+
+    def require_room(self, size: int) -> None:
+        if size > self.space()[0]:
+            raise UnavailableError("Its disk is full. Delete objects, or add a node.")
 
     @contextlib.contextmanager
     def open(self, name: FragmentName, *, direct: bool = False) -> Iterator[FragmentFile | None]:
@@ -77,6 +88,7 @@ class Disk:
         """Atomic, and durable on return: file first, then its name."""
         path = self._path(name)
         temporary = self._incoming / secrets.token_hex(8)
+        self._require_mounted()
         try:
             self._ensure(self._incoming)
             files.write_synced(temporary, chunks)
@@ -105,6 +117,7 @@ class Disk:
         return freed
 
     def inventory(self, after: str) -> Inventory:
+        self._require_mounted()
         names: list[str] = []
         for shard in (f"{number:02x}" for number in range(256)):
             if shard >= after[:2] and (folder := self._fragments / shard).is_dir():
@@ -115,7 +128,16 @@ class Disk:
         return Inventory(names=names, next=None)
 
     def is_mounted(self) -> bool:
-        return (self._directory / identity.FILE_NAME).exists()
+        """False too if another node's disk has been put in its place."""
+        try:
+            found = (self._directory / identity.FILE_NAME).stat()
+            if (version := (found.st_dev, found.st_ino, found.st_ctime_ns)) != self._seen_as:
+                if identity.load(self._directory).node_id != self._own:
+                    return False
+                self._seen_as = version
+        except (OSError, SetupError):
+            return False
+        return True
 
     def _wrap(self, descriptor: int, direct: bool) -> FragmentFile:
         return FragmentFile(descriptor, direct=direct)
@@ -130,7 +152,9 @@ class Disk:
 
     def _require_mounted(self) -> None:
         if not self.is_mounted():
-            raise UnavailableError("The node's directory is gone. Check that its disk is mounted.")
+            raise UnavailableError(
+                "Its directory is gone, or is another node's. Mount its own disk, or replace it."
+            )
 
     @staticmethod
     def _rename(source: Path, target: Path) -> None:

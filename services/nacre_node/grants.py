@@ -6,7 +6,7 @@ from starlette.types import Scope
 
 from nacre_core.wire.errors import ForbiddenError, UnavailableError
 from nacre_core.wire.node import FragmentName, Selection
-from nacre_node.identity import Identity
+from nacre_core.wire.operations import Identity
 
 _OPEN_TO_GRANTS = ("/v1/challenges", "/v1/reads")
 

@@ -1,40 +1,36 @@
-"""Who a node is. The file ties a directory to one node of one cluster."""
+"""The file that says whose a directory is."""
 
 from pathlib import Path
-from typing import Literal
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import ValidationError
 
 from nacre_core.runtime.files import make_directories, read_text, write_durably
 from nacre_core.wire.errors import SetupError
+from nacre_core.wire.operations import Identity
 
 FILE_NAME = "node.json"
 
 
-class Identity(BaseModel):
-    version: Literal[1] = 1
-    cluster_id: str = Field(pattern=r"^[0-9a-f]{32}$")
-    node_id: str = Field(pattern=r"^[0-9a-f]{32}$")
-    name: str
-    public_key: str = Field(pattern=r"^[0-9a-f]{64}$")  # the cluster's, which signs grants
-    secret: str = Field(pattern=r"^[0-9a-f]{64}$", repr=False)
+def load(directory: Path, name: str | None = None) -> Identity:
+    """With `name`, another node's directory is refused."""
+    path = directory / FILE_NAME
+    advice = (
+        f"Mount the right disk; or, for a new one, run `nacre nodes replace {name or 'NAME'} DIR`."
+    )
+    if not path.exists():
+        raise SetupError(f"{directory} has no {FILE_NAME}, so nothing is written there. {advice}")
+    try:
+        found = Identity.model_validate_json(read_text(path))
+    except ValidationError:
+        # The validation error would quote the secret.
+        raise SetupError(
+            f"{path} is damaged, or from a newer Nacre. Restore it, or upgrade."
+        ) from None
+    if name not in (None, found.name):
+        raise SetupError(f"{directory} is {found.name}'s, so nothing is written there. {advice}")
+    return found
 
-    @classmethod
-    def load(cls, directory: Path) -> "Identity":
-        path = directory / FILE_NAME
-        if not path.exists():
-            raise SetupError(
-                f"{directory} is not a node's directory: it has no {FILE_NAME}. "
-                "Check the path, and that its disk is mounted."
-            )
-        try:
-            return cls.model_validate_json(read_text(path))
-        except ValidationError:
-            # The validation error would quote the secret.
-            raise SetupError(
-                f"{path} is damaged, or from a newer Nacre. Restore it, or upgrade."
-            ) from None
 
-    def save(self, directory: Path) -> None:
-        make_directories(directory)
-        write_durably(directory / FILE_NAME, self.model_dump_json(indent=2).encode() + b"\n")
+def save(directory: Path, identity: Identity) -> None:
+    make_directories(directory)
+    write_durably(directory / FILE_NAME, identity.model_dump_json(indent=2).encode() + b"\n")

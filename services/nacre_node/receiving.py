@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from nacre_core.buffers import Buffer, Rope
 from nacre_core.format.record import Trailer, find_damage
-from nacre_core.format.segment import HEADER_BYTES, FormatError, Segment, parse_header
+from nacre_core.format.segment import HEADER_BYTES, FormatError, Purpose, Segment, parse_header
 from nacre_core.wire.errors import ConflictError, InvalidRequestError
 from nacre_core.wire.node import FragmentName
 from nacre_node.disk import Disk
@@ -33,6 +33,8 @@ def store(disk: Disk, name: FragmentName, content: Rope) -> None:
         offsets = [segment.record_offset(group, name.number) for group in run]
         records = [content.view(offset, segment.record_bytes) for offset in offsets]
         _require_whole(name, segment, run, records)
+    if segment.purpose == Purpose.OBJECT_DATA:
+        disk.require_room(len(content))
     disk.store(name, content)
 
 
@@ -51,6 +53,8 @@ def mend(disk: Disk, name: FragmentName, content: Rope, *, holes: bool = False) 
     _require_whole(name, segment, groups, records)
     with disk.open(name) as old:
         fresh = dict(zip(groups, records, strict=True))
+        if old is None:
+            disk.require_room(segment.fragment_bytes)
         if holes:
             if old is not None:
                 raise ConflictError(

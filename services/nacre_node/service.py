@@ -23,11 +23,12 @@ from nacre_core.runtime.budget import Budget
 from nacre_core.runtime.tasks import background
 from nacre_core.wire import node as wire
 from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.names import READY_PATH
 from nacre_core.wire.node import FragmentName
+from nacre_core.wire.operations import Identity
 from nacre_node import answering, receiving
 from nacre_node.disk import Disk
 from nacre_node.grants import Grants
-from nacre_node.identity import Identity
 from nacre_node.scrub import Scrub
 from nacre_node.sequence import SequenceMark
 
@@ -49,6 +50,15 @@ async def service(
     disk, grants = disk_type(directory), Grants(identity)
     scrub = Scrub(directory, disk, scrub_period_s or math.inf)
     node = _Node(disk, SequenceMark(directory), grants, scrub)
+    introduction = wire.Introduction.model_validate(dict(identity))
+
+    async def introduce(_request: Request) -> Response:
+        return http.json_response(introduction)
+
+    async def ready(request: Request) -> Response:
+        await asyncio.to_thread(disk.space)
+        return await http.health(request)
+
     fragment = "/v1/fragments/{name}"
     routes = [
         Route(fragment, node.put, methods=["PUT"]),
@@ -62,10 +72,19 @@ async def service(
         Route("/v1/deletions", node.delete, methods=["POST"]),
         Route("/v1/inventory", node.inventory),
         Route("/v1/status", node.status),
+        Route("/v1/headers", node.headers, methods=["POST"]),
+        Route(wire.INTRODUCTION_PATH, introduce),
+        Route(READY_PATH, ready),
     ]
     advice = "A node answers only its own cluster's gateways and auditors."
     async with background(scrub.run()) if scrub_period_s else contextlib.nullcontext():
-        yield http.Guard.around(routes, identity.secret, advice=advice, admit_grant=grants.admit)
+        yield http.Guard.around(
+            routes,
+            identity.secret,
+            advice=advice,
+            admit_grant=grants.admit,
+            open_paths=[wire.INTRODUCTION_PATH],
+        )
 
 
 class _Pieces(Response):
@@ -160,6 +179,12 @@ class _Node:
         names = await _names(request)
         sizes = await self._run(request, lambda: self._disk.sizes(names))
         return http.json_response(wire.Sizes(sizes=sizes))
+
+    async def headers(self, request: Request) -> Response:
+        names = await _names(request)
+        return http.json_response(
+            await self._run(request, lambda: answering.headers(self._disk, names))
+        )
 
     async def delete(self, request: Request) -> Response:
         names = await _names(request)

@@ -11,11 +11,9 @@ import pytest
 
 import nacre
 from nacre import Edit
-from nacre_core.catalog import bodies, buckets, objects
-from nacre_core.catalog import cluster as cluster_table
-from nacre_core.catalog.database import Catalog
 from support.cluster import state_of, wait_until
 from support.data import KIB, MIB, flip_block, payload
+from support.s3 import Endpoint
 
 SMALL = ("--nodes", "3", "--profile", "rs:2+1")
 
@@ -53,16 +51,7 @@ def test_many_appends_leave_no_tiny_segments(cluster, client, bucket):
 
 def test_an_object_that_shares_extents_is_unaffected(cluster, client, bucket):
     client.put(bucket, "k", data := payload(20 * MIB))
-
-    def copy(db):
-        source, body_id = objects.get(db, bucket, "k"), cluster_table.new_id()
-        bodies.begin(db, body_id, 60)
-        bodies.copy_extents(db, source.body_id, range(len(data)), body_id, 0)
-        twin = source.info.model_copy(update={"key": "twin"})
-        objects.commit(db, buckets.get(db, bucket), twin, body_id, lambda _current: None)
-
-    with contextlib.closing(Catalog(str(cluster.layout.catalog))) as catalog:
-        catalog.write_now(copy)
+    Endpoint.of(cluster).boto.copy_object(Bucket=bucket, Key="twin", CopySource=f"{bucket}/k")
     client.edit(bucket, "k", Edit.delete(5, 5))
     client.patch()
     assert client.collect().fragments_deleted == 0

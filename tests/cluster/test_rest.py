@@ -57,7 +57,8 @@ def test_an_object_keeps_its_type_and_metadata(http, url):
     assert (created.status_code, created.json()["metadata"]) == (201, {"site": "Åre <b>"})
     got, head = http.get(url), http.head(url)
     assert got.content == b"<script>"
-    assert dict(got.headers, date="") == dict(head.headers, date="")
+    varying = {"date": "", "x-request-id": ""}
+    assert dict(got.headers) | varying == dict(head.headers) | varying
     assert got.headers["etag"] == created.headers["etag"] == created.json()["etag"]
     assert got.headers["content-type"] == headers["Content-Type"]
     assert got.headers["x-nacre-meta-site"] == "Åre <b>"

@@ -105,6 +105,9 @@ def test_rclone(endpoint, client, tree, tmp_path):
     edited = edit_all(client, "clone")
     rclone("sync", "n:clone", tmp_path / "back")
     assert held_by(tmp_path / "back") == edited
+    client.edit("clone", "deep/er/small", nacre.Edit.replace(0, b"EDITED"))
+    rclone("sync", "n:clone", tmp_path / "back")
+    assert (tmp_path / "back/deep/er/small").read_bytes() == client.get("clone", "deep/er/small")
     rclone("purge", "n:clone")
     assert list(client.buckets()) == []
 

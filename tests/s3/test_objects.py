@@ -217,9 +217,10 @@ def test_a_copy_within_a_bucket_writes_nothing_and_outlives_its_source(
     content = content[:5] + content[10 : 17 * MIB] + b"new" + content[17 * MIB :]
     files = cluster.files()
     s3.copy_object(**copy, CopySource=at, ContentType="ignored/too")
-    assert cluster.files() == files
+    assert (cluster.files(), client.stat(bucket, "copy").pending_pages) == (files, 2)
+    assert read(s3, copy) == content
     client.edit(bucket, "k", nacre.Edit.truncate(9))
-    client.patch()
+    assert client.patch().objects_patched == 2
     s3.delete_object(**at)
     client.collect()
     got = s3.get_object(**copy)
@@ -289,6 +290,8 @@ def test_metadata_crosses_between_the_protocols(s3, plain, client, bucket, at):
     assert client.stat(bucket, "k").metadata == {"a": "é"}
     got = s3.get_object(**at, ResponseContentType="a/b", ResponseCacheControl="no-store")
     assert got["Metadata"] == {"a": "=?UTF-8?B?w6k=?="}
+    s3.put_object(**at, Metadata=got["Metadata"])
+    assert client.stat(bucket, "k").metadata == {"a": "é"}
     assert (got["ContentType"], got["CacheControl"]) == ("a/b", "no-store")
     with refused("InvalidArgument"):
         read(s3, at, ResponseContentLanguage="a\r\nset-cookie: b")

@@ -41,7 +41,7 @@ def run_nacre(*arguments, env=None, stdin=b"", cwd=None):
         capture_output=True,
         env=os.environ | (env or {}),
         cwd=cwd,
-        timeout=300,
+        timeout=150,
     )
     done.out, done.err = done.stdout.decode(errors="replace"), done.stderr.decode()
     return done

@@ -34,6 +34,7 @@ def xml(data):
     except S3Error as error:
         ElementTree.fromstring(errors.document(error).encode())
         return
+    root.text = root.text[:1024]
     again = rendering.element("Delete", rendering.Exact(root.text))
     assert parsing.parse(again.encode(), "Delete").text == root.text
 

@@ -1,18 +1,16 @@
 """Every test here runs on SQLite and on PostgreSQL."""
 
 import contextlib
-import itertools
 import math
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
-import psycopg
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import event, text
+from sqlalchemy import MetaData, event, text
 
 from nacre_auditor.audit.tally import Brief, Tally
 from nacre_auditor.upkeep.monitor import retune
@@ -21,11 +19,14 @@ from nacre_core.catalog import (
     bodies,
     buckets,
     cluster,
+    duty,
     garbage,
     grants,
     listing,
+    migrations,
     monitor,
     moves,
+    nodes,
     objects,
     pages,
     passes,
@@ -34,6 +35,7 @@ from nacre_core.catalog import (
     reports,
     schema,
     segments,
+    snapshots,
     standing,
 )
 from nacre_core.catalog.bodies import Extent
@@ -45,26 +47,8 @@ from nacre_core.wire import errors
 from nacre_core.wire.api import BucketSettings, ObjectInfo
 from nacre_core.wire.grants import GrantInfo
 from nacre_core.wire.reports import Alert
-from support import postgresql
 
 NODES = [bytes([number]) * 16 for number in range(3)]
-_names = (f"test{number}" for number in itertools.count())
-
-
-@pytest.fixture(scope="module")
-def database_url():
-    with postgresql.server() as url_of:
-        yield url_of
-
-
-@pytest.fixture(params=["sqlite", "postgresql"])
-def location(request, tmp_path):
-    if request.param == "sqlite":
-        return str(tmp_path / "odd name?%.db")
-    url_of, name = request.getfixturevalue("database_url"), next(_names)
-    with psycopg.connect(url_of("postgres"), autocommit=True) as admin:
-        admin.execute(f"CREATE DATABASE {name}")
-    return url_of(name)
 
 
 @pytest.fixture
@@ -72,7 +56,7 @@ def catalog(location):
     with contextlib.closing(Catalog(location, create=True)) as opened:
         opened.write_now(cluster.create, b"master!!", "rs:2+1")
         for node_id in NODES:
-            opened.write_now(cluster.save_node, cluster.NodeRecord(node_id, node_id.hex(), "", "z"))
+            opened.write_now(nodes.save, nodes.NodeRecord(node_id, node_id.hex(), "", "z"))
         opened.write_now(buckets.create, "bkt", BucketSettings(), "rs:2+1")
         yield opened
 
@@ -117,7 +101,7 @@ def test_migrations_build_the_declared_schema(catalog):
 
 
 def test_a_newer_or_absent_catalog_is_refused(location):
-    with pytest.raises(errors.SetupError, match="backup"):
+    with pytest.raises(errors.SetupError, match="nacre recover"):
         Catalog(location)
     with contextlib.closing(Catalog(location, create=True)) as catalog:
         catalog.write_now(lambda db: db.execute(text("UPDATE alembic_version SET version_num='9'")))
@@ -365,16 +349,21 @@ def test_samples_gather_until_there_are_enough_and_history_is_bounded(catalog, m
 
 def test_a_move_is_compare_and_set_and_no_generation_comes_twice(catalog):
     _, [placed] = catalog.write_now(put, "k")
-    old = placed.fragments[1].name
-    failed = catalog.write_now(moves.begin, old, NODES[0])
+    old, spare = placed.fragments[1].name, nodes.NodeRecord(b"spare", "spare", "", "z", "draining")
+    catalog.write_now(nodes.save, spare)
+    assert [catalog.write_now(moves.begin, old, it) for it in (NODES[0], spare.id)] == [None, None]
+    catalog.write_now(nodes.save, spare._replace(state="active"))
+    failed = catalog.write_now(moves.begin, old, spare.id)
     assert catalog.read_now(moves.unfinished) == [failed]
     assert catalog.read_now(segments.placements, [old.segment_id]) == {old.segment_id: placed}
     catalog.write_now(moves.give_up, failed)
     catalog.write_now(garbage.forget, [failed])
-    first, second = (catalog.write_now(moves.begin, old, NODES[0]) for _ in range(2))
+    first, second = (catalog.write_now(moves.begin, old, spare.id) for _ in range(2))
     assert [name.generation for name in (failed, first, second)] == [1, 2, 3]
     assert [catalog.write_now(moves.finish, old, name) for name in (first, second)] == [True, False]
-    assert catalog.read_now(garbage.dead_on, NODES[0], 0, None) == [second]
+    assert catalog.read_now(garbage.dead_on, spare.id, 0, None) == [second]
+    held = catalog.read_now(nodes.holdings)
+    assert (held[NODES[1]], held[spare.id]) == ((0, 0), (1, placed.segment.fragment_bytes))
     assert catalog.read_now(garbage.dead_on, NODES[1], 0, None) == [old]
     assert catalog.read_now(garbage.dead_on, NODES[1], 0, old) == []
     assert catalog.read_now(segments.page, segments.Scope(node_id=NODES[1]), b"", 9) == []
@@ -414,3 +403,70 @@ def test_the_auditor_s_small_records(catalog):
     assert catalog.write_now(grants.revoke, "g") == catalog.write_now(grants.revoke, "g")
     assert catalog.read_now(grants.revoked) == ["g"]
     assert '"b"' in catalog.read_now(alerts.oldest)[1]
+
+
+def test_a_lease_that_is_lost_cannot_be_used(catalog, location):
+    with contextlib.closing(Catalog(location)) as other:
+        catalog.term = catalog.write_now(duty.take, "first", 60)
+        assert other.write_now(duty.take, "second", 60) is None
+        assert catalog.write_now(duty.renew, catalog.term, -1)
+        other.term = other.write_now(duty.take, "second", 60)
+        with pytest.raises(errors.UnavailableError, match="taken over"):
+            catalog.write_now(put, "k")
+        assert not other.write_now(duty.renew, catalog.term, 60)
+        assert other.write_now(duty.take, "second", 60) == other.term + 1
+
+
+def test_a_running_process_stops_writing_once_the_catalog_is_newer(catalog):
+    catalog.write_now(lambda db: db.execute(text("UPDATE alembic_version SET version_num='9'")))
+    with pytest.raises(errors.UnavailableError, match="newer Nacre"):
+        catalog.write_now(put, "k")
+
+
+def test_services_that_start_together_migrate_once_and_keep_the_rows(location):
+    with (
+        contextlib.closing(Catalog(location, create=True, migrate=False)) as old,
+        old.transaction(writing=True) as db,
+    ):
+        migrations.upgrade(db, "0002")
+        rows = {
+            "cluster": [(b"c", 5, b"m", b"s", "rs:1+1", b"t", 0, None)],
+            "nodes": [(node, node.hex(), "", "z") for node in NODES],
+            "segments": [(b"s", b"b", b"h", 600, 1, False, 0, 0)],
+            "fragments": [
+                (b"s", 0, 0, NODES[0], "placed"),
+                (b"s", 1, 0, NODES[2], "dead"),
+                (b"s", 1, 1, NODES[1], "unwritten"),
+            ],
+        }
+        (tables := MetaData()).reflect(db)
+        for name, values in rows.items():
+            db.execute(tables.tables[name].insert().values(values))
+    with ThreadPoolExecutor(3) as pool:
+        opened = list(pool.map(Catalog, [location] * 3))
+    assert opened[0].read_now(nodes.holdings) == dict(
+        zip(NODES, [(1, 300), (1, 300), (0, 0)], strict=True)
+    )
+    assert opened[1].read_now(segments.totals) == (1, 600)
+    for each in opened:
+        each.close()
+
+
+def test_a_snapshot_keeps_what_it_names_and_nothing_else(catalog):
+    def take(db):
+        record = snapshots.Record(snapshots.begin(db), None, cluster.get(db).sequence, 1.0, 0, 0)
+        snapshots.finish(db, record, begin(db, 0)[0])
+
+    _, [named] = catalog.write_now(put, "k")
+    abandoned_id, [abandoned] = catalog.write_now(begin)
+    catalog.write_now(take)
+    _, [later] = catalog.write_now(put, "k")
+    catalog.write_now(delete, "k")
+    catalog.write_now(bodies.abandon, abandoned_id)
+    assert dead(catalog) == {abandoned.segment.id, later.segment.id}
+    assert catalog.read_now(snapshots.kept_bytes) == named.segment.stored_bytes
+    assert catalog.read_now(segments.page, segments.Scope(), b"", 9) == []
+    assert catalog.read_now(segments.page, segments.Scope(node_id=NODES[0]), b"", 9) == [named]
+    catalog.write_now(take)
+    assert named.segment.id in dead(catalog)
+    assert catalog.read_now(segments.totals) == (0, 0)

@@ -109,8 +109,10 @@ def test_any_key_passes_through_xml(key):
         b"<a>&#0;</a>",
         b"<a>\xff</a>",
         b"<b/>",
+        b"<a>" + b" " * 5000 + b"<b/></a>",
+        b"<a>" + b"\x01" * 1_200_000 + b"</a>",
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_xml_has_limits(body):
     with pytest.raises(S3Error, match="XML is not valid"):

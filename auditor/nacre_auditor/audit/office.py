@@ -25,6 +25,8 @@ class Policy:
     grace_s: float
     report_retention_days: float  # 0 keeps them for ever
     upload_expiry_s: float
+    snapshot_period_s: float
+    move_mib_per_s: float
     webhook_url: str | None = field(repr=False)
 
 
@@ -55,6 +57,8 @@ class Office:
         return self._turns.setdefault(segment_id, asyncio.Lock())
 
     def has_given_up_on(self, node: Node) -> bool:
+        if node.record.state != "active":
+            return True
         since = node.history.away_since
         return since is not None and time.time() - since >= self.policy.grace_s
 

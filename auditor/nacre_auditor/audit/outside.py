@@ -13,7 +13,7 @@ from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.store.roster import Node
 from nacre_core.buffers import MIB
-from nacre_core.catalog.cluster import NodeRecord
+from nacre_core.catalog.nodes import NodeRecord
 from nacre_core.catalog.segments import Fragment, PlacedSegment
 from nacre_core.crypto.sealing import tag_holds
 from nacre_core.format.record import Trailer, identity
@@ -51,6 +51,7 @@ class _GrantMeans:
                 f"{rights.SCHEME} {node.right}",
                 sequence=lambda: 0,
                 deadline_s=_DEADLINE_S,
+                tls_name=node.tls_name,
                 tickets=self._tickets,
             )
             record = NodeRecord(node.name.encode(), node.name, node.url, zone="")
@@ -89,7 +90,7 @@ async def audit(grant: Grant, coverage: float, key: SigningKey, previous: Report
     scope = f"bucket {grant.bucket}, as grant {grant.id} listed it at {made}"
     brief = Brief(grant.cluster_id, "grant", scope, grant.bucket, coverage=coverage, repair=False)
     absent_before = _absent_before(grant, previous)
-    async with open_session() as session:
+    async with open_session(grant.authority) as session:
         means = _GrantMeans(grant, session)
         survey = Survey(examiner := Examiner(means), brief)
         with metered(survey.meter):

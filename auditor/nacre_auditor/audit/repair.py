@@ -7,19 +7,16 @@ that a rescue has to work with.
 import contextlib
 from collections.abc import Iterable, Mapping
 
-from sqlalchemy import Connection
-
-from nacre_auditor.audit.examiner import Asked, Case, Examiner, confirm
+from nacre_auditor.audit import relocation
+from nacre_auditor.audit.examiner import Case, Examiner, confirm
 from nacre_auditor.audit.office import Office
 from nacre_auditor.store.assembly import Assembly
-from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.reading import assemble
 from nacre_auditor.store.roster import Node
-from nacre_auditor.store.writing import SegmentWrite, choose_nodes
-from nacre_core.buffers import Rope, Writable
-from nacre_core.catalog import bodies, buckets, monitor, moves, segments
+from nacre_auditor.store.writing import choose_nodes
+from nacre_core.buffers import Writable
+from nacre_core.catalog import buckets, segments
 from nacre_core.coding.geometry import Position
-from nacre_core.coding.profile import Profile
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.tasks import compute, together
@@ -122,7 +119,7 @@ class Repair:
         holders = (
             [*self._case.holders, *self._spares.values()] if self._refused else self._case.holders
         )
-        free = [it for it in self._cluster.roster.nodes if it not in holders and not it.problem]
+        free = [it for it in self._cluster.roster.active if it not in holders and not it.problem]
         staying = [node for number, node in enumerate(holders) if number not in leaving]
         spares = choose_nodes(free, len(leaving), self._segment.fragment_bytes, staying)
         return dict(zip(leaving, spares, strict=False))
@@ -173,7 +170,7 @@ class Repair:
             fault.detail += f" Asked to repair it, the node {error.detail}."
             if error.status is None:  # silence must cost the audit one deadline, not one for each
                 self._examiner.went_away(self._case, node, error)
-            elif error.status == UnavailableError.status:
+            elif error.is_refusal:
                 self._refused.add(number)
             return
         if not fault.repaired:
@@ -182,31 +179,10 @@ class Repair:
             await self._cluster.catalog.write(segments.set_written, [fragment.name], True)
 
     async def _move(self, number: int, records: Mapping[int, memoryview]) -> None:
-        """The old copy is declared dead only after the new one has passed a challenge."""
-        fault, spare, catalog = (
-            self._evidence.faults[number],
-            self._spares[number],
-            self._office.catalog,
+        fault, spare = self._evidence.faults[number], self._spares[number]
+        fault.repaired = await relocation.move(
+            self._cluster, self._case.placed, number, records, spare
         )
-        old = self._case.placed.fragments[number].name
-        new = await catalog.write(moves.begin, old, spare.record.id)
-        if new is None:
-            return
-
-        def finish(db: Connection) -> bool:
-            moved = moves.finish(db, old, new)
-            monitor.add(db, "fragments_moved", moved)
-            return moved
-
-        try:
-            await spare.client.mend(new, self._segment, list(records.values()))
-            if await confirm(spare, new, self._segment, records):
-                fault.repaired = await catalog.write(finish)
-        except NodeError as error:
-            spare.failed(error)
-        finally:
-            if not fault.repaired:
-                await catalog.write(moves.give_up, new)
         outcome = "was" if fault.repaired else "could not be"
         fault.detail += f" Its fragment {outcome} rebuilt on {spare.name}."
 
@@ -223,15 +199,7 @@ class Repair:
             for number, start in enumerate(starts)
         }
         await assemble(cluster, self._case.placed, self._assembly(wanted))
-        size = self._segment.size
-        async with Intent(cluster) as intent:
-            write = await SegmentWrite.place(cluster, intent, bucket, 0, size)
-            await write.send(Rope([plaintext[:size]]), Profile.parse(bucket.info.profile).m)
-            fresh = await cluster.catalog.read(segments.placements, [write.segment.id])
-            checks = await self._examiner.examine(map(Asked.whole, fresh.values()))
-            if any(check.evidence.faults or check.evidence.away for check in checks):
-                return
-            old_id = self._segment.id
-            await intent.commit(lambda db: bodies.exchange_segments(db, old_id, intent.id))
-        for fault in self._evidence.faults.values():
-            fault.repaired = True
+        content, old_id = plaintext[: self._segment.size], self._segment.id
+        if await relocation.rewrite(cluster, self._examiner, bucket, old_id, content):
+            for fault in self._evidence.faults.values():
+                fault.repaired = True

@@ -17,6 +17,9 @@ class Administration:
     async def status(self, *, auditor_online: bool) -> api.Status:
         return await status.of_cluster(self._cluster, auditor_online)
 
+    async def require_ready(self) -> None:
+        await status.require_ready(self._cluster)
+
     async def monitor(self) -> MonitorState:
         return await self._catalog.read(status.of_monitor)
 

@@ -11,7 +11,8 @@ from nacre_core.buffers import MIB
 from nacre_core.catalog import cluster as cluster_table
 from nacre_core.catalog.cluster import ClusterRecord
 from nacre_core.catalog.database import Catalog
-from nacre_core.crypto import key_file
+from nacre_core.catalog.migrations import LOSS_ADVICE
+from nacre_core.crypto import authority, key_file
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.nodes.client import open_session
 from nacre_core.runtime.budget import Budget
@@ -47,11 +48,15 @@ def identify(catalog: Catalog, key_path: Path) -> tuple[ClusterRecord, MasterKey
     master = key_file.load(key_path)
     record = catalog.read_now(cluster_table.find)
     if record is None:
-        raise SetupError(f"The catalog {catalog.name} is empty. Restore it from your backup.")
+        raise SetupError(f"The catalog {catalog.name} is empty. {LOSS_ADVICE}")
     if record.master_key_id != master.id:
         raise SetupError(
             f"The master key {key_path} is not the one that wrote this cluster's data. "
             f"{key_file.RESTORE_ADVICE}"
+        )
+    if record.hold == cluster_table.RECOVERING:
+        raise SetupError(
+            f"The recovery of {catalog.name} was cut short. Run `nacre recover` again."
         )
     return record, master
 
@@ -60,7 +65,7 @@ def identify(catalog: Catalog, key_path: Path) -> tuple[ClusterRecord, MasterKey
 async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
     with contextlib.closing(await asyncio.to_thread(Catalog, settings.catalog)) as catalog:
         record, master = await asyncio.to_thread(identify, catalog, settings.master_key)
-        async with open_session() as session:
+        async with open_session(authority.root(master)) as session:
             roster = Roster(catalog, session, master, record.id, settings.node_deadline_s)
             share = settings.memory_mib * MIB // 3
             async with roster.watching():

@@ -14,7 +14,7 @@ from nacre_auditor.store.delivery import Delivery
 from nacre_auditor.store.download import Download
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.upload import take_in
-from nacre_core.catalog import bodies, buckets, joined_parts, objects
+from nacre_core.catalog import bodies, buckets, joined_parts, objects, pages
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.extras import Algorithm, Description, DigestTexts
 from nacre_core.catalog.objects import ObjectRecord, Stored
@@ -99,13 +99,13 @@ class Copy:
         if self._algorithm and self._algorithm not in _full_checksum(record.stored):
             bodies.abandon(db, body_id)
             return None
-        if self._onto_itself:  # it keeps its body, and so its pending pages
-            self._source.choose(record.stored)
+        self._source.choose(record.stored)
+        if self._onto_itself:
             self._target.conditions.require_for_write(info)
             objects.revise(db, record, stored := self._target.described(description, content))
             bodies.abandon(db, body_id)
             return stored
-        _share(db, bucket, self._source, body_id)
+        pages.copy(db, record.body_id, record.log, body_id)
         if extras.part_count:
             joined_parts.copy(db, record.body_id, body_id)
         return self._target.commit(db, bucket, body_id, description, content)[0]

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 from nacre_auditor.store import checksums
 from nacre_auditor.store.errors import DigestMismatchError
-from nacre_core.buffers import KIB, Buffer, Rope
+from nacre_core.buffers import KIB, MIB, Buffer, Rope
 from nacre_core.catalog.extras import Algorithm, DigestTexts
 from nacre_core.runtime.requests import require_within
 from nacre_core.runtime.tasks import compute, together
+from nacre_core.wire.errors import RequestTimeoutError
 
 # Hashing this much takes less time than handing it to a thread.
 _INLINE_BYTES_MAX = 32 * KIB
@@ -45,9 +46,17 @@ class Delivery:
         """For a document, which is verified before it is parsed."""
         require_within(self.length or 0, limit_bytes)
         body, digests = Rope(), self.digests()
-        async for chunk in self.chunks:
-            body.append(chunk)
-            require_within(len(body), limit_bytes)
+        # It holds memory that others wait for, so it must not drip.
+        deadline_s = 10 + 4 * min(self.length or limit_bytes, limit_bytes) / MIB
+        try:
+            async with asyncio.timeout(deadline_s):
+                async for chunk in self.chunks:
+                    body.append(chunk)
+                    require_within(len(body), limit_bytes)
+        except TimeoutError:
+            raise RequestTimeoutError(
+                f"The body did not come within {deadline_s:.0f} seconds. Send it again."
+            ) from None
         await digests.update(body)
         digests.verified(self.claims)
         return body

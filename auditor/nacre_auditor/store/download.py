@@ -1,6 +1,7 @@
 """Streams ranges of one body, a few verified windows ahead of its reader."""
 
 import asyncio
+import time
 from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple, Self
@@ -19,11 +20,16 @@ from nacre_core.wire.errors import DataLostError, UnavailableError
 _READ_AHEAD_BYTES = 8 * MIB
 _WINDOWS_AHEAD_MAX = 8
 _SMALL_SEGMENT_BYTES_MAX = 32 * KIB
+# While others wait for memory, a reader that takes this long over a piece gives up what it holds.
+_STALL_S = 0.3
+_PIECE_BYTES = 64 * KIB
+_SLOW_WINDOW_BYTES = 256 * KIB
 
 
 class _Fetch(NamedTuple):
     task: asyncio.Task[list[memoryview]]
     memory: Reservation
+    window: list[Stretch]
 
 
 def is_short(located: Located) -> bool:
@@ -47,11 +53,17 @@ class Download:
         self._pin = pin
         self._early: _Fetch | None = None
         self._fetched_early: dict[Extent, tuple[_Fetch, int]] = {}
+        self._unsent: deque[memoryview] = deque()  # of the first window ahead
+        self._sent_bytes = 0  # likewise
+        self._handed_at: float | None = None
+        self._is_slow = False
 
     async def __aenter__(self) -> Self:
+        self._cluster.read_memory.yielders.add(self._give_way)
         return self
 
     async def __aexit__(self, *_error: object) -> None:
+        self._cluster.read_memory.yielders.discard(self._give_way)
         fetches, self._ahead = [*self._ahead, *filter(None, [self._early])], deque()
         for fetch in fetches:
             fetch.memory.release()
@@ -75,14 +87,42 @@ class Download:
     async def chunks(self) -> AsyncIterator[memoryview]:
         await self._read_ahead()
         while self._ahead:
-            window = await self._ahead[0].task
+            self._unsent, self._sent_bytes = deque(await self._ahead[0].task), 0
             if self._pin and len(self._ahead) == 1 and not await self._plan():
                 # Now, so that a client which has every byte never finds the space still held.
                 await self._pin.release()
-            for chunk in window:
-                yield chunk
-            self._ahead.popleft().memory.release()
+            while self._unsent:
+                self._handed_at = time.monotonic()
+                yield self._next_piece()
+                self._handed_at = None
+            if self._ahead:
+                self._ahead.popleft().memory.release()
             await self._read_ahead()
+
+    def _next_piece(self) -> memoryview:
+        piece = self._unsent.popleft()
+        if self._is_slow or self._cluster.read_memory.is_tight:
+            # A copy, since a view that waits in a socket's buffer keeps its whole window in memory.
+            if len(piece) > _PIECE_BYTES:
+                self._unsent.appendleft(piece[_PIECE_BYTES:])
+            piece = memoryview(bytes(piece[:_PIECE_BYTES]))
+        self._sent_bytes += len(piece)
+        return piece
+
+    def _give_way(self) -> None:
+        """Drops what has been fetched and not sent. It is fetched again, a little at a time."""
+        if not (self._ahead and self._handed_at and time.monotonic() - self._handed_at > _STALL_S):
+            return
+        dropped, self._ahead, self._unsent = self._ahead, deque(), deque()
+        windows = [*(fetch.window for fetch in dropped), *self._planned]
+        rest = locating.beyond([it for window in windows for it in window], self._sent_bytes)
+        self._planned = deque(locating.windows(rest, (), _SLOW_WINDOW_BYTES))
+        self._is_slow = True
+        for fetch in (*dropped, *filter(None, [self._early])):
+            fetch.memory.release()
+            if not fetch.task.cancel():
+                fetch.task.exception()  # so that it is not logged as overlooked
+        self._early, self._fetched_early = None, {}
 
     async def _read_ahead(self) -> None:
         budget = self._cluster.read_memory
@@ -94,9 +134,11 @@ class Download:
             self._launch(self._planned.popleft(), memory)
 
     def _launch(self, window: list[Stretch], memory: Reservation) -> None:
-        self._ahead.append(_Fetch(asyncio.create_task(self._gather(window)), memory))
+        self._ahead.append(_Fetch(asyncio.create_task(self._gather(window)), memory, window))
 
     def _has_room(self) -> bool:
+        if self._is_slow and self._cluster.read_memory.is_tight:
+            return not self._ahead
         held = sum(fetch.memory.size for fetch in self._ahead)
         return len(self._ahead) < 2 or (
             held < _READ_AHEAD_BYTES and len(self._ahead) < _WINDOWS_AHEAD_MAX
@@ -127,7 +169,7 @@ class Download:
             await self._early.task
             self._early.memory.release()
         if memory := self._cluster.read_memory.try_reserve(_cost(small)):
-            self._early = early = _Fetch(asyncio.create_task(self._fetch(small)), memory)
+            self._early = early = _Fetch(asyncio.create_task(self._fetch(small)), memory, small)
             self._fetched_early |= {extent: (early, at) for at, (extent, _) in enumerate(small)}
 
     async def _locate(self, pieces: Sequence[range]) -> Located:

@@ -27,8 +27,8 @@ from nacre_core.wire.edits import LOG_BYTES_MAX, LOG_PAGES_MAX
 from nacre_core.wire.errors import ConflictError, InvalidRequestError, UnavailableError
 
 _IDEMPOTENCY_KEY = re.compile(r"[ -~]{1,255}")
-# rclone keeps the content's MD5 under this name, and would take an edit for corruption.
-_RCLONE_MD5 = "md5chksum"
+# rclone keeps an MD5 and a time under these. It would take an edit for corruption, or overlook it.
+_OUTDATED = ("md5chksum", "mtime")
 
 
 class Editing:
@@ -112,7 +112,7 @@ class Editing:
             # Not 32 bare digits, which clients would take for the content's MD5.
             "etag": f'"{secrets.token_hex(16)}-1"',
             "modified_at": datetime.now(UTC),
-            "metadata": {k: v for k, v in record.info.metadata.items() if k != _RCLONE_MD5},
+            "metadata": {k: v for k, v in record.info.metadata.items() if k not in _OUTDATED},
         }
         info = record.info.model_copy(update=changed)
         pages.append(db, record.body_id, record.log, added, holder_id)

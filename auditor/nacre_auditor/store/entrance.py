@@ -6,9 +6,11 @@ from collections.abc import AsyncIterator
 from nacre_auditor.store.access import Access, Keyring
 from nacre_auditor.store.administration import Administration
 from nacre_auditor.store.cluster import Cluster, Settings, open_cluster
+from nacre_auditor.store.membership import Membership
 from nacre_auditor.store.metrics import Metrics
 from nacre_auditor.store.store import Store
 from nacre_auditor.store.traffic import Traffic
+from nacre_core.crypto import authority
 from nacre_core.runtime.tasks import background
 
 
@@ -18,8 +20,10 @@ class Entrance:
         self._traffic = traffic
         self.cluster_id = cluster.id.hex()
         self.token = cluster.token
+        self.authority = authority.root(cluster.master)
         self.keyring = Keyring(cluster)
         self.administration = Administration(cluster)
+        self.membership = Membership(cluster)
         self.metrics = Metrics(cluster)
 
     def store(self, access: Access) -> Store:

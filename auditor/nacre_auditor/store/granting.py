@@ -7,9 +7,10 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection
 
 from nacre_auditor.store.cluster import Cluster
-from nacre_core.catalog import buckets, grants, segments
+from nacre_core.catalog import buckets, grants, nodes, segments
 from nacre_core.catalog import cluster as cluster_table
 from nacre_core.catalog.schema import moment
+from nacre_core.crypto import authority
 from nacre_core.nodes import rights
 from nacre_core.wire.errors import TooLargeError
 from nacre_core.wire.grants import (
@@ -51,8 +52,8 @@ async def revoke(cluster: Cluster, grant_id: str) -> Revocation:
 
 def _compose(db: Connection, cluster: Cluster, info: GrantInfo) -> Grant:
     key, expires_at = cluster.master.signing_key(), int(info.expires_at.timestamp())
-    scope, nodes = segments.Scope(buckets.get(db, info.bucket).id), cluster_table.all_nodes(db)
-    places = {node.id: at for at, node in enumerate(nodes)}
+    scope, members = segments.Scope(buckets.get(db, info.bucket).id), nodes.every(db)
+    places = {node.id: at for at, node in enumerate(members)}
     manifest: list[GrantedSegment] = []
     key_ids, after = set(), b""
     while page := segments.page(db, scope, after, _SEGMENTS_PER_LOOKUP):
@@ -76,9 +77,15 @@ def _compose(db: Connection, cluster: Cluster, info: GrantInfo) -> Grant:
         cluster_id=cluster.id.hex(),
         keys={key_id.hex(): cluster.master.grant_key(key_id).hex() for key_id in key_ids},
         nodes=[
-            GrantedNode(name=name, url=url, right=rights.right(key, info.id, expires_at, node_id))
-            for node_id, name, url, _ in nodes
+            GrantedNode(
+                name=node.name,
+                url=node.url,
+                right=rights.right(key, info.id, expires_at, node.id),
+                tls_name=authority.node_name(node.id),
+            )
+            for node in members
         ],
+        authority=authority.root(cluster.master),
         segments=manifest,
         signer=key.public.hex(),
     )

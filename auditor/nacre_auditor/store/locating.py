@@ -67,12 +67,14 @@ def locate(db: Connection, body_id: bytes, pieces: Sequence[range]) -> Located:
     return Located([Stretch(extent, placed[extent.segment_id]) for extent in found], list(left))
 
 
-def windows(stretches: Sequence[Stretch], degraded: Container[bytes]) -> Iterator[list[Stretch]]:
+def windows(
+    stretches: Sequence[Stretch], degraded: Container[bytes], window_bytes: int = _WINDOW_BYTES
+) -> Iterator[list[Stretch]]:
     window: list[Stretch] = []
     size = room = 0
     for extent, placed in stretches:
         block_bytes = placed.segment.geometry.block_bytes
-        step = _WINDOW_BYTES // block_bytes * block_bytes
+        step = window_bytes // block_bytes * block_bytes
         if extent.segment_id in degraded:
             # Decoding needs blocks from all over the segment: in one window, each comes only once.
             step = max(step, placed.segment.size)
@@ -86,3 +88,12 @@ def windows(stretches: Sequence[Stretch], degraded: Container[bytes]) -> Iterato
             size, room = size + part.length, max(room, step)
     if window:
         yield window
+
+
+def beyond(stretches: Sequence[Stretch], skipped: int) -> list[Stretch]:
+    rest = []
+    for extent, placed in stretches:
+        if skipped < extent.length:
+            rest.append(Stretch(extent.within(extent.span[skipped:]), placed))
+        skipped = max(skipped - extent.length, 0)
+    return rest

@@ -1,4 +1,4 @@
-"""Prometheus metrics. They come from the catalog, so every gateway and auditor gives the same.
+"""Prometheus metrics. But for those of requests, every gateway and auditor gives the same.
 
 They need no token, and so name no bucket and no key.
 """
@@ -6,9 +6,15 @@ They need no token, and so name no bucket and no key.
 import asyncio
 import time
 from collections.abc import Iterator, Mapping
+from itertools import accumulate
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
 from prometheus_client.registry import Collector
 from sqlalchemy import Connection
 from starlette.requests import Request
@@ -17,8 +23,19 @@ from starlette.responses import Response
 from nacre_auditor.edits import tuning
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
-from nacre_core.catalog import alerts, buckets, monitor, pages, repairs, reports, segments
+from nacre_core.catalog import (
+    alerts,
+    buckets,
+    jobs,
+    monitor,
+    pages,
+    repairs,
+    reports,
+    segments,
+    snapshots,
+)
 from nacre_core.catalog import cluster as cluster_table
+from nacre_core.runtime.connections import served
 
 # Each counter's label, if it has one, and its meaning.
 _COUNTERS = {
@@ -52,7 +69,9 @@ class Metrics:
     async def serve(self, _request: Request) -> Response:
         async with self._turn:
             found = await self._cluster.catalog.read(lambda db: [*_gauges(db), *_counters(db)])
-        text = generate_latest(_Snapshot([*found, *_of_nodes(self._cluster.roster.nodes)]))
+        text = generate_latest(
+            _Snapshot([*found, *_of_nodes(self._cluster.roster.active), *_of_requests()])
+        )
         return Response(text, media_type=CONTENT_TYPE_LATEST)
 
 
@@ -74,6 +93,12 @@ def _gauges(db: Connection) -> Iterator[Metric]:
         ("collection_held", "1 while the catalog is in doubt.", bool(cluster_table.get(db).hold)),
         ("last_report_number", "The length of the chain of reports.", reports.last_link(db).number),
         ("alerts_waiting", "Alerts that the webhook has not yet taken.", alerts.count(db)),
+        ("snapshot_age_seconds", "Since the last, or the first bucket.", snapshots.age_s(db)),
+        (
+            "jobs_waiting",
+            "Jobs that are held up.",
+            sum(bool(it.waiting_for) for it in jobs.unfinished(db)),
+        ),
         ("pending_pages", "Pages not yet patched in.", backlog.page_count),
         ("pending_bytes", "Their bytes.", backlog.page_bytes),
         ("patch_period_seconds", "The monitor's α.", tuned.period_s),
@@ -108,5 +133,18 @@ def _of_nodes(nodes: list[Node]) -> Iterator[Metric]:
     yield family("fault_score", "Its faults, fading with time.", {n: n.score for n in nodes})
     yield family("failing", "1 if so it stands.", {n: n.standing == "failing" for n in nodes})
     yield family("free_bytes", "By its own word.", {n: it.free_bytes for n, it in heard.items()})
+    yield family("total_bytes", "Likewise.", {n: it.total_bytes for n, it in heard.items()})
     scrubbed = {node: status.scrubbed_at for node, status in heard.items()}
     yield family("scrubbed_timestamp_seconds", "When its last scrub ended.", scrubbed)
+
+
+def _of_requests() -> Iterator[Metric]:
+    statuses = CounterMetricFamily(
+        "nacre_requests", "That this process has answered.", labels=["status"]
+    )
+    for status, count in sorted(served.statuses.items()):
+        statuses.add_metric([str(status)], count)
+    yield statuses
+    bounds = [*map(str, served.BOUNDS_S), "+Inf"]
+    steps = list(zip(bounds, accumulate(served.counts), strict=True))
+    yield HistogramMetricFamily("nacre_request_seconds", "Their times.", steps, served.total_s)

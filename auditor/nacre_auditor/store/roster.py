@@ -7,13 +7,15 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
 import aiohttp
+from sqlalchemy import Connection
 
 from nacre_auditor.store import standing as scoring
-from nacre_core.catalog import cluster, grants, standing
-from nacre_core.catalog.cluster import NodeRecord
+from nacre_core.catalog import cluster, grants, nodes, standing
 from nacre_core.catalog.database import Catalog
+from nacre_core.catalog.nodes import NodeRecord
 from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.catalog.standing import History
+from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.nodes.client import NodeClient, NodeError
 from nacre_core.runtime.logs import log
@@ -90,20 +92,23 @@ class Roster:
         self._deadline_s = deadline_s
         self._nodes: dict[bytes, Node] = {}
         self._news = asyncio.Event()
+        self._reloading = asyncio.Lock()
+        # Without those that have been removed, which a placement read earlier may still name.
+        self.nodes: list[Node] = []
 
     @property
-    def nodes(self) -> list[Node]:
-        return list(self._nodes.values())
+    def active(self) -> list[Node]:
+        return [node for node in self.nodes if node.record.state == "active"]
 
     async def holders(self, placed: PlacedSegment) -> list[Node]:
         """The node of each fragment, by number."""
         if any(fragment.node_id not in self._nodes for fragment in placed.fragments):
-            await self._reload()
+            await self.reload()
         return [self._nodes[fragment.node_id] for fragment in placed.fragments]
 
     async def probe(self) -> None:
         """Asks every node how it is, and puts a hold on a catalog that is behind one of them."""
-        await self._reload()
+        await self.reload()
         revoked = await self._catalog.read(grants.revoked)
         await together(_probe_and_tell(node, revoked) for node in self.nodes)
         seen = {node.name: node.status.sequence for node in self.nodes if node.status}
@@ -113,7 +118,7 @@ class Roster:
         if ahead and not record.hold:
             reason = (
                 f"The catalog is older than what {', '.join(ahead)} last saw, so nothing is "
-                "deleted from nodes. Restore a newer catalog, or keep this one with "
+                "deleted from nodes. Rebuild it with `nacre recover`, or keep it with "
                 "`nacre gc --accept-catalog`."
             )
             log.error("catalog is behind", detail=reason)
@@ -144,14 +149,19 @@ class Roster:
         if self._news.is_set():
             await together(node.probe(_PROBE_GAP_S) for node in self.nodes)
 
-    async def _reload(self) -> None:
-        for record in await self._catalog.read(cluster.all_nodes):
-            known = self._nodes.get(record.id)
-            if known is None or known.record != record:
-                self._nodes[record.id] = Node(record, self._client(record))
-        for node_id, history in (await self._catalog.read(standing.of_all)).items():
-            if node := self._nodes.get(node_id):
-                node.history = history
+    async def reload(self) -> None:
+        def look_up(db: Connection) -> tuple[list[NodeRecord], dict[bytes, History]]:
+            self._catalog.look_after(db)
+            return nodes.every(db), standing.of_all(db)
+
+        async with self._reloading:  # so that an older list never replaces a newer
+            records, histories = await self._catalog.read(look_up)
+        for record in records:
+            node = self._nodes.get(record.id)
+            if node is None or node.record.url != record.url:
+                node = self._nodes[record.id] = Node(record, self._client(record))
+            node.record, node.history = record, histories.get(record.id, History())
+        self.nodes = [self._nodes[record.id] for record in records]
 
     def _client(self, record: NodeRecord) -> NodeClient:
         return NodeClient(
@@ -160,6 +170,7 @@ class Roster:
             f"Bearer {self._master.node_secret(self._cluster_id, record.id)}",
             sequence=lambda: self._catalog.sequence,
             deadline_s=self._deadline_s,
+            tls_name=authority.node_name(record.id),
         )
 
 

@@ -19,7 +19,7 @@ from nacre_auditor.store.multipart import Multipart
 from nacre_auditor.store.revision import Reading, Wanted
 from nacre_auditor.store.traffic import Traffic
 from nacre_auditor.store.upload import take_in
-from nacre_core.catalog import buckets, joined_parts, listing, objects, uploads
+from nacre_core.catalog import buckets, joined_parts, listing, nodes, objects, uploads
 from nacre_core.catalog import cluster as cluster_table
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.extras import Algorithm, BucketExtras, Description, UploadPlan
@@ -49,10 +49,12 @@ class Store:
     ) -> tuple[api.Bucket, bool]:
         """The bucket, and whether it is new."""
         self._may_write(name)
-        settings = self._checked(settings)
+        settings = await self._checked(settings)
 
         def create(db: Connection) -> tuple[api.Bucket, bool]:
             bucket, new = buckets.create(db, name, settings, cluster_table.get(db).default_profile)
+            if new:  # the default may no longer fit
+                Profile.parse(bucket.profile).require_nodes(len(nodes.active(db)))
             if new and extras:
                 buckets.set_extras(db, name, extras)
             return bucket, new
@@ -62,7 +64,7 @@ class Store:
     async def change_bucket(self, name: str, settings: api.BucketSettings) -> api.Bucket:
         self._may_write(name)
         self.access.require_administrator()  # a profile decides how safe others' data is
-        return await self._catalog.write(buckets.change, name, self._checked(settings))
+        return await self._catalog.write(buckets.change, name, await self._checked(settings))
 
     async def tag_bucket(self, name: str, tags: Mapping[str, str]) -> None:
         self._may_write(name)
@@ -230,11 +232,11 @@ class Store:
         self._may_read(bucket, key)
         self.access.require_write(bucket)
 
-    def _checked(self, settings: api.BucketSettings) -> api.BucketSettings:
+    async def _checked(self, settings: api.BucketSettings) -> api.BucketSettings:
         if settings.profile is None:
             return settings
         profile = Profile.parse(settings.profile)
-        profile.require_nodes(len(self._cluster.roster.nodes))
+        profile.require_nodes(len(await self._catalog.read(nodes.active)))
         return settings.model_copy(update={"profile": str(profile)})
 
 

@@ -10,7 +10,7 @@ from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.delivery import Delivery, Digests
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.writing import SegmentWrite
-from nacre_core.buffers import MIB, Buffer, Rope
+from nacre_core.buffers import KIB, MIB, Buffer, Rope
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.extras import Algorithm, DigestTexts
 from nacre_core.coding.geometry import STAGGERED_BYTES_MIN
@@ -27,6 +27,10 @@ _STEP_WAIT_S = 0.1
 # While others wait for memory, a segment that has taken this long to fill is cut short.
 _PATIENCE_S = 2.0
 _SEGMENTS_IN_FLIGHT_MAX = 2
+# A client that keeps others waiting gets only a little room at a time, and this much uncounted.
+_STALL_S = 0.3
+_UNCOUNTED_BYTES = 32 * KIB
+_SMALL_STEP_BYTES = 256 * KIB
 
 
 async def take_in(
@@ -65,6 +69,9 @@ class Upload:
         self._budget = cluster.upload_memory
         self._memory = self._budget.nothing()
         self._filling_since = time.monotonic()
+        self._awaited_since: float | None = None
+        self._has_stalled = False
+        self._clearing: asyncio.Task[None] | None = None
         self.size = 0
 
     async def receive(
@@ -78,24 +85,51 @@ class Upload:
         if evenly and length:
             cut = math.ceil(length / math.ceil(length / SEGMENT_BYTES))
         check_size(length or 0)
+        self._budget.yielders.add(self._give_way)
         try:
             await self._grow(length)
+            self._awaited_since = time.monotonic()
             async for chunk in chunks:
+                await self._resume()
                 self._buffer.append(chunk)
                 while len(self._buffer) >= cut + _TAIL_BYTES:
                     await self._launch(cut)
                 if self._budget.contended and self._is_slow() and self._can_cut_short():
                     await self._launch(len(self._buffer) - _TAIL_BYTES)
-                while len(self._buffer) > self._memory.size:
+                while len(self._buffer) > max(self._memory.size, _UNCOUNTED_BYTES):
                     await self._grow(length)
+                self._awaited_since = time.monotonic()
+            await self._resume()
             if len(self._buffer) > SEGMENT_BYTES:
                 await self._launch(len(self._buffer) // 2)
             if self._buffer:
                 await self._launch(len(self._buffer))
             await together(self._sending)
         finally:
+            self._budget.yielders.discard(self._give_way)
             self._memory.release()
-            await cancel(self._sending)
+            await cancel([*filter(None, [self._clearing]), *self._sending])
+
+    def _give_way(self) -> None:
+        """Stores what a stalled or dripping client has sent so far, to free its memory."""
+
+        async def clear() -> None:
+            try:
+                if len(self._buffer) > _UNCOUNTED_BYTES:
+                    await self._launch(min(len(self._buffer), SEGMENT_BYTES))
+            finally:
+                self._memory.release()
+
+        if self._awaited_since and self._memory.size and not self._clearing:
+            drips = self._is_slow() and not self._can_cut_short()
+            if drips or time.monotonic() - self._awaited_since > _STALL_S:
+                self._has_stalled, self._clearing = True, asyncio.create_task(clear())
+
+    async def _resume(self) -> None:
+        self._awaited_since = None
+        if self._clearing:
+            await self._clearing
+            self._clearing = None
 
     def _is_slow(self) -> bool:
         return time.monotonic() - self._filling_since > _PATIENCE_S
@@ -107,10 +141,12 @@ class Upload:
         """Never waits long while it holds memory, or uploads would wait for each other."""
         if not self._can_cut_short():
             self._memory.release()
-            left = _STEP_BYTES if length is None else length - self.size
-            self._memory = await self._budget.reserve(
-                max(min(left, _STEP_BYTES), len(self._buffer))
-            )
+            step = _STEP_BYTES
+            if self._has_stalled:
+                step = max(2 * len(self._buffer), _SMALL_STEP_BYTES)
+            left = step if length is None else length - self.size
+            self._memory = await self._budget.reserve(max(min(left, step), len(self._buffer)))
+            self._filling_since = time.monotonic()
             return
         try:
             self._memory.absorb(await self._budget.reserve(_STEP_BYTES, _STEP_WAIT_S))

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Sequence
+from functools import partial
 
 from sqlalchemy import Connection
 
@@ -10,7 +11,7 @@ from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.roster import Node
 from nacre_core.buffers import MIB, Rope
-from nacre_core.catalog import bodies, moves, repairs, segments
+from nacre_core.catalog import bodies, moves, nodes, repairs, segments
 from nacre_core.catalog.bodies import Extent
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.segments import PlacedSegment
@@ -20,7 +21,7 @@ from nacre_core.crypto.sealing import Sealer
 from nacre_core.format.segment import HEADER_BYTES, Segment
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.tasks import CORES, compute, together
-from nacre_core.wire.errors import IntegrityError, UnavailableError
+from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.node import FragmentName
 
 # A node that was away gets this long to show that it is back, if it is needed at all.
@@ -43,16 +44,29 @@ class SegmentWrite:
 
     @classmethod
     async def place(
-        cls, cluster: Cluster, intent: Intent, bucket: BucketRecord, start: int, size: int
+        cls,
+        cluster: Cluster,
+        intent: Intent,
+        bucket: BucketRecord,
+        start: int,
+        size: int,
+        segment_id: bytes | None = None,
     ) -> "SegmentWrite":
         """Records a segment for `size` bytes at `start` in the body, before any byte is sent."""
         profile = Profile.parse(bucket.info.profile)
-        profile.require_nodes(len(cluster.roster.nodes))
         shape = geometry.plan(size, profile, bucket.info.grouping)
-        node_ids = [node.record.id for node in choose_nodes(cluster.roster.nodes, shape.n, size)]
+        owner = bucket if bucket.id else None
 
         def create(db: Connection) -> PlacedSegment:
-            placed = segments.create(db, bucket, cluster.master.id, size, shape, node_ids)
+            # Asked here, so that a node which has been drained stays empty.
+            active = nodes.active(db)
+            profile.require_nodes(len(active))
+            able = [node for node in cluster.roster.nodes if node.record.id in active]
+            node_ids = [node.record.id for node in choose_nodes(able, shape.n, size // shape.k)]
+            node_ids += sorted(active - set(node_ids))[: shape.n - len(node_ids)]  # just added
+            placed = segments.create(
+                db, owner, cluster.master.id, size, shape, node_ids, segment_id
+            )
             bodies.add_extents(db, intent.id, [Extent(start, placed.segment.id, 0, size)])
             return placed
 
@@ -86,38 +100,35 @@ class SegmentWrite:
         """Tries the holder, then spares. Returns the fragment's name if it stays unwritten."""
         name = self._placed.fragments[number].name
         while not await self._put(self._holders[number], name, content):
-            untried = [
-                node
-                for node in self._cluster.roster.nodes
-                if node not in self._holders and node not in self._failures
-            ]
-            others = [node for node in self._holders if node not in self._failures]
-            spares = choose_nodes(untried, 1, len(content), others)
-            if not spares:
+            taken = [node for node in self._holders if node not in self._failures]
+            untried = set(self._cluster.roster.active) - {*self._holders, *self._failures}
+            for spare in choose_nodes(list(untried), 1, len(content), taken):
+                holder, self._holders[number] = self._holders[number], spare
+                if moved := await self._intent.record(partial(_move, name, spare)):
+                    name = moved
+                    break
+                self._holders[number] = holder
+            else:
                 return name
-            self._holders[number] = spares[0]
-            name = await self._move(name, spares[0])
         return None
 
-    async def _move(self, name: FragmentName, spare: Node) -> FragmentName:
-        def move(db: Connection) -> FragmentName:
-            moved = moves.begin(db, name, spare.record.id)
-            if moved is None or not moves.finish(db, name, moved):
-                raise IntegrityError("The catalog lost a segment that is being written. Retry.")
-            return moved
-
-        return await self._intent.record(move)
-
     async def _put(self, node: Node, name: FragmentName, content: memoryview) -> bool:
-        if node.problem is None or await node.probe(_SECOND_CHANCE_S):
+        failure = node.problem
+        if failure is None or await node.probe(_SECOND_CHANCE_S):
             try:
                 await node.client.put(name, content)
             except NodeError as error:
-                node.failed(error)
+                if not (failure := error.kept()).is_refusal:  # a full disk still serves reads
+                    node.failed(error)
             else:
                 return True
-        self._failures[node] = node.problem.detail if node.problem else "failed"
+        self._failures[node] = failure.detail if failure else "failed"
         return False
+
+
+def _move(name: FragmentName, spare: Node, db: Connection) -> FragmentName | None:
+    moved = moves.begin(db, name, spare.record.id)
+    return moved if moved and moves.finish(db, name, moved) else None
 
 
 def choose_nodes(

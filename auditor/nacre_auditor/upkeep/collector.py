@@ -7,23 +7,23 @@ import time
 from collections import Counter
 
 from nacre_auditor.audit.office import Policy
+from nacre_auditor.snapshots.taking import Snapshotter
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog import cluster as cluster_table
-from nacre_core.catalog import garbage, receipts, reports, uploads
+from nacre_core.catalog import garbage, receipts, reports, snapshots, uploads
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import together
 from nacre_core.wire.api import Collection, CollectionRequest
-from nacre_core.wire.errors import InvalidRequestError
-from nacre_core.wire.node import FragmentName
-
-# A node is not trusted to end its own inventory.
-_INVENTORY_PAGES_MAX = 10_000
+from nacre_core.wire.errors import ConflictError, UnavailableError
+from nacre_core.wire.node import BATCH_FRAGMENTS_MAX, FragmentName
 
 
 class Collector:
-    def __init__(self, cluster: Cluster, policy: Policy) -> None:
+    def __init__(self, cluster: Cluster, policy: Policy, snapshotter: Snapshotter) -> None:
+        self._snapshotter = snapshotter
+        self._manual = policy.manual
         self._report_life_s = policy.report_retention_days * 24 * 3600 or math.inf
         self._upload_expiry_s = policy.upload_expiry_s
         self._catalog = cluster.catalog
@@ -37,13 +37,24 @@ class Collector:
             if request.accept_catalog:
                 seen = [node.status.sequence for node in self._roster.nodes if node.status]
                 await self._catalog.write(cluster_table.accept, max(seen, default=0))
+            if request.drop_snapshot:
+                await self._snapshotter.drop()
             counts = await self._collect()
-            unknown = await together(self._count_unknown(node) for node in self._roster.nodes)
+            if not self._manual and await self._catalog.read(snapshots.kept_bytes) > 0:
+                with contextlib.suppress(UnavailableError, ConflictError):  # then they stay kept
+                    await self._snapshotter.take()
+                    counts["waiting"] = 0
+                    counts.update(await self._collect())
+            purge = (
+                request.delete_unknown and not (await self._catalog.read(cluster_table.get)).hold
+            )
+            await together(self._find_unknown(node, counts, purge) for node in self._roster.nodes)
         return Collection(
             fragments_deleted=counts["deleted"],
             bytes_freed=counts["freed"],
             fragments_waiting=counts["waiting"],
-            fragments_unknown=sum(unknown),
+            fragments_unknown=counts["unknown"],
+            bytes_kept=await self._catalog.read(snapshots.kept_bytes),
             held=(await self._catalog.read(cluster_table.get)).hold,
         )
 
@@ -85,23 +96,24 @@ class Collector:
             after = names[-1]
         counts.update(waiting=await self._catalog.read(garbage.count_dead, node_id))
 
-    async def _count_unknown(self, node: Node) -> int:
-        count, after = 0, ""
-        for _ in range(0 if node.problem else _INVENTORY_PAGES_MAX):
-            try:
-                inventory = await node.client.inventory(after)
-            except NodeError as error:
-                node.failed(error)
-                break
-            names = []
-            for text in inventory.names:
-                with contextlib.suppress(InvalidRequestError):
-                    names.append(FragmentName.parse(text))
-            unknown = await self._catalog.read(garbage.unknown_among, node.record.id, names)
-            count += len(unknown) + len(inventory.names) - len(names)
-            if inventory.next is None or inventory.next <= after:
-                break
-            after = inventory.next
+    async def _find_unknown(self, node: Node, counts: Counter[str], purge: bool) -> None:
+        if node.problem:
+            return
+        count = 0
+        try:
+            async for texts in node.client.inventory():
+                names = FragmentName.among(texts)
+                # Read after the inventory: every fragment is recorded before it is sent.
+                unknown = list(
+                    await self._catalog.read(garbage.unknown_among, node.record.id, names)
+                )
+                count += len(unknown) + len(texts) - len(names)
+                for first in range(0, len(unknown) * purge, BATCH_FRAGMENTS_MAX):
+                    freed = await node.client.delete(unknown[first : first + BATCH_FRAGMENTS_MAX])
+                    counts.update(deleted=len(freed), freed=sum(freed.values()))
+                    count -= len(freed)
+        except NodeError as error:
+            node.failed(error)
+        counts.update(unknown=count)
         if count:
             log.warning("node holds files that the catalog lacks", node=node.name, count=count)
-        return count

@@ -11,6 +11,7 @@ from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE, Audit
 from nacre_auditor.audit.office import Office
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.edits import tuning
+from nacre_auditor.snapshots.taking import Snapshotter
 from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.patcher import Patcher
@@ -27,7 +28,10 @@ _COLLECTION_PERIOD_S = 10.0
 
 
 class Monitor:
-    def __init__(self, office: Office, collector: Collector, patcher: Patcher) -> None:
+    def __init__(
+        self, office: Office, collector: Collector, patcher: Patcher, snapshotter: Snapshotter
+    ) -> None:
+        self._snapshotter = snapshotter
         self._office = office
         self._catalog = office.catalog
         self._collector = collector
@@ -44,6 +48,7 @@ class Monitor:
                 every(0, self._patch, "patching"),
                 every(_TUNING_PERIOD_S, self._tune, "tuning"),
                 every(_COLLECTION_PERIOD_S, self._collector.collect, "collection"),
+                every(_CYCLE_S, self._snapshotter.take_if_due, "the snapshot"),
                 every(_CYCLE_S, watch.note_absences, "noting absences"),
                 every(_CYCLE_S, watch.evacuate, "queueing an absent node's data"),
                 every(_CYCLE_S, watch.hear_scrubs, "hearing scrubs"),
@@ -55,24 +60,9 @@ class Monitor:
     async def _recover(self) -> None:
         """A full page means that more is due, and patching then waits."""
         while due := await self._catalog.read(repairs.due, SEGMENTS_PER_PAGE):
-            if not await self._repair(due) or len(due) < SEGMENTS_PER_PAGE:
+            if not await repair(self._office, due) or len(due) < SEGMENTS_PER_PAGE:
                 break
         self._recovered.set()
-
-    async def _repair(self, due: list[bytes]) -> bool:
-        async def pages() -> AsyncIterator[list[PlacedSegment]]:
-            found = await self._catalog.read(segments.committed, due)
-            yield [found[segment_id] for segment_id in due if segment_id in found]
-
-        brief = Brief(self._office.cluster.id.hex(), "queue", "segments in the repair queue")
-        audit = Audit(self._office, brief)
-        report = await audit.run(pages())
-        # A retry that changed nothing would only repeat what the queue already says.
-        if audit.is_noteworthy:
-            await audit.file()
-        else:
-            await self._catalog.write(self._office.count, report)
-        return audit.is_noteworthy
 
     async def _patch(self) -> None:
         self._recovered.clear()
@@ -82,6 +72,23 @@ class Monitor:
     async def _tune(self) -> None:
         if await self._catalog.read(_windows, time.time()):
             await self._catalog.write(retune, time.time())
+
+
+async def repair(office: Office, segment_ids: list[bytes]) -> bool:
+    """Audits and repairs these. Returns whether that changed anything."""
+
+    async def pages() -> AsyncIterator[list[PlacedSegment]]:
+        found = await office.catalog.read(segments.needed, segment_ids)
+        yield [found[segment_id] for segment_id in segment_ids if segment_id in found]
+
+    audit = Audit(office, Brief(office.cluster.id.hex(), "queue", "segments in the repair queue"))
+    report = await audit.run(pages())
+    # A retry that changed nothing would only repeat what the queue already says.
+    if audit.is_noteworthy:
+        await audit.file()
+    else:
+        await office.catalog.write(office.count, report)
+    return audit.is_noteworthy
 
 
 def _in_force(db: Connection) -> Tuning:

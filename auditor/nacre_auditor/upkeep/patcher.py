@@ -121,7 +121,7 @@ class Patcher:
     def _require_nodes(self, job: _Job) -> None:
         """Spares the work of a patch that could not commit."""
         size = max((sum(map(len, step.pieces)) for step in job.steps if step.rewrite), default=0)
-        online = sum(node.problem is None for node in self._cluster.roster.nodes)
+        online = sum(node.problem is None for node in self._cluster.roster.active)
         profile = Profile.parse(job.bucket.info.profile)
         if size and online < (needed := geometry.plan(min(size, SEGMENT_BYTES), profile).n):
             raise UnavailableError(

@@ -53,7 +53,7 @@ class Walk:
                 self._progress = self._progress._replace(after=step[-1].segment.id)
                 # Looked up again, since the page has aged while the walk rested.
                 ids = [placed.segment.id for placed in step]
-                yield list((await self._catalog.read(segments.committed, ids)).values())
+                yield list((await self._catalog.read(segments.needed, ids)).values())
         self._progress = self._progress._replace(after=None)
 
     async def save(self) -> None:

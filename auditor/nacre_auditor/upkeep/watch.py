@@ -1,6 +1,5 @@
 """Watches the nodes: notes absences, has an absent node's data rebuilt, and hears scrubs."""
 
-import contextlib
 import math
 import time
 
@@ -12,7 +11,6 @@ from nacre_auditor.store.roster import Node
 from nacre_core.catalog import monitor, repairs, segments, standing
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log
-from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.node import FragmentName
 
 # A shorter absence, such as a restart, is not worth anyone's attention.
@@ -27,7 +25,7 @@ class Watch:
         self._evacuated: dict[bytes, tuple[float, frozenset[str]]] = {}
 
     async def note_absences(self) -> None:
-        for node in self._roster.nodes:
+        for node in self._roster.active:
             node.history = await self._catalog.read(standing.of, node.record.id)
             if self._needs_note(node):
                 await self._catalog.write(self._note, node)
@@ -35,7 +33,7 @@ class Watch:
     async def evacuate(self) -> None:
         """Queues what the nodes hold whose grace has run out. The repair then moves it."""
         online = frozenset(node.name for node in self._roster.nodes if not node.problem)
-        for node in self._roster.nodes:
+        for node in self._roster.active:  # the others have their jobs
             if node.problem and self._office.has_given_up_on(node):
                 # Once for each absence, and again if other nodes come or go: one may be a spare.
                 situation = node.history.away_since or 0, online
@@ -103,11 +101,8 @@ def _queue_now(db: Connection, margins: dict[bytes, int]) -> None:
 
 def _queue_findings(db: Connection, node_id: bytes, texts: list[str]) -> None:
     """A node is heard only about fragments that it is meant to hold."""
-    names = set()
-    for text in texts:
-        with contextlib.suppress(InvalidRequestError):
-            names.add(FragmentName.parse(text))
-    for placed in segments.committed(db, {name.segment_id for name in names}).values():
+    names = set(FragmentName.among(texts))
+    for placed in segments.needed(db, {name.segment_id for name in names}).values():
         if any(it.name in names and it.node_id == node_id for it in placed.fragments):
             _queue_now(db, {placed.segment.id: placed.segment.geometry.m - 1})
             monitor.add(db, "scrub_findings", 1)

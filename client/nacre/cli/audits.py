@@ -7,6 +7,7 @@ import typer
 
 from nacre.cli import output
 from nacre.cli.grants import audit_under
+from nacre.cli.nodes import node_lines
 from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time, size
 from nacre.cli.reports import print_report
 from nacre.cli.targets import connect, split
@@ -28,26 +29,17 @@ def status(as_json: Json = False) -> None:
         checked = f"every byte was written or audited since {local_time(state.checked_since)}"
     facts = [
         ("cluster", f"{client.url}, Nacre {state.version}"),
+        ("health", "healthy" if state.healthy else "NOT HEALTHY: keep every node running"),
         ("kernel", state.kernel),
         ("profile", f"{state.default_profile} by default: bears the loss of {bears}"),
         ("data", f"{size(state.size)}, {held}"),
         ("repairs", f"{counted(state.segments_awaiting_repair, 'segment')} waiting"),
         ("checked", checked),
+        ("snapshot", local_time(state.snapshot_at) if state.snapshot_at else "none yet"),
         ("auditor", "online" if state.auditor_online else "AWAY"),
     ]
-    nodes = [
-        (
-            node.name,
-            "online" if node.online else "AWAY",
-            node.standing
-            + (f" ({counted(node.fault_count, 'fault')})" if node.fault_count else ""),
-            f"zone {node.zone}",
-            "" if node.free_bytes is None else f"{size(node.free_bytes)} free",
-        )
-        for node in state.nodes
-    ]
     warnings = [f"Warning: {warning}" for warning in state.warnings]
-    output.show(state, as_json, *output.columns(facts), "", *output.columns(nodes), *warnings)
+    output.show(state, as_json, *output.columns(facts), "", *node_lines(state.nodes), *warnings)
 
 
 def audit(
@@ -97,14 +89,27 @@ def gc(
         bool,
         typer.Option("--accept-catalog", help="Trust a catalog older than the nodes have seen."),
     ] = False,
+    delete_unknown: Annotated[
+        bool,
+        typer.Option("--delete-unknown", help="Also delete, for good, what the catalog lacks."),
+    ] = False,
+    drop_snapshot: Annotated[
+        bool, typer.Option("--drop-snapshot", help="Give up the last snapshot, and what it keeps.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Free now all space that can safely be freed."""
     with connect() as client:
-        done = client.collect(accept_catalog=accept_catalog)
+        done = client.collect(
+            accept_catalog=accept_catalog,
+            delete_unknown=delete_unknown,
+            drop_snapshot=drop_snapshot,
+        )
     lines = [f"Freed {size(done.bytes_freed)} in {counted(done.fragments_deleted, 'fragment')}."]
     if done.fragments_waiting:
         lines.append(f"Dead fragments that cannot be deleted yet: {done.fragments_waiting:,}.")
+    if done.bytes_kept:
+        lines.append(f"The last snapshot keeps {size(done.bytes_kept)}, until `nacre snapshot`.")
     if done.fragments_unknown:
         lines.append(
             f"Files unknown to the catalog: {done.fragments_unknown:,}. They are kept, since a "

@@ -7,6 +7,7 @@ import typer
 from nacre.cli import output
 from nacre.cli.output import Json, counted, local_time, size
 from nacre.cli.targets import connect, split
+from nacre_core.wire.errors import InvalidRequestError
 
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
@@ -27,13 +28,21 @@ def mb(
     change: Annotated[
         bool, typer.Option("--change", help="Change a bucket that exists, for later writes.")
     ] = False,
+    recode: Annotated[
+        bool, typer.Option("--recode", help="With --change: its old data too, in the background.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Make a bucket."""
+    if recode and not change:
+        raise InvalidRequestError("--recode is for a bucket that exists. Add --change.")
     with connect() as client:
         call = client.change_bucket if change else client.create_bucket
         bucket = call(name.removesuffix("/"), profile=profile, grouping=grouping)
-    output.show(bucket, as_json, f"Bucket {bucket.name} is ready, with profile {bucket.profile}.")
+        if recode:
+            client.recode(bucket.name)
+    line = f"Bucket {bucket.name} is ready, with profile {bucket.profile}."
+    output.show(bucket, as_json, line + " Follow its recoding with `nacre jobs`." * recode)
 
 
 def rb(name: BucketName, as_json: Json = False) -> None:

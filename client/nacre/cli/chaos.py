@@ -124,7 +124,7 @@ def rogue(
     """
     from nacre.local import chaos, rogue
     from nacre.local.directory import Layout
-    from nacre_core.runtime import files, serving
+    from nacre_core.runtime import files, logs, serving
 
     directory = chaos.node_directory(Layout(data), node)
     try:
@@ -140,7 +140,8 @@ def rogue(
         raise SetupError(
             f"{node}'s port is in use. Stop it, by its pid in {CLUSTER_FILE}."
         ) from None
-    serving.serve(f"rogue {node}", rogue.service(directory, behaviour), listener, announce=True)
+    logs.configure(f"rogue {node}")
+    serving.serve(rogue.service(directory, behaviour), listener, announce=True)
 
 
 def _tell(changed: "list[FragmentOnDisk]", as_json: bool) -> None:

@@ -7,12 +7,13 @@ import shutil
 import tempfile
 import textwrap
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Protocol
 
 from nacre.cli import output
 from nacre.cli.output import counted, size
-from nacre.local import chaos
+from nacre.local import wear
 from nacre.local.up import LocalCluster, Options, running
 from nacre.sdk.client import Client
 from nacre.sdk.edits import Edit
@@ -33,36 +34,45 @@ def tell(file: Path | None) -> None:
     needed = 2 * (file.stat().st_size if file else _SAMPLE_MIB * MIB)
     if shutil.disk_usage(tempfile.gettempdir()).free < needed:
         raise SetupError(f"The demo needs {size(needed)} of room. Set TMPDIR to a larger disk.")
-    _heading("1. Start a cluster")
+    heading("1. Start a cluster")
     with (
         tempfile.TemporaryDirectory(prefix="nacre-demo-") as directory,
         Path(directory, "log").open("wb") as log,
         running(Options(Path(directory), 0, manual=True, log=log, discoverable=False)) as cluster,
         Client(cluster.url, cluster.token) as client,
     ):
-        story = _Story(cluster, client, file)
-        story.introduce()
-        for number, (title, chapter) in enumerate(
-            [
-                ("Upload", story.upload),
-                ("One disk rots", story.rot),
-                ("The auditor finds it", story.find),
-                ("Repair", story.repair),
-                ("A power cut tears the ends off files", story.cut_tails),
-                ("Insert a line", story.edit),
-                ("Two nodes die", story.kill),
-                ("Download, and compare", story.compare),
-            ],
-            start=2,
-        ):
-            _heading(f"{number}. {title}")
-            chapter()
+        Story(_Processes(cluster), client, file).tell()
     output.say("", "The demo's cluster is stopped and removed. Start your own with `nacre up`.")
 
 
-class _Story:
-    def __init__(self, cluster: LocalCluster, client: Client, file: Path | None) -> None:
+class Stage(Protocol):
+    unit: str  # what each service runs in
+
+    def on_node(self, name: str, action: Callable[[Path], str]) -> str: ...
+
+    def take_away(self, first: str, second: str) -> str:
+        """Says how."""
+
+
+class _Processes:
+    unit = "process"
+
+    def __init__(self, cluster: LocalCluster) -> None:
         self._cluster = cluster
+
+    def on_node(self, name: str, action: Callable[[Path], str]) -> str:
+        return action(self._cluster.layout.nodes / name)
+
+    def take_away(self, first: str, second: str) -> str:
+        for name in (first, second):
+            self._cluster.children[name].process.kill()
+            self._cluster.children[name].process.wait()
+        return f"We kill {first} and {second}."
+
+
+class Story:
+    def __init__(self, stage: Stage, client: Client, file: Path | None) -> None:
+        self._stage = stage
         self._client = client
         self._file = file
         self._key = os.fsencode(file.name).decode(errors="replace") if file else "sample.bin"
@@ -70,38 +80,46 @@ class _Story:
         self._edited = hashlib.sha256(_LINE)
         self._upload_s = 0.0
         self._size = 0
-        self._originals = b""
-        self._files: list[chaos.FragmentOnDisk] = []
+        self._originals: list[str] = []
+        self._holders: list[str] = []
 
-    def introduce(self) -> None:
+    def tell(self) -> None:
         status = self._client.status()
         _tell(
-            f"{len(status.nodes)} storage nodes, a gateway and an auditor are running, each as its "
-            f"own process. Coding runs on the {status.kernel} kernel."
+            f"{len(status.nodes)} storage nodes, a gateway and an auditor are running, each in its "
+            f"own {self._stage.unit}. Coding runs on the {status.kernel} kernel."
         )
+        chapters = {
+            "Upload": self.upload,
+            "One disk rots": self.rot,
+            "The auditor finds it": self.find,
+            "Repair": self.repair,
+            "A power cut tears the ends off files": self.cut_tails,
+            "Insert a line": self.edit,
+            "Two nodes are gone": self.kill,
+            "Download, and compare": self.compare,
+        }
+        for number, (title, chapter) in enumerate(chapters.items(), start=2):
+            heading(f"{number}. {title}")
+            chapter()
 
     def upload(self) -> None:
         self._client.create_bucket(_BUCKET)
         started = time.monotonic()
         self._size = self._client.put(_BUCKET, self._key, self._chunks()).size
         self._upload_s = seconds = time.monotonic() - started
-        self._files = chaos.fragments_of(self._cluster.layout, _BUCKET, self._key)
-        self._originals = self._fingerprint()
         stored = self._client.stat(_BUCKET, self._key)
+        self._holders = stored.nodes
+        self._originals = self._fingerprint()
         _tell(
             f"{self._key} ({size(self._size)}) was stored in {seconds:.1f} s: encrypted, given "
-            f"parity, and spread as {len(self._files)} files over {len(stored.nodes)} nodes "
+            f"parity, and spread over {len(stored.nodes)} nodes "
             f"({size(stored.stored_bytes)}). No node can read it, and any two may fail."
         )
 
     def rot(self) -> None:
-        victim = self._files[0]
-        with victim.path.open("r+b") as file:
-            file.seek(position := victim.segment.fragment_bytes // 2)
-            [byte] = file.read(1)
-            file.seek(position)
-            file.write(bytes([byte ^ 1]))
-        _tell(f"We flip a single bit in one file on {victim.node}, and tell nobody.")
+        self._stage.on_node(self._holders[0], wear.rot)
+        _tell(f"We flip a single bit in one file on {self._holders[0]}, and tell nobody.")
 
     def find(self) -> None:
         _tell(
@@ -110,7 +128,7 @@ class _Story:
         )
         report = self._audit("damaged", repair=False)
         named = [finding.node for finding in report.findings]
-        _require(named == [self._files[0].node], f"the audit named {named}")
+        _require(named == self._holders[:1], f"the audit named {named}")
         _tell(
             f"It checked {size(report.bytes_covered)} by moving {size(report.bytes_transferred)}, "
             f"and names {named[0]} alone: {report.findings[0].kind}. Verdict: {report.verdict}."
@@ -125,19 +143,19 @@ class _Story:
 
     def cut_tails(self) -> None:
         if self._size >= STAGGERED_BYTES_MIN:
-            victims = self._files
+            victims = self._holders
             _tell(
                 "We cut the last quarter off every file on every node. Each node keeps its blocks "
                 "in a different order, so the holes fall on different parts of the data."
             )
         else:
-            victims = self._files[:2]
+            victims = self._holders[:2]
             _tell(
                 "We cut the last quarter off the files on two nodes. (An object of 1 MiB or more "
                 "would survive this on every node at once: try the demo with one.)"
             )
         for victim in victims:
-            os.truncate(victim.path, victim.segment.fragment_bytes * 3 // 4)
+            self._stage.on_node(victim, wear.cut_tails)
         self._download()
         report = self._audit("repaired")
         _require(self._fingerprint() == self._originals, "the mended files are not as they were")
@@ -159,12 +177,10 @@ class _Story:
         )
 
     def kill(self) -> None:
-        names = [file.node for file in self._files[:2]]
-        for name in names:
-            self._cluster.children[name].process.kill()
-            self._cluster.children[name].process.wait()
-        online = sum(node.online for node in self._client.status().nodes)
-        _tell(f"We kill {' and '.join(names)}, which both hold data. {online} nodes are left.")
+        how = self._stage.take_away(*self._holders[:2])
+        online = [node.name for node in self._client.status().nodes if node.online]
+        _require(not {*online} & {*self._holders[:2]}, "a node that is gone still answers")
+        _tell(f"{how} Both hold part of the file. {len(online)} nodes are left.")
 
     def compare(self) -> None:
         started = time.monotonic()
@@ -196,11 +212,8 @@ class _Story:
         _require(report.verdict == expected, f"the verdict is {report.verdict}, not {expected}")
         return report
 
-    def _fingerprint(self) -> bytes:
-        digest = hashlib.sha256()
-        for file in self._files:
-            digest.update(file.path.read_bytes())
-        return digest.digest()
+    def _fingerprint(self) -> list[str]:
+        return [self._stage.on_node(name, wear.fingerprint) for name in self._holders]
 
 
 def _read(path: Path) -> Iterator[bytes]:
@@ -218,7 +231,7 @@ def _require(holds: bool, otherwise: str) -> None:
         raise IntegrityError(f"The demo failed: {otherwise}. Please report this as a bug.")
 
 
-def _heading(text: str) -> None:
+def heading(text: str) -> None:
     output.say("", text)
 
 

@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nacre.cli import output
-from nacre.cli.services import Manual, Port, S3Domain, TlsCert, TlsKey
+from nacre.cli.settings import (
+    Config,
+    Manual,
+    OtherCatalog,
+    Port,
+    S3Domain,
+    TlsCert,
+    TlsKey,
+    warn_of_typos,
+)
 from nacre.sdk.discovery import CLUSTER_FILE, default_directory
 from nacre_core.wire.names import DEFAULT_PORT
 
@@ -19,15 +28,20 @@ _WATCH_PERIOD_S = 0.1
 
 
 def up(
+    context: typer.Context,
     data: Annotated[
         Path | None,
         typer.Option(envvar="NACRE_DATA", help="Its directory. Default: ~/.local/share/nacre."),
     ] = None,
     nodes: Annotated[
-        int | None, typer.Option(min=1, max=64, help="Default: as before, or 7.")
+        int | None,
+        typer.Option(envvar="NACRE_NODES", min=1, max=64, help="Default: as before, or 7."),
     ] = None,
     profile: Annotated[
-        str | None, typer.Option(help="For new buckets. Default: as before, or rs:4+2.")
+        str | None,
+        typer.Option(
+            envvar="NACRE_PROFILE", help="For new buckets. Default: as before, or rs:4+2."
+        ),
     ] = None,
     port: Port = DEFAULT_PORT,
     manual: Manual = False,
@@ -38,8 +52,11 @@ def up(
     tls_cert: TlsCert = None,
     tls_key: TlsKey = None,
     s3_domain: S3Domain = None,
+    catalog: OtherCatalog = None,
+    config: Config = None,
 ) -> None:
     """Run a whole cluster on this machine, until Ctrl-C."""
+    warn_of_typos(context)
     _interrupt_on_termination()
     try:
         from nacre.local.up import Options, running
@@ -54,6 +71,7 @@ def up(
             tls_cert=tls_cert,
             tls_key=tls_key,
             s3_domain=s3_domain,
+            catalog=catalog,
         )
         with running(options) as cluster:
             _greet(cluster)

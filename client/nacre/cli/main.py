@@ -7,7 +7,20 @@ from typing import Annotated
 import typer
 
 import nacre
-from nacre.cli import audits, buckets, chaos, edits, grants, keys, local, objects, reports, services
+from nacre.cli import (
+    audits,
+    buckets,
+    catalog,
+    chaos,
+    edits,
+    grants,
+    keys,
+    local,
+    nodes,
+    objects,
+    reports,
+    services,
+)
 from nacre.cli.output import EXIT_FAILURE, EXIT_MISUSE, complain, explain
 from nacre_core.wire.errors import InvalidRequestError, NacreError
 
@@ -46,13 +59,16 @@ for _panel, _commands in {
     "Objects": (objects.put, objects.get, objects.cat, objects.rm, objects.stat),
     "Edits": (edits.edit, edits.monitor),
     "Safety": (audits.status, audits.audit, audits.gc),
-    "One service at a time": (services.init, services.node, services.gateway, services.auditor),
+    "Running a cluster": (nodes.jobs, catalog.snapshot, catalog.recover),
+    "One service at a time": (catalog.init, services.node, services.gateway, services.auditor),
 }.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
 app.add_typer(keys.key, rich_help_panel="Buckets")
 app.add_typer(reports.report, rich_help_panel="Safety")
 app.add_typer(grants.grant, rich_help_panel="Safety")
+app.add_typer(nodes.nodes, rich_help_panel="Running a cluster")
+app.add_typer(catalog.catalog, rich_help_panel="Running a cluster")
 app.add_typer(chaos.chaos, rich_help_panel="On this machine")
 
 

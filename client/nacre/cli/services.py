@@ -1,237 +1,182 @@
-"""Commands that run one service each, and `init`, which prepares a cluster for them."""
+"""Commands that run one service each."""
 
-import contextlib
-import math
 import os
 import re
 import socket
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nacre.cli import output
+from nacre.cli import settings
+from nacre.cli.settings import amount
 from nacre_core.wire.errors import InvalidRequestError, SetupError
-from nacre_core.wire.names import DEFAULT_PASS_PERIOD_S, DEFAULT_PORT, DEFAULT_PROFILE
+from nacre_core.wire.names import DEFAULT_PASS_PERIOD_S, DEFAULT_PORT, DEFAULT_STOP_S, NODE_URL
 
 if TYPE_CHECKING:
-    import ssl
+    from ssl import SSLContext
 
     from starlette.types import ASGIApp
 
 _AUDITOR_PORT = DEFAULT_PORT + 1
 _NODE_PORT = DEFAULT_PORT + 10
-_NODE = re.compile(r"([a-z0-9][a-z0-9.-]{0,62})=(https?://[\w.:\[\]-]+)/?(?:,([\w.-]{1,63}))?")
-
-Host = Annotated[str, typer.Option(envvar="NACRE_HOST", help="The address to listen on.")]
-Port = Annotated[
-    int, typer.Option(envvar="NACRE_PORT", min=0, max=65535, help="0 picks a free one.")
-]
-Descriptor = Annotated[int | None, typer.Option(hidden=True)]
-CatalogPlace = Annotated[str, typer.Option(envvar="NACRE_CATALOG", help="The catalog's file.")]
-KeyPath = Annotated[Path, typer.Option(envvar="NACRE_MASTER_KEY_FILE", help="The key's file.")]
-Memory = Annotated[
-    int, typer.Option(envvar="NACRE_MEMORY_MIB", min=64, help="For data in transit.")
-]
-Lease = Annotated[
-    float,
-    typer.Option(
-        envvar="NACRE_LEASE_S", min=1, help="How long a dead process holds up collection."
-    ),
-]
-Deadline = Annotated[
-    float,
-    typer.Option(
-        envvar="NACRE_NODE_DEADLINE_S", min=1, help="For a node's reply; more if it is large."
-    ),
-]
-Manual = Annotated[
-    bool,
-    typer.Option(
-        "--manual",
-        envvar="NACRE_MANUAL",
-        help="Audit, scrub, repair, patch and collect only on request.",
-    ),
-]
-TlsCert = Annotated[
-    Path | None, typer.Option(envvar="NACRE_TLS_CERT", help="Serve HTTPS with this chain, in PEM.")
-]
-TlsKey = Annotated[Path | None, typer.Option(envvar="NACRE_TLS_KEY", help="Its private key.")]
-
-
-def _domain(value: str | None) -> str | None:
-    if value and not re.fullmatch(r"([a-z0-9-]+\.)*[a-z][a-z0-9-]*", value.lower()):
-        raise typer.BadParameter("give a host's name alone, such as s3.example.org")
-    return value and value.lower()
-
-
-S3Domain = Annotated[
-    str | None,
-    typer.Option(envvar="NACRE_S3_DOMAIN", callback=_domain, help="Serve S3 at BUCKET.DOMAIN too."),
-]
-
-
-def _seconds(variable: str, meaning: str) -> object:
-    return typer.Option(envvar=variable, min=0.1, max=1e9, callback=_finite, help=meaning)
-
-
-def _finite(value: float) -> float:
-    if math.isnan(value):
-        raise typer.BadParameter("give a number")
-    return value
-
-
 _MEMORY_MIB, _LEASE_S, _DEADLINE_S = 320, 60.0, 10.0
 
 
-def init(
-    data: Annotated[Path, typer.Option(envvar="NACRE_DATA", help="Where to put the files.")],
-    nodes: Annotated[
-        list[str], typer.Option("--node", metavar="NAME=URL[,ZONE]", help="Once for each node.")
-    ],
-    profile: Annotated[str, typer.Option(help="For new buckets.")] = DEFAULT_PROFILE,
+def node(
+    context: typer.Context,
+    data: Annotated[Path, typer.Option(envvar="NACRE_DATA", help="The node's own directory.")],
+    name: Annotated[
+        str | None,
+        typer.Option(envvar="NACRE_NODE_NAME", help="Refuse any other node's directory."),
+    ] = None,
+    tls: Annotated[
+        bool | None,
+        typer.Option(envvar="NACRE_TLS", help="Default: as its URL was when it was added."),
+    ] = None,
+    manual: settings.Manual = False,
+    scrub_period_s: Annotated[
+        float, amount("NACRE_SCRUB_PERIOD_S", "To read back every block.")
+    ] = DEFAULT_PASS_PERIOD_S,
+    host: settings.Host = "127.0.0.1",
+    port: settings.Port = _NODE_PORT,
+    stop_s: settings.Stop = DEFAULT_STOP_S,
+    log_level: settings.LogLevel = "info",
+    log_format: settings.LogFormat = "text",
+    config: settings.Config = None,
+    listen_fd: settings.Descriptor = None,
+    lifeline_fd: settings.Descriptor = None,
 ) -> None:
-    """Make a master key, a catalog, a token and each node's directory, and start nothing."""
-    from nacre.local.directory import Layout, Setup
-    from nacre_core.coding.profile import Profile
-    from nacre_core.runtime.files import write_durably
+    """Run a storage node."""
+    from nacre_core.runtime.tls import own_context
+    from nacre_node import identity
+    from nacre_node.service import service
 
-    addresses: dict[str, tuple[str, str]] = {}
-    for text in nodes:
-        match = _NODE.fullmatch(text)
-        if not match:
-            raise InvalidRequestError(
-                f"{text!r} is not a node. Write it as node-1=http://HOST:PORT."
-            )
-        if match[1] in addresses or match[2] in dict(addresses.values()):
-            raise InvalidRequestError(f"{text!r} repeats a name or an address. Give each its own.")
-        addresses[match[1]] = match[2], match[3] or match[1]
-    chosen, layout = Profile.parse(profile), Layout(data)
-    chosen.require_nodes(len(addresses))
-    layout.lock()
-    with layout.writable(), contextlib.closing(Setup(layout, chosen)) as setup:
-        if setup.nodes:
-            raise SetupError(f"{data} holds a cluster already. Choose an empty directory.")
-        for problem in setup.enrol(addresses).values():
-            raise SetupError(problem)
-        write_durably(data / "token", setup.token.encode() + b"\n")
-    trusted = f"--catalog {layout.catalog} --master-key {layout.master_key}"
-    output.say(
-        f"Back up {layout.master_key} now: without it, no stored byte can be read.",
-        f"Give each node its own directory from {layout.nodes}, and nothing else. Then run:",
-        "  nacre node --data DIRECTORY --host HOST --port PORT",
-        f"  nacre auditor {trusted}",
-        f"  nacre gateway {trusted}",
-        f"Clients need NACRE_URL, and NACRE_TOKEN from {data / 'token'}.",
+    own = identity.load(data, name)
+    secure = own_context(own.certificate) if (own.tls if tls is None else tls) else None
+    _serve(
+        context, own.name, lambda _: service(data, own, None if manual else scrub_period_s), secure
     )
 
 
-def node(
-    data: Annotated[Path, typer.Option(envvar="NACRE_DATA", help="The node's own directory.")],
-    host: Host = "127.0.0.1",
-    port: Port = _NODE_PORT,
-    manual: Manual = False,
-    scrub_period_s: Annotated[
-        float, _seconds("NACRE_SCRUB_PERIOD_S", "To read back every block.")
-    ] = DEFAULT_PASS_PERIOD_S,
-    listen_fd: Descriptor = None,
-    lifeline_fd: Descriptor = None,
-) -> None:
-    """Run a storage node."""
-    from nacre_node.identity import Identity
-    from nacre_node.service import service
-
-    identity = Identity.load(data)
-    running = service(data, identity, None if manual else scrub_period_s)
-    _serve(identity.name, running, (host, port), listen_fd, lifeline_fd)
-
-
 def gateway(
-    catalog: CatalogPlace,
-    master_key: KeyPath,
-    auditor: Annotated[
-        str, typer.Option(envvar="NACRE_AUDITOR_URL", help="The auditor's address.")
+    context: typer.Context,
+    catalog: settings.CatalogPlace,
+    master_key: settings.KeyPath,
+    auditor_url: Annotated[
+        str,
+        typer.Option("--auditor", envvar="NACRE_AUDITOR_URL", help="Several, with commas between."),
     ] = f"http://127.0.0.1:{_AUDITOR_PORT}",
-    host: Host = "127.0.0.1",
-    port: Port = DEFAULT_PORT,
-    tls_cert: TlsCert = None,
-    tls_key: TlsKey = None,
-    s3_domain: S3Domain = None,
-    memory_mib: Memory = _MEMORY_MIB,
-    lease_s: Lease = _LEASE_S,
-    node_deadline_s: Deadline = _DEADLINE_S,
-    listen_fd: Descriptor = None,
-    lifeline_fd: Descriptor = None,
+    tls_cert: settings.TlsCert = None,
+    tls_key: settings.TlsKey = None,
+    s3_domain: settings.S3Domain = None,
+    memory_mib: settings.Memory = _MEMORY_MIB,
+    lease_s: settings.Lease = _LEASE_S,
+    node_deadline_s: settings.Deadline = _DEADLINE_S,
+    host: settings.Host = "127.0.0.1",
+    port: settings.Port = DEFAULT_PORT,
+    stop_s: settings.Stop = DEFAULT_STOP_S,
+    log_level: settings.LogLevel = "info",
+    log_format: settings.LogFormat = "text",
+    config: settings.Config = None,
+    listen_fd: settings.Descriptor = None,
+    lifeline_fd: settings.Descriptor = None,
 ) -> None:
     """Run a gateway."""
     from nacre_auditor.store.cluster import Settings
     from nacre_core.runtime.tls import server_context
     from nacre_gateway.service import service
 
-    settings = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
-    running, tls = service(settings, auditor, s3_domain), server_context(tls_cert, tls_key)
-    _serve("gateway", running, (host, port), listen_fd, lifeline_fd, tls)
-
-
-def auditor(
-    catalog: CatalogPlace,
-    master_key: KeyPath,
-    manual: Manual = False,
-    pass_period_s: Annotated[
-        float, _seconds("NACRE_PASS_PERIOD_S", "To audit every byte.")
-    ] = DEFAULT_PASS_PERIOD_S,
-    sample_period_s: Annotated[float, _seconds("NACRE_SAMPLE_PERIOD_S", "Between samples.")] = 60.0,
-    grace_s: Annotated[
-        float, _seconds("NACRE_GRACE_S", "Until an absent node's data is rebuilt on others.")
-    ] = 900.0,
-    report_retention_days: Annotated[
-        float,
-        typer.Option(
-            envvar="NACRE_REPORT_RETENTION_DAYS", min=0, callback=_finite, help="0 is for ever."
-        ),
-    ] = 3660.0,
-    upload_expiry_s: Annotated[
-        float, _seconds("NACRE_UPLOAD_EXPIRY_S", "Until an idle multipart upload is aborted.")
-    ] = 7 * 24 * 3600.0,
-    host: Host = "127.0.0.1",
-    port: Port = _AUDITOR_PORT,
-    memory_mib: Memory = _MEMORY_MIB,
-    lease_s: Lease = _LEASE_S,
-    node_deadline_s: Deadline = _DEADLINE_S,
-    listen_fd: Descriptor = None,
-    lifeline_fd: Descriptor = None,
-) -> None:
-    """Run the auditor. If NACRE_WEBHOOK_URL is set, alerts are posted there."""
-    from nacre_auditor.audit.office import Policy
-    from nacre_auditor.service import service
-    from nacre_auditor.store.cluster import Settings
-
-    settings = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
-    webhook_url = os.environ.get("NACRE_WEBHOOK_URL", "").strip() or None  # no flag: it is a secret
-    if webhook_url and not re.fullmatch(r"https?://[^\s/]\S*", webhook_url):
-        raise SetupError("NACRE_WEBHOOK_URL must be an http:// or https:// address. Check it.")
-    periods = pass_period_s, sample_period_s, grace_s, report_retention_days, upload_expiry_s
+    urls = [url.strip().removesuffix("/") for url in auditor_url.split(",")]
+    if not all(re.fullmatch(NODE_URL, url) for url in urls):
+        raise InvalidRequestError("Give --auditor as http://HOST:PORT, or several with commas.")
+    shared = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
     _serve(
-        "auditor",
-        service(settings, Policy(manual, *periods, webhook_url)),
-        (host, port),
-        listen_fd,
-        lifeline_fd,
+        context,
+        "gateway",
+        lambda _: service(shared, urls, s3_domain),
+        server_context(tls_cert, tls_key),
     )
 
 
-def _serve(
-    name: str,
-    service: AbstractAsyncContextManager["ASGIApp"],
-    address: tuple[str, int],
-    listen_fd: int | None,
-    lifeline_fd: int | None,
-    tls: "ssl.SSLContext | None" = None,
+def auditor(
+    context: typer.Context,
+    catalog: settings.CatalogPlace,
+    master_key: settings.KeyPath,
+    tls: Annotated[
+        bool, typer.Option(envvar="NACRE_TLS", help="With the cluster's own certificate.")
+    ] = False,
+    manual: settings.Manual = False,
+    pass_period_s: Annotated[
+        float, amount("NACRE_PASS_PERIOD_S", "To audit every byte.")
+    ] = DEFAULT_PASS_PERIOD_S,
+    sample_period_s: Annotated[float, amount("NACRE_SAMPLE_PERIOD_S", "Between samples.")] = 60.0,
+    grace_s: Annotated[
+        float, amount("NACRE_GRACE_S", "Until an absent node's data is rebuilt on others.")
+    ] = 900.0,
+    report_retention_days: Annotated[
+        float, amount("NACRE_REPORT_RETENTION_DAYS", "0 is for ever.", 0)
+    ] = 3660.0,
+    upload_expiry_s: Annotated[
+        float, amount("NACRE_UPLOAD_EXPIRY_S", "Until an idle multipart upload is aborted.")
+    ] = 7 * 24 * 3600.0,
+    snapshot_period_s: Annotated[
+        float, amount("NACRE_SNAPSHOT_PERIOD_S", "Between snapshots of the catalog.")
+    ] = 600.0,
+    move_mib_per_s: Annotated[
+        float, amount("NACRE_MOVE_MIB_PER_S", "The pace of draining, rebalancing and recoding.")
+    ] = 50.0,
+    memory_mib: settings.Memory = _MEMORY_MIB,
+    lease_s: settings.Lease = _LEASE_S,
+    node_deadline_s: settings.Deadline = _DEADLINE_S,
+    host: settings.Host = "127.0.0.1",
+    port: settings.Port = _AUDITOR_PORT,
+    stop_s: settings.Stop = DEFAULT_STOP_S,
+    log_level: settings.LogLevel = "info",
+    log_format: settings.LogFormat = "text",
+    config: settings.Config = None,
+    listen_fd: settings.Descriptor = None,
+    lifeline_fd: settings.Descriptor = None,
 ) -> None:
-    from nacre_core.runtime import serving
+    """Run an auditor. If NACRE_WEBHOOK_URL is set, alerts are posted there."""
+    from nacre_auditor.audit.office import Policy
+    from nacre_auditor.service import service
+    from nacre_auditor.store.cluster import Settings
+    from nacre_core.crypto import authority, key_file
+    from nacre_core.runtime.tls import own_context
 
-    if lifeline_fd is not None:
-        serving.die_with_parent(lifeline_fd)
-    listener = serving.listen(*address) if listen_fd is None else socket.socket(fileno=listen_fd)
-    serving.serve(name, service, listener, announce=listen_fd is None, tls=tls)
+    webhook_url = os.environ.get(settings.WEBHOOK_VARIABLE, "").strip() or None  # no flag: a secret
+    if webhook_url and not re.fullmatch(r"https?://[^\s/]\S*", webhook_url):
+        raise SetupError("NACRE_WEBHOOK_URL must be an http:// or https:// address. Check it.")
+    shared = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
+    periods = pass_period_s, sample_period_s, grace_s, report_retention_days, upload_expiry_s
+    policy = Policy(manual, *periods, snapshot_period_s, move_mib_per_s, webhook_url)
+    secure = (
+        own_context(authority.issue(key_file.load(master_key), authority.AUDITOR_NAME))
+        if tls
+        else None
+    )
+    _serve(context, "auditor", lambda place: service(shared, policy, place), secure)
+
+
+def _serve(
+    context: typer.Context,
+    name: str,
+    service_at: Callable[[str], AbstractAsyncContextManager["ASGIApp"]],
+    tls: "SSLContext | None",
+) -> None:
+    """Takes the options that all three have, from `host` on."""
+    from nacre_core.runtime import logs, serving
+
+    given = context.params
+    logs.configure(name, given["log_level"], given["log_format"])
+    if is_own := given["listen_fd"] is None:
+        settings.warn_of_typos(context)
+        listener = serving.listen(given["host"], given["port"])
+    else:
+        serving.die_with_parent(given["lifeline_fd"])
+        listener = socket.socket(fileno=given["listen_fd"])
+    service = service_at(f"{socket.gethostname()} {serving.url_of(listener)}")
+    serving.serve(service, listener, announce=is_own, tls=tls, stop_s=given["stop_s"])

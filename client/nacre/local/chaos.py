@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from sqlalchemy import Connection
 
 from nacre.local.directory import Layout
-from nacre_core.catalog import bodies, cluster, objects, segments
+from nacre_core.catalog import bodies, nodes, objects, segments
 from nacre_core.catalog.database import Catalog
 from nacre_core.coding.reed_solomon import generator
 from nacre_core.crypto import key_file
@@ -46,21 +46,22 @@ def fragments_of(layout: Layout, bucket: str, key: str) -> list[FragmentOnDisk]:
         extents = bodies.extents_over(db, record.body_id, range(record.log.end), _EXTENTS_MAX)
         segment_ids = list(dict.fromkeys(extent.segment_id for extent in extents))
         placed = segments.placements(db, segment_ids)
-        nodes = {node.id: node.name for node in cluster.all_nodes(db)}
+        named = {node.id: node.name for node in nodes.every(db)}
         return [
             FragmentOnDisk(
                 placed[segment_id].segment,
                 name.number,
-                nodes[node_id],
-                fragment_path(layout.nodes / nodes[node_id], name),
+                named[node_id],
+                fragment_path(layout.nodes / named[node_id], name),
             )
             for segment_id in segment_ids
             for name, node_id, _ in placed[segment_id].fragments
         ]
 
-    if not layout.catalog.is_file():
+    location = layout.other_catalog or os.environ.get("NACRE_CATALOG")
+    if not (location or layout.catalog.is_file()):
         raise SetupError(f"{layout.root} is not a cluster's directory. Check --data.")
-    with contextlib.closing(Catalog(str(layout.catalog))) as catalog:
+    with contextlib.closing(Catalog(location or layout.location)) as catalog:
         return catalog.read_now(look_up)
 
 

@@ -7,22 +7,22 @@ over old data.
 import contextlib
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from nacre.sdk.discovery import LOCK_FILE
 from nacre_auditor.store.cluster import identify
-from nacre_core.catalog import cluster, garbage, standing
-from nacre_core.catalog.cluster import ClusterRecord, NodeRecord
+from nacre_core.catalog import cluster, duty, garbage, jobs, nodes, standing
+from nacre_core.catalog.cluster import ClusterRecord
 from nacre_core.catalog.database import Catalog
+from nacre_core.catalog.nodes import NodeRecord
 from nacre_core.coding.profile import Profile
-from nacre_core.crypto import key_file
+from nacre_core.crypto import authority, key_file
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.runtime import files
 from nacre_core.wire.errors import SetupError
 from nacre_core.wire.names import DEFAULT_PROFILE
 from nacre_node import identity
-from nacre_node.identity import Identity
 
 LOCAL_ZONE = "local"
 
@@ -30,6 +30,7 @@ LOCAL_ZONE = "local"
 @dataclass(frozen=True)
 class Layout:
     root: Path
+    other_catalog: str | None = field(default=None, repr=False)
 
     @property
     def master_key(self) -> Path:
@@ -38,6 +39,16 @@ class Layout:
     @property
     def catalog(self) -> Path:
         return self.root / "catalog.db"
+
+    @property
+    def location(self) -> str:
+        return self.other_catalog or str(self.catalog)
+
+    @property
+    def is_used(self) -> bool:
+        """Empty folders, with no key beside them, are disks that have been mounted for it."""
+        marks = (f"*/{identity.FILE_NAME}", "*/fragments", *["*"] * self.master_key.exists())
+        return any(any(self.nodes.glob(mark)) for mark in marks)
 
     @property
     def nodes(self) -> Path:
@@ -67,11 +78,11 @@ class Setup:
 
     def __init__(self, layout: Layout, profile: Profile | None) -> None:
         self._layout = layout
-        used = any(layout.nodes.glob("*"))
+        used = layout.is_used
         if used:
             key_file.load(layout.master_key)  # so that its absence is named first
         self.made_key = False
-        self._catalog = Catalog(str(layout.catalog), create=not used)
+        self._catalog = Catalog(layout.location, create=not used)
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(self.close)
             if not used and self._catalog.read_now(cluster.find) is None:
@@ -79,7 +90,7 @@ class Setup:
             self.record: ClusterRecord
             self.master: MasterKey
             self.record, self.master = identify(self._catalog, layout.master_key)
-            self.nodes = {node.name: node for node in self._catalog.read_now(cluster.all_nodes)}
+            self.nodes = {node.name: node for node in self._catalog.read_now(nodes.every)}
             self.profile = profile or Profile.parse(self.record.default_profile)
             on_failure.pop_all()
 
@@ -91,27 +102,36 @@ class Setup:
         return self.master.admin_token(self.record.token_salt)
 
     def enrol(
-        self, addresses: Mapping[str, tuple[str, str]], replace: Collection[str] = ()
+        self,
+        addresses: Mapping[str, tuple[str, str]],
+        replace: Collection[str] = (),
+        *,
+        rebalance: bool = False,
     ) -> dict[str, str]:
         """Records each node's URL and zone. Returns why, for each node that must stay down."""
-        self.profile.require_nodes(len(addresses))
+        if not self.nodes or str(self.profile) != self.record.default_profile:
+            self.profile.require_nodes(len({*addresses, *self.nodes}))
         problems = {}
         # Not `write_now`: advancing the sequence here could hide that the catalog is an old copy.
         with self._catalog.transaction(writing=True) as db:
             for name, (url, zone) in addresses.items():
                 try:
-                    node_id = self._identify_node(name, replace=name in replace)
+                    node_id = self._identify_node(name, url, replace=name in replace)
                 except SetupError as error:
                     problems[name] = error.detail
                     if name not in self.nodes:
                         continue
                     node_id = self.nodes[name].id
-                cluster.save_node(db, NodeRecord(node_id, name, url, zone))
+                state = self.nodes[name].state if name in self.nodes else "active"
+                nodes.save(db, NodeRecord(node_id, name, url, zone, state))
                 if name in replace:  # a new disk has no history
                     standing.save(db, node_id, standing.History())
             cluster.set_default_profile(db, str(self.profile))
             # Whoever held a lease is gone, since the directory's lock is ours.
             garbage.expire_leases(db, math.inf)
+            duty.vacate(db)
+            if rebalance and self.nodes and addresses.keys() - self.nodes.keys():
+                jobs.ask_for(db, "rebalance")
         return problems
 
     def _found(self, profile: Profile) -> None:
@@ -122,12 +142,15 @@ class Setup:
             cluster.create(db, master.id, str(profile))
         files.sync_directory(self._layout.root)
 
-    def _identify_node(self, name: str, *, replace: bool) -> bytes:
+    def _identify_node(self, name: str, url: str, *, replace: bool) -> bytes:
         directory, known = self._layout.nodes / name, self.nodes.get(name)
         if not replace and (directory / identity.FILE_NAME).exists():
-            found = Identity.load(directory)
-            node_id = bytes.fromhex(found.node_id)
-            if found != self._identity(name, known.id if known else node_id):
+            found = identity.load(directory)
+            node_id = known.id if known else bytes.fromhex(found.node_id)
+            if (found.name, found.secret) != (
+                name,
+                self.master.node_secret(self.record.id, node_id),
+            ):
                 raise SetupError(
                     f"{directory} belongs to another node or cluster. Put the right disk there."
                 )
@@ -138,14 +161,7 @@ class Setup:
                 f"start with `--replace {name}` and run `nacre audit` to fill it."
             )
         node_id = known.id if known else cluster.new_id()
-        self._identity(name, node_id).save(directory)
-        return node_id
-
-    def _identity(self, name: str, node_id: bytes) -> Identity:
-        return Identity(
-            cluster_id=self.record.id.hex(),
-            node_id=node_id.hex(),
-            name=name,
-            public_key=self.master.signing_key().public.hex(),
-            secret=self.master.node_secret(self.record.id, node_id),
+        identity.save(
+            directory, authority.identity(self.master, self.record.id, node_id, name, url)
         )
+        return node_id

@@ -15,9 +15,10 @@ from typing import IO
 
 from nacre_core.runtime.http import HEALTH_PATH
 from nacre_core.runtime.serving import url_of
+from nacre_core.wire.names import DEFAULT_STOP_S
 
 _START_S_MAX = 120.0
-_STOP_S_MAX = 8.0
+_STOP_S_MAX = DEFAULT_STOP_S + 3
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Children:
         self._log = log
         self._lifeline, self._held_end = os.pipe()
         self.all: dict[str, Child] = {}
+        self.environment = {name: it for name, it in os.environ.items() if name != "NACRE_CATALOG"}
 
     def start(
         self,
@@ -68,6 +70,7 @@ class Children:
                 stdin=subprocess.DEVNULL,
                 stdout=self._log,
                 stderr=self._log,
+                env=self.environment,
                 pass_fds=(listener.fileno(), self._lifeline),
             )
             self.all[name] = Child(name, url_of(listener, secure=secure), process)

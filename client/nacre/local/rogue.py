@@ -18,10 +18,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from nacre_core.field import gf64
 from nacre_core.format.segment import HEADER_BYTES
 from nacre_core.wire.node import Answers, Challenge, FragmentAnswer
+from nacre_node import identity
 from nacre_node import service as honest
 from nacre_node.disk import Disk
 from nacre_node.fragment_file import FragmentFile
-from nacre_node.identity import Identity
 
 _DRIP_S = 0.2
 
@@ -29,7 +29,7 @@ _DRIP_S = 0.2
 @contextlib.asynccontextmanager
 async def service(directory: Path, behaviour: str) -> AsyncIterator[ASGIApp]:
     disk_type = _FailingDisk if behaviour == "bad-sector" else Disk
-    async with honest.service(directory, Identity.load(directory), None, disk_type) as node:
+    async with honest.service(directory, identity.load(directory), None, disk_type) as node:
         yield node if behaviour == "bad-sector" else _Rogue(node, behaviour)
 
 

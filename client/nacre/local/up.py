@@ -2,11 +2,13 @@
 
 import contextlib
 import hashlib
+import itertools
 import json
 import os
+import re
 import socket
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 from urllib.parse import urlsplit
@@ -24,6 +26,7 @@ from nacre_core.wire.names import DEFAULT_PROFILE
 
 DEFAULT_NODE_COUNT = 7
 _HOST = "127.0.0.1"
+_OWN_NAME = re.compile(r"node-[0-9]+")
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Options:
     tls_cert: Path | None = None
     tls_key: Path | None = None
     s3_domain: str | None = None
+    catalog: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -58,9 +62,9 @@ def running(options: Options) -> Iterator[LocalCluster]:
     """Yields once the cluster can serve. It is stopped when the block ends."""
     kernel.active()  # one refusal here, and not one from each child
     server_context(options.tls_cert, options.tls_key)
-    layout = Layout(options.directory.absolute())
+    layout = Layout(options.directory.absolute(), options.catalog)
     profile = None if options.profile is None else Profile.parse(options.profile)
-    if not os.path.exists(layout.catalog):  # noqa: PTH110  (must not raise on a locked directory)
+    if not os.path.exists(layout.master_key):  # noqa: PTH110  (it may be a locked directory)
         wanted = profile or Profile.parse(DEFAULT_PROFILE)
         wanted.require_nodes(options.node_count or DEFAULT_NODE_COUNT)
     cluster_file = layout.root / discovery.CLUSTER_FILE
@@ -79,7 +83,7 @@ def running(options: Options) -> Iterator[LocalCluster]:
                     for name in _node_names(options, setup)
                 }
                 addresses = {name: (url_of(each), LOCAL_ZONE) for name, each in sockets.items()}
-                down = setup.enrol(addresses, options.replace)
+                down = setup.enrol(addresses, options.replace, rebalance=not options.manual)
         children = stack.enter_context(contextlib.closing(Children(options.log)))
         # First to stop, so that their last requests still find the nodes.
         stack.callback(children.stop, ["gateway", "auditor"])
@@ -108,18 +112,25 @@ def _register(directory: Path, stack: contextlib.ExitStack) -> None:
 
 
 def _node_names(options: Options, setup: Setup) -> list[str]:
-    if any(node.zone != LOCAL_ZONE for node in setup.nodes.values()):
+    """Those that it runs. Any others have been added by hand, and run elsewhere."""
+    local = (name for name, node in setup.nodes.items() if node.zone == LOCAL_ZONE)
+    names = list(filter(_OWN_NAME.fullmatch, local))
+    if setup.nodes and not names:
         raise InvalidRequestError(
             "This directory was made by `nacre init`. Start its services one by one, with "
             "`nacre node`, `nacre auditor` and `nacre gateway`."
         )
-    count = options.node_count or len(setup.nodes) or DEFAULT_NODE_COUNT
-    names = [f"node-{number}" for number in range(1, count + 1)]
-    if left_out := [name for name in setup.nodes if name not in names]:
+    count = options.node_count or len(names) or DEFAULT_NODE_COUNT
+    if count < len(names):
         raise InvalidRequestError(
-            f"This cluster has {len(setup.nodes)} nodes, and {left_out[0]} may hold data. "
-            "Leave --nodes out, or give a number no smaller."
+            f"This cluster has {len(names)} nodes. Leave --nodes out, or give a number no smaller. "
+            "To shrink it, use `nacre nodes drain`."
         )
+    for name in (f"node-{number}" for number in itertools.count(1)):
+        if len(names) == count:
+            break
+        if name not in setup.nodes:
+            names.append(name)
     if unknown := [name for name in options.replace if name not in setup.nodes]:
         raise InvalidRequestError(f"There is no node {unknown[0]!r} to replace. Check its name.")
     return names
@@ -145,7 +156,17 @@ def _start_nodes(
             listener.close()
         else:
             children.start(
-                name, ["node", "--data", layout.nodes / name, *["--manual"] * manual], listener
+                name,
+                [
+                    "node",
+                    "--data",
+                    layout.nodes / name,
+                    "--name",
+                    name,
+                    "--no-tls",
+                    *["--manual"] * manual,
+                ],
+                listener,
             )
     # The others must find the nodes up, to learn whether the catalog is behind them.
     for child in children.all.values():
@@ -156,8 +177,14 @@ def _start_nodes(
 def _start_trusted(
     layout: Layout, children: Children, front: socket.socket, back: socket.socket, options: Options
 ) -> None:
-    shared: list[str | Path] = ["--catalog", layout.catalog, "--master-key", layout.master_key]
-    auditor = children.start("auditor", ["auditor", *shared, *["--manual"] * options.manual], back)
+    shared: list[str | Path] = ["--master-key", layout.master_key]
+    if layout.other_catalog:  # it may hold a password
+        children.environment["NACRE_CATALOG"] = layout.other_catalog
+    else:
+        shared += ["--catalog", layout.catalog]
+    auditor = children.start(
+        "auditor", ["auditor", *shared, "--no-tls", *["--manual"] * options.manual], back
+    )
     given = {name: getattr(options, name) for name in ("tls_cert", "tls_key", "s3_domain")}
     own = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value]
     arguments = ["gateway", *shared, *own, "--auditor", auditor.url]

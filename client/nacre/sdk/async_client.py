@@ -20,6 +20,7 @@ from nacre_core.wire.edits import MonitorState, Patching
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.grants import Grant, GrantInfo, Revocation
 from nacre_core.wire.names import Grouping
+from nacre_core.wire.operations import Identity, Job, Snapshot
 from nacre_core.wire.reports import AuditSummary, Report
 
 
@@ -253,8 +254,51 @@ class AsyncClient:
     async def revoke_key(self, access_key: str) -> AccessKey:
         return await self._send(calls.revoke_key(access_key))
 
-    async def collect(self, *, accept_catalog: bool = False) -> api.Collection:
-        return await self._send(calls.collect(accept_catalog))
+    async def collect(
+        self,
+        *,
+        accept_catalog: bool = False,
+        delete_unknown: bool = False,
+        drop_snapshot: bool = False,
+    ) -> api.Collection:
+        forced = {"delete_unknown": delete_unknown, "drop_snapshot": drop_snapshot}
+        return await self._send(calls.collect(accept_catalog=accept_catalog, **forced))
+
+    async def snapshot(self) -> Snapshot:
+        return await self._send(calls.snapshot())
+
+    async def nodes(self) -> list[api.NodeInfo]:
+        return (await self._send(calls.nodes())).nodes
+
+    async def add_node(self, name: str, url: str, *, zone: str | None = None) -> Identity:
+        return await self._send(calls.add_node(name, url, zone))
+
+    async def change_node(
+        self,
+        name: str,
+        *,
+        url: str | None = None,
+        zone: str | None = None,
+        draining: bool | None = None,
+    ) -> api.NodeInfo:
+        return await self._send(calls.change_node(name, url, zone, draining))
+
+    async def replace_node(
+        self, name: str, *, url: str | None = None, zone: str | None = None
+    ) -> Identity:
+        return await self._send(calls.replace_node(name, url, zone))
+
+    async def remove_node(self, name: str) -> None:
+        await self._send(calls.remove_node(name))
+
+    async def jobs(self) -> list[Job]:
+        return (await self._send(calls.jobs())).jobs
+
+    async def rebalance(self) -> Job:
+        return await self._send(calls.start_job("rebalance"))
+
+    async def recode(self, bucket: str) -> Job:
+        return await self._send(calls.start_job("recode", bucket))
 
     async def monitor(self) -> MonitorState:
         return await self._send(calls.monitor())

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from nacre.sdk.discovery import Address
 from nacre_core import __version__
-from nacre_core.wire import api, names
+from nacre_core.wire import api, names, operations
 from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
 from nacre_core.wire.edits import MonitorState, Patching, Pins
 from nacre_core.wire.errors import (
@@ -241,8 +241,8 @@ def reports(after: str) -> Call[ReportPage]:
     return Call("GET", "/v1/audits", ReportPage, {"after": after})
 
 
-def collect(accept_catalog: bool) -> Call[api.Collection]:
-    asked = document(api.CollectionRequest, accept_catalog=accept_catalog)
+def collect(**options: bool) -> Call[api.Collection]:
+    asked = document(api.CollectionRequest, **options)
     return Call("POST", "/v1/gc", api.Collection, content=asked, patient=True)
 
 
@@ -292,3 +292,50 @@ def keys(after: str) -> Call[AccessKeyPage]:
 
 def revoke_key(access_key: str) -> Call[AccessKey]:
     return Call("DELETE", f"/v1/keys/{_encoded(access_key)}", AccessKey)
+
+
+def nodes() -> Call[operations.NodeList]:
+    return Call("GET", "/v1/nodes", operations.NodeList)
+
+
+def add_node(name: str, url: str, zone: str | None) -> Call[operations.Identity]:
+    asked = document(operations.NodeRequest, name=name, url=url.removesuffix("/"), zone=zone)
+    return Call("POST", "/v1/nodes", operations.Identity, content=asked)
+
+
+def change_node(
+    name: str, url: str | None, zone: str | None, draining: bool | None
+) -> Call[api.NodeInfo]:
+    asked = document(
+        operations.NodeChange, url=url and url.removesuffix("/"), zone=zone, draining=draining
+    )
+    return Call("PATCH", f"/v1/nodes/{_encoded(name)}", api.NodeInfo, content=asked)
+
+
+def replace_node(name: str, url: str | None, zone: str | None) -> Call[operations.Identity]:
+    asked = document(operations.Placing, url=url and url.removesuffix("/"), zone=zone)
+    return Call(
+        "POST", f"/v1/nodes/{_encoded(name)}/replacement", operations.Identity, content=asked
+    )
+
+
+def remove_node(name: str) -> Call[Nothing]:
+    return Call("DELETE", f"/v1/nodes/{_encoded(name)}", Nothing, patient=True)
+
+
+def jobs() -> Call[operations.JobList]:
+    return Call("GET", "/v1/jobs", operations.JobList)
+
+
+def start_job(kind: str, bucket: str | None = None) -> Call[operations.Job]:
+    bucket = None if bucket is None else names.check_bucket_name(bucket)
+    return Call(
+        "POST",
+        "/v1/jobs",
+        operations.Job,
+        content=document(operations.JobRequest, kind=kind, bucket=bucket),
+    )
+
+
+def snapshot() -> Call[operations.Snapshot]:
+    return Call("POST", "/v1/snapshots", operations.Snapshot, patient=True)

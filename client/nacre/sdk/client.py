@@ -21,6 +21,7 @@ from nacre_core.wire.edits import MonitorState, Patching
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.grants import Grant, GrantInfo, Revocation
 from nacre_core.wire.names import Grouping
+from nacre_core.wire.operations import Identity, Job, Snapshot
 from nacre_core.wire.reports import AuditSummary, Report
 
 _FILE_BUFFER_BYTES = 1 << 20
@@ -266,9 +267,56 @@ class Client:
     def revoke_key(self, access_key: str) -> AccessKey:
         return self._send(calls.revoke_key(access_key))
 
-    def collect(self, *, accept_catalog: bool = False) -> api.Collection:
+    def collect(
+        self,
+        *,
+        accept_catalog: bool = False,
+        delete_unknown: bool = False,
+        drop_snapshot: bool = False,
+    ) -> api.Collection:
         """Frees all space that can safely be freed."""
-        return self._send(calls.collect(accept_catalog))
+        forced = {"delete_unknown": delete_unknown, "drop_snapshot": drop_snapshot}
+        return self._send(calls.collect(accept_catalog=accept_catalog, **forced))
+
+    def snapshot(self) -> Snapshot:
+        """Copies the catalog to the nodes now."""
+        return self._send(calls.snapshot())
+
+    def nodes(self) -> list[api.NodeInfo]:
+        return (self._send(calls.nodes())).nodes
+
+    def add_node(self, name: str, url: str, *, zone: str | None = None) -> Identity:
+        """Its JSON is the node.json for the node's directory, and a secret."""
+        return self._send(calls.add_node(name, url, zone))
+
+    def change_node(
+        self,
+        name: str,
+        *,
+        url: str | None = None,
+        zone: str | None = None,
+        draining: bool | None = None,
+    ) -> api.NodeInfo:
+        return self._send(calls.change_node(name, url, zone, draining))
+
+    def replace_node(
+        self, name: str, *, url: str | None = None, zone: str | None = None
+    ) -> Identity:
+        """Like `add_node`. What the old node held is moved or rebuilt."""
+        return self._send(calls.replace_node(name, url, zone))
+
+    def remove_node(self, name: str) -> None:
+        self._send(calls.remove_node(name))
+
+    def jobs(self) -> list[Job]:
+        return (self._send(calls.jobs())).jobs
+
+    def rebalance(self) -> Job:
+        return self._send(calls.start_job("rebalance"))
+
+    def recode(self, bucket: str) -> Job:
+        """Begins to write anew whatever the bucket holds under an earlier profile."""
+        return self._send(calls.start_job("recode", bucket))
 
     def monitor(self) -> MonitorState:
         return self._send(calls.monitor())

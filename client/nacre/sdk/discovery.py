@@ -46,7 +46,7 @@ def find(
 ) -> Address:
     trusted = os.fspath(ca_file or os.environ.get("NACRE_CA_FILE", "")) or None
     url = _checked_url((url or os.environ.get("NACRE_URL", "")).strip())
-    token = (token or os.environ.get("NACRE_TOKEN", "")).strip()
+    token = (token or os.environ.get("NACRE_TOKEN", "") or _token_in_file()).strip()
     if not (token.isascii() and token.isprintable()):
         raise SetupError("The token has characters that no token has. Copy it again.")
     if url and token:
@@ -68,6 +68,16 @@ def find(
         f"No cluster of yours is running{place}. Start one with `nacre up`, or set NACRE_URL and "
         "NACRE_TOKEN for another."
     )
+
+
+def _token_in_file() -> str:
+    if not (name := os.environ.get("NACRE_TOKEN_FILE")):
+        return ""
+    try:
+        with Path(name).open("rb") as file:
+            return file.read(1024).decode("utf-8-sig", "replace")
+    except OSError as error:
+        raise SetupError(f"Cannot read {name}: {error.strerror}. Check NACRE_TOKEN_FILE.") from None
 
 
 def _checked_url(url: str) -> str:

@@ -1,8 +1,9 @@
 """A body is a list of extents, and the only thing that keeps a segment alive.
 
 It is `open` while a writer holds its lease: that is the write's intent. It is `live` once
-committed, and `retired` when replaced, deleted, abandoned or expired. No step leads back, so a
-writer that was paused cannot commit what has been collected.
+committed, and `retired` when replaced or deleted. One that was abandoned or has expired is
+`discarded`. No step leads back, so a writer that was paused cannot commit what has been collected.
+A `kept` body holds what has been retired since a snapshot of the catalog.
 """
 
 import time
@@ -14,7 +15,7 @@ from sqlalchemy import Connection, bindparam, func, literal, select
 from nacre_core.catalog.schema import bodies, extents, pins
 from nacre_core.wire.errors import UnavailableError
 
-OPEN, LIVE, RETIRED = "open", "live", "retired"
+OPEN, LIVE, RETIRED, DISCARDED, KEPT = "open", "live", "retired", "discarded", "kept"
 
 _STATE = select(bodies.c.state).where(bodies.c.id == bindparam("body"))
 _IN_BODY = extents.c.body_id == bindparam("body")
@@ -81,10 +82,14 @@ def retire(db: Connection, body_id: bytes) -> None:
     db.execute(bodies.update().where(bodies.c.id == body_id).values(state=RETIRED))
 
 
+def discard(db: Connection, body_id: bytes) -> None:
+    db.execute(bodies.update().where(bodies.c.id == body_id).values(state=DISCARDED))
+
+
 def abandon(db: Connection, body_id: bytes) -> None:
     """Safe for a writer that does not know whether its commit went through."""
     if state(db, body_id) == OPEN:
-        retire(db, body_id)
+        discard(db, body_id)
 
 
 def add_extents(db: Connection, body_id: bytes, added: Sequence[Extent]) -> None:
@@ -148,7 +153,9 @@ def exchange_segments(db: Connection, old_id: bytes, holder_id: bytes) -> None:
     moved = extents.update().where(extents.c.segment_id == old_id).values(segment_id=new_id)
     if db.execute(moved).rowcount:
         db.execute(extents.update().where(held).values(segment_id=old_id))
-    retire(db, holder_id)
+        retire(db, holder_id)
+    else:
+        discard(db, holder_id)
 
 
 def pin(db: Connection, pin_id: bytes, body_id: bytes, lease_s: float) -> None:

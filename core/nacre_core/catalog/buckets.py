@@ -113,6 +113,10 @@ def page(
     return [_record(row) for row in db.execute(query.order_by(buckets.c.name).limit(limit))]
 
 
+def profiles(db: Connection) -> set[str]:
+    return set(db.scalars(select(buckets.c.profile).distinct()))
+
+
 def totals(db: Connection) -> Totals:
     query = select(func.count(), func.sum(buckets.c.object_count), func.sum(buckets.c.size))
     return Totals(*(int(value or 0) for value in db.execute(query).one()))

@@ -1,15 +1,16 @@
-"""The cluster's own record, and its nodes."""
+"""The cluster's own record."""
 
 import secrets
 from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
-from nacre_core.catalog import monitor, rows
-from nacre_core.catalog.schema import cluster, nodes
+from nacre_core.catalog import monitor
+from nacre_core.catalog.schema import cluster
 from nacre_core.crypto.keys import KEY_ID_BYTES
 
 ID_BYTES = 16
+RECOVERING = "A recovery is under way."  # as a hold
 # A node is not trusted, so one acceptance cannot move the sequence number near its limit.
 _SEQUENCE_JUMP_MAX = 2**40
 
@@ -21,13 +22,6 @@ class ClusterRecord(NamedTuple):
     token_salt: bytes
     default_profile: str
     hold: str | None
-
-
-class NodeRecord(NamedTuple):
-    id: bytes
-    name: str
-    url: str
-    zone: str
 
 
 def new_id() -> bytes:
@@ -64,12 +58,3 @@ def accept(db: Connection, sequence_seen: int) -> None:
     own = get(db).sequence
     sequence = max(own, min(sequence_seen, own + _SEQUENCE_JUMP_MAX))
     db.execute(cluster.update().values(hold=None, sequence=sequence))
-
-
-def all_nodes(db: Connection) -> list[NodeRecord]:
-    found = [NodeRecord(*row) for row in db.execute(select(*nodes.c[NodeRecord._fields]))]
-    return sorted(found, key=lambda node: (len(node.name), node.name))  # node-2 before node-10
-
-
-def save_node(db: Connection, node: NodeRecord) -> None:
-    rows.save(db, nodes, node._asdict())

@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection, exists, func, select, tuple_
 
-from nacre_core.catalog import cluster
-from nacre_core.catalog.bodies import OPEN, RETIRED
+from nacre_core.catalog import cluster, schema, snapshots
+from nacre_core.catalog.bodies import DISCARDED, OPEN, RETIRED
 from nacre_core.catalog.schema import (
     bodies,
     extents,
@@ -16,7 +16,7 @@ from nacre_core.catalog.schema import (
     repairs,
     segments,
 )
-from nacre_core.catalog.segments import DEAD, named
+from nacre_core.catalog.segments import COMMITTED, DEAD, named, set_dead
 from nacre_core.wire.node import FragmentName
 
 # Each step is one short transaction, so that writers never wait long behind it.
@@ -24,7 +24,7 @@ _STEP_ROWS = 500
 
 _NAMES = select(*fragments.c[FragmentName._fields])
 _UNPINNED = select(bodies.c.id).where(
-    bodies.c.state == RETIRED, ~exists().where(pins.c.body_id == bodies.c.id)
+    bodies.c.state.in_((RETIRED, DISCARDED)), ~exists().where(pins.c.body_id == bodies.c.id)
 )
 
 
@@ -41,7 +41,7 @@ def has_work(db: Connection) -> bool:
 
 def expire_leases(db: Connection, before: float) -> None:
     expired = bodies.update().where(bodies.c.state == OPEN, bodies.c.expires_at < before)
-    db.execute(expired.values(state=RETIRED))
+    db.execute(expired.values(state=DISCARDED))
     db.execute(pins.delete().where(pins.c.expires_at < before))
 
 
@@ -49,19 +49,23 @@ def sweep(db: Connection) -> None:
     """Drops some retired bodies, and declares dead the segments that only they held."""
     expire_leases(db, time.time())
     body_ids = db.execute(_UNPINNED.limit(_STEP_ROWS)).scalars().all()
+    snapshots.keep(db, body_ids)
     held = extents.delete().where(extents.c.body_id.in_(body_ids))
     freed = sorted(set(db.execute(held.returning(extents.c.segment_id)).scalars()))
     db.execute(joined_parts.delete().where(joined_parts.c.body_id.in_(body_ids)))
     db.execute(bodies.delete().where(bodies.c.id.in_(body_ids)))
     for first in range(0, len(freed), _STEP_ROWS):
-        unused = select(segments.c.id).where(
-            segments.c.id.in_(freed[first : first + _STEP_ROWS]),
-            ~exists().where(extents.c.segment_id == segments.c.id),
-        )
-        dead = db.execute(unused).scalars().all()
-        db.execute(fragments.update().where(fragments.c.segment_id.in_(dead)).values(state=DEAD))
+        some = segments.c.id.in_(freed[first : first + _STEP_ROWS])
+        unused = ~exists().where(extents.c.segment_id == segments.c.id)
+        dead = db.scalars(select(segments.c.id).where(some, unused)).all()
+        set_dead(db, fragments.c.segment_id.in_(dead))
         db.execute(repairs.delete().where(repairs.c.segment_id.in_(dead)))
         db.execute(segments.delete().where(segments.c.id.in_(dead)))
+        counted = schema.cluster.c.segment_count - len(dead)
+        db.execute(schema.cluster.update().values(segment_count=counted))
+        # Deleting a lost object ends the alarm, although a snapshot still names it.
+        given_up = select(segments.c.id).where(some, ~COMMITTED)
+        db.execute(repairs.delete().where(repairs.c.lost, repairs.c.segment_id.in_(given_up)))
 
 
 def dead_on(

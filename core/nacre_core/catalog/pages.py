@@ -120,3 +120,12 @@ def backlog(db: Connection) -> Backlog:
         select(*sums, func.min(logs.c.oldest_at))
     ).one()
     return Backlog(count, int(page_count or 0), int(page_bytes or 0), oldest_at)
+
+
+def copy(db: Connection, source_id: bytes, log: Log, body_id: bytes) -> None:
+    """Makes an empty body share all of another, with its pages, so that it is patched in turn."""
+    bodies.copy_extents(db, source_id, range(log.end), body_id, 0)
+    for table in (logs, pages) if log.page_count else ():
+        rest = [column for column in table.c if column.name != "body_id"]
+        rows = select(literal(body_id), *rest).where(table.c.body_id == source_id)
+        db.execute(table.insert().from_select(["body_id", *(it.name for it in rest)], rows))

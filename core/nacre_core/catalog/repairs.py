@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, func, select
 
 from nacre_core.catalog.schema import repairs, segments
-from nacre_core.catalog.segments import COMMITTED
+from nacre_core.catalog.segments import NEEDED, WANTED
 
 BACKOFF_S_MAX = 3600
 # A few are enough: one failed tag that the answers hid has the whole segment checked.
@@ -92,13 +92,20 @@ def queued_among(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, 
 
 def due(db: Connection, limit: int) -> list[bytes]:
     """Most endangered first. What is lost comes last: it is unlikely to be mended now."""
-    query = select(repairs.c.segment_id).join(segments).where(COMMITTED)
+    query = select(repairs.c.segment_id).join(segments).where(NEEDED)
     query = query.where(repairs.c.due_at <= time.time()).order_by(repairs.c.lost, repairs.c.margin)
     return list(db.execute(query.limit(limit)).scalars())
 
 
 def count(db: Connection) -> tuple[int, int]:
-    """How many committed segments wait, and how many of those are lost."""
+    """How many needed segments wait, and how many of those are lost."""
     counts = select(func.count(), func.count().filter(repairs.c.lost))
-    waiting, lost = db.execute(counts.select_from(repairs.join(segments)).where(COMMITTED)).one()
+    waiting, lost = db.execute(counts.select_from(repairs.join(segments)).where(NEEDED)).one()
     return waiting, lost
+
+
+def is_empty(db: Connection) -> bool:
+    """Also of what is still being written, which may be committed at any moment."""
+    return not db.execute(
+        select(repairs.c.segment_id).join(segments).where(WANTED).limit(1)
+    ).first()

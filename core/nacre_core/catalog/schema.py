@@ -30,6 +30,10 @@ metadata = MetaData(
 _Name = Text().with_variant(Text(collation="C"), "postgresql")
 
 
+def _count(name: str) -> Column[int]:
+    return Column(name, BigInteger, nullable=False, server_default="0")
+
+
 def moment(seconds: float) -> datetime:
     """Times are stored as seconds since 1970."""
     return datetime.fromtimestamp(seconds, UTC)
@@ -46,6 +50,11 @@ cluster = Table(
     Column("tag_key_id", LargeBinary, nullable=False),  # the audit key in use
     Column("tagged_blocks", BigInteger, nullable=False),
     Column("hold", Text),  # why nothing may be deleted
+    _count("segment_count"),
+    # The lease of the auditor on duty. It is here since every write takes this row anyway.
+    Column("auditor", Text),
+    Column("auditor_until", Double),
+    _count("auditor_term"),
 )
 
 nodes = Table(
@@ -55,6 +64,9 @@ nodes = Table(
     Column("name", _Name, nullable=False, unique=True),
     Column("url", Text, nullable=False),
     Column("zone", Text, nullable=False),
+    Column("state", Text, nullable=False, server_default="active"),
+    _count("fragment_count"),  # placed or unwritten
+    _count("held_bytes"),
 )
 
 buckets = Table(
@@ -146,6 +158,7 @@ segments = Table(
     Column("audited", Boolean, nullable=False),
     Column("checked_at", Double, nullable=False, index=True),  # or written, if never audited
     Column("mended_at", Double, nullable=False),
+    _count("sequence"),  # the catalog's, when it was recorded
     Index(None, "bucket_id", "id"),
     sqlite_with_rowid=False,
 )
@@ -170,7 +183,8 @@ fragments = Table(
     Column("generation", Integer, primary_key=True, autoincrement=False),
     Column("node_id", LargeBinary, ForeignKey(nodes.c.id), nullable=False),
     Column("state", Text, nullable=False),
-    Index(None, "node_id", "state"),
+    _count("size"),
+    Index("fragments_by_node", "node_id", "state", "segment_id"),
     sqlite_with_rowid=False,
 )
 
@@ -324,4 +338,31 @@ access_keys = Table(
     Column("buckets", JSON, nullable=False),  # JSON's null stands for all
     Column("created_at", Double, nullable=False),
     Column("revoked_at", Double),
+)
+
+# The catalog's copies on the nodes: the last, and any that is being taken.
+snapshots = Table(
+    "snapshots",
+    metadata,
+    Column("id", LargeBinary, ForeignKey(bodies.c.id), primary_key=True),  # of what it keeps
+    Column("body_id", LargeBinary, ForeignKey(bodies.c.id, name="snapshots_to_own")),  # once whole
+    Column("sequence", BigInteger),  # null until its rows have been read
+    Column("taken_at", Double, nullable=False),
+    _count("size"),
+    _count("object_count"),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("kind", Text, primary_key=True),
+    Column("subject_id", LargeBinary, primary_key=True),  # a node's, a bucket's, or empty
+    Column("subject", Text, nullable=False),
+    Column("after", LargeBinary, nullable=False),  # the last segment id done in this round
+    Column("left_out", BigInteger, nullable=False),  # segments, in this round
+    Column("moved_bytes", BigInteger, nullable=False),
+    Column("share_done", Double, nullable=False),
+    Column("waiting_for", Text),
+    Column("started_at", Double, nullable=False),
+    Column("finished_at", Double),
 )

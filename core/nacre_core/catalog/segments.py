@@ -6,15 +6,15 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Table, bindparam, exists, func, select, true
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, exists, select, true
 
-from nacre_core.catalog import bodies, schema
+from nacre_core.catalog import bodies, nodes, schema
 from nacre_core.catalog.buckets import BucketRecord, not_found
 from nacre_core.catalog.cluster import new_id
 from nacre_core.catalog.schema import extents, fragments, segments
 from nacre_core.coding.geometry import Geometry
 from nacre_core.crypto.keys import KEY_ID_BYTES
-from nacre_core.format.segment import KeyIds, Segment, parse_header
+from nacre_core.format.segment import KeyIds, Purpose, Segment, parse_header
 from nacre_core.wire.node import FragmentName
 
 PLACED, UNWRITTEN, INCOMING, DEAD = "placed", "unwritten", "incoming", "dead"
@@ -22,6 +22,11 @@ PLACED, UNWRITTEN, INCOMING, DEAD = "placed", "unwritten", "incoming", "dead"
 # Half of GCM's limit for nonces that are not 96 bits long.
 BLOCKS_PER_TAG_KEY_MAX = 2**31
 
+_COUNT_ONE = (
+    schema.cluster.update()
+    .values(segment_count=schema.cluster.c.segment_count + 1)
+    .returning(schema.cluster.c.sequence)
+)
 _PLACEMENTS = (
     select(segments.c.header, segments.c.bucket_id, fragments)
     .join(fragments, fragments.c.segment_id == segments.c.id)
@@ -29,13 +34,22 @@ _PLACEMENTS = (
     .where(fragments.c.state != DEAD, fragments.c.state != INCOMING)
     .order_by(fragments.c.segment_id, fragments.c.number)
 )
-COMMITTED = exists().where(
-    extents.c.segment_id == segments.c.id,
-    extents.c.body_id == schema.bodies.c.id,
-    # `!=`, so that SQLite starts from the segment and not from every live body.
-    schema.bodies.c.state != bodies.OPEN,
-    schema.bodies.c.state != bodies.RETIRED,
-)
+
+
+def _held_unless(*states: str) -> ColumnElement[bool]:
+    return exists().where(
+        extents.c.segment_id == segments.c.id,
+        extents.c.body_id == schema.bodies.c.id,
+        # `!=`, so that SQLite starts from the segment and not from every live body.
+        *(schema.bodies.c.state != state for state in states),
+    )
+
+
+WANTED = _held_unless(bodies.RETIRED, bodies.DISCARDED)
+# What only a snapshot needs is repaired and moved, but no verdict is about it.
+NEEDED = _held_unless(bodies.RETIRED, bodies.DISCARDED, bodies.OPEN)
+COMMITTED = _held_unless(bodies.RETIRED, bodies.DISCARDED, bodies.OPEN, bodies.KEPT)
+HELD = fragments.c.state.in_((PLACED, UNWRITTEN))
 
 
 class Fragment(NamedTuple):
@@ -60,28 +74,65 @@ class Scope(NamedTuple):
 
 def create(
     db: Connection,
-    bucket: BucketRecord,
+    bucket: BucketRecord | None,
     master_key_id: bytes,
     size: int,
     geometry: Geometry,
     node_ids: Sequence[bytes],
+    segment_id: bytes | None = None,
 ) -> PlacedSegment:
-    """Records a segment before any of it is sent. The caller adds the extent that holds it."""
+    """Records a segment before any of it is sent. The caller adds the extent that holds it.
+
+    Without a bucket, it is part of a snapshot.
+    """
     blocks = geometry.n * geometry.groups
-    audit = _tag_key(db, schema.cluster, true(), blocks)
-    grant = _tag_key(db, schema.buckets, schema.buckets.c.id == bucket.id, blocks)
-    if audit is None or grant is None:
-        raise not_found(bucket.info.name)
-    segment = Segment(new_id(), size, geometry, KeyIds(master_key_id, audit, grant))
-    described = {"header": segment.header(0), "stored_bytes": segment.stored_bytes}
-    fresh = {"generation": 0, "audited": False, "checked_at": time.time(), "mended_at": 0}
-    db.execute(segments.insert(), {"id": segment.id, "bucket_id": bucket.id, **described, **fresh})
-    placed = [
+    audit = _tag_key(db, schema.cluster, true(), blocks) or b""
+    grant, purpose = secrets.token_bytes(KEY_ID_BYTES), Purpose.CATALOG_SNAPSHOT
+    if bucket:
+        own = _tag_key(db, schema.buckets, schema.buckets.c.id == bucket.id, blocks)
+        if own is None:
+            raise not_found(bucket.info.name)
+        grant, purpose = own, Purpose.OBJECT_DATA
+    key_ids = KeyIds(master_key_id, audit, grant)
+    segment = Segment(segment_id or new_id(), size, geometry, key_ids, purpose)
+    held = [
         Fragment(FragmentName(segment.id, number, 0), node_id, written=True)
         for number, node_id in enumerate(node_ids)
     ]
-    _insert(db, placed)
-    return PlacedSegment(segment, bucket.id, placed)
+    placed = PlacedSegment(segment, bucket.id if bucket else b"", held)
+    add(db, placed)
+    return placed
+
+
+def add(db: Connection, placed: PlacedSegment) -> None:
+    segment = placed.segment
+    sequence = db.execute(_COUNT_ONE).scalar_one()
+    described = {"header": segment.header(0), "stored_bytes": segment.stored_bytes}
+    fresh = {"generation": 0, "audited": False, "checked_at": time.time(), "mended_at": 0}
+    named = {"id": segment.id, "bucket_id": placed.bucket_id, "sequence": sequence}
+    db.execute(segments.insert(), named | described | fresh)
+    add_fragments(db, segment, placed.fragments)
+
+
+def add_fragments(db: Connection, segment: Segment, added: Sequence[Fragment]) -> None:
+    size = segment.fragment_bytes
+    rows = [
+        {
+            **name._asdict(),
+            "node_id": node_id,
+            "state": PLACED if written else UNWRITTEN,
+            "size": size,
+        }
+        for name, node_id, written in added
+    ]
+    db.execute(fragments.insert(), rows)
+    nodes.count_in(db, [(item.node_id, size) for item in added], 1)
+
+
+def set_dead(db: Connection, chosen: ColumnElement[bool]) -> None:
+    held = db.execute(select(fragments.c.node_id, fragments.c.size).where(chosen, HELD))
+    nodes.count_in(db, [(row.node_id, row.size) for row in held], -1)
+    db.execute(fragments.update().where(chosen).values(state=DEAD))
 
 
 def set_written(db: Connection, names: Iterable[FragmentName], written: bool) -> None:
@@ -102,34 +153,42 @@ def placements(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, Pl
     return found
 
 
-def committed(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, PlacedSegment]:
-    """Leaves out segments that are still being written, or that no object needs any more."""
-    query = select(segments.c.id).where(segments.c.id.in_(segment_ids), COMMITTED)
+def needed(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, PlacedSegment]:
+    """Leaves out segments that are still being written, or that nothing needs any more."""
+    query = select(segments.c.id).where(segments.c.id.in_(segment_ids), NEEDED)
     return placements(db, db.execute(query).scalars().all())
 
 
 def page(db: Connection, scope: Scope, after: bytes, limit: int) -> list[PlacedSegment]:
-    """Committed segments, in order of id."""
+    """Committed segments, in order of id. Of a node, also those that are only kept."""
     if scope.body_id is not None:
         column = extents.c.segment_id
         query = select(column).where(extents.c.body_id == scope.body_id).distinct()
     elif scope.node_id is not None:
         column = fragments.c.segment_id
-        query = select(column).join(segments, segments.c.id == column).where(COMMITTED)
-        query = query.where(fragments.c.node_id == scope.node_id, fragments.c.state == PLACED)
+        query = select(column).join(segments, segments.c.id == column).where(NEEDED)
+        query = query.where(fragments.c.node_id == scope.node_id, column > after)
+        ids = [  # a state at a time, so that the index gives the order
+            found
+            for state in (PLACED, UNWRITTEN)
+            for found in db.scalars(
+                query.where(fragments.c.state == state).order_by(column).limit(limit)
+            )
+        ]
+        return list(placements(db, sorted(ids)[:limit]).values())
     else:
         column = segments.c.id
         query = select(column).where(COMMITTED)
         if scope.bucket_id is not None:
             query = query.where(segments.c.bucket_id == scope.bucket_id)
-    ids = db.execute(query.where(column > after).order_by(column).limit(limit)).scalars().all()
+    ids = list(db.scalars(query.where(column > after).order_by(column).limit(limit)))
     return list(placements(db, ids).values())
 
 
 def totals(db: Connection) -> tuple[int, int]:
     """How many segments there are, and their stored bytes."""
-    count, size = db.execute(select(func.count(), func.sum(segments.c.stored_bytes))).one()
-    return count, int(size or 0)
+    count = db.execute(select(schema.cluster.c.segment_count)).scalar_one()
+    return count, sum(holding.held_bytes for holding in nodes.holdings(db).values())
 
 
 def set_checked(db: Connection, segment_ids: Collection[bytes], at: float) -> None:
@@ -138,7 +197,8 @@ def set_checked(db: Connection, segment_ids: Collection[bytes], at: float) -> No
 
 
 def checked_since(db: Connection) -> float | None:
-    return db.execute(select(func.min(segments.c.checked_at))).scalar()
+    oldest = select(segments.c.checked_at).where(COMMITTED).order_by(segments.c.checked_at)
+    return db.execute(oldest.limit(1)).scalar()
 
 
 def mended_at(db: Connection, segment_id: bytes) -> float:
@@ -158,12 +218,7 @@ def named(name: FragmentName) -> ColumnElement[bool]:
 
 
 def _set_state(db: Connection, name: FragmentName, state: str) -> None:
-    db.execute(fragments.update().where(named(name), fragments.c.state != DEAD).values(state=state))
-
-
-def _insert(db: Connection, added: Sequence[Fragment]) -> None:
-    rows = [{**item.name._asdict(), "node_id": item.node_id, "state": PLACED} for item in added]
-    db.execute(fragments.insert(), rows)
+    db.execute(fragments.update().where(named(name), HELD).values(state=state))
 
 
 def _tag_key(db: Connection, owner: Table, row: ColumnElement[bool], blocks: int) -> bytes | None:

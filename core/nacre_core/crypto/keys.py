@@ -1,6 +1,8 @@
 """The master key, and every key and secret that derives from it."""
 
 import base64
+import hmac
+import secrets
 
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
@@ -10,11 +12,14 @@ from nacre_core.signing import SigningKey
 KEY_BYTES = 32
 KEY_ID_BYTES = 8
 
+_INDEX_RANDOM_BYTES = 12
+
 
 class MasterKey:
     def __init__(self, secret: bytes) -> None:
         self._secret = secret
         self.id = self._derive("key id")[:KEY_ID_BYTES]
+        self._index_key = self._derive("snapshot index")
 
     def data_key(self, segment_id: bytes) -> bytes:
         return self._derive("data", segment_id)
@@ -31,6 +36,16 @@ class MasterKey:
     def node_secret(self, cluster_id: bytes, node_id: bytes) -> str:
         return self._derive("node", cluster_id + node_id).hex()
 
+    def tls_seed(self, name: str) -> bytes:
+        return self._derive("tls", name.encode())
+
+    def new_index_id(self) -> bytes:
+        """A segment id by which this key alone can pick a snapshot's index out of an inventory."""
+        return self._marked(secrets.token_bytes(_INDEX_RANDOM_BYTES))
+
+    def is_index_id(self, segment_id: bytes) -> bool:
+        return self._marked(segment_id[:_INDEX_RANDOM_BYTES]) == segment_id
+
     def admin_token(self, salt: bytes) -> str:
         return "nacre_" + self._derive("admin token", salt).hex()
 
@@ -43,6 +58,9 @@ class MasterKey:
         """Any other access key's secret key for S3, and its token for REST."""
         secret, token = (self._derive(it, access_key.encode()) for it in ("secret key", "token"))
         return secret.hex()[:40], f"nacre_{access_key}_{token.hex()}"
+
+    def _marked(self, start: bytes) -> bytes:
+        return start + hmac.digest(self._index_key, start, "sha256")[: 16 - len(start)]
 
     def _derive(self, purpose: str, context: bytes = b"") -> bytes:
         info = f"nacre/1/{purpose}/".encode() + context

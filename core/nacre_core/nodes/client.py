@@ -18,7 +18,7 @@ from pydantic import BaseModel, ValidationError
 
 from nacre_core.buffers import KIB, MIB, Buffer, Rope
 from nacre_core.format.segment import Segment
-from nacre_core.runtime import logs
+from nacre_core.runtime import logs, tls
 from nacre_core.runtime.batching import Batcher
 from nacre_core.wire import node as wire
 from nacre_core.wire.api import Problem
@@ -36,6 +36,9 @@ _KEEP_ALIVE_S = 30
 # Below this, a call costs more than its bytes, so reads that come together share one.
 _BATCHED_READ_BYTES_MAX = 132 * KIB
 _BATCHED_READS_MAX = 32
+# A node is not trusted to end its own inventory.
+_INVENTORY_PAGES_MAX = 100_000
+_STRANGER = "is not at its address: the process there has another node's directory"
 
 
 class NodeError(Exception):
@@ -49,6 +52,11 @@ class NodeError(Exception):
         self.detail = detail
         self.was_asked = was_asked  # whether the node may have seen the request
         self.status = status  # if it answered, and refused
+
+    @property
+    def is_refusal(self) -> bool:
+        """The node is there, but its disk would not take a write."""
+        return self.status == HTTPStatus.SERVICE_UNAVAILABLE
 
     def kept(self) -> "NodeError":
         """A copy to hold on to. The original's traceback keeps a whole transfer's buffers alive."""
@@ -77,9 +85,11 @@ def metered(meter: Meter) -> Iterator[None]:
         _meter.reset(token)
 
 
-def open_session() -> aiohttp.ClientSession:
+def open_session(authority: str, *, any_name: bool = False) -> aiohttp.ClientSession:
+    """`authority` is the one certificate that it trusts."""
+    trust = tls.trusting(authority, any_name=any_name) if authority else True
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_S),
+        connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_S, ssl=trust),
         timeout=aiohttp.ClientTimeout(total=None),
         cookie_jar=aiohttp.DummyCookieJar(),
         auto_decompress=False,
@@ -112,10 +122,12 @@ class NodeClient:
         *,
         sequence: Callable[[], int],
         deadline_s: float,
+        tls_name: str,
         tickets: Mapping[bytes, bytes] | None = None,
     ) -> None:
         self.url = url
         self._session = session
+        self._peer = tls.expecting(url, tls_name)
         self._authorization = authorization
         self._tickets = {} if tickets is None else tickets
         self._sequence = sequence
@@ -135,6 +147,16 @@ class NodeClient:
                 raise NodeError("stalled", "answers probes, but not calls for data") from None
             self._unanswered = None
         return status
+
+    async def introduction(self) -> wire.Introduction:
+        reply = await self._call("GET", wire.INTRODUCTION_PATH, self._deadline(0))
+        return _parse(reply, wire.Introduction)
+
+    async def headers(self, name: FragmentName) -> tuple[bytes, bytes]:
+        """Unverified."""
+        reply = await self._post("/v1/headers", wire.Names(names=[str(name)]), self._deadline(0))
+        _require_count(found := _parse(reply, wire.Headers).headers, [name])
+        return found[0]
 
     async def put(self, name: FragmentName, content: Buffer) -> None:
         """Returns once the node has made the whole file durable."""
@@ -227,10 +249,16 @@ class NodeClient:
         freed = zip(names, await self._for_each("/v1/deletions", names), strict=True)
         return {name: size for name, size in freed if size is not None}
 
-    async def inventory(self, after: str) -> wire.Inventory:
-        deadline_s = self._deadline(0, wire.BATCH_FRAGMENTS_MAX)
-        reply = await self._call("GET", f"/v1/inventory?after={quote(after)}", deadline_s)
-        return _parse(reply, wire.Inventory)
+    async def inventory(self) -> AsyncIterator[list[str]]:
+        """The names of all its files, a page at a time."""
+        deadline_s, after = self._deadline(0, wire.BATCH_FRAGMENTS_MAX), ""
+        for _ in range(_INVENTORY_PAGES_MAX):
+            reply = await self._call("GET", f"/v1/inventory?after={quote(after)}", deadline_s)
+            page = _parse(reply, wire.Inventory)
+            yield page.names
+            if page.next is None or page.next <= after:
+                return
+            after = page.next
 
     @contextlib.contextmanager
     def _noting_silence(self, reads: Sequence[Read]) -> Iterator[None]:
@@ -284,6 +312,10 @@ class NodeClient:
                     return await self._exchange(method, path, body, limit_bytes)
         except TimeoutError:
             raise NodeError("stalled", f"gave no answer within {deadline_s:.0f} s") from None
+        except aiohttp.ClientConnectorCertificateError:
+            raise NodeError("offline", _STRANGER, was_asked=False) from None
+        except aiohttp.ClientSSLError:
+            raise NodeError("offline", f"speaks no TLS at {self.url}", was_asked=False) from None
         except aiohttp.ClientConnectorError:
             detail = f"takes no connection at {self.url}"
             raise NodeError("offline", detail, was_asked=False) from None
@@ -306,7 +338,7 @@ class NodeClient:
             data = b"".join(body) if length <= 128 * KIB else _pieces(body)
         meter = _meter.get() or Meter()
         async with self._session.request(
-            method, self.url + path, data=data, headers=headers, allow_redirects=False
+            method, self.url + path, data=data, headers=headers, allow_redirects=False, **self._peer
         ) as response:
             meter.bytes_transferred += length
             received = Rope()
@@ -331,7 +363,7 @@ def _require_success(reply: _Reply) -> None:
     if reply.status in (HTTPStatus.OK, HTTPStatus.NO_CONTENT):
         return
     if reply.status == HTTPStatus.UNAUTHORIZED:
-        raise NodeError("offline", "is not at its address: the process there refuses its secret")
+        raise NodeError("offline", _STRANGER)
     try:
         reason = printable(Problem.model_validate_json(bytes(reply.body)).detail)[:200]
     except ValidationError:

@@ -8,6 +8,16 @@ from types import TracebackType
 from nacre_core.wire.errors import UnavailableError
 
 WAIT_S_MAX = 30.0
+# Each that waits holds a little that is not counted, such as what its socket has brought.
+WAITING_MAX = 256
+
+_PRESSING_PERIOD_S = 0.1
+
+
+def busy(what: str) -> UnavailableError:
+    return UnavailableError(
+        f"The service has no room for more {what}. Retry shortly.", headers={"Retry-After": "5"}
+    )
 
 
 class Budget:
@@ -15,6 +25,9 @@ class Budget:
         self.total_bytes = total_bytes
         self.free_bytes = total_bytes
         self._waiting: dict[asyncio.Future[Reservation], int] = {}
+        self._pressing: asyncio.TimerHandle | None = None
+        # Each is called again and again while work waits, and may then give memory back.
+        self.yielders: set[Callable[[], None]] = set()
 
     def nothing(self) -> "Reservation":
         return Reservation(self, 0)
@@ -29,12 +42,19 @@ class Budget:
         return self.free_bytes < self.total_bytes
 
     @property
+    def is_tight(self) -> bool:
+        return self.free_bytes < self.total_bytes // 2
+
+    @property
     def contended(self) -> bool:
         return bool(self._waiting)
 
     async def reserve(self, size: int, wait_s: float = WAIT_S_MAX) -> "Reservation":
         if (self._is_small(size) or not self._waiting) and (reservation := self._take(size)):
             return reservation
+        if len(self._waiting) >= WAITING_MAX * (1 + self._is_small(size)):
+            raise busy("transfers")
+        self._press_soon()
         granted: asyncio.Future[Reservation] = asyncio.get_running_loop().create_future()
         self._waiting[granted] = size
         try:
@@ -46,10 +66,7 @@ class Budget:
                 granted.result().release()
             self._give_back(0)
             if isinstance(error, TimeoutError):
-                raise UnavailableError(
-                    "The service has no memory free for more transfers. Retry shortly.",
-                    headers={"Retry-After": "5"},
-                ) from None
+                raise busy("transfers") from None
             raise
 
     @contextlib.contextmanager
@@ -63,6 +80,17 @@ class Budget:
 
         with extra:
             yield draw
+
+    def _press_soon(self) -> None:
+        def press() -> None:
+            self._pressing = None
+            if self._waiting:
+                self._press_soon()
+                for give_back in list(self.yielders):
+                    give_back()
+
+        if self._pressing is None:
+            self._pressing = asyncio.get_running_loop().call_later(_PRESSING_PERIOD_S, press)
 
     def _is_small(self, size: int) -> bool:
         return size <= self.total_bytes // 128

@@ -2,18 +2,49 @@
 
 import asyncio
 import time
-from typing import Any, ClassVar
+from bisect import bisect_left
+from collections import Counter
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
+from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from nacre_core.runtime import logs
+from nacre_core.runtime.budget import busy
+from nacre_core.runtime.http import problem_response
 from nacre_core.runtime.requests import IDLE_S_MAX
+from nacre_core.wire.errors import NacreError
 
 CONNECTIONS_MAX = 2048
+REQUESTS_MAX = 1024
 
 _LINGER_S = 30.0
 _CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
+
+
+class Served:
+    BOUNDS_S = (0.005, 0.02, 0.1, 0.5, 2.0, 10.0, 60.0)
+
+    def __init__(self) -> None:
+        self.statuses: Counter[int] = Counter()
+        self.counts = [0] * (len(self.BOUNDS_S) + 1)
+        self.total_s = 0.0
+
+    def count(self, status: int, seconds: float) -> None:
+        self.statuses[int(status)] += 1
+        self.counts[bisect_left(self.BOUNDS_S, seconds)] += 1
+        self.total_s += seconds
+
+
+served = Served()
+
+
+@runtime_checkable
+class Refusing(Protocol):
+    """An application whose errors are not all problem documents."""
+
+    def refusal(self, scope: Scope, error: NacreError) -> Response: ...
 
 
 class WatchedProtocol(HttpToolsProtocol):
@@ -50,6 +81,11 @@ class WatchedProtocol(HttpToolsProtocol):
         if self._stall:
             self._stall.cancel()
         super().resume_writing()
+
+    def refusal(self, scope: Scope, error: NacreError) -> Response:
+        if isinstance(self.app, Refusing):
+            return self.app.refusal(scope, error)
+        return problem_response(error)
 
     def linger(self) -> None:
         """Closes once the client has. Closing on unread bytes would reset the reply away."""
@@ -103,10 +139,14 @@ class WatchedProtocol(HttpToolsProtocol):
                 await send({**message, "headers": headers + added})
                 cycle.keep_alive |= early
 
-            await app(scope, receive, answer)
+            if len(self.tasks) > REQUESTS_MAX:
+                await self.refusal(scope, busy("requests"))(scope, receive, answer)
+            else:
+                await app(scope, receive, answer)
             if early and cycle.response_complete:
                 self.linger()
-            logs.end_request(scope, status, time.monotonic() - began)
+            served.count(status, seconds := time.monotonic() - began)
+            logs.end_request(scope, status, seconds)
 
         self._wake()
         super()._start_asgi_task(cycle, exchange)  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from nacre_core.runtime.logs import log
 from nacre_core.wire import errors
 from nacre_core.wire.api import Problem
+from nacre_core.wire.names import READY_PATH
 
 HEALTH_PATH = "/-/health"
 PROBLEM_TYPE = "application/problem+json"
@@ -41,7 +42,7 @@ class Guard:
         self._admit_token = admit_token
         self._advice = advice
         self._admit_grant = admit_grant
-        self._open_paths = {HEALTH_PATH, *open_paths}
+        self._open_paths = {HEALTH_PATH, READY_PATH, *open_paths}
 
     @classmethod
     def around(cls, routes: list[Route], token: str, **options: Any) -> "Guard":

@@ -1,6 +1,8 @@
 """One line for each event, on standard error, with every value quoted."""
 
+import contextlib
 import logging
+import os
 import re
 import secrets
 import sys
@@ -20,6 +22,14 @@ _REQUEST_ID = re.compile(rb"[0-9A-Za-z-]{8,64}")
 
 log: FilteringBoundLogger = structlog.get_logger()
 request_id: ContextVar[str] = ContextVar("request_id", default="")
+
+
+class _Writer:
+    def write(self, line: str) -> None:
+        with contextlib.suppress(OSError):  # a log on a full disk must not stop the service
+            os.write(sys.stderr.fileno(), f"{line}\n".encode(errors="backslashreplace"))
+
+    debug = info = warning = error = write
 
 
 def configure(service: str, level: Level = "info", form: Format = "text") -> None:
@@ -42,7 +52,7 @@ def configure(service: str, level: Level = "info", form: Format = "text") -> Non
             as_text if form == "text" else structlog.processors.JSONRenderer(),
         ],
         wrapper_class=structlog.make_filtering_bound_logger(getattr(logging, level.upper())),
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        logger_factory=lambda *_: _Writer(),
         cache_logger_on_first_use=True,
     )
 

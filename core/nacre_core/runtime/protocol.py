@@ -4,28 +4,16 @@ Left alone, it takes a request that offers an upgrade to have no body, drops the
 after '#', and sets no limit on a head.
 """
 
-from typing import Protocol, runtime_checkable
-
 import httptools
-from starlette.responses import Response
-from starlette.types import Scope
 
 from nacre_core.buffers import KIB
 from nacre_core.runtime.connections import WatchedProtocol
-from nacre_core.runtime.http import problem_response
-from nacre_core.wire.errors import InvalidRequestError, NacreError
+from nacre_core.wire.errors import InvalidRequestError
 
 HEAD_BYTES_MAX = 64 * KIB
 
 _HEAD_TOO_LONG = f"The request's head is too long. Keep it within {HEAD_BYTES_MAX} bytes."
 _MALFORMED = "The request is not valid HTTP/1.1. Percent-encode its path, and check its headers."
-
-
-@runtime_checkable
-class Refusing(Protocol):
-    """An application whose errors are not all problem documents."""
-
-    def refusal(self, scope: Scope, error: NacreError) -> Response: ...
 
 
 class StrictProtocol(WatchedProtocol):
@@ -98,9 +86,8 @@ class StrictProtocol(WatchedProtocol):
             self.transport.close()
             return
         error = InvalidRequestError(detail, headers={"Connection": "close"})
-        reply = problem_response(error)
-        if self.scope and isinstance(self.app, Refusing):
-            reply = self.app.refusal({"headers": self.headers, "raw_path": self.url}, error)
+        begun = {"headers": self.headers or [], "raw_path": getattr(self, "url", b"")}
+        reply = self.refusal(begun, error)
         lines = [b"HTTP/1.1 400 Bad Request", *map(b": ".join, reply.raw_headers)]
         self.transport.write(b"\r\n".join([*lines, b"", bytes(reply.body)]))
         self.linger()

@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import errno
 import gc
+import math
 import os
 import resource
 import signal
@@ -23,10 +24,10 @@ from nacre_core.field import kernel
 from nacre_core.runtime import logs
 from nacre_core.runtime.protocol import StrictProtocol
 from nacre_core.wire.errors import SetupError
+from nacre_core.wire.names import DEFAULT_STOP_S
 
 # Longer than our clients keep a connection, so that it is always they who close it.
 _KEEP_ALIVE_S = 75
-_GRACEFUL_STOP_S = 5
 _BACKLOG = 2048
 
 
@@ -60,15 +61,14 @@ def die_with_parent(lifeline: int) -> None:
 
 
 def serve(
-    name: str,
     service: AbstractAsyncContextManager[ASGIApp],
     listener: socket.socket,
     *,
     announce: bool,
     tls: ssl.SSLContext | None = None,
+    stop_s: float = DEFAULT_STOP_S,
 ) -> None:
-    """Serves until SIGINT or SIGTERM, then lets running requests finish for a few seconds."""
-    logs.configure(name)
+    """Serves until SIGINT or SIGTERM, then lets running requests finish for up to `stop_s`."""
     kernel.active()
     _keep_freed_memory()
     _allow_many_files()
@@ -87,7 +87,7 @@ def serve(
                 proxy_headers=False,
                 backlog=_BACKLOG,
                 timeout_keep_alive=_KEEP_ALIVE_S,
-                timeout_graceful_shutdown=_GRACEFUL_STOP_S,
+                timeout_graceful_shutdown=math.ceil(stop_s),
             )
             config.load()
             config.ssl = tls

@@ -1,7 +1,9 @@
-"""Serving HTTPS from a certificate that the operator gives."""
+"""TLS: from a certificate that the operator gives, or from the cluster's own."""
 
 import ssl
+import tempfile
 from pathlib import Path
+from typing import Any
 
 from nacre_core.wire.errors import SetupError
 
@@ -26,3 +28,24 @@ def server_context(certificate: Path | None, key: Path | None) -> ssl.SSLContext
             "Check --tls-cert and --tls-key."
         ) from None
     return context
+
+
+def own_context(pem: str) -> ssl.SSLContext | None:
+    """OpenSSL loads a key only from a file, so this one is in a file that has no name."""
+    with tempfile.TemporaryFile("w") as file:
+        file.write(pem)
+        file.flush()
+        file.seek(0)
+        return server_context(Path(f"/dev/fd/{file.fileno()}"), None)
+
+
+def trusting(authority: str, *, any_name: bool = False) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version, context.check_hostname = ssl.TLSVersion.TLSv1_3, not any_name
+    context.load_verify_locations(cadata=authority)
+    return context
+
+
+def expecting(url: str, name: str) -> dict[str, Any]:
+    """aiohttp's option for a peer that is known by `name`, whatever its address."""
+    return {"server_hostname": name} if url.startswith("https:") else {}

@@ -7,7 +7,7 @@ from typing import TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from nacre_core.wire.errors import InvalidRequestError
-from nacre_core.wire.names import Grouping, Health, Standing
+from nacre_core.wire.names import Grouping, Health, NodeState, Standing
 
 PAGE_ENTRIES_MAX = 1000
 
@@ -111,6 +111,10 @@ class NodeInfo(Reply):
     fault_count: int = Field(description="Fragments for which it was ever blamed.")
     away_since: datetime | None
     scrubbed_at: datetime | None = Field(description="When, by its own word, a scrub last ended.")
+    state: NodeState = "active"
+    fragment_count: int = 0
+    held_bytes: int = 0
+    safe_to_switch_off: bool = Field(default=False, description="It holds and gets nothing.")
 
 
 class Status(Reply):
@@ -130,6 +134,8 @@ class Status(Reply):
     checked_since: datetime | None = Field(description="All was written or audited since then.")
     pass_period_s: float = Field(description="The time within which every byte is to be audited.")
     warnings: list[str]
+    healthy: bool = Field(default=False, description="All data has its full tolerance now.")
+    snapshot_at: datetime | None = Field(default=None, description="Up to when all is recoverable.")
 
 
 class PublicKey(Reply):
@@ -139,6 +145,12 @@ class PublicKey(Reply):
 class CollectionRequest(Request):
     accept_catalog: bool = Field(
         default=False, description="Trust this catalog, although nodes have seen a newer one."
+    )
+    delete_unknown: bool = Field(
+        default=False, description="Also delete, for good, what the catalog does not know."
+    )
+    drop_snapshot: bool = Field(
+        default=False, description="Give up the last snapshot, where no new one has room."
     )
 
 
@@ -152,3 +164,4 @@ class Collection(Reply):
     )
     fragments_unknown: int = Field(description="On a node but not in the catalog, and so kept.")
     held: str | None = Field(description="Why nothing was deleted, if the catalog is in doubt.")
+    bytes_kept: int = Field(default=0, description="Deleted, but kept until the next snapshot.")

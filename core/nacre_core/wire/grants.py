@@ -40,6 +40,7 @@ class GrantedNode(Reply):
     name: str
     url: str
     right: str = Field(pattern=r"^[0-9a-f.]+$", description="Opens this node, and no other.")
+    tls_name: str = Field(default="", description="What its certificate must say.")
 
 
 class GrantedSegment(Reply):
@@ -61,5 +62,6 @@ class Grant(Reply):
     keys: dict[Hex, Hex] = Field(repr=False)
     nodes: list[GrantedNode] = Field(repr=False)
     segments: list[GrantedSegment] = Field(repr=False)
+    authority: str = Field(default="", repr=False, description="Of the nodes' certificates.")
     signer: Hex
     signature: str = ""

@@ -12,11 +12,16 @@ DamageKind = Literal["corrupt", "missing", "truncated", "misdirected", "unreadab
 AwayKind = Literal["offline", "stalled"]
 FindingKind = Literal[DamageKind, "incoherent", AwayKind]
 Standing = Literal["good", "suspect", "failing"]
+NodeState = Literal["active", "draining", "replaced"]
+JobKind = Literal["drain", "rebalance", "recode"]
 Health = Literal["ok", "damaged", "lost"]
 
 DEFAULT_PORT = 7400
+DEFAULT_STOP_S = 25.0
 DEFAULT_PASS_PERIOD_S = 7 * 24 * 3600.0
 PUBLIC_KEY_PATH = "/v1/public-key"
+DUTY_PATH = "/v1/duty"
+READY_PATH = "/-/ready"
 METRICS_PATH = "/-/metrics"
 DEFAULT_PROFILE = "rs:4+2"
 DEFAULT_CONTENT_TYPE = "application/octet-stream"
@@ -27,6 +32,10 @@ KEY_BYTES_MAX = 1024
 METADATA_BYTES_MAX = 8192
 METADATA_ENTRIES_MAX = 64
 CONTENT_TYPE_BYTES_MAX = 256
+
+NODE_NAME = r"[a-z0-9][a-z0-9.-]{0,62}"
+NODE_URL = r"https?://(?:[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(?::[0-9]{1,5})?"
+ZONE = r"[A-Za-z0-9_.-]{1,63}"
 
 # S3's rule. Three characters at least also keeps /v1/, /ui/ and /-/ from being buckets.
 _BUCKET_NAME = re.compile(r"[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")

@@ -8,8 +8,9 @@ from typing import Annotated, NamedTuple
 from pydantic import BaseModel, ConfigDict, Field
 
 from nacre_core.wire.errors import InvalidRequestError
-from nacre_core.wire.names import DamageKind
+from nacre_core.wire.names import NODE_NAME, DamageKind
 
+INTRODUCTION_PATH = "/v1/introduction"
 SEQUENCE_HEADER = "nacre-sequence"
 
 BATCH_FRAGMENTS_MAX = 1024
@@ -34,6 +35,10 @@ class FragmentName(NamedTuple):
         if not match:
             raise InvalidRequestError(f"{text[:60]!r} is not a fragment name.")
         return cls(bytes.fromhex(match[1]), int(match[2]), int(match[3]))
+
+    @classmethod
+    def among(cls, texts: Iterable[str]) -> list["FragmentName"]:
+        return [cls.parse(text) for text in texts if _FRAGMENT_NAME.fullmatch(text)]
 
     def __str__(self) -> str:
         return f"{self.segment_id.hex()}.{self.number}.{self.generation}"
@@ -67,6 +72,20 @@ class Message(BaseModel):
     model_config = ConfigDict(
         frozen=True, defer_build=True, ser_json_bytes="base64", val_json_bytes="base64"
     )
+
+
+class Introduction(Message):
+    """Who a node says it is. It tells anyone, since a recovery needs that to derive its secret."""
+
+    cluster_id: str = Field(pattern=r"^[0-9a-f]{32}$")
+    node_id: str = Field(pattern=r"^[0-9a-f]{32}$")
+    name: str = Field(pattern=f"^{NODE_NAME}$")
+
+
+class Headers(Message):
+    """For each name, what its file begins and ends with."""
+
+    headers: list[tuple[bytes, bytes]]
 
 
 class NodeStatus(Message):

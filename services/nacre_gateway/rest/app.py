@@ -15,9 +15,9 @@ from nacre_auditor.store.entrance import Entrance
 from nacre_core.runtime import http
 from nacre_core.wire.api import Problem
 from nacre_core.wire.errors import InvalidRequestError
-from nacre_core.wire.names import METRICS_PATH, PUBLIC_KEY_PATH
+from nacre_core.wire.names import METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_gateway.auditor_link import AuditorLink
-from nacre_gateway.rest import buckets, edits, keys, objects, upkeep
+from nacre_gateway.rest import buckets, edits, keys, objects, operations, upkeep
 
 OPENAPI_PATH = "/v1/openapi.json"
 
@@ -49,12 +49,18 @@ def rest_app(entrance: Entrance, auditor: AuditorLink) -> ASGIApp:
     edits.add_routes(app, entrance.administration, auditor)
     buckets.add_routes(app)
     keys.add_routes(app, entrance.keyring)
+    operations.add_routes(app, entrance.membership, auditor)
     upkeep.add_routes(app, entrance.administration, auditor)
     document = JSONResponse(_describe(app))
 
     async def describe(_request: Request) -> Response:
         return document
 
+    async def ready(request: Request) -> Response:
+        await entrance.administration.require_ready()
+        return await http.health(request)
+
+    app.add_route(READY_PATH, ready)
     app.add_route(OPENAPI_PATH, describe)
     app.add_route(http.HEALTH_PATH, http.health)
     app.add_route(METRICS_PATH, entrance.metrics.serve)

@@ -61,7 +61,7 @@ async def create(call: Call) -> Response:
     extras = BucketExtras(region="" if region == DEFAULT_REGION else region, tags=tags)
     _, new = await call.store.create_bucket(name, BucketSettings(), extras)
     # S3 takes a second creation in its first region only, and clients count on both answers.
-    if not new and extras != BucketExtras():
+    if not new and (tags or extras.region or (await call.store.bucket(name)).extras.region):
         raise S3Error("BucketAlreadyOwnedByYou", f"Bucket {name} exists. Nothing was changed.")
     return Response(headers={"location": f"/{name}"})
 

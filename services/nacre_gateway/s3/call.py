@@ -50,6 +50,8 @@ class Call:
     def body(self) -> Delivery:
         if not self.head.headers.keys() & {"content-length", "transfer-encoding"}:
             raise S3Error("MissingContentLength", "Send Content-Length, even if it is 0.")
+        if self.head.headers.keys() & {"content-range", "range"}:
+            raise S3Error("InvalidRequest", "A PUT stores its body whole. To edit, use REST.")
         return self._delivery(BODY_BYTES_MAX)
 
     async def document(self, root_name: str, bytes_max: int = DOCUMENT_BYTES_MAX) -> Element | None:
@@ -58,7 +60,7 @@ class Call:
         try:
             delivery = self._delivery(bytes_max)
             size = bytes_max if delivery.length is None else delivery.length
-            with await self.document_memory.reserve(size):
+            with await self.document_memory.reserve(size if size > _INLINE_BYTES_MAX else 0):
                 text = bytes(await delivery.whole(bytes_max))
                 if len(text) > _INLINE_BYTES_MAX:
                     return await compute(parsing.parse, text, root_name)

@@ -1,10 +1,12 @@
 """An object's type, metadata and system headers: from a request, and back into a reply."""
 
 import base64
+import contextlib
 import re
 
 from nacre_core.catalog.extras import Description
 from nacre_core.catalog.objects import Stored
+from nacre_core.wire.names import METADATA_ENTRIES_MAX
 from nacre_gateway.s3 import tagging
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
@@ -27,12 +29,16 @@ _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
 def description(head: Head) -> Description:
     metadata = {
-        name.removeprefix(METADATA_PREFIX): _text(value)
+        name.removeprefix(METADATA_PREFIX): _decoded(_text(value))
         for name, value in head.headers.items()
         if name.startswith(METADATA_PREFIX)
     }
-    if len("".join([*metadata, *metadata.values()]).encode()) > METADATA_BYTES_MAX:
-        raise S3Error("MetadataTooLarge", f"Keep the metadata within {METADATA_BYTES_MAX} bytes.")
+    size = len("".join([*metadata, *metadata.values()]).encode())
+    if size > METADATA_BYTES_MAX or len(metadata) > METADATA_ENTRIES_MAX:
+        raise S3Error(
+            "MetadataTooLarge",
+            f"Keep metadata within {METADATA_BYTES_MAX} bytes, {METADATA_ENTRIES_MAX} entries.",
+        )
     headers = {name: _text(head.headers[name]) for name in KEPT_HEADERS if name in head.headers}
     if "aws-chunked" in (codings := headers.get("content-encoding", "")):  # only how it came
         rest = [coding for coding in codings.split(",") if coding.strip() != "aws-chunked"]
@@ -74,3 +80,12 @@ def _text(value: str) -> str:
 def _encoded(text: str) -> str:
     """As RFC 2047 has it, which is what S3 does with other than ASCII."""
     return text if text.isascii() else f"=?UTF-8?B?{base64.b64encode(text.encode()).decode()}?="
+
+
+def _decoded(value: str) -> str:
+    """Undoes `_encoded`, so that what was read can be written back."""
+    if value.startswith("=?UTF-8?B?"):
+        with contextlib.suppress(ValueError):
+            if _encoded(text := base64.b64decode(value[10:-2]).decode()) == value:
+                return text
+    return value

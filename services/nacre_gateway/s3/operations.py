@@ -39,7 +39,8 @@ _PART = ("partNumber",)
 _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
     ("service", "GET"): {
         "": _Operation(
-            buckets.list_all, ("max-buckets", "continuation-token", "prefix", "bucket-region")
+            buckets.list_all,
+            (*_LIST, "max-keys", "max-buckets", "continuation-token", "bucket-region"),
         ),
     },
     ("bucket", "GET"): {

@@ -17,7 +17,8 @@ _HIDDEN = [*range(1, 9), 11, 12, *range(14, 32), 0xFFFE, 0xFFFF, ord(_MARK)]
 _DISGUISES = {code: _MARK + chr(0x100 + at) for at, code in enumerate(_HIDDEN)}
 _DISGUISED = re.compile(f"{_MARK}(.)")
 _REFERENCE = re.compile(r"&#(?:x0*([0-9A-Fa-f]{1,4})|0*([0-9]{1,5}));")
-_REFERENCES_MAX = 1_100_000
+_ESCAPES_MAX = 1_100_000  # enough for 1,000 keys of nothing else
+_TEXT_MAX = 4096
 
 
 @dataclass(slots=True)
@@ -65,7 +66,10 @@ def parse(body: bytes, root_name: str) -> Element:
         done.text = _DISGUISED.sub(lambda it: chr(_HIDDEN[ord(it[1]) - 0x100]), done.text)
 
     def text(data: str) -> None:
-        path[-1].text += data
+        if len(path[-1].text) + len(data) <= _TEXT_MAX:
+            path[-1].text += data
+        elif not (path[-1].children and data.isspace()):  # as between indented elements
+            raise malformed(f"an element may hold {_TEXT_MAX:,} characters")
 
     def refuse_declarations(*_details: object) -> None:
         raise malformed("it may have no DOCTYPE")
@@ -92,6 +96,6 @@ def _disguised(text: str) -> str:
             raise malformed("it may not mix CDATA with references to control characters")
         return _DISGUISES.get(code, match[0])
 
-    if text.count("&#") > _REFERENCES_MAX:
-        raise malformed(f"it may have {_REFERENCES_MAX:,} character references")
+    if sum(map(text.count, ["&#", *map(chr, _HIDDEN)])) > _ESCAPES_MAX:
+        raise malformed(f"it may have {_ESCAPES_MAX:,} references and control characters")
     return _REFERENCE.sub(disguise, text.translate(_DISGUISES))

@@ -136,6 +136,8 @@ def parse(head: Head, now: float) -> Version4 | Version2:
         return _from_url(head, now)
     if "AWSAccessKeyId" in head.query:
         return _from_old_url(head, now)
+    if head.headers.get("content-type", "").startswith("multipart/form-data"):
+        raise lacking("uploads from HTML forms")
     raise S3Error(
         "AccessDenied",
         "The request is not signed. Use an access key from `nacre key create`. "
@@ -197,9 +199,9 @@ def _from_old_url(head: Head, now: float) -> Version2:
     if not (access_key and signature and re.fullmatch(r"[0-9]{1,18}", expires)):
         raise S3Error("AccessDenied", "The URL lacks Signature or Expires. Copy all of it.")
     _require_unexpired(int(expires), now)
-    # Version 2 does not sign these, so whoever holds the URL could add them.
-    if head.key and "attributes" in head.query:
-        raise S3Error("AccessDenied", "Sign a request for attributes with Signature Version 4.")
+    # Version 2 leaves newer subresources unsigned, so a URL for one of those would pass for this.
+    if head.method == "DELETE" and not head.key:
+        raise S3Error("AccessDenied", "Sign a DELETE on a bucket with Signature Version 4.")
     return Version2(access_key, expires, signature)
 
 

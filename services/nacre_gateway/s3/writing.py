@@ -5,6 +5,7 @@ from dataclasses import replace
 from starlette.responses import Response
 
 from nacre_auditor.edits.request import Edit
+from nacre_auditor.store.checksums import text_of
 from nacre_auditor.store.committing import Target
 from nacre_auditor.store.conditions import Conditions
 from nacre_auditor.store.delivery import Delivery
@@ -17,8 +18,6 @@ from nacre_gateway.s3.errors import S3Error
 
 
 async def put(call: Call) -> Response:
-    if call.head.headers.keys() & {"content-range", "range"}:
-        raise S3Error("InvalidRequest", "A PUT stores a whole object. To edit one, use REST.")
     description, delivery = describing.description(call.head), call.body()
     offset = call.head.number("x-amz-write-offset-bytes")
     if offset is None:
@@ -55,4 +54,10 @@ async def _append(call: Call, offset: int, delivery: Delivery) -> Response:
         )
     except SizeMismatchError as error:
         raise S3Error("InvalidWriteOffset", error.detail) from None
-    return Response(headers={"etag": info.etag, "x-amz-object-size": str(info.size)} | ENCRYPTED)
+    verified = {
+        it.header: text_of(it.digest or b"")
+        for it in delivery.claims
+        if it.header in digests.HEADERS
+    }
+    size = {"x-amz-object-size": str(info.size)}
+    return Response(headers={"etag": info.etag} | size | verified | ENCRYPTED)

@@ -6,19 +6,51 @@ from sqlalchemy import Connection, inspect, text
 
 from nacre_core.wire.errors import SetupError
 
-REVISIONS = ("0001", "0002")
+REVISIONS = ("0001", "0002", "0003")
+# In the place of a revision, so that no release can take such a catalog for its own.
+MOVED = "moved"
+
+LOSS_ADVICE = "Check its address. If it is lost, rebuild it with `nacre recover`."
+
+_LOCK = int.from_bytes(b"nacre")
+
+
+def revision_of(db: Connection) -> str | None:
+    if not inspect(db).has_table("alembic_version"):
+        return None
+    return db.execute(text("SELECT version_num FROM alembic_version")).scalar()
 
 
 def bring_up_to_date(db: Connection, name: str, *, create: bool) -> None:
-    found = None
-    if inspect(db).has_table("alembic_version"):
-        found = db.execute(text("SELECT version_num FROM alembic_version")).scalar()
+    take_turn(db)
+    found = revision_of(db)
     if found is None and not create:
-        raise SetupError(f"{name} holds no Nacre catalog. Restore it from your backup.")
+        raise SetupError(f"{name} holds no Nacre catalog. {LOSS_ADVICE}")
     if found not in (None, *REVISIONS):
-        raise SetupError(f"The catalog {name} is from a newer Nacre. Upgrade to use it.")
+        raise SetupError(why_unusable(name, found))
     if found != REVISIONS[-1]:
+        if found:  # so that running services have finished their writes, and see the change
+            db.execute(text("UPDATE cluster SET sequence = sequence"))
         upgrade(db, REVISIONS[-1])
+
+
+def take_turn(db: Connection) -> None:
+    """For services that start together. SQLite's writers take turns anyway."""
+    if db.dialect.name == "postgresql":
+        db.execute(text("SET LOCAL lock_timeout = 0"))
+        allow_pauses(db)
+        db.execute(text("SELECT pg_advisory_xact_lock(:lock)"), {"lock": _LOCK})
+
+
+def allow_pauses(db: Connection) -> None:
+    if db.dialect.name == "postgresql":
+        db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
+
+
+def why_unusable(name: str, revision: str | None) -> str:
+    if revision == MOVED:
+        return f"The catalog {name} has been moved. Start again with NACRE_CATALOG as the new one."
+    return f"The catalog {name} is from a newer Nacre. Upgrade to use it."
 
 
 def upgrade(db: Connection, revision: str) -> None:

@@ -1,0 +1,86 @@
+"""Giving a fragment or a segment a new place. The old goes only once the new passes a challenge."""
+
+from collections.abc import Mapping
+
+from sqlalchemy import Connection
+
+from nacre_auditor.audit.examiner import Asked, Examiner, OwnMeans, confirm
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.leases import Intent
+from nacre_auditor.store.roster import Node
+from nacre_auditor.store.writing import SegmentWrite
+from nacre_core.buffers import Buffer, Rope
+from nacre_core.catalog import bodies, monitor, moves, segments
+from nacre_core.catalog.buckets import BucketRecord
+from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.coding.profile import Profile
+from nacre_core.format.record import find_damage
+from nacre_core.nodes.client import FragmentMissingError, NodeError
+from nacre_core.runtime.tasks import compute
+
+
+async def copy_fragment(cluster: Cluster, placed: PlacedSegment, number: int, target: Node) -> bool:
+    """Moves it as it is, which costs a k-th of rebuilding it. Every block must pass its tags."""
+    segment, source = placed.segment, (await cluster.roster.holders(placed))[number]
+    if source.problem:
+        return False
+    groups, tags_hold = range(segment.geometry.groups), OwnMeans(cluster).tag_check(segment)
+
+    def is_sound() -> bool:
+        damage = find_damage(segment, number, list(records), list(records.values()))
+        return not damage and all(tags_hold(group, number, records[group]) for group in groups)
+
+    with await cluster.upload_memory.reserve(segment.fragment_bytes):
+        try:
+            records = await source.client.records(placed.fragments[number].name, segment, groups)
+        except FragmentMissingError:
+            return False
+        except NodeError as error:
+            source.failed(error)
+            return False
+        return await compute(is_sound) and await move(cluster, placed, number, records, target)
+
+
+async def move(
+    cluster: Cluster,
+    placed: PlacedSegment,
+    number: int,
+    records: Mapping[int, memoryview],
+    target: Node,
+) -> bool:
+    old, moved = placed.fragments[number].name, False
+    new = await cluster.catalog.write(moves.begin, old, target.record.id)
+    if new is None:
+        return False
+
+    def finish(db: Connection) -> bool:
+        done = moves.finish(db, old, new)
+        monitor.add(db, "fragments_moved", int(done))
+        return done
+
+    try:
+        await target.client.mend(new, placed.segment, list(records.values()))
+        if await confirm(target, new, placed.segment, records):
+            moved = await cluster.catalog.write(finish)
+    except NodeError as error:
+        if not error.is_refusal:
+            target.failed(error)
+    finally:
+        if not moved:
+            await cluster.catalog.write(moves.give_up, new)
+    return moved
+
+
+async def rewrite(
+    cluster: Cluster, examiner: Examiner, bucket: BucketRecord, old_id: bytes, plaintext: Buffer
+) -> bool:
+    """Writes a segment's content anew, with the full tolerance of the bucket's profile."""
+    async with Intent(cluster) as intent:
+        write = await SegmentWrite.place(cluster, intent, bucket, 0, len(plaintext))
+        await write.send(Rope([plaintext]), Profile.parse(bucket.info.profile).m)
+        fresh = await cluster.catalog.read(segments.placements, [write.segment.id])
+        checks = await examiner.examine(map(Asked.whole, fresh.values()))
+        if any(case.evidence.faults or case.evidence.away for case in checks):
+            return False
+        await intent.commit(lambda db: bodies.exchange_segments(db, old_id, intent.id))
+    return True

@@ -1,0 +1,1 @@
+"""Long work that someone has asked for: draining, rebalancing and recoding."""

@@ -1,0 +1,162 @@
+"""What each kind of job does with the segments that it walks over."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from nacre_auditor.audit import relocation
+from nacre_auditor.audit.examiner import Examiner, OwnMeans
+from nacre_auditor.audit.office import Office
+from nacre_auditor.jobs.balance import Balance, Member
+from nacre_auditor.store.reading import read_segment
+from nacre_auditor.store.writing import choose_nodes
+from nacre_auditor.upkeep.monitor import repair
+from nacre_core.catalog import buckets, garbage, jobs, nodes
+from nacre_core.catalog.buckets import BucketRecord
+from nacre_core.catalog.jobs import JobRecord
+from nacre_core.catalog.nodes import Holding
+from nacre_core.catalog.segments import PlacedSegment, Scope
+from nacre_core.coding import geometry
+from nacre_core.coding.profile import Profile
+from nacre_core.wire.errors import UnavailableError
+
+
+class Task(NamedTuple):
+    size: int
+    run: Callable[[], Awaitable[bool]]
+
+
+class Work:
+    """Whatever keeps it from going on, it raises as an UnavailableError."""
+
+    scope = Scope()
+    is_urgent = False
+
+    def __init__(self, office: Office, job: JobRecord) -> None:
+        self._office = office
+        self._cluster = office.cluster
+        self._catalog = office.catalog
+        self._subject_id = job.subject_id
+
+    async def prepare(self) -> int | None:
+        """Before each step. Returns the bytes that are left to move, if that is known."""
+        raise NotImplementedError
+
+    async def plan(self, placed: PlacedSegment) -> list[Task]:
+        raise NotImplementedError
+
+    async def mend(self, failed: list[PlacedSegment]) -> int:
+        """Damage may be what stopped a task. Returns the bytes that the repair has moved."""
+        await repair(self._office, [placed.segment.id for placed in failed])
+        return 0
+
+    async def conclude(self, left_out: int) -> None:
+        """At the end of a round."""
+        if left_out:
+            raise UnavailableError(
+                f"Segments left out: {left_out}. It needs nodes that are up and have room."
+            )
+
+
+class Drain(Work):
+    async def prepare(self) -> int:
+        self.scope = Scope(node_id=self._subject_id)
+        own = [node for node in self._cluster.roster.nodes if node.record.id == self._subject_id]
+        self.is_urgent = any(node.problem for node in own)  # then it is a repair
+        return (await self._holding()).held_bytes
+
+    async def plan(self, placed: PlacedSegment) -> list[Task]:
+        holders, size = await self._cluster.roster.holders(placed), placed.segment.fragment_bytes
+        number = [node.record.id for node in holders].index(self._subject_id)
+        free = [it for it in self._cluster.roster.active if it not in holders and not it.problem]
+        targets = choose_nodes(free, 1, size, holders[:number] + holders[number + 1 :])
+        copy = partial(relocation.copy_fragment, self._cluster, placed, number)
+        return [Task(size, partial(copy, target)) for target in targets]
+
+    async def mend(self, failed: list[PlacedSegment]) -> int:
+        before = await self._holding()
+        await super().mend(failed)
+        return max(before.held_bytes - (await self._holding()).held_bytes, 0)
+
+    async def conclude(self, left_out: int) -> None:
+        while await self._catalog.read(garbage.has_work):
+            await self._catalog.write(garbage.sweep)
+        if count := (await self._holding()).fragment_count:
+            raise UnavailableError(
+                f"Fragments left: {count}. Each needs a node that is up, has room, and holds none "
+                "of its segment. Those of a lost object stay until it is deleted."
+            )
+        while not await self._catalog.write(self._forget_if_replaced):
+            pass
+
+    async def _holding(self) -> Holding:
+        return (await self._catalog.read(nodes.holdings)).get(self._subject_id, Holding())
+
+    def _forget_if_replaced(self, db: Connection) -> bool:
+        for node in nodes.every(db):
+            if (node.id, node.state) == (self._subject_id, "replaced"):
+                jobs.ask_for(db, "rebalance")  # others took some of the new node's share
+                return nodes.remove(db, node)
+        return True
+
+
+class Rebalance(Work):
+    def __init__(self, office: Office, job: JobRecord) -> None:
+        super().__init__(office, job)
+        self._filling: set[bytes] = set()
+        self._balance = Balance({}, set())
+
+    async def prepare(self) -> int:
+        held, members = await self._catalog.read(nodes.holdings), {}
+        for node in self._cluster.roster.active:
+            held_bytes = held.get(node.record.id, Holding()).held_bytes
+            if node.status and not node.problem and node.standing != "failing":
+                room = held_bytes + node.status.free_bytes
+                # By the disk's size, unless other things have taken most of that.
+                capacity = min(node.status.total_bytes, 4 * room)
+                members[node.record.id] = Member(node.record.zone, capacity, held_bytes)
+            elif not held_bytes and not node.status:
+                raise UnavailableError(f"{node.name} has never answered. Start it, or remove it.")
+        self._balance = Balance(members, self._filling)
+        return self._balance.bytes_wanted
+
+    async def plan(self, placed: PlacedSegment) -> list[Task]:
+        holders, size = await self._cluster.roster.holders(placed), placed.segment.fragment_bytes
+        ids, zones = [it.record.id for it in holders], [it.record.zone for it in holders]
+        by_id = {node.record.id: node for node in self._cluster.roster.nodes}
+        copy = partial(relocation.copy_fragment, self._cluster, placed)
+        moves = self._balance.plan(ids, zones, size, placed.segment.geometry.m)
+        return [
+            Task(size, partial(copy, number, by_id[target]))
+            for number, target in moves
+            if target in by_id
+        ]
+
+
+class Recode(Work):
+    _bucket: BucketRecord | None = None
+
+    async def prepare(self) -> None:
+        self.scope = Scope(bucket_id=self._subject_id)
+        self._bucket = await self._catalog.read(buckets.by_id, self._subject_id)
+        online = sum(not node.problem for node in self._cluster.roster.active)
+        if self._bucket and online < (needed := Profile.parse(self._bucket.info.profile).n):
+            raise UnavailableError(f"It needs {needed} nodes, and {online} are up. Start more.")
+
+    async def plan(self, placed: PlacedSegment) -> list[Task]:
+        bucket, segment = self._bucket, placed.segment
+        if bucket is None:
+            return []
+        due = geometry.plan(segment.size, Profile.parse(bucket.info.profile), bucket.info.grouping)
+
+        async def recode() -> bool:
+            with await self._cluster.upload_memory.reserve(segment.size):
+                [plaintext] = await read_segment(self._cluster, placed, [range(segment.size)])
+                examiner = Examiner(OwnMeans(self._cluster))
+                return await relocation.rewrite(
+                    self._cluster, examiner, bucket, segment.id, plaintext
+                )
+
+        return [] if segment.geometry == due else [Task(segment.stored_bytes, recode)]

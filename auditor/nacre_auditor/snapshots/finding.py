@@ -1,0 +1,145 @@
+"""Finds the newest snapshot on the nodes, with no catalog. Only what opens under the key counts."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import aiohttp
+from pydantic import ValidationError
+
+from nacre_auditor.snapshots.index import Index
+from nacre_auditor.store.assembly import Assembly
+from nacre_auditor.store.roster import Node
+from nacre_core.catalog.nodes import NodeRecord
+from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
+from nacre_core.crypto import authority
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.crypto.sealing import Sealer
+from nacre_core.format.segment import FormatError, Segment, parse_header
+from nacre_core.nodes.client import FragmentMissingError, NodeClient, NodeError
+from nacre_core.runtime.tasks import together
+from nacre_core.wire.errors import DataLostError, IntegrityError, SetupError
+from nacre_core.wire.node import FragmentName
+
+
+@dataclass(frozen=True)
+class Found:
+    index: Index
+    segment: Segment  # the index's own
+
+    @property
+    def parts(self) -> list[Segment]:
+        return [parse_header(bytes.fromhex(header))[0] for header in self.index.parts]
+
+
+class Search:
+    def __init__(self, master: MasterKey, deadline_s: float) -> None:
+        self._master = master
+        self._deadline_s = deadline_s
+        self._copies: dict[bytes, list[tuple[FragmentName, Node]]] = defaultdict(list)
+        self.nodes: list[Node] = []
+        self.cluster_id = b""
+        self.notes: list[str] = []
+
+    async def meet(
+        self, urls: Sequence[str], strangers: aiohttp.ClientSession, session: aiohttp.ClientSession
+    ) -> None:
+        """Keeps the nodes that take the secret which the key gives for who they say they are."""
+
+        async def meet_one(url: str) -> None:
+            call = partial(NodeClient, url=url, sequence=int, deadline_s=self._deadline_s)
+            try:
+                said = await call(strangers, authorization="", tls_name="node").introduction()
+                cluster_id, node_id = bytes.fromhex(said.cluster_id), bytes.fromhex(said.node_id)
+                secret, name = (
+                    self._master.node_secret(cluster_id, node_id),
+                    authority.node_name(node_id),
+                )
+                client = call(session, authorization=f"Bearer {secret}", tls_name=name)
+                node = Node(NodeRecord(node_id, said.name, url, said.name), client)
+                node.status = await client.status(self._deadline_s)
+            except NodeError as error:
+                self.notes.append(f"The node at {url} {error.detail}, or has another master key.")
+            else:
+                met[cluster_id].setdefault(node_id, node)
+
+        met: dict[bytes, dict[bytes, Node]] = defaultdict(dict)
+        await together(map(meet_one, urls))
+        if not met:
+            raise SetupError(f"No node answered to this master key. {' '.join(self.notes[:1])}")
+        self.cluster_id = max(met, key=lambda cluster_id: len(met[cluster_id]))
+        self.nodes = sorted(met.pop(self.cluster_id).values(), key=lambda node: node.name)
+        self.notes += [
+            f"{it.name} is of another cluster." for nodes in met.values() for it in nodes.values()
+        ]
+
+    async def inventory(self, node: Node) -> AsyncIterator[list[FragmentName]]:
+        try:
+            async for texts in node.client.inventory():
+                yield FragmentName.among(texts)
+        except NodeError as error:
+            raise SetupError(
+                f"{node.name} {error.detail}. Run this again; if need be, without that node."
+            ) from None
+
+    async def snapshots(self) -> list[Found]:
+        """Newest first."""
+        await self._locate(self._master.is_index_id)
+        found = []
+        for segment_id in list(self._copies):
+            if newer := await self._read_index(segment_id):
+                found.append(newer)
+        parts = {part.id for snapshot in found for part in snapshot.parts}
+        await self._locate(parts.__contains__)
+        return sorted(found, key=lambda snapshot: -snapshot.index.sequence)
+
+    def copies_of(self, segment: Segment) -> list[tuple[FragmentName, Node]]:
+        return [it for it in self._copies[segment.id] if it[0].number < segment.geometry.n]
+
+    async def read(self, segment: Segment) -> memoryview:
+        """Tries every copy of every fragment, since nothing says which are the true ones."""
+        shape, size = segment.geometry, segment.geometry.block_bytes
+        plaintext = memoryview(bytearray(shape.capacity_bytes))
+        places = range(shape.capacity_bytes // size)
+        wanted = {shape.position(number): plaintext[number * size :][:size] for number in places}
+        sealer = Sealer(segment, self._master)
+        assembly = Assembly(sealer, wanted)
+        for name, node in sorted(self.copies_of(segment), key=lambda copy: copy[0].number):
+            with contextlib.suppress(NodeError, FragmentMissingError):
+                records = await node.client.records(name, segment, assembly.unsolved)
+                true = {
+                    g: it for g, it in records.items() if sealer.audit_tag_holds(g, name.number, it)
+                }
+                assembly.receive(name.number, true)
+            if assembly.complete:
+                return plaintext[: segment.size]
+        raise DataLostError(f"Too little is left of segment {segment.id.hex()}.")
+
+    async def _locate(self, is_wanted: Callable[[bytes], bool]) -> None:
+        async def search(node: Node) -> None:
+            async for names in self.inventory(node):
+                for name in names:
+                    if is_wanted(name.segment_id):
+                        self._copies[name.segment_id].append((name, node))
+
+        await together(map(search, self.nodes))
+
+    async def _read_index(self, segment_id: bytes) -> Found | None:
+        headers: set[bytes] = set()
+        for name, node in self._copies[segment_id]:
+            with contextlib.suppress(NodeError):
+                headers.update(await node.client.headers(name))
+        for header in headers:
+            with contextlib.suppress(FormatError, IntegrityError, ValidationError):
+                segment, _ = parse_header(header)
+                if (
+                    segment.id == segment_id
+                    and segment.geometry.capacity_bytes <= SEGMENT_BYTES_MAX
+                ):
+                    index = Index.model_validate_json(bytes(await self.read(segment)))
+                    if index.cluster_id == self.cluster_id.hex():
+                        return Found(index, segment)
+        self.notes.append("What is left of one snapshot cannot be read. It may be a newer one.")
+        return None

@@ -1,0 +1,221 @@
+"""Rebuilds a catalog from the master key and the nodes alone. It changes nothing on the nodes."""
+
+import contextlib
+import secrets
+import tempfile
+import zlib
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import IO
+
+from sqlalchemy import Connection
+
+from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
+from nacre_auditor.snapshots.finding import Found, Search
+from nacre_auditor.store.roster import Node
+from nacre_core.buffers import KIB
+from nacre_core.catalog import (
+    bodies,
+    buckets,
+    dump,
+    jobs,
+    migrations,
+    nodes,
+    objects,
+    repairs,
+    restoring,
+    segments,
+    snapshots,
+)
+from nacre_core.catalog import cluster as cluster_table
+from nacre_core.catalog.bodies import Extent
+from nacre_core.catalog.database import Catalog
+from nacre_core.catalog.segments import Fragment, PlacedSegment
+from nacre_core.crypto import authority
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.crypto.sealing import Sealer
+from nacre_core.format.segment import Segment
+from nacre_core.nodes.client import FragmentMissingError, NodeError, open_session
+from nacre_core.runtime.tasks import together
+from nacre_core.wire.api import Reply
+from nacre_core.wire.errors import DataLostError, SetupError
+from nacre_core.wire.node import FragmentName
+from nacre_core.wire.reports import ObjectName
+
+_DEADLINE_S = 10.0
+_LISTED_MAX = 1000
+
+
+class Recovered(Reply):
+    recovered_to: datetime
+    bucket_count: int
+    object_count: int
+    nodes_absent: list[str]
+    fragments_moved: int
+    objects_short: list[ObjectName]  # of fragments, on the nodes that answered
+    segments_unknown: int
+    fragments_unknown: int
+    notes: list[str]
+
+
+async def recover(
+    location: str, master: MasterKey, urls: Sequence[str], zone: str | None
+) -> Recovered:
+    """If cut short, it may be run again. With `zone`, the nodes run at `urls` for this alone."""
+    root, search = authority.root(master), Search(master, _DEADLINE_S)
+    async with open_session(root, any_name=True) as strangers, open_session(root) as session:
+        await search.meet(urls, strangers, session)
+        with tempfile.TemporaryFile() as file:
+            found = await _fetch_newest(search, file)
+            with contextlib.closing(Catalog(location, create=True, migrate=False)) as catalog:
+                with catalog.transaction(writing=True) as db:
+                    _load(db, catalog.name, file, found, search, zone)
+                return await _Reconciliation(catalog, search, master).run(found, zone)
+
+
+async def _fetch_newest(search: Search, file: IO[bytes]) -> Found:
+    for found in await search.snapshots():
+        if found.index.version != 1:
+            raise SetupError("The last snapshot is from a newer Nacre. Upgrade to use it.")
+        try:
+            file.seek(0)
+            for part in found.parts:
+                file.write(await search.read(part))
+        except DataLostError:
+            when = f"{found.index.taken_at:%Y-%m-%d %H:%M:%S} UTC"
+            search.notes.append(f"The snapshot of {when} cannot be read from these nodes.")
+        else:
+            file.truncate()
+            return found
+    names = ", ".join(node.name for node in search.nodes)
+    raise DataLostError(
+        f"No whole snapshot is on {names}, and nothing was changed. Name every node that is left, "
+        f"or restore a backup of the catalog. {' '.join(search.notes)}".strip()
+    )
+
+
+def _load(
+    db: Connection, name: str, file: IO[bytes], found: Found, search: Search, zone: str | None
+) -> None:
+    record = (
+        cluster_table.find(db) if migrations.revision_of(db) == migrations.REVISIONS[-1] else None
+    )
+    if record and (record.hold, record.id) == (cluster_table.RECOVERING, search.cluster_id):
+        return
+    dump.load(db, name, _lines(file))
+    restoring.reset(db)
+    restoring.enter_nodes(db, [node.record for node in search.nodes], zone)
+    # The snapshot itself stays the last, until the auditor has taken another.
+    snapshot_id, body_id, start = snapshots.begin(db), cluster_table.new_id(), 0
+    bodies.begin(db, body_id, 0)
+    members = [node.id for node in nodes.every(db)]
+    for segment in (*found.parts, found.segment):
+        holders = {
+            name.number: Fragment(name, it.record.id, True)
+            for name, it in search.copies_of(segment)
+        }
+        free = [
+            it for it in members if it not in {each.node_id for each in holders.values()}
+        ] + members
+        fragments = [
+            holders.get(number) or Fragment(FragmentName(segment.id, number, 0), free.pop(0), False)
+            for number in range(segment.geometry.n)
+        ]
+        segments.add(db, PlacedSegment(segment, b"", fragments))
+        bodies.add_extents(db, body_id, [Extent(start, segment.id, 0, segment.size)])
+        start += segment.size
+    restoring.skip_numbers(db)
+    index = found.index
+    described = (
+        cluster_table.get(db).sequence,
+        index.taken_at.timestamp(),
+        start,
+        index.object_count,
+    )
+    snapshots.finish(db, snapshots.Record(snapshot_id, None, *described), body_id)
+
+
+def _lines(file: IO[bytes]) -> Iterator[bytes]:
+    file.seek(0)
+    unpacker, begun = zlib.decompressobj(), b""
+    while packed := file.read(64 * KIB):
+        *whole, begun = (begun + unpacker.decompress(packed)).split(b"\n")
+        yield from whole
+
+
+class _Reconciliation:
+    """Takes placement from the nodes' inventories, since fragments move after a snapshot."""
+
+    def __init__(self, catalog: Catalog, search: Search, master: MasterKey) -> None:
+        self._catalog = catalog
+        self._search = search
+        self._master = master
+        self._met = {node.record.id: node for node in search.nodes}
+        self._moved = 0
+        self._short: dict[ObjectName, None] = {}
+
+    async def run(self, found: Found, zone: str | None) -> Recovered:
+        catalog, search, after = self._catalog, self._search, b""
+        await catalog.write(restoring.enter_nodes, [node.record for node in search.nodes], zone)
+        await together(map(self._take_inventory, search.nodes))
+        while page := await catalog.read(segments.page, segments.Scope(), after, SEGMENTS_PER_PAGE):
+            copies = await catalog.read(restoring.copies, [placed.segment.id for placed in page])
+            chosen = [await self._choose(placed, copies[placed.segment.id]) for placed in page]
+            await catalog.write(self._enter, page, chosen)
+            after = page[-1].segment.id
+        seen = max(node.status.sequence for node in search.nodes if node.status)
+        unknown = await catalog.write(restoring.finish, seen)
+        totals, snapshot = await catalog.read(buckets.totals), await catalog.read(snapshots.last)
+        return Recovered(
+            recovered_to=snapshot.info.taken_at if snapshot else found.index.taken_at,
+            bucket_count=totals.bucket_count,
+            object_count=totals.object_count,
+            nodes_absent=[
+                it.name for it in await catalog.read(nodes.every) if it.id not in self._met
+            ],
+            fragments_moved=self._moved,
+            objects_short=list(self._short),
+            segments_unknown=unknown.segment_count,
+            fragments_unknown=unknown.fragment_count,
+            notes=search.notes,
+        )
+
+    async def _take_inventory(self, node: Node) -> None:
+        async for names in self._search.inventory(node):
+            await self._catalog.write(restoring.enter_inventory, node.record.id, names)
+
+    async def _choose(self, placed: PlacedSegment, copies: list[Fragment]) -> list[Fragment]:
+        chosen = []
+        for old in placed.fragments:
+            # What is not found may have moved, so it is rebuilt, and its absence blames nobody.
+            best = old._replace(written=False)
+            for copy in (it for it in copies if it.name.number == old.name.number):
+                if copy[:2] == old[:2] or await self._is_true(placed.segment, copy):
+                    best = copy
+                    break
+            self._moved += best[:2] != old[:2]
+            chosen.append(best)
+        return chosen
+
+    async def _is_true(self, segment: Segment, copy: Fragment) -> bool:
+        """A name in an inventory is only a node's word. A block with its tag is evidence."""
+        sealer, groups = Sealer(segment, self._master), range(segment.geometry.groups)
+        sample = secrets.SystemRandom().sample(groups, min(len(groups), 3))
+        with contextlib.suppress(NodeError, FragmentMissingError):
+            records = await self._met[copy.node_id].client.records(copy.name, segment, sample)
+            return any(sealer.audit_tag_holds(it, copy.name.number, records[it]) for it in sample)
+        return False
+
+    def _enter(
+        self, db: Connection, page: list[PlacedSegment], chosen: list[list[Fragment]]
+    ) -> None:
+        for placed, fragments in zip(page, chosen, strict=True):
+            restoring.set_placement(db, placed, fragments)
+            segment = placed.segment
+            margin = sum(it.written for it in fragments) - segment.geometry.k
+            if not all(fragment.written for fragment in fragments):
+                repairs.notice(db, segment.id, margin)
+            if margin < 0 and len(self._short) < _LISTED_MAX:
+                self._short |= dict.fromkeys(objects.using(db, segment.id, _LISTED_MAX))
+            if len({fragment.node_id for fragment in fragments}) < len(fragments):
+                jobs.ask_for(db, "rebalance", b"recovery", jobs.AFTER_RECOVERY)

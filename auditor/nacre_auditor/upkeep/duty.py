@@ -1,0 +1,96 @@
+"""Of the auditors that share a catalog, one is on duty. The others stand by for its lease."""
+
+import contextlib
+from collections.abc import AsyncIterator
+from typing import NamedTuple
+
+from nacre_auditor.audit.desk import Desk
+from nacre_auditor.audit.office import Office, Policy
+from nacre_auditor.jobs.runner import Runner
+from nacre_auditor.snapshots.taking import Snapshotter
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.upkeep.collector import Collector
+from nacre_auditor.upkeep.monitor import Monitor
+from nacre_auditor.upkeep.patcher import Patcher
+from nacre_auditor.upkeep.webhook import deliver
+from nacre_core.catalog import duty, monitor, snapshots
+from nacre_core.runtime.logs import log
+from nacre_core.runtime.tasks import background, every
+from nacre_core.wire.errors import UnavailableError
+
+
+class Staff(NamedTuple):
+    desk: Desk
+    collector: Collector
+    patcher: Patcher
+    snapshotter: Snapshotter
+
+
+class Duty:
+    def __init__(self, cluster: Cluster, policy: Policy, name: str) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+        self._policy = policy
+        self._name = name
+        self._lease_s = max(cluster.lease_s / 4, 2.0)
+        self._term = contextlib.AsyncExitStack()
+        self._staff: Staff | None = None
+
+    @property
+    def is_on(self) -> bool:
+        return self._staff is not None
+
+    def require(self) -> Staff:
+        if self._staff is None:
+            raise UnavailableError(
+                "This auditor stands by, while another has the lease. Ask a gateway, or retry.",
+                headers={"Retry-After": "5"},
+            )
+        return self._staff
+
+    @contextlib.asynccontextmanager
+    async def served(self) -> AsyncIterator[None]:
+        try:
+            await self._keep_or_seek()
+            async with background(every(self._lease_s / 4, self._keep_or_seek, "the lease")):
+                yield
+        finally:
+            was_on_duty = self.is_on
+            await self._stand_down()
+            if was_on_duty and self._catalog.term:
+                with contextlib.suppress(UnavailableError):  # then it expires instead
+                    await self._catalog.write_aside(duty.renew, self._catalog.term, -self._lease_s)
+
+    async def _keep_or_seek(self) -> None:
+        if self._staff and self._catalog.term:
+            if not await self._catalog.write_aside(duty.renew, self._catalog.term, self._lease_s):
+                log.warning("another auditor has taken over")
+                await self._stand_down()
+        elif await self._catalog.read(duty.is_free, self._name):
+            await self._stand_down()  # from a term whose start failed
+            if term := await self._catalog.write_aside(duty.take, self._name, self._lease_s):
+                self._catalog.term = term
+                self._staff = await self._begin()
+                log.debug("on duty", term=term)
+
+    async def _begin(self) -> Staff:
+        cluster, policy, enter = self._cluster, self._policy, self._term.enter_async_context
+        office, patcher = Office(cluster, policy), Patcher(cluster)
+        desk, snapshotter = Desk(office), Snapshotter(cluster, policy.snapshot_period_s)
+        collector = Collector(cluster, policy, snapshotter)
+        await desk.open()
+        self._term.push_async_callback(desk.close)
+        if any(it.sequence is None for it in await self._catalog.read(snapshots.every)):
+            await self._catalog.write(snapshots.drop_unread)
+        if await self._catalog.read(monitor.pass_period_s) != policy.pass_period_s:
+            await self._catalog.write(monitor.set_pass_period_s, policy.pass_period_s)
+        await enter(background(Runner(office).run()))
+        if policy.webhook_url:
+            await enter(background(deliver(self._catalog, policy.webhook_url)))
+        if not policy.manual:
+            await enter(background(Monitor(office, collector, patcher, snapshotter).run()))
+        return Staff(desk, collector, patcher, snapshotter)
+
+    async def _stand_down(self) -> None:
+        self._staff = None
+        await self._term.aclose()

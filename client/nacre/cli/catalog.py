@@ -1,0 +1,169 @@
+"""Commands that make, move, copy and rebuild a cluster's catalog."""
+
+import contextlib
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nacre.cli import output, settings
+from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time, size
+from nacre.cli.targets import connect
+from nacre.sdk.discovery import default_directory
+from nacre_core.wire.errors import InvalidRequestError, SetupError
+from nacre_core.wire.names import DEFAULT_PROFILE, NODE_NAME, NODE_URL, ZONE
+
+if TYPE_CHECKING:
+    from nacre_auditor.snapshots.recovery import Recovered
+
+catalog = typer.Typer(name="catalog", help="Move the catalog.", no_args_is_help=True)
+
+Directory = Annotated[
+    Path | None, typer.Option(envvar="NACRE_DATA", help="The cluster's directory.")
+]
+
+_NODE = re.compile(rf"({NODE_NAME})=({NODE_URL})/?(?:,({ZONE}))?")
+_SHORT_SHOWN_MAX = 20
+
+
+def init(
+    data: Annotated[Path, typer.Option(envvar="NACRE_DATA", help="Where to put the files.")],
+    nodes: Annotated[
+        list[str], typer.Option("--node", metavar="NAME=URL[,ZONE]", help="Once for each node.")
+    ],
+    profile: Annotated[
+        str, typer.Option(envvar="NACRE_PROFILE", help="For new buckets.")
+    ] = DEFAULT_PROFILE,
+    catalog: settings.OtherCatalog = None,
+    if_absent: Annotated[
+        bool, typer.Option("--if-absent", help="Do nothing if it is done.")
+    ] = False,
+    config: settings.Config = None,
+) -> None:
+    """Make a master key, a catalog, a token and each node's directory, and start nothing."""
+    from nacre.local.directory import Layout, Setup
+    from nacre_core.coding.profile import Profile
+    from nacre_core.runtime.files import write_durably
+
+    addresses: dict[str, tuple[str, str]] = {}
+    for text in nodes:
+        match = _NODE.fullmatch(text)
+        if not match:
+            raise InvalidRequestError(
+                f"{text!r} is not a node. Write it as node-1=https://HOST:PORT."
+            )
+        if match[1] in addresses or match[2] in dict(addresses.values()):
+            raise InvalidRequestError(f"{text!r} repeats a name or an address. Give each its own.")
+        addresses[match[1]] = match[2], match[3] or match[1]
+    chosen, layout = Profile.parse(profile), Layout(data, catalog)
+    chosen.require_nodes(len(addresses))
+    layout.lock()
+    with layout.writable(), contextlib.closing(Setup(layout, chosen)) as setup:
+        if setup.nodes and not if_absent:
+            raise SetupError(f"{data} holds a cluster already. Choose an empty directory.")
+        write_durably(data / "token", setup.token.encode() + b"\n")
+        if setup.nodes:
+            return
+        for problem in setup.enrol(addresses).values():
+            raise SetupError(problem)
+    trusted = f"--catalog {'URL' if catalog else layout.catalog} --master-key {layout.master_key}"
+    output.say(
+        f"Back up {layout.master_key} now: without it, no stored byte can be read.",
+        f"Give each node its own directory from {layout.nodes}, and nothing else. Then run:",
+        "  nacre node --name NAME --data DIRECTORY --host HOST --port PORT",
+        f"  nacre auditor {trusted}",
+        f"  nacre gateway {trusted}",
+        f"Clients need NACRE_URL, and NACRE_TOKEN_FILE={data / 'token'}.",
+    )
+
+
+def snapshot(as_json: Json = False) -> None:
+    """Copy the catalog to the nodes now, for `nacre recover`."""
+    with connect() as client:
+        taken = client.snapshot()
+    held = f"{counted(taken.object_count, 'object')} as of {local_time(taken.taken_at)}"
+    output.show(taken, as_json, f"The nodes have a snapshot of {held} ({size(taken.size)}).")
+
+
+def recover(
+    data: Directory = None,
+    nodes: Annotated[
+        list[str] | None,
+        typer.Option("--node", metavar="URL", help="Each that runs. Default: those in --data."),
+    ] = None,
+    catalog: settings.OtherCatalog = None,
+    master_key: Annotated[
+        Path | None,
+        typer.Option(envvar="NACRE_MASTER_KEY_FILE", help="Default: the one in --data."),
+    ] = None,
+    config: settings.Config = None,
+    as_json: Json = False,
+) -> None:
+    """Rebuild a lost catalog from the master key and the nodes. Stop the other services first.
+
+    Exits with 1 if the nodes that answered hold too little of some object.
+    """
+    from nacre.local import recovery
+    from nacre.local.directory import Layout
+    from nacre_core.crypto import key_file
+    from nacre_core.runtime import logs
+
+    urls = [url.removesuffix("/") for url in nodes or ()]
+    if not all(re.fullmatch(NODE_URL, url) for url in urls):
+        raise InvalidRequestError("Give each --node as http://HOST:PORT or https://HOST:PORT.")
+    if urls and not (data or (catalog and master_key)):
+        raise InvalidRequestError("With --node, give --catalog and --master-key, or --data.")
+    logs.configure("recover", "error")
+    layout = Layout((data or default_directory()).absolute(), catalog)
+    done = recovery.run(layout, key_file.load(master_key or layout.master_key), urls)
+    output.show(done, as_json, *_describe(done))
+    if done.objects_short:
+        raise typer.Exit(EXIT_FAILURE)
+
+
+@catalog.command()
+def move(
+    to: Annotated[
+        str,
+        typer.Option(
+            envvar="NACRE_NEW_CATALOG",
+            callback=settings.without_password,
+            help="An empty database.",
+        ),
+    ],
+    data: Directory = None,
+    catalog: settings.OtherCatalog = None,
+    as_json: Json = False,
+) -> None:
+    """Move the catalog, such as from SQLite to PostgreSQL. The old one then refuses all use."""
+    from nacre.local.directory import Layout
+    from nacre_core.catalog import moving
+    from nacre_core.catalog.database import Catalog
+
+    with contextlib.closing(Catalog(Layout(data or default_directory(), catalog).location)) as old:
+        name, totals = moving.move(old, to)
+    output.show(
+        {"catalog": name, **totals._asdict()},
+        as_json,
+        f"Moved the catalog of {counted(totals.object_count, 'object')} to {name}.",
+        "Restart `nacre up`, or each gateway and auditor, with NACRE_CATALOG as that.",
+    )
+
+
+def _describe(done: "Recovered") -> list[str]:
+    held = f"{counted(done.object_count, 'object')} in {counted(done.bucket_count, 'bucket')}"
+    lines = [
+        f"Recovered {held}, up to {done.recovered_to.astimezone():%Y-%m-%d %H:%M:%S %Z}.",
+        "Later writes, deletes and revocations are not in it.",
+        *done.notes,
+    ]
+    if done.nodes_absent:
+        lines.append(f"Absent: {', '.join(done.nodes_absent)}. Start or replace each.")
+    if done.segments_unknown:
+        lines.append(
+            f"Segments that it does not know, and that are kept: {done.segments_unknown:,}."
+        )
+    for name in done.objects_short[:_SHORT_SHOWN_MAX]:
+        lines.append(f"Too few fragments are on these nodes for {name.bucket}/{name.key}.")
+    return [*lines, "Start the cluster, and run `nacre audit`."]

@@ -1,0 +1,185 @@
+"""Commands for nodes, and for the jobs that move data between them."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nacre.cli import output
+from nacre.cli.output import Json, counted, local_time, size
+from nacre.cli.targets import connect
+from nacre_core.wire.errors import InvalidRequestError
+
+if TYPE_CHECKING:
+    from nacre.sdk.client import Client
+    from nacre_core.wire.api import NodeInfo
+    from nacre_core.wire.operations import Identity, Job
+
+nodes = typer.Typer(
+    name="nodes", help="Add, drain, replace and remove nodes.", no_args_is_help=True
+)
+
+Directory = Annotated[
+    Path,
+    typer.Argument(
+        metavar="DIR", help="Gets its node.json. Empty: the node's own, or one to copy from."
+    ),
+]
+Url = Annotated[str | None, typer.Option(help="Default: as before.")]
+Zone = Annotated[str | None, typer.Option(help="Nodes that may fail together share one.")]
+Wait = Annotated[bool, typer.Option("--wait", help="Show progress until it is done.")]
+
+_POLL_S = 0.5
+
+
+@nodes.command("ls")
+def list_nodes(as_json: Json = False) -> None:
+    """List the nodes, with what each holds."""
+    with connect() as client, output.listing(as_json) as add:
+        found = client.nodes()
+        for node, line in zip(found, node_lines(found), strict=True):
+            add(node, line)
+
+
+@nodes.command()
+def add(
+    name: str,
+    url: Annotated[
+        str, typer.Argument(help="https://HOST:PORT, or http:// on a network of your own.")
+    ],
+    directory: Directory,
+    zone: Zone = None,
+    as_json: Json = False,
+) -> None:
+    """Enrol a node. Once it runs, it is given its share of the data."""
+    with connect() as client:
+        _enrol(lambda: client.add_node(name, url, zone=zone), directory, as_json)
+
+
+@nodes.command()
+def replace(
+    name: str, directory: Directory, url: Url = None, zone: Zone = None, as_json: Json = False
+) -> None:
+    """Give a node's name to an empty disk. What the old one held is moved or rebuilt."""
+    with connect() as client:
+        _enrol(lambda: client.replace_node(name, url=url, zone=zone), directory, as_json)
+
+
+@nodes.command()
+def change(name: str, url: Url = None, zone: Zone = None, as_json: Json = False) -> None:
+    """Record a node's new address or zone."""
+    with connect() as client:
+        node = client.change_node(name, url=url, zone=zone)
+    output.show(node, as_json, *node_lines([node]))
+
+
+@nodes.command()
+def drain(
+    name: str,
+    wait: Wait = False,
+    cancel: Annotated[bool, typer.Option("--cancel", help="Take the node back into use.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Move all that a node holds to the others."""
+    with connect() as client:
+        node = client.change_node(name, draining=not cancel)
+        if wait and not cancel:
+            follow(client, lambda job: (job.kind, job.subject) == ("drain", name))
+            node = client.change_node(name)
+    if node.safe_to_switch_off:
+        advice = f"It is safe to switch {name} off. Then run `nacre nodes remove {name}`."
+    else:
+        advice = f"{name} is in use again." if cancel else f"Keep {name} running. See `nacre jobs`."
+    output.show(node, as_json, advice)
+
+
+@nodes.command()
+def remove(name: str, as_json: Json = False) -> None:
+    """Forget a node that holds nothing."""
+    with connect() as client:
+        client.remove_node(name)
+    output.show({"node": name}, as_json, f"Removed {name}. Its disk may be wiped.")
+
+
+@nodes.command()
+def rebalance(wait: Wait = False, as_json: Json = False) -> None:
+    """Fill the emptier nodes to their fair share. Adding a node does this by itself."""
+    with connect() as client:
+        job = client.rebalance()
+        if wait:
+            job = follow(client, lambda job: job.kind == "rebalance")[-1]
+    output.show(job, as_json, job_line(job))
+
+
+def jobs(wait: Wait = False, as_json: Json = False) -> None:
+    """Show how far draining, rebalancing and recoding have come."""
+    with connect() as client, output.listing(as_json) as add:
+        for job in follow(client, lambda _job: True) if wait else client.jobs():
+            add(job, job_line(job))
+
+
+def follow(client: "Client", is_wanted: Callable[["Job"], bool]) -> "list[Job]":
+    shown: set[tuple[object, ...]] = set()
+    while True:
+        found = list(filter(is_wanted, client.jobs()))
+        if not (running := [job for job in found if not job.finished_at]):
+            return found
+        for job in running:
+            if (
+                step := (job.kind, job.subject, int(job.share_done * 20), job.waiting_for)
+            ) not in shown:
+                shown.add(step)
+                output.complain(job_line(job))
+        time.sleep(_POLL_S)
+
+
+def job_line(job: "Job") -> str:
+    state = f"done {local_time(job.finished_at)}" if job.finished_at else f"{job.share_done:.0%}"
+    waiting = f" Waiting. {job.waiting_for}" if job.waiting_for else ""
+    return (
+        f"{f'{job.kind} {job.subject}'.strip()}: {state}, {size(job.moved_bytes)} moved.{waiting}"
+    )
+
+
+def node_lines(found: "list[NodeInfo]") -> list[str]:
+    def state(node: "NodeInfo") -> str:
+        if node.safe_to_switch_off:
+            return "drained: safe to switch off"
+        return ("online" if node.online else "AWAY") + f", {node.state}" * (node.state != "active")
+
+    return output.columns(
+        (
+            node.name,
+            state(node),
+            node.standing + f" ({counted(node.fault_count, 'fault')})" * bool(node.fault_count),
+            f"zone {node.zone}",
+            f"{size(node.held_bytes)} held",
+            "" if node.free_bytes is None else f"{size(node.free_bytes)} free",
+            node.url,
+        )
+        for node in found
+    )
+
+
+def _enrol(enrol: Callable[[], "Identity"], directory: Path, as_json: bool) -> None:
+    from nacre_core.runtime.files import make_directories
+    from nacre_node import identity
+
+    make_directories(directory.absolute())
+    taken = any((directory / name).exists() for name in (identity.FILE_NAME, "fragments"))
+    if taken or not os.access(directory, os.W_OK):
+        raise InvalidRequestError(
+            f"{directory} is a node's, or is not writable. Name an empty one."
+        )
+    identity.save(directory, made := enrol())
+    output.show(
+        {"node": made.name, "file": str(directory / identity.FILE_NAME)},
+        as_json,
+        f"Wrote {directory / identity.FILE_NAME}, which is {made.name}'s secret.",
+        "On its machine, with that file in DIR, run:",
+        f"  nacre node --name {made.name} --data DIR --host HOST --port PORT",
+        "Then follow `nacre jobs --wait`.",
+    )

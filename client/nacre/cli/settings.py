@@ -1,0 +1,174 @@
+"""The settings that services share. Each comes from a flag, or else a variable, or else a file."""
+
+import difflib
+import math
+import os
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from nacre.cli import output
+from nacre_core.wire.errors import InvalidRequestError
+
+CONFIG_VARIABLE = "NACRE_CONFIG"
+WEBHOOK_VARIABLE = "NACRE_WEBHOOK_URL"
+
+_CONFIGURED = ("up", "init", "node", "gateway", "auditor", "recover")
+_WITHOUT_FLAGS = {"webhook_url": WEBHOOK_VARIABLE, "kernel": "NACRE_KERNEL"}
+_OF_CLIENTS = ("NACRE_URL", "NACRE_TOKEN", "NACRE_TOKEN_FILE", "NACRE_CA_FILE", "NACRE_NEW_CATALOG")
+_PATHS = ("data", "catalog", "master_key", "tls_cert", "tls_key")
+
+
+def _options(context: typer.Context) -> dict[str, dict[str, Any]]:
+    """By command, and then by name: those that have a variable."""
+    commands = context.find_root().command.commands  # type: ignore[attr-defined]
+    return {
+        command: {
+            it.name: it for it in commands[command].params if it.envvar and it.name != "config"
+        }
+        for command in _CONFIGURED
+    }
+
+
+def _hint(name: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(name, known, 1)
+    return f"Did you mean {close[0]}?" if close else "See docs/running.md for the settings."
+
+
+def _read_file(context: typer.Context, path: Path | None) -> Path | None:
+    if path is None:
+        return None
+    import tomllib
+
+    from nacre_core.runtime.files import read_text
+
+    try:
+        given = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InvalidRequestError(f"{path} is not valid TOML: {error}. Mend it.") from None
+    options = _options(context)
+    sections = {name: it for name, it in given.items() if isinstance(it, dict)}
+    everyone_s = {name: it for name, it in given.items() if name not in sections}
+    chosen = _checked(path, "", everyone_s, {name for own in options.values() for name in own})
+    for name, section in sections.items():
+        if name not in options:
+            raise InvalidRequestError(
+                f"{path}: [{name[:40]}] is no service. {_hint(name, options)}"
+            )
+        checked = _checked(path, f"[{name}] ", section, options[name])
+        chosen |= checked if name == context.info_name else {}
+    for name, variable in _WITHOUT_FLAGS.items():
+        if name in chosen:
+            os.environ.setdefault(variable, chosen.pop(name))
+    context.default_map = chosen
+    os.environ[CONFIG_VARIABLE] = str(path.absolute())  # for the services that `up` starts
+    return path
+
+
+def _checked(
+    path: Path, where: str, given: Mapping[str, object], known: Collection[str]
+) -> dict[str, str]:
+    values = {}
+    for name, value in given.items():
+        if name not in known and name not in _WITHOUT_FLAGS:
+            hint = _hint(name, [*known, *_WITHOUT_FLAGS])
+            raise InvalidRequestError(f"{path}: {where}{name[:40]!r} is not a setting. {hint}")
+        if not isinstance(value, str | int | float) or "\0" in str(value):
+            raise InvalidRequestError(
+                f"{path}: give {where}{name} as text, a number, true or false."
+            )
+        is_path = name in _PATHS and "://" not in str(value)
+        values[name] = str(path.parent / os.path.expanduser(str(value)) if is_path else value)  # noqa: PTH111
+    return values
+
+
+def warn_of_typos(context: typer.Context) -> None:
+    """Only warns, since other programs may have variables that begin alike."""
+    known = {option.envvar for own in _options(context).values() for option in own.values()}
+    known |= {CONFIG_VARIABLE, *_OF_CLIENTS, *_WITHOUT_FLAGS.values()}
+    for name in sorted(os.environ.keys() - known):
+        if name.startswith("NACRE_"):
+            output.complain(f"{name} is not a setting, and is ignored. {_hint(name, known)}")
+
+
+def without_password(
+    context: typer.Context, option: typer.CallbackParam, value: str | None
+) -> str | None:
+    source = context.get_parameter_source(option.name or "")
+    has_password = re.search(r"://[^/@]*:[^/]*@|password=", value or "")
+    if has_password and source and source.name == "COMMANDLINE":
+        raise InvalidRequestError(
+            f"Other users can read a command line. Give a URL with a password as {option.envvar}."
+        )
+    return value
+
+
+def finite(value: float) -> float:
+    if math.isnan(value):
+        raise typer.BadParameter("give a number")
+    return value
+
+
+def _domain(value: str | None) -> str | None:
+    if value and not re.fullmatch(r"([a-z0-9-]+\.)*[a-z][a-z0-9-]*", value.lower()):
+        raise typer.BadParameter("give a host's name alone, such as s3.example.org")
+    return value and value.lower()
+
+
+def amount(variable: str, meaning: str, least: float = 0.1) -> object:
+    return typer.Option(envvar=variable, min=least, max=1e9, callback=finite, help=meaning)
+
+
+_CATALOG = typer.Option(
+    envvar="NACRE_CATALOG",
+    callback=without_password,
+    help="An SQLite file, or a postgresql:// URL.",
+)
+Config = Annotated[
+    Path | None,
+    typer.Option(
+        envvar=CONFIG_VARIABLE, is_eager=True, callback=_read_file, help="Settings, in TOML."
+    ),
+]
+Host = Annotated[str, typer.Option(envvar="NACRE_HOST", help="The address to listen on.")]
+Port = Annotated[
+    int, typer.Option(envvar="NACRE_PORT", min=0, max=65535, help="0 picks a free one.")
+]
+Descriptor = Annotated[int | None, typer.Option(hidden=True)]
+CatalogPlace = Annotated[str, _CATALOG]
+OtherCatalog = Annotated[str | None, _CATALOG]
+KeyPath = Annotated[Path, typer.Option(envvar="NACRE_MASTER_KEY_FILE", help="The key's file.")]
+Memory = Annotated[
+    int, typer.Option(envvar="NACRE_MEMORY_MIB", min=64, help="For data in transit.")
+]
+Lease = Annotated[float, amount("NACRE_LEASE_S", "How long a dead process holds up collection.", 1)]
+Deadline = Annotated[
+    float, amount("NACRE_NODE_DEADLINE_S", "For a node's reply; more if it is large.", 1)
+]
+Stop = Annotated[
+    float, amount("NACRE_STOP_S", "For running requests to finish, once told to stop.")
+]
+Manual = Annotated[
+    bool,
+    typer.Option(
+        "--manual",
+        envvar="NACRE_MANUAL",
+        help="Audit, scrub, repair, patch, snapshot and collect only on request.",
+    ),
+]
+LogLevel = Annotated[
+    Literal["debug", "info", "warning", "error"],
+    typer.Option(envvar="NACRE_LOG_LEVEL", help="At debug, every request is logged."),
+]
+LogFormat = Annotated[Literal["text", "json"], typer.Option(envvar="NACRE_LOG_FORMAT")]
+TlsCert = Annotated[
+    Path | None, typer.Option(envvar="NACRE_TLS_CERT", help="Serve HTTPS with this chain, in PEM.")
+]
+TlsKey = Annotated[Path | None, typer.Option(envvar="NACRE_TLS_KEY", help="Its private key.")]
+S3Domain = Annotated[
+    str | None,
+    typer.Option(envvar="NACRE_S3_DOMAIN", callback=_domain, help="Serve S3 at BUCKET.DOMAIN too."),
+]

@@ -1,0 +1,45 @@
+"""`nacre recover`, which for a cluster's directory first starts the nodes that it finds there."""
+
+import asyncio
+import contextlib
+import os
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from nacre.local.directory import LOCAL_ZONE, Layout
+from nacre.local.processes import Children
+from nacre_auditor.snapshots.recovery import Recovered, recover
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.runtime.serving import listen
+from nacre_core.wire.errors import SetupError
+from nacre_node import identity
+
+_SQLITE_MAGIC = b"SQLite format 3\0"
+
+
+def run(layout: Layout, master: MasterKey, urls: Sequence[str]) -> Recovered:
+    with contextlib.nullcontext(urls) if urls else _own_nodes(layout) as running:
+        if "://" not in layout.location:
+            _set_aside_if_destroyed(Path(layout.location))
+        return asyncio.run(recover(layout.location, master, running, None if urls else LOCAL_ZONE))
+
+
+@contextlib.contextmanager
+def _own_nodes(layout: Layout) -> Iterator[list[str]]:
+    directories = sorted(path.parent for path in layout.nodes.glob(f"*/{identity.FILE_NAME}"))
+    if not directories:
+        raise SetupError(f"{layout.nodes} holds no node. Mount their disks, or give --node URL.")
+    with contextlib.ExitStack() as stack:
+        stack.callback(os.close, layout.lock())
+        children = stack.enter_context(contextlib.closing(Children(None)))
+        for directory in directories:
+            arguments = ["node", "--data", str(directory), "--manual", "--no-tls"]
+            children.start(directory.name, arguments, listen("127.0.0.1", 0))
+        yield [child.url for child in children.all.values() if child.comes_up()]
+
+
+def _set_aside_if_destroyed(path: Path) -> None:
+    with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+        if file.read(len(_SQLITE_MAGIC)) not in (b"", _SQLITE_MAGIC):
+            path.rename(path.with_name(f"{path.name}.damaged-{time.time():.0f}"))

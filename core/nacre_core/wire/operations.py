@@ -1,0 +1,75 @@
+"""The documents for running a cluster: its nodes, its jobs and its snapshots."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from nacre_core.wire.api import NodeInfo, Reply, Request
+from nacre_core.wire.names import NODE_NAME, NODE_URL, ZONE, JobKind
+
+Url = Annotated[
+    str, Field(pattern=f"^{NODE_URL}$", max_length=300, examples=["https://10.0.0.8:7410"])
+]
+Zone = Annotated[str, Field(pattern=f"^{ZONE}$")]
+
+
+class Identity(Reply):
+    """A node's node.json. It is a secret, and ties a directory to one node of one cluster."""
+
+    version: Literal[1] = 1
+    cluster_id: str = Field(pattern=r"^[0-9a-f]{32}$")
+    node_id: str = Field(pattern=r"^[0-9a-f]{32}$")
+    name: str
+    public_key: str = Field(pattern=r"^[0-9a-f]{64}$", description="The cluster's, for grants.")
+    secret: str = Field(pattern=r"^[0-9a-f]{64}$", repr=False)
+    tls: bool = False
+    certificate: str = Field(default="", repr=False, description="With its key, in PEM.")
+
+
+class NodeRequest(Request):
+    name: str = Field(pattern=f"^{NODE_NAME}$")
+    url: Url
+    zone: Zone | None = Field(default=None, description="Default: one of its own.")
+
+
+class Placing(Request):
+    """What is not given stays as it is."""
+
+    url: Url | None = None
+    zone: Zone | None = None
+
+
+class NodeChange(Placing):
+    draining: bool | None = Field(default=None, description="Move all that it holds to others.")
+
+
+class NodeList(Reply):
+    nodes: list[NodeInfo]
+
+
+class JobRequest(Request):
+    kind: Literal["rebalance", "recode"]
+    bucket: str | None = Field(default=None, description="The one to recode.")
+
+
+class Job(Reply):
+    kind: JobKind
+    subject: str = Field(description="The node or the bucket.")
+    share_done: float
+    moved_bytes: int
+    waiting_for: str | None = Field(description="What holds it up, and what to do about that.")
+    started_at: datetime
+    finished_at: datetime | None
+
+
+class JobList(Reply):
+    jobs: list[Job] = Field(description="Those under way, and those of the last week.")
+
+
+class Snapshot(Reply):
+    """A copy of the catalog on the nodes, from which `nacre recover` can rebuild it."""
+
+    taken_at: datetime
+    size: int
+    object_count: int

@@ -1,0 +1,191 @@
+import json
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+
+import httpx
+import pytest
+
+import nacre
+from nacre.local import chaos
+from support.cluster import wait_until
+from support.data import KIB, MIB, flip_block, payload
+from support.s3 import Endpoint, complete, upload_parts
+
+
+def store(client, number=40, size=200 * KIB):
+    client.create_bucket("bkt")
+    contents = {str(at): payload(size + at) for at in range(number)}
+    for key, content in contents.items():
+        client.put("bkt", key, content)
+    return contents
+
+
+def read(client):
+    return {info.key: client.get("bkt", info.key) for info in client.objects("bkt")}
+
+
+def add(rig, name, *flags):
+    rig.ok("nodes", "add", name, rig.url(name), rig.layout.nodes / name, *flags)
+    rig.start(name)
+
+
+def test_a_cluster_grows_and_shrinks_over_tls(rig):
+    own = rig(scheme="https", move_mib_per_s=0.5).start()
+    client, contents = own.client, store(own.client)
+    assert "rs:2+1 needs 3" in own.run("nodes", "drain", "node-1").err
+    fair = sum(node.held_bytes for node in client.nodes()) / 4
+
+    add(own, "node-4")
+    first = wait_until(lambda: (job := client.jobs()[0]).moved_bytes and job, "it has begun")
+    assert 0 < first.share_done < 1 and first.moved_bytes < 0.5 * fair, "it is throttled"
+    own.kill("auditor-1")
+    own.env["NACRE_MOVE_MIB_PER_S"] = "50"
+    own.start("auditor-1")
+    [job] = json.loads(own.ok("jobs", "--wait", "--json"))
+    assert nacre.Job(**job).started_at == first.started_at
+    assert all(0.85 * fair < node.held_bytes < 1.15 * fair for node in client.nodes())
+    assert job["moved_bytes"] <= client.nodes()[3].held_bytes <= 1.05 * fair
+
+    flip_block(
+        rotten := next(
+            it for it in chaos.fragments_of(own.layout, "bkt", "0") if it.node != "node-4"
+        )
+    )
+    victim = rotten.node
+    assert "still in use" in own.run("nodes", "remove", victim).err
+    assert f"safe to switch {victim} off" in own.ok("nodes", "drain", victim, "--wait")
+    client.put("bkt", "later", contents.setdefault("later", payload(MIB)))
+    client.collect()
+    assert own.files(victim) == []
+    own.kill(victim)
+    assert (client.status().healthy, client.status().warnings) == (True, [])
+    own.ok("nodes", "remove", victim)
+    assert victim not in own.ok("nodes", "ls")
+    assert (client.audit().verdict, read(client)) == ("intact", contents)
+    for node in client.nodes():
+        assert node.held_bytes == sum(path.stat().st_size for path in own.files(node.name))
+
+    own.ok("grant", "create", "bkt", grant := own.layout.root / "grant")
+    assert "intact" in own.ok("audit", "--grant", grant)
+    with pytest.raises(httpx.TransportError):
+        httpx.get(own.url("node-4").replace("https", "http"))
+
+
+def test_a_node_s_secret_is_never_sent_to_another_over_tls(rig):
+    own = rig(scheme="https", log_level="debug").start("node-1", "gateway-1")
+    own.client.change_node("node-1", url="https://127.0.0.1:1")
+    mark = own.log_path.stat().st_size
+    assert "another node's" in own.client.change_node("node-2", url=own.url("node-1")).problem
+    assert b"service='node-1'" not in own.log_path.read_bytes()[mark:]
+
+
+@pytest.mark.parametrize("old_one", ["dead", "running"])
+def test_a_node_is_replaced_under_write_load(rig, old_one):
+    own = rig(6, "rs:4+2", manual="false").start()
+    client, contents, stop = own.client, store(own.client, 20), threading.Event()
+
+    def write():
+        for number in count():
+            client.put("bkt", f"load-{number}", content := payload(100 * KIB, number))
+            contents[f"load-{number}"] = content
+            if stop.wait(0.05):
+                return
+
+    with ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(write)
+        try:
+            if old_one == "dead":
+                own.kill("node-2")
+                shutil.rmtree(own.layout.nodes / "node-2")
+                wait_until(
+                    lambda: client.status().segments_awaiting_repair, "a write has missed it"
+                )
+            else:
+                own.processes["node-old"] = own.processes["node-2"]
+                old_url = own.url("node-2")
+                del own.ports["node-2"]
+                own.layout = type(own.layout)(own.layout.root / "second", own.layout.location)
+                assert own.url("node-2") != old_url
+            own.ok(
+                "nodes",
+                "replace",
+                "node-2",
+                own.layout.nodes / "node-2",
+                "--url",
+                own.url("node-2"),
+            )
+            assert not client.status().healthy
+            own.start("node-2")
+            wait_until(lambda: client.status().healthy, "it is healthy")
+        finally:
+            stop.set()
+        writing.result()
+    wait_until(lambda: len(client.nodes()) == 6, "the old one is forgotten")
+    assert {(node.standing, node.fault_count) for node in client.nodes()} == {("good", 0)}
+    own.kill("node-1", "node-6", *["node-old"] * (old_one == "running"))
+    assert read(client) == contents
+
+
+def test_a_directory_that_is_not_the_node_s_own_is_never_written(rig, tmp_path):
+    own = rig().start()
+    store(own.client, 1)
+    home, away = own.layout.nodes / "node-1", tmp_path / "away"
+
+    def listing():
+        return {path: path.is_file() and path.read_bytes() for path in home.rglob("*")}
+
+    home.rename(away)
+    home.mkdir()
+    for what in ("is gone", "another node's"):
+        before = listing()
+        assert what in own.client.nodes()[0].problem
+        with pytest.raises(nacre.UnavailableError, match="node-1"):
+            own.client.put("bkt", "k", payload(MIB))
+        assert httpx.get(own.url("node-1") + "/-/ready").status_code == 503
+        refused = own.run("node", "--name", "node-1", "--data", home, "--port", 0)
+        assert "nothing is written" in refused.err and "nodes replace node-1" in refused.err
+        assert listing() == before
+        shutil.copytree(own.layout.nodes / "node-2", home, dirs_exist_ok=True)
+    assert "Name an empty one" in own.run("nodes", "replace", "node-1", home).err
+    shutil.rmtree(home)
+    away.rename(home)
+    assert own.client.status().healthy
+
+
+def test_old_data_is_recoded_and_keeps_its_parts_pages_and_copies(cluster, client, bucket):
+    s3, at = Endpoint.of(cluster).boto, {"Bucket": bucket, "Key": "k"}
+    complete(s3, *upload_parts(s3, at, [first := payload(5 * MIB), b"tail"]))
+    s3.copy_object(Bucket=bucket, Key="copy", CopySource=at)
+    client.edit(bucket, "copy", nacre.Edit.insert(0, b"page"))
+    etag = client.stat(bucket, "k").etag
+    cluster.kill("node-1")
+    assert cluster.run("mb", bucket, "--change", "--profile", "rs:4+3", "--recode").returncode == 0
+    wait_until(lambda: "needs 7 nodes" in "".join(client.status().warnings), "it waits")
+    cluster.revive("node-1")
+    wait_until(lambda: all(job.finished_at for job in client.jobs()), "it is recoded")
+    client.collect()
+    assert len(cluster.files()) == 7 + 4 + 4
+    cluster.kill("node-2", "node-4", "node-6")
+    assert s3.get_object(**at, PartNumber=1, IfMatch=etag)["Body"].read() == first
+    assert client.get(bucket, "copy") == b"page" + first + b"tail"
+
+
+def test_bad_requests_about_nodes_change_nothing(http, client):
+    before = [(node.name, node.url, node.state) for node in client.nodes()]
+    for method, path, body, status in [
+        ("POST", "nodes", {"name": "node-1", "url": "http://127.0.0.1:1"}, 409),
+        ("POST", "nodes", {"name": "new", "url": before[0][1]}, 409),
+        ("POST", "nodes", {"name": "../x", "url": "http://127.0.0.1:1"}, 400),
+        ("POST", "nodes", {"name": "new", "url": "ftp://127.0.0.1"}, 400),
+        ("PATCH", "nodes/absent", {}, 404),
+        ("POST", "nodes/absent/replacement", {}, 404),
+        ("DELETE", "nodes/absent", None, 404),
+        ("POST", "jobs", {"kind": "recode"}, 400),
+        ("POST", "jobs", {"kind": "recode", "bucket": "absent"}, 404),
+    ]:
+        assert http.request(method, f"/v1/{path}", json=body).status_code == status
+    assert [
+        (it["name"], it["url"], it["state"]) for it in http.get("/v1/nodes").json()["nodes"]
+    ] == before

@@ -1,0 +1,167 @@
+import contextlib
+import json
+import shutil
+
+import pytest
+
+import nacre
+from nacre import Edit
+from nacre_core.crypto import key_file
+from support.cluster import NACRE, ROGUE, run_nacre, wait_until
+from support.data import KIB, MIB, flip, payload
+
+
+def read(client):
+    return {info.key: client.get("bkt", info.key) for info in client.objects("bkt")}
+
+
+def store(client):
+    client.create_bucket("bkt")
+    for number, size in enumerate([0, 10, 40 * KIB, 300 * KIB, 2 * MIB, 5 * MIB] * 2):
+        client.put("bkt", f"secret-name-{number}", payload(size, number))
+    client.edit("bkt", "secret-name-4", Edit.insert(5, b"pending"))
+    return read(client)
+
+
+def destroy_catalog(layout):
+    for path in layout.root.glob("catalog.db*"):
+        path.unlink()
+
+
+@pytest.mark.parametrize("engine", ["sqlite", "postgresql"])
+def test_the_last_snapshot_comes_back_after_deletes_patches_moves_and_collections(
+    rig, request, engine
+):
+    new_database = (
+        request.getfixturevalue("database").new_database if engine == "postgresql" else None
+    )
+    own = rig(7, "rs:4+2", new_database and new_database(), "https").start()
+    client = own.client
+    client.snapshot()
+    contents, key = store(client), client.create_key(read_only=True)
+    taken = nacre.Snapshot(**json.loads(own.ok("snapshot", "--json")))
+    assert (taken.object_count, client.status().snapshot_at) == (len(contents), taken.taken_at)
+    assert not any(b"secret-name" in path.read_bytes() for path in own.files())
+
+    for number in (1, 3, 5):
+        client.delete("bkt", f"secret-name-{number}")
+    client.put("bkt", "secret-name-2", b"overwritten")
+    client.edit("bkt", "secret-name-10", Edit.delete(0, MIB))
+    client.put("bkt", "later", payload(MIB))
+    assert client.patch().objects_patched == 2
+    own.ok("nodes", "add", "node-8", own.url("node-8"), own.layout.nodes / "node-8")
+    own.start("node-8")
+    own.ok("nodes", "drain", "node-1", "--wait")
+    own.ok("jobs", "--wait")
+    assert client.collect().bytes_kept > 9 * MIB
+    assert own.files("node-1") == []
+
+    own.kill("gateway-1", "auditor-1", "node-1", "node-2", "node-3")
+    destroy_catalog(own.layout)
+    if new_database:
+        own.env["NACRE_CATALOG"] = new_database()
+    before = {path: path.read_bytes() for path in own.files()}
+    nodes = [f"--node={own.url(f'node-{number}')}" for number in range(1, 9)]
+    done = json.loads(own.ok("recover", *nodes, "--json"))
+    assert (
+        nacre.Snapshot(
+            taken_at=done["recovered_to"], size=taken.size, object_count=done["object_count"]
+        )
+        == taken
+    )
+    assert done["nodes_absent"] == ["node-1", "node-2", "node-3"]
+    assert done["segments_unknown"] == 4 and done["fragments_moved"] > 0
+    assert "never overwritten" in own.run("recover", *nodes).err
+
+    own.start("auditor-1", "gateway-1")
+    assert read(client) == contents
+    with nacre.Client(client.url, key.token) as holder:
+        assert holder.bucket("bkt").object_count == len(contents)
+    collection = client.collect()
+    assert (collection.held, collection.fragments_unknown > 0) == (None, True)
+    assert {path: path.read_bytes() for path in own.files()} == before
+
+    own.start("node-1", "node-2", "node-3")
+    wait_until(lambda: client.audit() and client.status().healthy, "it is healthy")
+    assert client.audit().verdict == "intact"
+    assert not any(node.fault_count for node in client.nodes())
+    assert client.collect(delete_unknown=True).fragments_unknown == 0
+    own.kill("node-4", "node-5")
+    assert read(client) == contents
+
+
+def test_a_local_cluster_is_recovered_twice_from_its_directory(start_cluster, tmp_path):
+    own = start_cluster("--nodes", "4", "--profile", "rs:2+2")
+    contents, recover = store(own.client), ("recover", "--data", own.directory)
+    own.stop()
+    (catalog := own.layout.catalog).rename(tmp_path / "catalog")
+    for side in ("wal", "shm"):
+        catalog.with_name(f"catalog.db-{side}").rename(tmp_path / f"catalog-{side}")
+    assert "No whole snapshot" in run_nacre(*recover).err and not catalog.exists()
+    for path in tmp_path.glob("catalog*"):
+        path.rename(own.directory / path.name.replace("catalog", "catalog.db"))
+
+    before = set(own.start().files())
+    own.client.snapshot()
+    assert "in use" in run_nacre(*recover).err
+    own.stop()
+    shutil.rmtree(own.layout.nodes / "node-1")
+    for path in set(own.files("node-2")) - before:
+        flip(path, 20)
+        flip(path, 100)
+    key_file.create(other := tmp_path / "other.key")
+    assert "No node answered to this master key" in run_nacre(*recover, "--master-key", other).err
+    for _ in range(2):
+        destroy_catalog(own.layout)
+        catalog.write_bytes(payload(9000))
+        done = run_nacre(*recover)
+        assert f"Recovered {len(contents)} objects in 1 bucket, up to 20" in done.out, done.err
+        assert read(own.start().client) == contents
+        own.client.delete("bkt", "secret-name-5")
+        own.client.collect()
+        own.stop()
+
+
+def test_snapshots_come_by_themselves_and_hold_space_only_until_the_next(start_cluster):
+    own = start_cluster(
+        "--nodes", "3", "--profile", "rs:2+1", manual=False, env={"NACRE_SNAPSHOT_PERIOD_S": "1"}
+    )
+    client = own.client
+    client.put(client.create_bucket("bkt").name, "k", payload(MIB))
+    files, stored_at = (
+        [it.path for it in own.fragments("bkt", "k")],
+        client.stat("bkt", "k").modified_at,
+    )
+    wait_until(lambda: (client.status().snapshot_at or stored_at) > stored_at, "one is taken")
+    own.env["NACRE_SNAPSHOT_PERIOD_S"] = "3600"
+    own.revive("auditor")
+    last = client.status().snapshot_at
+    client.revoke_key(client.create_key().access_key)
+    wait_until(lambda: client.status().snapshot_at > last, "a revocation is in one")
+    client.delete("bkt", "k")
+    assert client.collect().bytes_kept == 0
+    assert not any(path.exists() for path in files)
+    assert len(own.files()) == 4, "one snapshot: its rows and its index, twice each"
+    assert client.audit().verdict == "intact"
+
+
+@pytest.mark.parametrize("step", [2, 12, 18])
+def test_a_snapshot_that_is_cut_short_leaves_one_that_recovers(rig, step):
+    own = rig(2, "rs:1+1").start()
+    client, contents = own.client, store(own.client)
+    client.snapshot()
+    own.kill("auditor-1")
+    own.launcher = [*ROGUE, f"die:{step}"]
+    own.start("auditor-1")
+    with contextlib.suppress(nacre.UnavailableError):
+        client.snapshot()
+    own.kill("auditor-1")
+    own.launcher = NACRE
+    own.start("auditor-1")
+    for key in contents:
+        client.delete("bkt", key)
+    client.collect()
+    own.kill("auditor-1", "gateway-1")
+    destroy_catalog(own.layout)
+    own.ok("recover", *(f"--node={own.url(name)}" for name in own.nodes))
+    assert read(own.start("gateway-1").client) == contents

@@ -1,0 +1,1 @@
+"""A seeded campaign of faults on real processes, with a model that checks every reply."""
