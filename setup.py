@@ -4,7 +4,7 @@ from setuptools import Extension, setup
 kernel = Extension(
     "nacre_core.field._kernel",
     sources=["core/nacre_core/field/_kernel.c"],
-    depends=["core/nacre_core/field/gf256.h"],
+    depends=["core/nacre_core/field/gf256.h", "core/nacre_core/field/gf128.h"],
     extra_compile_args=["-O3"],
     py_limited_api=True,
     optional=True,

@@ -5,6 +5,8 @@ from benchmarks import audits, edits, kernel, operations, poisson, s3, store
 BENCHMARKS = {
     "encode": kernel.encode,
     "signature": kernel.signature,
+    "proof": kernel.proof,
+    "profiles": store.profiles,
     "space": store.space,
     "audit": store.audit,
     "memory": store.memory,

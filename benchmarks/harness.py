@@ -7,44 +7,48 @@ import random
 import statistics
 import tempfile
 import time
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Any, TypeVar
 
 from nacre import Client
-from nacre.local.up import Options, running
+from nacre.local.up import LocalCluster, Options, running
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 BUCKET = "bench"
 
+Name = TypeVar("Name")
 
-def seconds(work):
+
+def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
 
 
-def medians(works, rounds):
+def medians(works: Mapping[Name, Callable[[], object]], rounds: int) -> dict[Name, float]:
     """Seconds for each. They take turns, so that drift falls on all alike."""
     times = [[seconds(work) for work in works.values()] for _ in range(rounds)]
     return dict(zip(works, map(statistics.median, zip(*times, strict=True)), strict=True))
 
 
-def show(what, value):
+def show(what: str, value: object) -> None:
     print(f"  {what:<52}{value}", flush=True)
 
 
-def judge(what, ratio, *, at_least=None, at_most=None):
+def judge(what: str, ratio: float, *, at_least: float = 0, at_most: float | None = None) -> None:
     met = ratio >= at_least if at_most is None else ratio <= at_most
     target = f"at least {at_least}" if at_most is None else f"at most {at_most}"
     show(what, f"{ratio:.4g}  (target {target}: {'met' if met else 'MISSED'})")
 
 
-def chunks(size):
+def chunks(size: int) -> Iterator[bytes]:
     """`size` bytes, at no cost to the client. Nacre neither compresses nor deduplicates."""
     block = random.randbytes(MIB)
     return (block[: size - at] for at in range(0, size, MIB))
 
 
-def request(local, method, key, body=None):
+def request(local: LocalCluster, method: str, key: object, body: bytes | None = None) -> None:
     """One call by a client that does no work of its own, so that the store is what is timed."""
     link = http.client.HTTPConnection(local.url.removeprefix("http://"))
     headers = {"Authorization": f"Bearer {local.token}"}
@@ -57,7 +61,7 @@ def request(local, method, key, body=None):
 
 
 @contextlib.contextmanager
-def cluster(**options):
+def cluster(**options: Any) -> Iterator[tuple[LocalCluster, Client]]:
     with (
         tempfile.TemporaryDirectory(prefix="nacre-bench-") as directory,
         running(
@@ -69,11 +73,11 @@ def cluster(**options):
         yield local, client
 
 
-def cpu_seconds(pid):
+def cpu_seconds(pid: int) -> float:
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def peak_bytes(pid):
+def peak_bytes(pid: int) -> int:
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) * KIB

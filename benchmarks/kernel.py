@@ -6,7 +6,7 @@ import random
 from pyeclib.ec_iface import ECDriver
 
 from benchmarks.harness import KIB, MIB, judge, medians, show
-from nacre_core.coding.reed_solomon import ReedSolomon, generator
+from nacre_core.coding.matrix_codes import reed_solomon
 from nacre_core.field import kernel, numpy_kernel
 from nacre_core.field.signature import Signer
 
@@ -30,7 +30,7 @@ def encode():
     groups, parity = _groups(), [bytearray(BLOCK) for _ in range(2)]
     segment = b"".join(block for group in groups for block in group)
     pieces = [segment[at : at + MIB] for at in range(0, len(segment), MIB)]
-    code, matrix = ReedSolomon(4, 2), b"".join(generator(4, 2)[4:])
+    code, matrix = reed_solomon(4, 2), b"".join(reed_solomon(4, 2).generator[4:])
     peer = ECDriver(k=4, m=2, ec_type="isa_l_rs_cauchy")
     ours, in_pieces, whole, numpy = _rates(
         {
@@ -55,3 +55,17 @@ def signature():
         }
     )
     judge("against SHA-256", ours / sha256, at_least=2)
+
+
+def proof():
+    """a possession proof over a 16 MiB segment, four blocks at a time as a node reads them"""
+    groups, factors, total = _groups(), random.randbytes(64), bytearray(BLOCK)
+    ours, sha256 = _rates(
+        {
+            kernel.active().name: lambda: [
+                kernel.active().accumulate(factors, group, total) for group in groups
+            ],
+            "SHA-256": lambda: [hashlib.sha256(b).digest() for group in groups for b in group],
+        }
+    )
+    judge("against SHA-256", ours / sha256, at_least=1)

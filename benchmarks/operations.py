@@ -8,13 +8,13 @@ import sys
 import time
 
 from sqlalchemy import text
-from tests.support import postgresql
 
 from benchmarks.harness import BUCKET, KIB, MIB, chunks, cluster, judge, medians, seconds, show
 from benchmarks.seeding import seed
 from nacre_core.catalog.database import Catalog
 from nacre_core.runtime.serving import listen, url_of
 from nacre_node import identity
+from tests.support import postgresql
 
 
 def join():

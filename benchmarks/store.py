@@ -6,9 +6,11 @@ import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from benchmarks import harness
-from benchmarks.harness import BUCKET, GIB, MIB, chunks, cluster, judge, seconds, show
+from benchmarks.harness import BUCKET, GIB, MIB, chunks, cluster, judge, medians, seconds, show
+from nacre_core.coding.profile import Profile
 
 
 def space():
@@ -24,16 +26,45 @@ def space():
     judge("worst", max(ratios), at_most=1.52)
 
 
+def _cpu(local):
+    spent = Counter()
+    for name, child in local.children.items():
+        spent[name.partition("-")[0]] += harness.cpu_seconds(child.process.pid)
+    return spent
+
+
 def audit():
-    """a clean full audit of a 256 MiB object"""
-    with cluster() as (_, client):
-        client.put(BUCKET, "object", chunks(256 * MIB))
-        report = client.audit()
-    assert report.verdict == "intact"
-    show("covered, moved", f"{report.bytes_covered:,} B, {report.bytes_transferred:,} B")
-    judge(
-        "covered for each byte moved", report.bytes_covered / report.bytes_transferred, at_least=100
-    )
+    """a clean full audit, by the size stored"""
+    with cluster() as (local, client):
+        for number in range(64):
+            client.put(BUCKET, str(number), chunks(64 * MIB))
+            if number + 1 not in (1, 4, 32, 64):
+                continue
+            before = _cpu(local)
+            *_, report = (client.audit() for _ in range(3))
+            assert report.verdict == "intact"
+            ratio, spent = report.bytes_covered / report.bytes_transferred, _cpu(local) - before
+            stored = f"{report.bytes_covered / GIB:.2f} GiB stored"
+            judge(f"{stored}: covered for each byte moved", ratio, at_least=1000 * (number > 30))
+    judge("the auditor's CPU, of the nodes'", spent["auditor"] / spent["node"], at_most=0.1)
+
+
+def profiles():
+    """64 MiB objects by four clients: time against rs:4+2, for each byte stored or downloaded"""
+    body, names = b"".join(chunks(64 * MIB)), ("rs:4+2", "copies:3", "xor:4", "array:4+2", "pqrs:4")
+    with cluster() as (local, client), ThreadPoolExecutor(4) as pool:
+
+        def transfer(method, name):
+            client.change_bucket(BUCKET, profile=name)
+            call = partial(harness.request, local, method, body=body if method == "PUT" else None)
+            list(pool.map(call, (f"{name}-{number}" for number in range(4))))
+
+        for method in ("PUT", "GET"):
+            taken = medians({name: partial(transfer, method, name) for name in names}, 7)
+            for name, profile in zip(names, map(Profile.parse, names), strict=True):
+                taken[name] *= profile.k / profile.n if method == "PUT" else 1
+            for name in names[1:]:
+                judge(f"{method} {name}", taken[name] / taken["rs:4+2"], at_most=1.3)
 
 
 def _command_peak(local, *arguments, feed=()):
@@ -82,17 +113,11 @@ def transfer():
     def call(method, number):
         harness.request(local, method, number, body if method == "PUT" else None)
 
-    def cpu():
-        spent = Counter()
-        for name, child in local.children.items():
-            spent[name.partition("-")[0]] += harness.cpu_seconds(child.process.pid)
-        return spent
-
     with cluster() as (local, _), ThreadPoolExecutor(4) as pool:
         for method in ("PUT", "GET"):
-            before = cpu()
+            before = _cpu(local)
             took = seconds(lambda: list(pool.map(call, [method] * count, range(count))))  # noqa: B023
-            spent, gigabytes = cpu() - before, count * len(body) / 1e9
+            spent, gigabytes = _cpu(local) - before, count * len(body) / 1e9
             costs = ", ".join(
                 f"{name} {spent[name] / gigabytes:.2f}" for name in ("gateway", "node")
             )

@@ -1,14 +1,16 @@
 """Answers reads and challenges from the bytes that are on disk now, and admits what is wrong."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from nacre_core.buffers import KIB
 from nacre_core.field.signature import Signer, stored_signer
-from nacre_core.format.record import Trailer, block_of, find_damage, identity
+from nacre_core.format import proof
+from nacre_core.format.record import Trailer, block_of, find_damage, identity_at
 from nacre_core.format.segment import (
     HEADER_BYTES,
     TRAILER_BYTES,
     FormatError,
+    KeyIds,
     Segment,
     crc_holds,
     parse_header,
@@ -22,7 +24,7 @@ from nacre_core.wire.node import (
     Headers,
     Maps,
     Selection,
-    groups_in,
+    stripes_in,
 )
 from nacre_node.disk import Disk
 from nacre_node.fragment_file import FragmentFile
@@ -38,25 +40,29 @@ Selected = tuple[FragmentName, Segment, list[int]]
 def selected(asked: Selection) -> Selected:
     name = FragmentName.parse(asked.name)
     segment = segment_of(name, asked.header)
-    return name, segment, groups_in(asked.ranges, segment.geometry.groups)
+    return name, segment, stripes_in(asked.ranges, segment.geometry.stripes)
 
 
 def read(disk: Disk, asked: Sequence[Selected]) -> list[bytes]:
     exists, pieces = bytearray(), []
-    for name, segment, groups in asked:
+    for name, segment, stripes in asked:
         with disk.open(name) as file:
             exists.append(file is not None)
             if file is not None:
-                runs = segment.runs(name.number, groups)
+                runs = segment.runs(name.number, stripes)
                 pieces += [file.records(segment, name.number, run) for run in runs]
     pieces.insert(0, bytes(exists))
     # Copying a little costs less than sending it piece by piece.
     return [b"".join(pieces)] if sum(map(len, pieces)) <= _STEP_BYTES else pieces
 
 
-def answer(disk: Disk, challenge: Challenge) -> Answers:
-    signer = Signer(challenge.alpha)
-    return Answers(fragments=[_answer_one(disk, signer, asked) for asked in challenge.fragments])
+def answer(disk: Disk, challenge: Challenge) -> bytes:
+    signer, asked = Signer(challenge.alpha), [selected(each) for each in challenge.fragments]
+    lengths = proof.lengths(segment for _, segment, _ in asked) if challenge.seed else {}
+    proofs = {key_ids: bytearray(length) for key_ids, length in lengths.items()}
+    answers = [_answer_one(disk, signer, challenge.seed, proofs, each) for each in asked]
+    text = Answers(fragments=answers).model_dump_json(exclude_defaults=True)
+    return b"".join([text.encode(), b"\n", *proofs.values()])
 
 
 def maps(disk: Disk, asked: Sequence[Selected]) -> Maps:
@@ -74,56 +80,68 @@ def headers(disk: Disk, names: Sequence[FragmentName]) -> Headers:
 
 
 def is_sound(file: FragmentFile, segment: Segment, number: int) -> bool:
-    """The scrub's check. It goes by groups, and so finds a block that lies in another's slot."""
-    steps = _steps(file, segment, number, range(segment.geometry.groups))
+    """The scrub's check. It goes by stripes, and so finds a block that lies in another's slot."""
+    steps = _steps(file, segment, number, range(segment.geometry.stripes))
     return not _file_damage(file, segment, segment.header(number)) and not any(
         find_damage(segment, number, run, records) for run, records in steps
     )
 
 
 def _steps(
-    file: FragmentFile, segment: Segment, number: int, groups: Iterable[int]
+    file: FragmentFile, segment: Segment, number: int, stripes: Iterable[int]
 ) -> Iterator[tuple[list[int], list[memoryview]]]:
     size = segment.record_bytes
-    for run in segment.runs(number, groups, _STEP_BYTES // size):
+    for run in segment.runs(number, stripes, _STEP_BYTES // size):
         content = memoryview(file.records(segment, number, run))
         yield run, [content[at : at + size] for at in range(0, len(content), size)]
 
 
-def _answer_one(disk: Disk, signer: Signer, asked: Selection) -> FragmentAnswer:
-    name, segment, groups = selected(asked)
+def _answer_one(
+    disk: Disk, signer: Signer, seed: bytes, proofs: Mapping[KeyIds, bytearray], asked: Selected
+) -> FragmentAnswer:
+    """Reads each byte once, for its signature, its own check and the proof."""
+    name, segment, stripes = asked
     signatures: dict[int, bytes] = {}
     damage: dict[int, DamageKind] = {}
     with disk.open(name) as file:
         if file is None:
             return FragmentAnswer(file_damage="missing")
-        for run, records in _steps(file, segment, name.number, groups):
+        factors = proof.coefficients(seed, segment, name.number)
+        for run, records in _steps(file, segment, name.number, stripes):
             signatures.update(zip(run, signer.sign(list(map(block_of, records))), strict=True))
-            for group, kind in find_damage(segment, name.number, run, records).items():
-                offset = segment.record_offset(group, name.number)
-                damage[group] = _cause(file, offset, segment.record_bytes, kind)
+            for stripe, kind in find_damage(segment, name.number, run, records).items():
+                offset = segment.record_offset(stripe, name.number)
+                damage[stripe] = _cause(file, offset, segment.record_bytes, kind)
+            if seed:
+                sound = {
+                    it: record for it, record in zip(run, records, strict=True) if it not in damage
+                }
+                proof.add(proofs[segment.key_ids], [factors[it] for it in sound], [*sound.values()])
         return FragmentAnswer(
-            signatures=b"".join(signatures[group] for group in groups),
-            file_damage=_file_damage(file, segment, asked.header),
+            signatures=b"".join(signatures[stripe] for stripe in stripes),
+            file_damage=_file_damage(file, segment, segment.header(name.number)),
             block_damage=damage,
         )
 
 
-def _recorded(disk: Disk, name: FragmentName, segment: Segment, groups: list[int]) -> bytes:
+def _recorded(disk: Disk, name: FragmentName, segment: Segment, stripes: list[int]) -> bytes:
     signatures = []
     with disk.open(name) as file:
         if file is None or _file_damage(file, segment, segment.header(name.number)):
             return b""
-        for group in groups:
-            offset = segment.record_offset(group, name.number) + segment.coded_bytes
+        for stripe in stripes:
+            offset = segment.record_offset(stripe, name.number) + segment.coded_bytes
             stored = file.read(offset, TRAILER_BYTES)
             trailer = Trailer.of(stored)
-            if not crc_holds(stored) or trailer.identity != identity(
-                segment.id, group, name.number
+            if not crc_holds(stored) or trailer.identity != identity_at(
+                segment, stripe, name.number
             ):
                 return b""
             signatures.append(trailer.signature)
-    return stored_signer().joined(signatures, segment.coded_bytes)
+    turn = min(segment.geometry.rotations * segment.geometry.depth, len(signatures))
+    return b"".join(
+        stored_signer().joined(signatures[at::turn], segment.coded_bytes) for at in range(turn)
+    )
 
 
 def _cause(file: FragmentFile, offset: int, length: int, otherwise: DamageKind) -> DamageKind:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from nacre_core.buffers import KIB
-from nacre_core.format.record import Trailer, identity
+from nacre_core.format.record import Trailer, identity_at
 from nacre_core.format.segment import Segment
 
 _SECTOR_BYTES = 4 * KIB
@@ -25,18 +25,18 @@ class FragmentFile:
         self.bad_sectors: list[int] = []
 
     def records(self, segment: Segment, number: int, run: Sequence[int]) -> bytes:
-        """The records of groups that are adjacent in the file."""
+        """The records of stripes that are adjacent in the file."""
         start = segment.record_offset(run[0], number)
         if self.size == segment.fragment_bytes:
             return self.read(start, len(run) * segment.record_bytes)
-        return b"".join(self._displaced_record(segment, number, group) for group in run)
+        return b"".join(self._displaced_record(segment, number, stripe) for stripe in run)
 
-    def _displaced_record(self, segment: Segment, number: int, group: int) -> bytes:
+    def _displaced_record(self, segment: Segment, number: int, stripe: int) -> bytes:
         """If bytes were cut out or put in, the records after them keep their place from the end."""
-        offset = segment.record_offset(group, number)
+        offset = segment.record_offset(stripe, number)
         record = self.read(offset, segment.record_bytes)
         shifted = offset + self.size - segment.fragment_bytes
-        expected = identity(segment.id, group, number)
+        expected = identity_at(segment, stripe, number)
         if Trailer.of(record).identity != expected and shifted >= 0:
             candidate = self.read(shifted, segment.record_bytes)
             if Trailer.of(candidate).identity == expected:

@@ -29,8 +29,8 @@ def store(disk: Disk, name: FragmentName, content: Rope) -> None:
     footer = content.view(segment.fragment_bytes - HEADER_BYTES, HEADER_BYTES)
     if len(content) != segment.fragment_bytes or footer != header:
         raise InvalidRequestError(f"Fragment {name} does not end as its header says.")
-    for run in segment.runs(name.number, range(segment.geometry.groups), _RECORDS_PER_STEP):
-        offsets = [segment.record_offset(group, name.number) for group in run]
+    for run in segment.runs(name.number, range(segment.geometry.stripes), _RECORDS_PER_STEP):
+        offsets = [segment.record_offset(stripe, name.number) for stripe in run]
         records = [content.view(offset, segment.record_bytes) for offset in offsets]
         _require_whole(name, segment, run, records)
     if segment.purpose == Purpose.OBJECT_DATA:
@@ -47,12 +47,12 @@ def mend(disk: Disk, name: FragmentName, content: Rope, *, holes: bool = False) 
     segment = segment_of(name, content.view(0, HEADER_BYTES))
     size = segment.record_bytes
     records = [content.view(offset, size) for offset in range(HEADER_BYTES, len(content), size)]
-    groups = [Trailer.of(record).group for record in records]
-    if (len(content) - HEADER_BYTES) % size or max(groups, default=0) >= segment.geometry.groups:
+    stripes = [segment.geometry.place(*Trailer.of(record).position)[0] for record in records]
+    if (len(content) - HEADER_BYTES) % size or max(stripes, default=0) >= segment.geometry.stripes:
         raise InvalidRequestError(f"The records for {name} do not fit its header.")
-    _require_whole(name, segment, groups, records)
+    _require_whole(name, segment, stripes, records)
     with disk.open(name) as old:
-        fresh = dict(zip(groups, records, strict=True))
+        fresh = dict(zip(stripes, records, strict=True))
         if old is None:
             disk.require_room(segment.fragment_bytes)
         if holes:
@@ -60,7 +60,7 @@ def mend(disk: Disk, name: FragmentName, content: Rope, *, holes: bool = False) 
                 raise ConflictError(
                     f"Fragment {name} exists, so one with holes must not replace it."
                 )
-            fresh = dict.fromkeys(range(segment.geometry.groups), memoryview(bytes(size))) | fresh
+            fresh = dict.fromkeys(range(segment.geometry.stripes), memoryview(bytes(size))) | fresh
         disk.store(name, _merged(name, segment, fresh, old or FragmentFile(None)))
 
 
@@ -68,19 +68,19 @@ def _merged(
     name: FragmentName, segment: Segment, fresh: dict[int, memoryview], old: FragmentFile
 ) -> Iterator[Buffer]:
     yield segment.header(name.number)
-    for [group] in segment.runs(name.number, range(segment.geometry.groups), longest=1):
-        record = fresh.get(group)
+    for [stripe] in segment.runs(name.number, range(segment.geometry.stripes), longest=1):
+        record = fresh.get(stripe)
         if record is None:
-            record = memoryview(old.records(segment, name.number, [group]))
+            record = memoryview(old.records(segment, name.number, [stripe]))
             # Copying a passing read error would make it permanent.
-            if find_damage(segment, name.number, [group], [record]):
-                raise ConflictError(f"Group {group} of {name} is damaged too. Audit it again.")
+            if find_damage(segment, name.number, [stripe], [record]):
+                raise ConflictError(f"Stripe {stripe} of {name} is damaged too. Audit it again.")
         yield record
     yield segment.header(name.number)
 
 
 def _require_whole(
-    name: FragmentName, segment: Segment, groups: list[int], records: list[memoryview]
+    name: FragmentName, segment: Segment, stripes: list[int], records: list[memoryview]
 ) -> None:
-    if damage := find_damage(segment, name.number, groups, records):
-        raise InvalidRequestError(f"Group {min(damage)} of {name} arrived damaged. Send it again.")
+    if damage := find_damage(segment, name.number, stripes, records):
+        raise InvalidRequestError(f"Stripe {min(damage)} of {name} arrived damaged. Send it again.")

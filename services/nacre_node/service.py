@@ -140,7 +140,7 @@ class _Node:
     async def read(self, request: Request) -> Response:
         asked = await requests.read_json(request, wire.Reads, _DOCUMENT_BYTES_MAX)
         selected = [answering.selected(each) for each in asked.fragments]
-        total = sum(len(groups) * segment.record_bytes for _, segment, groups in selected)
+        total = sum(len(stripes) * segment.record_bytes for _, segment, stripes in selected)
         requests.require_within(total, _FRAGMENT_BYTES_MAX)
 
         def work() -> list[bytes]:
@@ -153,12 +153,11 @@ class _Node:
     async def challenge(self, request: Request) -> Response:
         challenge = await requests.read_json(request, wire.Challenge, _DOCUMENT_BYTES_MAX)
 
-        def work() -> wire.Answers:
+        def work() -> bytes:
             self._grants.require_tickets(request.scope, challenge.fragments)
             return answering.answer(self._disk, challenge)
 
-        answers = await self._run(request, work)
-        return Response(answers.model_dump_json(exclude_defaults=True))
+        return Response(await self._run(request, work))
 
     async def maps(self, request: Request) -> Response:
         asked = await requests.read_json(request, wire.Reads, _DOCUMENT_BYTES_MAX)

@@ -17,7 +17,8 @@ def test_a_clean_audit_covers_every_byte_and_moves_few(cluster, client, bucket):
     assert (report.verdict, report.findings) == ("intact", [])
     assert report.bytes_covered == sum(path.stat().st_size for path in cluster.files())
     assert 100 * report.bytes_transferred < report.bytes_covered
-    assert report.tags_checked >= len(client.stat(bucket, "k").nodes)
+    assert 0.998 * report.bytes_covered < report.bytes_proved < report.bytes_covered
+    assert report.tags_checked == 0
     assert client.report(report.id) == report
 
 

@@ -4,7 +4,6 @@ import httpx
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from nacre_core.crypto.sealing import gmac
 from nacre_core.format.record import Trailer, block_of
 from nacre_core.format.segment import TRAILER_BYTES
 from nacre_core.wire.node import Challenge, Reads, Selection
@@ -135,7 +134,7 @@ def test_a_tag_made_with_the_grant_key_does_not_fool_our_auditor(cluster, client
         start = item.segment.record_offset(0, item.number)
         record = memoryview(item.path.read_bytes())[start : start + item.segment.record_bytes]
         trailer = Trailer.of(record)
-        tag = gmac(AESGCM(bytes.fromhex(key)), trailer.identity, block_of(record))
+        tag = AESGCM(bytes.fromhex(key)).encrypt(trailer.identity, b"", block_of(record))
         overwrite(
             item.path, start + len(record) - TRAILER_BYTES, trailer._replace(grant_tag=tag).pack()
         )

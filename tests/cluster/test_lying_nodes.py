@@ -4,7 +4,7 @@ import pytest
 
 import nacre
 from nacre_core.format.record import Trailer
-from support.data import KIB, MIB, findings, flip_block, overwrite, payload
+from support.data import MIB, findings, flip_block, overwrite, payload
 
 
 @pytest.mark.parametrize("number", [0, 5], ids=["data", "parity"])
@@ -22,13 +22,13 @@ def test_a_forged_block_is_pinned_on_its_node(cluster, client, bucket, number):
     assert cluster.snapshot() == before
 
 
-def test_collusion_never_reaches_a_reader_and_a_sampled_tag_exposes_it(cluster, client, bucket):
-    client.put(bucket, "k", payload(100 * KIB))  # one group, so the sample must hit it
+def test_collusion_never_reaches_a_reader_and_every_full_audit_exposes_it(cluster, client, bucket):
+    client.put(bucket, "k", payload(16 * MIB))
     assert cluster.run("chaos", "forge", f"{bucket}/k", "--data", cluster.directory).returncode == 0
     forged = cluster.snapshot()
+    report = client.audit()
     with pytest.raises(nacre.DataLostError):
         client.get(bucket, "k")
-    report = client.audit()
     guilty = [
         fragment.node for fragment in cluster.fragments(bucket, "k") if fragment.number in (0, 4, 5)
     ]
@@ -46,7 +46,7 @@ def test_a_node_that_denies_its_rot_is_found_all_the_same(cluster, client, bucke
     assert cluster.snapshot() == before
 
 
-@pytest.mark.parametrize("lie", ["zeros", "from-map", "replay", "wrong-answers"])
+@pytest.mark.parametrize("lie", ["zeros", "from-map", "replay", "wrong-answers", "false-proof"])
 def test_a_node_with_good_blocks_and_false_answers_never_passes(cluster, client, bucket, lie):
     client.put(bucket, "k", payload(MIB))
     liar = cluster.fragments(bucket, "k")[1].node
@@ -55,6 +55,33 @@ def test_a_node_with_good_blocks_and_false_answers_never_passes(cluster, client,
     report = client.audit()
     assert (report.verdict, findings(report)) == ("damaged", [(liar, "corrupt")])
     assert "contradicts" in report.findings[0].detail
+
+
+def test_with_m_nodes_dead_one_forged_byte_is_found_and_blamed_by_moving_little(
+    cluster, client, bucket
+):
+    client.put(bucket, "k", payload(192 * MIB))
+    first, second, forger, *_ = (fragment.node for fragment in cluster.fragments(bucket, "k"))
+    cluster.chaos("forge", f"{bucket}/k", "--node", forger)
+    cluster.kill(first, second)
+    report = client.audit(repair=False)
+    assert [(it.node, it.kind) for it in report.findings if it.blamed] == [(forger, "corrupt")]
+    assert 100 * report.bytes_transferred < report.bytes_covered
+
+
+@pytest.mark.parametrize(
+    ("trick", "kind"),
+    [("replayed", "corrupt"), ("tags-only", "corrupt"), ("short", "stalled"), ("long", "stalled")],
+)
+def test_a_node_with_true_signatures_and_no_true_proof_never_passes(
+    cluster, client, bucket, trick, kind
+):
+    client.put(bucket, "k", payload(MIB))
+    liar = cluster.fragments(bucket, "k")[1].node
+    cluster.revive(liar, rogue=f"proof:{trick}")
+    client.audit()
+    report = client.audit()
+    assert (report.verdict, findings(report)) == ("damaged", [(liar, kind)])
 
 
 def test_all_nodes_answering_zeros_never_pass(cluster, client, bucket):

@@ -32,7 +32,7 @@ def test_a_third_dead_node_stops_reads_with_a_reason_and_destroys_nothing(cluste
     assert not report.findings[0].blamed
     cluster.kill(nodes[2])
     assert client.get(bucket, "k") == data
-    assert client.audit().verdict == "inconclusive"
+    assert client.audit().verdict == "damaged"
     assert client.stat(bucket, "k").health == "damaged"
 
     cluster.kill(nodes[5])
@@ -168,7 +168,7 @@ def test_a_disk_that_is_unmounted_is_away_and_not_lost(cluster, client, bucket):
             "inconclusive",
             {False},
         )
-        with pytest.raises(nacre.UnavailableError, match="mounted"):
+        with pytest.raises(nacre.UnavailableError, match="directory is gone"):
             client.get(bucket, "k")
         assert sum(node.online for node in client.status().nodes) == 4
     finally:

@@ -189,3 +189,29 @@ def test_bad_requests_about_nodes_change_nothing(http, client):
     assert [
         (it["name"], it["url"], it["state"]) for it in http.get("/v1/nodes").json()["nodes"]
     ] == before
+
+
+def test_no_zone_is_promised_until_what_an_outage_crowded_is_spread_again(rig):
+    own = rig(4).start()
+    for name in ("node-1", "node-2"):
+        own.client.change_node(name, zone="east")
+    own.kill("node-4")
+    contents = store(own.client, 5)
+    assert own.client.status().zones_tolerated == 0
+    own.start("node-4")
+    wait_until(lambda: own.client.status().zones_tolerated, "it is spread")
+    own.kill("node-1", "node-2")
+    assert read(own.client) == contents
+
+
+def test_a_local_node_keeps_its_new_zone_and_is_refilled_when_replaced(start_cluster):
+    own = start_cluster("--nodes", "3", "--profile", "rs:2+1")
+    store(own.client, 2)
+    own.client.change_node("node-3", zone="rack")
+    own.stop()
+    shutil.rmtree(own.layout.nodes / "node-1")
+    status = own.start("--replace", "node-1").client.status()
+    assert [(it.online, it.zone) for it in status.nodes][1:] == [(True, "local"), (True, "rack")]
+    assert (status.healthy, status.segments_awaiting_repair) == (False, 2)
+    assert own.client.audit().verdict == "repaired"
+    assert own.client.status().healthy

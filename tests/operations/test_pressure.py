@@ -117,6 +117,19 @@ def test_slow_and_idle_clients_hold_nobody_up(rig):
             assert client.get("bkt", str(at)) == data[: 4 * MIB]
 
 
+def test_stalled_readers_stay_within_the_budget_and_outlive_their_object(rig):
+    own = rig(2, "rs:1+1", memory_mib=96).start()
+    own.client.put(own.client.create_bucket("bkt").name, "k", data := payload(7 * MIB))
+    at_rest = peak_mib(own)
+    with contextlib.ExitStack() as stack:
+        links = (stack.enter_context(contextlib.closing(begin(own, "GET", "k"))) for _ in range(30))
+        replies = [link.getresponse() for link in links]
+        assert peak_mib(own) - at_rest < 96
+        own.client.delete("bkt", "k")
+        own.client.collect()
+        assert all(reply.read() == data for reply in replies)
+
+
 def test_a_stop_lets_running_requests_finish(rig):
     own = rig(2, "rs:1+1").start()
     own.client.put(own.client.create_bucket("bkt").name, "large", data := payload(30 * MIB))

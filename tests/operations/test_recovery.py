@@ -1,6 +1,8 @@
 import contextlib
 import json
 import shutil
+import sqlite3
+import subprocess
 
 import pytest
 
@@ -111,9 +113,9 @@ def test_a_local_cluster_is_recovered_twice_from_its_directory(start_cluster, tm
         flip(path, 100)
     key_file.create(other := tmp_path / "other.key")
     assert "No node answered to this master key" in run_nacre(*recover, "--master-key", other).err
-    for _ in range(2):
+    for remains in (payload(9000), catalog.read_bytes()[:9000]):
         destroy_catalog(own.layout)
-        catalog.write_bytes(payload(9000))
+        catalog.write_bytes(remains)
         done = run_nacre(*recover)
         assert f"Recovered {len(contents)} objects in 1 bucket, up to 20" in done.out, done.err
         assert read(own.start().client) == contents
@@ -165,3 +167,49 @@ def test_a_snapshot_that_is_cut_short_leaves_one_that_recovers(rig, step):
     destroy_catalog(own.layout)
     own.ok("recover", *(f"--node={own.url(name)}" for name in own.nodes))
     assert read(own.start("gateway-1").client) == contents
+
+
+def drain(own, name):
+    own.ok("nodes", "drain", name, "--wait")
+    own.client.change_node(name, draining=False)
+    own.client.collect()
+
+
+def recover(own, *names):
+    own.kill("auditor-1", "gateway-1")
+    destroy_catalog(own.layout)
+    done = own.ok("recover", *(f"--node={own.url(name)}" for name in names))
+    own.start("auditor-1", "gateway-1")
+    return done
+
+
+def test_a_purge_under_an_old_catalog_keeps_what_has_only_moved(rig, tmp_path):
+    own = rig(3, "rs:1+1").start()
+    contents = store(own.client)
+    own.client.snapshot()
+    with contextlib.closing(sqlite3.connect(own.layout.catalog)) as db:
+        db.execute("VACUUM INTO ?", [str(tmp_path / "backup")])
+    for name in ("node-1", "node-2"):
+        drain(own, name)
+    own.kill("auditor-1", "gateway-1")
+    destroy_catalog(own.layout)
+    (tmp_path / "backup").rename(own.layout.catalog)
+    own.start("auditor-1", "gateway-1")
+    assert own.client.collect(accept_catalog=True, delete_unknown=True).fragments_unknown > 0
+    for name in ("node-3", "node-1"):  # each recovery must go on from the last one's generations
+        recover(own, *own.nodes)
+        assert read(own.client) == contents
+        drain(own, name)
+
+
+def test_a_retired_node_that_still_runs_is_not_taken_back(rig):
+    own = rig(2, "rs:1+1").start()
+    contents, disk = store(own.client), own.layout.nodes / "node-3"
+    own.ok("nodes", "replace", "node-2", disk, "--url", own.url("node-3"))
+    command = [*NACRE, "node", "--data", disk, "--port", str(own.ports["node-3"])]
+    own.processes["node-3"] = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+    wait_until(lambda: len(own.client.nodes()) == 2, "the old one is forgotten")
+    own.client.snapshot()
+    assert "left out" in recover(own, "node-1", "node-2", "node-3")
+    assert [node.url for node in own.client.nodes()] == [own.url("node-1"), own.url("node-3")]
+    assert read(own.client) == contents

@@ -28,7 +28,8 @@ def overwrite(path, offset, content):
 
 
 def flip_block(fragment, group=0):
-    flip(fragment.path, fragment.segment.record_offset(group, fragment.number) + 3)
+    stripe = group * fragment.segment.geometry.depth
+    flip(fragment.path, fragment.segment.record_offset(stripe, fragment.number) + 3)
 
 
 def findings(report):

@@ -1,7 +1,9 @@
 """A reader written from docs/format.md alone. It imports nothing of Nacre's."""
 
+import functools
 import hashlib
 import hmac
+import operator
 import struct
 import zlib
 from types import SimpleNamespace
@@ -39,19 +41,33 @@ def signature(block):
 def header(file):
     values = struct.unpack(">8sH6BH16sQII8s8s8sI", file[:78])
     fields = SimpleNamespace(**dict(zip(FIELDS.split(), values, strict=True)))
-    assert (fields.magic, fields.version, fields.code) == (b"NACREFRG", 1, 1)
+    assert (fields.magic, fields.version) == (b"NACREFRG", 1)
     assert fields.crc == zlib.crc32(file[:74])
     assert file[-78:] == file[:78]
-    assert len(file) == 156 + fields.d * (fields.b + 82)
+    fields.t = 2 if fields.code == 2 else 1
+    fields.n = (fields.k + fields.m) // fields.t
+    fields.h = ((fields.k - 1) * (fields.m - 1) + 15) // 16 * 16 if fields.code == 3 else 0
+    assert len(file) == 156 + fields.t * fields.d * (fields.b + fields.h + 82)
     return fields
 
 
-def block(secret, file, group):
-    h = header(file)
-    slot = (group + h.stagger * (h.index * h.d // (h.k + h.m))) % h.d
-    record = file[78 + slot * (h.b + 82) :][: h.b + 82]
+def place(h, group, index):
+    """The stripe, and the fragment."""
+    if h.code != 2:
+        return group, index
+    disks = h.k // 2
+    if index < h.k:
+        return 2 * group + index // disks, (index % disks - group) % h.n
+    return 2 * group + (index - h.k) // 2, (disks + (index - h.k) % 2 - group) % h.n
+
+
+def block(secret, files, group, index):
+    stripe, number = place(header(files[0]), group, index)
+    h = header(file := files[number])
+    slot = (stripe + h.stagger * h.t * (h.index * h.d // h.n)) % (h.t * h.d)
+    record = file[78 + slot * (h.b + h.h + 82) :][: h.b + h.h + 82]
     coded, trailer = record[:-66], record[-66:]
-    identity = h.id + struct.pack(">IH", group, h.index)
+    identity = h.id + struct.pack(">IH", group, index)
     tags = [
         AESGCM(derive(secret, name, key_id)).encrypt(identity, b"", coded)
         for name, key_id in [(b"audit", h.audit), (b"grant", h.grant)]
@@ -61,6 +77,16 @@ def block(secret, file, group):
     return coded
 
 
+def term(h, row, c, coded):
+    """What data block `c` adds to parity block `row`."""
+    if h.code == 3:
+        return (bytes(row * c) + coded)[: len(coded)]
+    factor = over(times(4 + c, row ^ 4), times(row ^ (4 + c), 4))
+    if h.code == 2:
+        factor = functools.reduce(times, [2] * (row * c), 1)
+    return bytes(times(factor, byte) for byte in coded)
+
+
 def read_segment(secret, files):
     """The plaintext, after checking every stored byte of all the files."""
     files = sorted(map(bytes, files), key=lambda file: header(file).index)
@@ -68,14 +94,12 @@ def read_segment(secret, files):
     assert h.master == derive(secret, b"key id")[:8]
     cipher, plaintext = AESGCM(derive(secret, b"data", h.id)), {}
     for group in range(h.d):
-        blocks = [block(secret, file, group) for file in files]
+        blocks = [block(secret, files, group, index) for index in range(h.k + h.m)]
         for row in range(h.m):
-            parity = bytes(h.b + 16)
-            for c in range(h.k):
-                factor = over(times(4 + c, row ^ 4), times(row ^ (4 + c), 4))
-                parity = bytes(p ^ times(factor, x) for p, x in zip(parity, blocks[c], strict=True))
-            assert blocks[h.k + row] == parity
+            columns = zip(*(term(h, row, c, blocks[c]) for c in range(h.k)), strict=True)
+            assert blocks[h.k + row] == bytes(functools.reduce(operator.xor, it) for it in columns)
         for index in range(h.k):
             number = index * h.d + group if h.grouping == 0 else group * h.k + index
-            plaintext[number] = cipher.decrypt(number.to_bytes(12), blocks[index], h.id)
+            assert blocks[index][h.b + 16 :] == bytes(h.h)
+            plaintext[number] = cipher.decrypt(number.to_bytes(12), blocks[index][: h.b + 16], h.id)
     return b"".join(plaintext[number] for number in sorted(plaintext))[: h.size]

@@ -116,16 +116,37 @@ def undeletable(name):
 
 def wrong_parity():
     """An encoder that is faulty, and whose own check is too: it tags wrong parity."""
-    from nacre_core.coding.reed_solomon import ReedSolomon
+    from nacre_core.coding.checks import Checks
+    from nacre_core.coding.matrix_codes import MatrixCode
 
-    honest = ReedSolomon.encode
+    honest = MatrixCode.encode
 
     def encode(self, data, parity):
         honest(self, data, parity)
         parity[-1][5] ^= 1
 
-    ReedSolomon.encode = encode
-    ReedSolomon.disagreeing = lambda _self, _blocks: set()
+    MatrixCode.encode = encode
+    Checks.agree = lambda _self, _blocks: True
+
+
+def proof(trick):
+    """Signatures stay honest, and the proof is not."""
+    from nacre_node import answering
+
+    honest, first = answering.answer, []
+
+    def answer(disk, challenge):
+        text, _, given = honest(disk, challenge).partition(b"\n")
+        first.append(given)
+        forged = {
+            "replayed": first[0].rjust(len(given), b"\0")[: len(given)],
+            "tags-only": given[-32:].rjust(len(given), b"\0"),
+            "short": given[:-1],
+            "long": given + bytes(32 << 20),
+        }
+        return text + b"\n" + forged[trick]
+
+    answering.answer = answer
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from nacre_core.coding.geometry import plan
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.sealing import Sealer
+from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import KeyIds, Segment
 
 SECRET = bytes(range(32))
@@ -13,15 +14,24 @@ MASTER = MasterKey(SECRET)
 
 
 class Sealed:
-    def __init__(self, plaintext, profile="rs:4+2", grouping="shell", shape=None, name=b"s" * 16):
+    def __init__(
+        self,
+        plaintext,
+        profile="rs:4+2",
+        grouping="shell",
+        shape=None,
+        name=b"s" * 16,
+        grant=b"grantkey",
+    ):
         self.plaintext = plaintext
         self.shape = shape or plan(len(plaintext), Profile.parse(profile), grouping)
-        key_ids = KeyIds(MASTER.id, b"auditkey", b"grantkey")
+        key_ids = KeyIds(MASTER.id, b"auditkey", grant)
+        self.keys = TagKeys.of(MASTER, key_ids)
         self.segment = Segment(name, len(plaintext), self.shape, key_ids)
         self.sealer = Sealer(self.segment, MASTER)
         self.files = empty_files(self.segment)
         seal_groups(self.sealer, Rope([plaintext]), self.files, range(self.shape.groups))
 
-    def record(self, group, index):
-        start = self.segment.record_offset(group, index)
-        return self.files[index][start : start + self.segment.record_bytes]
+    def record(self, stripe, number):
+        start = self.segment.record_offset(stripe, number)
+        return self.files[number][start : start + self.segment.record_bytes]

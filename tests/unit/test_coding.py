@@ -1,6 +1,4 @@
-import random
 from collections import Counter
-from itertools import combinations
 
 import pytest
 from hypothesis import given
@@ -8,70 +6,28 @@ from hypothesis import strategies as st
 
 from nacre_core.coding.geometry import Geometry, plan
 from nacre_core.coding.profile import Profile
-from nacre_core.coding.reed_solomon import ReedSolomon, generator
-from nacre_core.field.signature import Signer
 from nacre_core.format.segment import KeyIds, Segment
 from nacre_core.wire.errors import InvalidRequestError
-from support.data import MIB, payload
+from support.data import MIB
 
-profiles = st.builds(Profile, st.integers(1, 16), st.integers(1, 4))
+profiles = st.one_of(
+    st.builds(Profile, st.integers(1, 16), st.integers(1, 4), st.sampled_from(["rs", "array"])),
+    st.builds(Profile, st.integers(1, 10), st.just(2), st.just("pqrs")),
+)
 sizes = st.integers(1, 16 * MIB) | st.integers(1, 200_000)
-
-
-def codeword(k, m, length=70):
-    blocks = [bytearray(payload(length, seed)) for seed in range(k + m)]
-    ReedSolomon(k, m).encode(blocks[:k], blocks[k:])
-    return dict(enumerate(blocks))
-
-
-@pytest.mark.parametrize("m", range(1, 5))
-@pytest.mark.parametrize("k", range(1, 17))
-def test_every_pattern_of_up_to_m_losses_decodes(k, m):
-    blocks = codeword(k, m)
-    patterns = [lost for count in range(1, m + 1) for lost in combinations(blocks, count)]
-    if k + m > 14:
-        patterns = random.Random(k).sample(patterns, min(len(patterns), 400))
-    for lost in patterns:
-        left = {index: block for index, block in blocks.items() if index not in lost}
-        assert ReedSolomon(k, m).derive(left, lost) == [blocks[index] for index in lost], lost
-
-
-def test_fewer_than_k_blocks_do_not_decode():
-    with pytest.raises(ValueError, match="needs 4 blocks"):
-        ReedSolomon(4, 2).derive({0: b"a", 1: b"b", 5: b"c"}, [2])
-
-
-def test_one_data_block_is_copied_and_one_parity_is_xor():
-    assert set(generator(1, 4)) == {b"\1"}
-    assert generator(16, 1)[-1] == b"\1" * 16
-
-
-@given(profiles, st.randoms(use_true_random=False))
-def test_signatures_form_a_codeword_and_show_up_to_m_errors(profile, rng):
-    code, blocks = ReedSolomon(profile.k, profile.m), codeword(profile.k, profile.m)
-    signer = Signer(payload(8, rng.random()))
-
-    def signatures():
-        return dict(enumerate(signer.sign(list(blocks.values()))))
-
-    assert not code.disagreeing(signatures())
-    wrong = rng.sample(range(profile.n), rng.randint(1, profile.m))
-    for index in wrong:
-        blocks[index][rng.randrange(70)] ^= rng.randint(1, 255)
-    assert code.disagreeing(signatures())
-    if 2 * len(wrong) <= profile.m:
-        assert code.suspects(signatures()) == set(wrong)
 
 
 @given(sizes, profiles, st.sampled_from(["shell", "linear"]))
 def test_a_plan_holds_its_bytes_and_gives_each_block_one_place(size, profile, grouping):
     shape = plan(size, profile, grouping)
-    assert shape.m == profile.m
+    assert shape.tolerance == profile.m
     assert 0 <= shape.capacity_bytes - size < 16 * shape.k * shape.groups
     numbers = range(shape.k * shape.groups)
     assert [shape.block_number(*shape.position(number)) for number in numbers] == list(numbers)
-    for index in range(shape.n):
-        assert len({shape.slot(group, index) for group in range(shape.groups)}) == shape.groups
+    for number in range(shape.n):
+        assert len({shape.slot(it, number) for it in range(shape.stripes)}) == shape.stripes
+    blocks = [(g, i) for g in range(min(shape.groups, 30)) for i in range(shape.k + shape.m)]
+    assert [shape.block_at(*shape.place(*block)) for block in blocks] == blocks
     if size >= MIB:
         assert shape.groups >= 4 * shape.n
         assert shape.groups % shape.n == 0
@@ -108,12 +64,32 @@ def test_large_segments_cost_under_1_52_times_their_size(size):
     assert segment.stored_bytes < 1.52 * size
 
 
+def test_pqrs_parity_rotates_over_all_nodes_as_in_the_paper_s_figure():
+    shape = Geometry(6, 4, 5, 16, code_name="pqrs")
+    parity = [[shape.place(group, index)[1] for index in range(6, 10)] for group in range(5)]
+    assert parity[:2] == [[3, 4, 3, 4], [2, 3, 2, 3]]
+    assert set(Counter(number for group in parity for number in group).values()) == {4}
+
+
 @pytest.mark.parametrize(
-    "text", ["", "rs:4", "rs:0+2", "rs:17+2", "rs:4+5", "rs:4+0", "rs:٤+2", "x"]
+    ("text", "reason"),
+    [
+        *((text, "not a profile") for text in ["", "rs:4", "rs:٤+2", "x", "xor:4+1", "pqrs:4+2"]),
+        *((text, "K from 1 to 16") for text in ["rs:0+2", "rs:17+2", "xor:17", "array:17+1"]),
+        *((text, "M from 1 to 4") for text in ["rs:4+5", "rs:4+0", "array:4+5"]),
+        ("copies:1", "protects nothing"),
+        ("copies:6", "2 to 5"),
+        ("pqrs:11", "four lost blocks"),
+    ],
 )
-def test_a_bad_profile_is_refused(text):
-    with pytest.raises(InvalidRequestError):
+def test_a_bad_profile_is_refused_with_the_reason(text, reason):
+    with pytest.raises(InvalidRequestError, match=reason):
         Profile.parse(text)
+
+
+@pytest.mark.parametrize("text", ["rs:4+2", "copies:3", "xor:5", "pqrs:10", "array:16+4"])
+def test_a_profile_is_written_as_it_was_typed(text):
+    assert str(Profile.parse(text)) == text
 
 
 def test_a_profile_too_wide_for_the_cluster_names_one_that_fits():

@@ -23,21 +23,21 @@ def signature(sealed, group, number):
     return SIGNER.sign([block_of(sealed.record(group, number))])[0]
 
 
-def audit(sealed, lies=None, away=(), sample=()):
+def audit(sealed, lies=None, away=()):
     """Nodes that admit nothing. `lies` maps a block to the signature claimed for it."""
-    evidence, fetched = Evidence(sealed.segment, GROUPS, ()), set()
+    evidence, fetched = Evidence(sealed.segment, GROUPS, (), SIGNER.alpha), set()
     for number in range(sealed.shape.n):
         if number in away:
             evidence.unreachable(number)
             continue
         claims = [(lies or {}).get((g, number)) or signature(sealed, g, number) for g in GROUPS]
         assert evidence.hear(number, FragmentAnswer(signatures=b"".join(claims)))
-    wanted = set(sample) or evidence.blocks_to_fetch()
+    wanted = evidence.blocks_to_fetch()
     while wanted:
         assert fetched.isdisjoint(wanted)
         fetched |= wanted
         for group, number in wanted:
-            holds = sealed.sealer.audit_tag_holds(group, number, sealed.record(group, number))
+            holds = sealed.keys.hold(sealed.segment, group, number, sealed.record(group, number))
             damage = None if holds else "corrupt"
             evidence.weigh(group, number, damage, signature(sealed, group, number))
         wanted = evidence.blocks_to_fetch()
@@ -90,18 +90,9 @@ def test_all_agreeing_on_zeros_is_not_believed():
     assert evidence.bad_blocks == everything
 
 
-def test_one_failed_tag_among_agreeing_answers_has_every_block_checked():
-    sealed = small(1, 2)
-    forged = {(group, number) for group in (1, 4) for number in range(3)}
-    for position in forged:
-        sealed.record(*position)[0] ^= 1
-    assert audit(sealed)[0].faults == {}
-    assert audit(sealed, sample={(1, 2)})[0].bad_blocks == forged
-
-
-def test_with_m_nodes_away_nothing_is_concluded():
-    assert audit(small(), away={0})[0].conclusive
-    assert not audit(small(), away={0, 5})[0].conclusive
+def test_with_m_nodes_away_nothing_is_compared():
+    assert audit(small(), away={0})[0].is_compared
+    assert not audit(small(), away={0, 5})[0].is_compared
 
 
 @pytest.mark.parametrize(
@@ -109,7 +100,7 @@ def test_with_m_nodes_away_nothing_is_concluded():
     [FragmentAnswer(), FragmentAnswer(signatures=bytes(48), block_damage={6: "corrupt"})],
 )
 def test_an_answer_to_another_challenge_is_not_heard(answer):
-    evidence = Evidence(small().segment, GROUPS, ())
+    evidence = Evidence(small().segment, GROUPS, (), SIGNER.alpha)
     assert not evidence.hear(0, answer)
     assert evidence.answering == []
 

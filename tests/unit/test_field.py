@@ -1,3 +1,4 @@
+import dataclasses
 import platform
 import random
 import subprocess
@@ -8,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nacre_core.field import gf64, gf256, kernel, numpy_kernel
+from nacre_core.field import gf64, gf128, gf256, kernel, numpy_kernel
 from nacre_core.field.signature import Signer
 from nacre_core.wire.errors import SetupError
 from support.data import payload, require_tools
@@ -97,6 +98,34 @@ def test_sign_matches_the_definition(path):
     assert path.sign(*tables, [payload(65552)]) == numpy_kernel.sign(*tables, [payload(65552)])
 
 
+def slow_accumulation(factors, inputs, total):
+    for at, block in enumerate(inputs):
+        words = (block[start : start + 16] for start in range(0, len(block), 16))
+        factor = factors[16 * at :][:16]
+        total = gf256.add(total, b"".join(gf128.multiply(factor, word) for word in words))
+    return total
+
+
+@every_kernel
+def test_accumulate_matches_the_oracle(path):
+    rng = random.Random(1)
+    for count, words in [(0, 1), (1, 1), (7, 2), (8, 3), (9, 5), (17, 4), (2, 67)]:
+        inputs = [memoryview(rng.randbytes(16 * words + 1))[1:] for _ in range(count)]
+        factors, total = rng.randbytes(16 * count), bytearray(rng.randbytes(16 * words))
+        expected = slow_accumulation(factors, list(map(bytes, inputs)), bytes(total))
+        path.accumulate(factors, inputs, total)
+        assert total == expected
+    with pytest.raises(ValueError, match="needs a word"):
+        path.accumulate(bytes(16), [bytes(32)], bytearray(16))
+
+
+@every_kernel
+def test_add_goes_as_far_as_both_buffers_reach(path):
+    short, long = bytearray(b"\1" * 3), bytearray(b"\1" * 101)
+    path.add([b"\3" * 100] * 2, [short, long])
+    assert (short, long) == (b"\2" * 3, b"\2" * 100 + b"\1")
+
+
 def test_equal_errors_255_bytes_apart_do_not_cancel():
     block = bytearray(1000)
     block[1] = block[256] = 7
@@ -124,7 +153,7 @@ def test_a_miscompiled_kernel_is_refused():
         outputs[-1][-1] ^= len(outputs) == 3
 
     with pytest.raises(SetupError, match="self-test"):
-        kernel.choose(iter([kernel.Kernel("avx2", wrong, numpy_kernel.sign)]), None)
+        kernel.choose(iter([dataclasses.replace(KERNELS["numpy"], multiply=wrong)]), None)
 
 
 def test_falling_back_to_numpy_warns():
@@ -158,8 +187,11 @@ def test_neon_matches_the_oracle(tmp_path):
         outputs = [bytearray(length) for _ in range(rows)]
         numpy_kernel.multiply(matrix, inputs, outputs)
         command = ["qemu-aarch64", tmp_path / "driver", *map(str, (rows, columns, length))]
-        got = subprocess.check_output(command, input=b"".join([matrix, *inputs, *tables]))
-        assert got == b"".join([b"neon", *outputs, numpy_kernel.sign(*tables, inputs[:1])])
+        factors, total = payload(16 * columns), bytearray(length // 16 * 16)
+        numpy_kernel.accumulate(factors, [it[: len(total)] for it in inputs], total)
+        got = subprocess.check_output(command, input=b"".join([matrix, *inputs, *tables, factors]))
+        signature = numpy_kernel.sign(*tables, inputs[:1])
+        assert got == b"".join([b"neon pmull", *outputs, signature, total])
 
 
 @given(st.binary(min_size=1, max_size=300), st.data())

@@ -3,7 +3,7 @@ import hashlib
 import pytest
 
 from nacre_core.coding.geometry import Geometry
-from nacre_core.coding.reed_solomon import ReedSolomon
+from nacre_core.coding.matrix_codes import MatrixCode
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.format.record import block_of, find_damage
@@ -21,6 +21,10 @@ from support.sealed import SECRET, Sealed
         Geometry(3, 4, 5, 112, "linear"),
         Geometry(16, 4, 2, 48, stagger=False),
         Geometry(1, 2, 1, 1504),
+        Geometry(6, 4, 10, 32, code_name="pqrs"),
+        Geometry(2, 4, 3, 256, "linear", code_name="pqrs"),
+        Geometry(7, 4, 5, 48, code_name="array"),
+        Geometry(4, 1, 5, 80, code_name="array"),
     ],
 )
 def test_a_reader_written_from_the_document_reads_what_we_write(shape):
@@ -28,9 +32,17 @@ def test_a_reader_written_from_the_document_reads_what_we_write(shape):
     assert reader.read_segment(SECRET, Sealed(plaintext, shape=shape).files) == plaintext
 
 
-def test_format_1_never_changes():
-    sealed = Sealed(hashlib.shake_128(b"nacre").digest(1500), shape=Geometry(4, 2, 12, 32))
-    pinned = "fa06ff3a677ff94112d145757cc06555e278cb3994449a53a44c4313cfea8efb"
+@pytest.mark.parametrize(
+    ("code", "m", "pinned"),
+    [
+        ("rs", 2, "fa06ff3a677ff94112d145757cc06555e278cb3994449a53a44c4313cfea8efb"),
+        ("pqrs", 4, "e5831ae1a4c1e714fe6394bb8314945e03c8057220ed2339b14ef4aaa2fa1a2b"),
+        ("array", 2, "769cb3ffdfa551437baeb3cd48921baffa9f949caf67260dcfce63b2c69e501b"),
+    ],
+)
+def test_format_1_never_changes(code, m, pinned):
+    shape = Geometry(4, m, 12, 32, code_name=code)
+    sealed = Sealed(hashlib.shake_128(b"nacre").digest(1500), shape=shape)
     assert hashlib.sha256(b"".join(sealed.files)).hexdigest() == pinned
 
 
@@ -67,8 +79,8 @@ def test_a_block_is_bound_to_its_segment_and_place():
     assert ours.sealer.open(1, 1, block_of(ours.record(1, 1)))
     for stray in (ours.record(2, 1), ours.record(1, 0), other.record(1, 1)):
         assert not ours.sealer.open(1, 1, block_of(stray))
-        assert not ours.sealer.audit_tag_holds(1, 1, stray)
-        assert not ours.sealer.grant_tag_holds(1, 1, stray)
+        residual = ours.keys.residual(ours.segment, 1, 1, stray)
+        assert any(residual[:16]) and any(residual[16:])
         assert find_damage(ours.segment, 1, [1], [stray]) == {1: "misdirected"}
 
 
@@ -82,7 +94,7 @@ def test_a_rebuild_gives_the_same_bytes_and_never_tags_wrong_ones():
 
 
 def test_a_faulty_encoder_gets_no_tag(monkeypatch):
-    monkeypatch.setattr(ReedSolomon, "encode", lambda *_arguments: None)
+    monkeypatch.setattr(MatrixCode, "encode", lambda *_arguments: None)
     with pytest.raises(IntegrityError, match="parity does not match"):
         Sealed(payload(100))
 

@@ -162,7 +162,7 @@ class Audit:
 
         def queue_owed(db: Connection) -> None:
             for placed, groups in self._examiner.owed:
-                repairs.notice(db, placed.segment.id, placed.segment.geometry.m - 1, groups)
+                repairs.notice(db, placed.segment.id, placed.segment.geometry.margin(0, 1), groups)
 
         if self._examiner.owed:
             await self._catalog.write(queue_owed)

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
-from nacre_core.coding.geometry import Position
+from nacre_core.coding.geometry import Place, Position
 from nacre_core.field.signature import SIGNATURE_BYTES, split
 from nacre_core.format.segment import Segment
 from nacre_core.wire.names import AwayKind, DamageKind, FindingKind
@@ -34,24 +34,29 @@ class Fault:
     kind: FindingKind
     detail: str
     blamed: bool
-    groups: set[int] = field(default_factory=set)
+    stripes: set[int] = field(default_factory=set)
     repaired: bool = False
+    is_mendable: bool = True  # a false proof is not
 
 
 class Evidence:
-    def __init__(self, segment: Segment, groups: list[int], unwritten: Collection[int]) -> None:
+    def __init__(
+        self, segment: Segment, groups: list[int], unwritten: Collection[int], alpha: bytes
+    ) -> None:
         self.segment = segment
         self.groups = groups
+        self.stripes = segment.geometry.stripes_of(groups)
         self.faults: dict[int, Fault] = {}
         self.away: set[int] = set()
         self.incoherent = False
         self._unwritten = unwritten
-        self._code = segment.geometry.code
+        self._shape = segment.geometry
+        self._checks = self._shape.code.signature_checks(alpha)
         self._answers: dict[int, bytes] = {}
-        self._place = {group: at * SIGNATURE_BYTES for at, group in enumerate(groups)}
-        self._verified: set[Position] = set()
+        self._order = {stripe: at for at, stripe in enumerate(self.stripes)}
+        self._verified: set[Place] = set()
         self._open: set[int] | None = None
-        self.distrusted = False
+        self._distrusted = False
 
     @property
     def answering(self) -> list[int]:
@@ -59,11 +64,14 @@ class Evidence:
 
     @property
     def complete(self) -> bool:
-        return len(self.groups) == self.segment.geometry.groups
+        return len(self.groups) == self._shape.groups
 
     @property
     def bad_blocks(self) -> set[Position]:
-        return {(group, number) for number, fault in self.faults.items() for group in fault.groups}
+        faults = self.faults.items()
+        return {
+            self._shape.block_at(it, number) for number, fault in faults for it in fault.stripes
+        }
 
     @property
     def still_away(self) -> set[int]:
@@ -72,40 +80,50 @@ class Evidence:
 
     @property
     def margin(self) -> int:
-        """How many more losses the worst group can bear."""
+        """How many more nodes the worst group could lose."""
         bad = Counter(
-            group
+            stripe // self._shape.depth
             for number, fault in self.faults.items()
             if number not in self.away and not fault.repaired
-            for group in fault.groups
+            for stripe in fault.stripes
         )
-        return self._code.m - len(self.still_away) - max(bad.values(), default=0)
+        return self._shape.margin(len(self.still_away), max(bad.values(), default=0))
 
     @property
-    def conclusive(self) -> bool:
-        """With m nodes away there is nothing to compare the others' answers with."""
-        return len(self.away) < self._code.m
+    def is_compared(self) -> bool:
+        """With m nodes away, the others' blocks are proved, but parity has nothing to match."""
+        return len(self.away) < self._shape.tolerance
+
+    def groups_of(self, fault: Fault) -> set[int]:
+        return {stripe // self._shape.depth for stripe in fault.stripes}
+
+    def claimed(self, number: int) -> list[int]:
+        """The challenged stripes that a node has answered for, and calls sound."""
+        if number not in self._answers:
+            return []
+        admitted = self.faults[number].stripes if number in self.faults else ()
+        return [it for it in self.stripes if it not in admitted] if admitted else self.stripes
 
     def hear(self, number: int, answer: FragmentAnswer) -> bool:
         """Takes a node's answer. False if it is no answer to this challenge."""
         if answer.file_damage == "missing":
             self.missing(number)
             return True
-        if len(answer.signatures) != len(self.groups) * SIGNATURE_BYTES or any(
-            group not in self._place for group in answer.block_damage
+        if len(answer.signatures) != len(self.stripes) * SIGNATURE_BYTES or any(
+            stripe not in self._order for stripe in answer.block_damage
         ):
             return False
         self._answers[number] = answer.signatures
         if answer.file_damage:
             self._find(number, answer.file_damage, _ADMITTED[answer.file_damage], ())
-        for group, kind in answer.block_damage.items():
-            self._find(number, kind, _ADMITTED[kind], [group])
+        for stripe, kind in answer.block_damage.items():
+            self._find(number, kind, _ADMITTED[kind], [stripe])
         return True
 
     def missing(self, number: int) -> None:
         self._answers.pop(number, None)
         self._open = None
-        everything = range(self.segment.geometry.groups)
+        everything = range(self._shape.stripes)
         if number in self._unwritten:
             self._find(number, "missing", UNWRITTEN, everything, blamed=False)
         else:
@@ -119,84 +137,84 @@ class Evidence:
 
     def write_off(self, number: int, kind: AwayKind) -> None:
         """Has an absent fragment rebuilt, without holding that against its node."""
-        everything = range(self.segment.geometry.groups)
-        self._find(number, kind, "The node is away.", everything, blamed=False)
+        self._find(number, kind, "The node is away.", range(self._shape.stripes), blamed=False)
 
-    def weigh(self, group: int, number: int, damage: DamageKind | None, signature: bytes) -> None:
+    def false_proof(self, number: int) -> None:
+        self._find(number, "corrupt", "The node's proof contradicts its own blocks.", ())
+        self.faults[number].is_mendable = False
+
+    def weigh(self, stripe: int, number: int, damage: DamageKind | None, signature: bytes) -> None:
         """Takes a fetched block: what is wrong with it, and its signature under this α."""
-        if damage is None and signature == self._answer(number, group):
-            self._verified.add((group, number))
+        if damage is None and signature == self._answer(stripe, number):
+            self._verified.add((stripe, number))
             return
-        answers = self._credible(group)
-        if number in answers and len(answers) > self._code.k:
-            # If this fault got past parity, then so may any other.
-            self.distrusted |= not self._code.disagreeing(answers)
         if damage is None:
-            self._find(number, "corrupt", "The node's answer contradicts its own block.", [group])
+            self._find(number, "corrupt", "The node's answer contradicts its own block.", [stripe])
         else:
-            self._find(number, damage, "A block fails its keyed tag.", [group])
+            self._find(number, damage, "A block fails its keyed tag.", [stripe])
         self._open = None
 
     def distrust(self) -> None:
-        """Makes every block of the challenged groups prove itself by its tag."""
-        self.distrusted, self._open = True, None
+        """Makes every block of the challenged groups be fetched."""
+        self._distrusted, self._open = True, None
 
-    def blocks_to_fetch(self) -> set[Position]:
+    def blocks_to_fetch(self) -> set[Place]:
         """Empty once every challenged group is explained, or nothing more can be learnt."""
         if self._open is None:
             self._open = set() if self._all_agree() else set(self.groups)
-        wanted = {(group, number) for group in self._open for number in self._doubted(group)}
+        wanted = {(group, index) for group in self._open for index in self._doubted(group)}
         self._open = {group for group, _ in wanted}
-        return wanted
+        return {self._shape.place(*position) for position in wanted}
 
     def _all_agree(self) -> bool:
         """The usual case, in one step: the code works on all the groups' answers side by side."""
         return (
-            not self.distrusted
-            and len(self._answers) > self._code.k
+            not self._distrusted
+            and self._shape.rotations == 1
             and not any(number in self.faults for number in self._answers)
-            and not any(_ZERO in split(answer) for answer in self._answers.values())
-            and not self._code.disagreeing(self._answers)
+            and not any(_ZERO in it and _ZERO in split(it) for it in self._answers.values())
+            and self._checks.agree(self._answers)
         )
 
     def _doubted(self, group: int) -> set[int]:
         answers = self._credible(group)
-        unverified = {number for number in answers if (group, number) not in self._verified}
-        if zeros := {number for number in unverified if answers[number] == _ZERO}:
+        unverified = {it for it in answers if self._shape.place(group, it) not in self._verified}
+        if zeros := {index for index in unverified if answers[index] == _ZERO}:
             return zeros
-        if self.distrusted and unverified:
+        if self._distrusted and unverified:
             return unverified
-        if len(answers) <= self._code.k:
-            damaged = any(group in fault.groups for fault in self.faults.values())
-            return unverified if damaged else set()
-        if not (disagreeing := self._code.disagreeing(answers)):
+        if self._checks.agree(answers):
             return set()
-        suspects = self._code.suspects(answers)
+        suspects = self._checks.diagnose(answers).wrong or frozenset()
         if unverified:
-            return unverified & (suspects or set()) or unverified
+            return unverified & suspects or unverified
         self.incoherent = True
         detail = "Its tags are valid, yet it does not fit its group: the writer was at fault."
-        for number in suspects or disagreeing:
-            self._find(number, "incoherent", detail, [group], blamed=False)
+        for index in suspects or sorted(answers)[self._shape.k :]:
+            stripe, number = self._shape.place(group, index)
+            self._find(number, "incoherent", detail, [stripe], blamed=False)
         return set()
 
     def _credible(self, group: int) -> dict[int, bytes]:
+        """Signatures, by index."""
         return {
-            number: self._answer(number, group)
+            self._shape.block_at(stripe, number)[1]: self._answer(stripe, number)
+            for stripe in self._shape.stripes_of([group])
             for number in self._answers
-            if number not in self.faults or group not in self.faults[number].groups
+            if number not in self.faults or stripe not in self.faults[number].stripes
         }
 
-    def _answer(self, number: int, group: int) -> bytes:
-        return self._answers.get(number, b"")[self._place[group] :][:SIGNATURE_BYTES]
+    def _answer(self, stripe: int, number: int) -> bytes:
+        start = self._order[stripe] * SIGNATURE_BYTES
+        return self._answers.get(number, b"")[start : start + SIGNATURE_BYTES]
 
     def _find(
         self,
         number: int,
         kind: FindingKind,
         detail: str,
-        groups: Iterable[int],
+        stripes: Iterable[int],
         *,
         blamed: bool = True,
     ) -> None:
-        self.faults.setdefault(number, Fault(kind, detail, blamed)).groups.update(groups)
+        self.faults.setdefault(number, Fault(kind, detail, blamed)).stripes.update(stripes)

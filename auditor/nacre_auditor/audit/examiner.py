@@ -1,22 +1,23 @@
-"""Gathers evidence from the nodes for one audit: challenges in batches, then fetches."""
+"""Gathers evidence from the nodes for one audit: signatures and proofs in batches, then fetches."""
 
 import secrets
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from nacre_auditor.audit import sampling
+from nacre_auditor.audit import possession
 from nacre_auditor.audit.evidence import Evidence
+from nacre_auditor.audit.possession import Block, Claim, Inquiry
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog.segments import PlacedSegment
-from nacre_core.coding.geometry import Position
-from nacre_core.crypto.sealing import Sealer
+from nacre_core.crypto.tags import TagKeys, is_zero
 from nacre_core.field.signature import SIGNATURE_BYTES, Signer
+from nacre_core.format import proof
 from nacre_core.format.record import block_of, find_damage
-from nacre_core.format.segment import Segment
+from nacre_core.format.segment import KeyIds, Segment
 from nacre_core.nodes.client import FragmentMissingError, NodeError, Read
 from nacre_core.runtime.budget import Budget
 from nacre_core.runtime.tasks import compute, each, together
@@ -27,9 +28,6 @@ _SEGMENTS_AT_ONCE = 16
 # What a node misses beyond this waits for the next pass.
 _SKIPPED_MAX = 4096
 
-# Whether a record's keyed tags hold, given its group and index.
-TagCheck = Callable[[int, int, memoryview], bool]
-
 
 class Means(Protocol):
     """What an auditor has to work with: the cluster's own, or an outsider with a grant."""
@@ -38,7 +36,7 @@ class Means(Protocol):
 
     async def holders(self, placed: PlacedSegment) -> list[Node]: ...
 
-    def tag_check(self, segment: Segment) -> TagCheck: ...
+    def keys(self, key_ids: KeyIds) -> TagKeys: ...
 
 
 class OwnMeans:
@@ -50,19 +48,17 @@ class OwnMeans:
     async def holders(self, placed: PlacedSegment) -> list[Node]:
         return await self._cluster.roster.holders(placed)
 
-    def tag_check(self, segment: Segment) -> TagCheck:
-        sealer = Sealer(segment, self._cluster.master)
-        return lambda *block: sealer.audit_tag_holds(*block) and sealer.grant_tag_holds(*block)
+    def keys(self, key_ids: KeyIds) -> TagKeys:
+        return TagKeys.of(self._cluster.master, key_ids)
 
 
 class Asked(NamedTuple):
     placed: PlacedSegment
     groups: list[int]
-    suspects: Sequence[int] = ()  # among `groups`; their tags are checked whatever the answers
 
     @classmethod
-    def whole(cls, placed: PlacedSegment, suspects: Sequence[int] = ()) -> "Asked":
-        return cls(placed, list(range(placed.segment.geometry.groups)), suspects)
+    def whole(cls, placed: PlacedSegment) -> "Asked":
+        return cls(placed, list(range(placed.segment.geometry.groups)))
 
 
 @dataclass(eq=False)
@@ -73,8 +69,14 @@ class Case:
     holders: list[Node]
     evidence: Evidence
     signer: Signer  # with the α of the challenge that the evidence answers
-    suspects: Sequence[int]
     challenged_at: float
+
+    def read(self, number: int, stripes: Sequence[int]) -> Read:
+        return Read(self.placed.fragments[number].name, self.placed.segment, stripes)
+
+
+# A fragment under audit: its case, and its number.
+_Held = tuple[Case, int]
 
 
 @dataclass
@@ -95,27 +97,29 @@ class Examiner:
         # Forgetting that would let it stall whenever its bad blocks are drawn.
         self.owed: list[tuple[PlacedSegment, list[int]]] = []
         self._skipped: dict[Node, deque[PlacedSegment]] = {}
-        self._sampled: set[Node] = set()
 
     async def examine(self, asked: Iterable[Asked]) -> list[Case]:
         """Challenges these groups of these segments, and follows up whatever does not fit."""
         now, signer = time.time(), await _fresh_signer()
         cases = []
-        by_node: dict[Node, list[tuple[Case, int]]] = defaultdict(list)
-        for placed, groups, suspects in asked:
+        by_node: dict[Node, list[_Held]] = defaultdict(list)
+        for placed, groups in asked:
             unwritten = {item.name.number for item in placed.fragments if not item.written}
             holders = await self._means.holders(placed)
-            evidence = Evidence(placed.segment, groups, unwritten)
-            cases.append(Case(placed, holders, evidence, signer, suspects, now))
+            evidence = Evidence(placed.segment, groups, unwritten, signer.alpha)
+            cases.append(Case(placed, holders, evidence, signer, now))
             for number, node in enumerate(holders):
                 by_node[node].append((cases[-1], number))
         await together(self._challenge(node, held, signer) for node, held in by_node.items())
-        await each(cases, self._bind_and_settle, _SEGMENTS_AT_ONCE)
+        await each(cases, self.settle, _SEGMENTS_AT_ONCE)
         return cases
 
     async def settle(self, case: Case) -> None:
         while wanted := case.evidence.blocks_to_fetch():
-            await self._fetch(case, wanted)
+            by_number: dict[int, list[int]] = defaultdict(list)
+            for stripe, number in sorted(wanted):
+                by_number[number].append(stripe)
+            await together(self.fetch(case, *item) for item in by_number.items())
 
     def is_away(self, case: Case, number: int) -> bool:
         if case.holders[number] in self._skipped:
@@ -135,75 +139,97 @@ class Examiner:
     def _owe_sampled(self, cases: Iterable[Case]) -> None:
         self.owed += [(case.placed, []) for case in cases if not case.evidence.complete]
 
-    async def _challenge(self, node: Node, held: list[tuple[Case, int]], signer: Signer) -> None:
-        answers = None if node in self._skipped else await self._ask(node, held, signer)
-        for at, (case, number) in enumerate(held):
-            if answers and not case.evidence.hear(number, answers[at]):
-                self.went_away(case, node, NodeError("stalled", "sent a malformed answer"))
-                self._owe_sampled([case])
+    async def fetch(self, case: Case, number: int, stripes: list[int]) -> dict[int, bytes]:
+        """Weighs these blocks, and returns the residual of each that it got."""
+        if self.is_away(case, number):
+            return {}
+        node, segment = case.holders[number], case.placed.segment
+        with await self._means.memory.reserve(len(stripes) * segment.record_bytes):
+            try:
+                records = await node.client.records(*case.read(number, stripes))
+            except FragmentMissingError:
+                case.evidence.missing(number)
+                return {}
+            except NodeError as error:
+                self.went_away(case, node, error)
+                case.evidence.unreachable(number)
+                self.owed.append((case.placed, [it // segment.geometry.depth for it in stripes]))
+                return {}
+            checks = await compute(_check, case, self._means.keys(segment.key_ids), number, records)
+        for stripe, (damage, signature, _) in checks.items():
+            case.evidence.weigh(stripe, number, damage, signature)
+        self.tags_checked[node] += len(checks)
+        return {stripe: residual for stripe, (_, _, residual) in checks.items()}
+
+    async def _challenge(self, node: Node, held: list[_Held], signer: Signer) -> None:
+        if node not in self._skipped:
+            try:
+                await self._hear(node, held, signer)
+            except NodeError as error:
+                self.went_away(held[0][0], node, error)
+                if error.was_asked:
+                    self._owe_sampled(case for case, _ in held)
+        for case, number in held:
             if self.is_away(case, number):
                 self._skipped[node].append(case.placed)
 
-    async def _ask(
-        self, node: Node, held: list[tuple[Case, int]], signer: Signer
-    ) -> list[FragmentAnswer] | None:
-        reads = [
-            Read(case.placed.fragments[number].name, case.placed.segment, case.evidence.groups)
-            for case, number in held
-        ]
-        try:
-            return await node.client.challenge(signer.alpha, reads)
-        except NodeError as error:
-            self.went_away(held[0][0], node, error)
-            if error.was_asked:
-                self._owe_sampled(case for case, _ in held)
+    async def _hear(self, node: Node, held: list[_Held], signer: Signer) -> None:
+        """Agreement is not truth, so the node must also prove each block that it calls sound."""
+        seed = secrets.token_bytes(proof.SEED_BYTES)
+        reads = [case.read(number, case.evidence.stripes) for case, number in held]
+        answers, proofs = await node.client.challenge(signer.alpha, reads, seed)
+        by_keys: dict[KeyIds, list[_Held]] = defaultdict(list)
+        for (case, number), answer in zip(held, answers, strict=True):
+            if not case.evidence.hear(number, answer):
+                raise NodeError("stalled", "sent a malformed answer")
+            if case.evidence.claimed(number):
+                by_keys[case.placed.segment.key_ids].append((case, number))
+        for key_ids, own in by_keys.items():
+            keys = self._means.keys(key_ids)
+            claims = [Claim(case.placed.segment, at, case.evidence.claimed(at)) for case, at in own]
+            failed = await compute(possession.residual, keys, claims, seed, proofs[key_ids])
+            if is_zero(failed):
+                continue
+            if not await Inquiry(keys, claims, _Prover(self, node, own)).explain(seed, failed):
+                own[0][0].evidence.false_proof(own[0][1])
+            if node in self._skipped:
+                raise self.absences[node].error
+
+
+class _Prover:
+    def __init__(self, examiner: Examiner, node: Node, held: list[_Held]) -> None:
+        self._examiner = examiner
+        self._node = node
+        self._held = held
+
+    async def prove(self, blocks: dict[int, list[int]], seed: bytes) -> bytes | None:
+        if self._examiner.is_away(*self._held[0]):
             return None
+        reads = [
+            self._held[at][0].read(self._held[at][1], stripes) for at, stripes in blocks.items()
+        ]
+        answers, proofs = await self._node.client.challenge(
+            self._held[0][0].signer.alpha, reads, seed
+        )
+        if any(answer.block_damage or answer.file_damage == "missing" for answer in answers):
+            return None
+        return proofs[reads[0].segment.key_ids]
 
-    async def _bind_and_settle(self, case: Case) -> None:
-        """Agreement is not truth, so some blocks are fetched even when all answers agree."""
-        evidence = case.evidence
-        owing = [at for at in evidence.answering if case.holders[at] not in self._sampled]
-        self._sampled.update(case.holders[at] for at in owing)
-        sample = sampling.choose_tag_checks(evidence.groups, evidence.answering, owing, self.rng)
-        suspected = {(group, number) for group in case.suspects for number in evidence.answering}
-        if wanted := sample | (suspected - evidence.bad_blocks):
-            await self._fetch(case, wanted)
-        await self.settle(case)
-
-    async def _fetch(self, case: Case, positions: set[Position]) -> None:
-        by_number: dict[int, list[int]] = defaultdict(list)
-        for group, number in positions:
-            by_number[number].append(group)
-        size = len(positions) * case.placed.segment.record_bytes
-        with await self._means.memory.reserve(size):
-            await together(self._fetch_from(case, *item) for item in by_number.items())
-
-    async def _fetch_from(self, case: Case, number: int, groups: list[int]) -> None:
-        if self.is_away(case, number):
-            return
-        node, segment = case.holders[number], case.placed.segment
-        try:
-            records = await node.client.records(case.placed.fragments[number].name, segment, groups)
-        except FragmentMissingError:
-            case.evidence.missing(number)
-        except NodeError as error:
-            self.went_away(case, node, error)
-            case.evidence.unreachable(number)
-            self.owed.append((case.placed, groups))
-        else:
-            checks = await compute(_check, case, self._means.tag_check(segment), number, records)
-            for group, damage, signature in checks:
-                case.evidence.weigh(group, number, damage, signature)
-            self.tags_checked[node] += len(checks)
+    async def fetch(self, blocks: dict[int, list[int]]) -> dict[Block, bytes | None]:
+        found: dict[Block, bytes | None] = {}
+        for at, stripes in blocks.items():
+            residuals = await self._examiner.fetch(*self._held[at], stripes)
+            found |= {(at, stripe): residuals.get(stripe) for stripe in stripes}
+        return found
 
 
 async def confirm(
     node: Node, name: FragmentName, segment: Segment, records: Mapping[int, memoryview]
 ) -> bool:
     """Whether a fragment just written answers as the rebuilt records do, under a fresh α."""
-    signer, groups = await _fresh_signer(), sorted(records)
-    answers = await node.client.challenge(signer.alpha, [Read(name, segment, groups)])
-    expected = await compute(signer.sign, [block_of(records[group]) for group in groups])
+    signer, stripes = await _fresh_signer(), sorted(records)
+    answers, _ = await node.client.challenge(signer.alpha, [Read(name, segment, stripes)])
+    expected = await compute(signer.sign, [block_of(records[stripe]) for stripe in stripes])
     return answers == [FragmentAnswer(signatures=b"".join(expected))]
 
 
@@ -212,11 +238,18 @@ async def _fresh_signer() -> Signer:
 
 
 def _check(
-    case: Case, tags_hold: TagCheck, number: int, records: Mapping[int, memoryview]
-) -> list[tuple[int, DamageKind | None, bytes]]:
-    damage = find_damage(case.placed.segment, number, list(records), list(records.values()))
-    for group, record in records.items():
-        if not tags_hold(group, number, record):
-            damage.setdefault(group, "corrupt")
+    case: Case, keys: TagKeys, number: int, records: Mapping[int, memoryview]
+) -> dict[int, tuple[DamageKind | None, bytes, bytes]]:
+    """By stripe: what is wrong with the block, its signature, and its residual."""
+    segment = case.placed.segment
+    damage = find_damage(segment, number, list(records), list(records.values()))
     signatures = case.signer.sign([block_of(record) for record in records.values()])
-    return [(group, damage.get(group), signatures[at]) for at, group in enumerate(records)]
+    checks: dict[int, tuple[DamageKind | None, bytes, bytes]] = {}
+    for (stripe, record), signature in zip(records.items(), signatures, strict=True):
+        residual = keys.residual(segment, stripe, number, record)
+        checks[stripe] = (
+            damage.get(stripe, None if is_zero(residual) else "corrupt"),
+            signature,
+            residual,
+        )
+    return checks

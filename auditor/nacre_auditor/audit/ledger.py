@@ -28,7 +28,7 @@ def enter(db: Connection, case: Case, lost: bool | None, *, follow_up: bool) -> 
 
     unmended = [number for number, fault in faults.items() if not fault.repaired]
     found = len({group for group, _ in evidence.bad_blocks})
-    left = sorted(set().union(*(faults[number].groups for number in unmended)))
+    left = sorted(set().union(*(evidence.groups_of(faults[number]) for number in unmended)))
     recovered = found - len(left)
     damaged = max(found - known.groups, 0)
     monitor.count(db, monitor.Counts(groups_damaged=damaged, groups_recovered=recovered))

@@ -4,20 +4,18 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 import aiohttp
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.audit.evidence import UNWRITTEN
-from nacre_auditor.audit.examiner import Case, Examiner, TagCheck
+from nacre_auditor.audit.examiner import Case, Examiner
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.store.roster import Node
 from nacre_core.buffers import MIB
 from nacre_core.catalog.nodes import NodeRecord
 from nacre_core.catalog.segments import Fragment, PlacedSegment
-from nacre_core.crypto.sealing import tag_holds
-from nacre_core.format.record import Trailer, identity
-from nacre_core.format.segment import Segment, parse_header
+from nacre_core.crypto.tags import TagKeys
+from nacre_core.format.segment import KeyIds, parse_header
 from nacre_core.nodes import rights
 from nacre_core.nodes.client import NodeClient, metered, open_session
 from nacre_core.reports import chain
@@ -40,7 +38,8 @@ class _GrantMeans:
     def __init__(self, grant: Grant, session: aiohttp.ClientSession) -> None:
         self.memory = Budget(_MEMORY_BYTES)
         self._keys = {
-            bytes.fromhex(name): AESGCM(bytes.fromhex(key)) for name, key in grant.keys.items()
+            bytes.fromhex(name): TagKeys(None, bytes.fromhex(key))
+            for name, key in grant.keys.items()
         }
         self._tickets: dict[bytes, bytes] = {}
         self._nodes = {}
@@ -77,11 +76,8 @@ class _GrantMeans:
     async def holders(self, placed: PlacedSegment) -> list[Node]:
         return [self._nodes[fragment.node_id] for fragment in placed.fragments]
 
-    def tag_check(self, segment: Segment) -> TagCheck:
-        key = self._keys[segment.key_ids.grant]
-        return lambda group, index, record: tag_holds(
-            key, identity(segment.id, group, index), record, Trailer.of(record).grant_tag
-        )
+    def keys(self, key_ids: KeyIds) -> TagKeys:
+        return self._keys[key_ids.grant]
 
 
 async def audit(grant: Grant, coverage: float, key: SigningKey, previous: Report | None) -> Report:
@@ -96,7 +92,7 @@ async def audit(grant: Grant, coverage: float, key: SigningKey, previous: Report
         with metered(survey.meter):
             for first in range(0, len(grant.segments), SEGMENTS_PER_PAGE):
                 page = means.open_page(grant.segments[first : first + SEGMENTS_PER_PAGE])
-                again = {name.segment_id: list[int]() for name in absent_before}
+                again = {name.segment_id for name in absent_before}
                 async for cases in survey.examine(page, again):
                     for case in cases:
                         _conclude(survey, case, absent_before)

@@ -4,16 +4,17 @@ from collections.abc import Mapping
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.examiner import Asked, Examiner, OwnMeans, confirm
+from nacre_auditor.audit.examiner import Asked, Examiner, confirm
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.roster import Node
-from nacre_auditor.store.writing import SegmentWrite
+from nacre_auditor.store.writing import SegmentWrite, spread_if_crowded
 from nacre_core.buffers import Buffer, Rope
 from nacre_core.catalog import bodies, monitor, moves, segments
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.coding.profile import Profile
+from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.record import find_damage
 from nacre_core.nodes.client import FragmentMissingError, NodeError
 from nacre_core.runtime.tasks import compute
@@ -24,15 +25,15 @@ async def copy_fragment(cluster: Cluster, placed: PlacedSegment, number: int, ta
     segment, source = placed.segment, (await cluster.roster.holders(placed))[number]
     if source.problem:
         return False
-    groups, tags_hold = range(segment.geometry.groups), OwnMeans(cluster).tag_check(segment)
+    stripes, keys = range(segment.geometry.stripes), TagKeys.of(cluster.master, segment.key_ids)
 
     def is_sound() -> bool:
         damage = find_damage(segment, number, list(records), list(records.values()))
-        return not damage and all(tags_hold(group, number, records[group]) for group in groups)
+        return not damage and all(keys.hold(segment, it, number, records[it]) for it in stripes)
 
     with await cluster.upload_memory.reserve(segment.fragment_bytes):
         try:
-            records = await source.client.records(placed.fragments[number].name, segment, groups)
+            records = await source.client.records(placed.fragments[number].name, segment, stripes)
         except FragmentMissingError:
             return False
         except NodeError as error:
@@ -68,6 +69,10 @@ async def move(
     finally:
         if not moved:
             await cluster.catalog.write(moves.give_up, new)
+    if moved:
+        holders = await cluster.roster.holders(placed)
+        holders[number] = target
+        await spread_if_crowded(cluster, placed.segment, holders)
     return moved
 
 

@@ -5,6 +5,7 @@ that a rescue has to work with.
 """
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from nacre_auditor.audit import relocation
@@ -73,18 +74,19 @@ class Repair:
 
     def _writable(self) -> dict[int, set[int]]:
         return {
-            number: fault.groups
+            number: fault.stripes
             for number, fault in self._evidence.faults.items()
-            if number not in self._evidence.away or number in self._spares
+            if (number not in self._evidence.away or number in self._spares)
+            and (fault.is_mendable or fault.stripes)
         }
 
     async def _refill_what_can_be(self) -> None:
         """Makes absent files anew, with holes, so that one lost group endangers no other."""
-        hopeless = set(self._decoded.unsolved)
+        hopeless = set(self._segment.geometry.stripes_of(self._decoded.unsolved))
         absent = {
-            number: groups - hopeless
-            for number, groups in self._writable().items()
-            if self._evidence.faults[number].kind == "missing" and groups - hopeless
+            number: stripes - hopeless
+            for number, stripes in self._writable().items()
+            if self._evidence.faults[number].kind == "missing" and stripes - hopeless
         }
         for number, records in (await compute(self._rebuild, absent)).items():
             node, name = self._case.holders[number], self._case.placed.fragments[number].name
@@ -97,8 +99,8 @@ class Repair:
         """A disk that is full or read-only cannot be repaired in place."""
         self._spares = self._spares_for(sorted(self._refused))
         if self._spares:
-            everything = set(range(self._segment.geometry.groups))
-            await self._decode(everything)
+            await self._decode(range(self._segment.geometry.groups))
+            everything = set(range(self._segment.geometry.stripes))
             rebuilt = await compute(self._rebuild, dict.fromkeys(self._spares, everything))
             await together(self._move(number, records) for number, records in rebuilt.items())
 
@@ -147,17 +149,21 @@ class Repair:
         assembly = Assembly(self._sealer, wanted, suspected=self._evidence.bad_blocks)
         for number in range(self._segment.geometry.n):
             if self._examiner.is_away(self._case, number):
-                assembly.away(number, assembly.unsolved)
+                assembly.away(number, self._segment.geometry.stripes_of(assembly.unsolved))
         return assembly
 
     def _rebuild(self, wanted: Mapping[int, set[int]]) -> dict[int, dict[int, memoryview]]:
-        """The records to write, by fragment and group."""
+        """The records to write, by fragment and stripe."""
+        shape, by_group = self._segment.geometry, defaultdict(list)
+        for number, stripes in wanted.items():
+            for group, index in (shape.block_at(stripe, number) for stripe in stripes):
+                by_group[group].append(index)
         rebuilt: dict[int, dict[int, memoryview]] = {number: {} for number in wanted}
-        for group in set().union(*wanted.values()):
-            numbers = [number for number, groups in wanted.items() if group in groups]
-            records = self._sealer.rebuild(group, self._decoded.sealed_data(group), numbers)
-            for number, record in records.items():
-                rebuilt[number][group] = record
+        for group, indices in by_group.items():
+            records = self._sealer.rebuild(group, self._decoded.sealed_data(group), indices)
+            for index, record in records.items():
+                stripe, number = shape.place(group, index)
+                rebuilt[number][stripe] = record
         return rebuilt
 
     async def _mend(self, number: int, records: Mapping[int, memoryview]) -> None:
@@ -165,7 +171,8 @@ class Repair:
         node, fragment = self._case.holders[number], self._case.placed.fragments[number]
         try:
             await node.client.mend(fragment.name, self._segment, list(records.values()))
-            fault.repaired = await confirm(node, fragment.name, self._segment, records)
+            passed = await confirm(node, fragment.name, self._segment, records)
+            fault.repaired = passed and fault.is_mendable
         except NodeError as error:
             fault.detail += f" Asked to repair it, the node {error.detail}."
             if error.status is None:  # silence must cost the audit one deadline, not one for each

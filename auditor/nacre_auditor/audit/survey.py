@@ -1,7 +1,7 @@
 """The part of an audit that needs no catalog and no data key, and so serves an outsider too."""
 
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Container, Iterator
 from datetime import UTC, datetime
 
 from nacre_auditor.audit import sampling
@@ -16,8 +16,8 @@ from nacre_core.nodes.client import Meter
 from nacre_core.wire.node import ranges_of
 from nacre_core.wire.reports import Finding, ObjectName, Report
 
-# What all nodes together read for one challenge.
-_BATCH_BYTES = 400 * MIB
+# What all nodes together read for one challenge. Each sends a block's length of proof for it.
+_BATCH_BYTES = 2048 * MIB
 
 
 class Survey:
@@ -34,9 +34,9 @@ class Survey:
         return self.tally.report(self.meter.bytes_transferred, tags_checked, finished_at)
 
     async def examine(
-        self, page: list[PlacedSegment], queued: Mapping[bytes, list[int]]
+        self, page: list[PlacedSegment], queued: Container[bytes]
     ) -> AsyncIterator[list[Case]]:
-        """What is `queued` is examined whole, with its suspects, so nothing known is overlooked."""
+        """What is `queued` is examined whole, so nothing known is overlooked."""
         for batch in _batches(self._sample(page, queued)):
             cases = [await self._widened(case) for case in await self._examiner.examine(batch)]
             for case in cases:
@@ -44,8 +44,7 @@ class Survey:
             yield cases
 
     async def examine_again(self, stale: Case, placed: PlacedSegment) -> Case:
-        suspects = sorted({group for group, _ in stale.evidence.bad_blocks})[:4]
-        [case] = await self._examiner.examine([Asked.whole(placed, suspects)])
+        [case] = await self._examiner.examine([Asked.whole(placed)])
         self._fragments_away.subtract(stale.holders[number] for number in stale.evidence.away)
         self._count_absent(case)
         return case
@@ -65,14 +64,14 @@ class Survey:
             self._add_finding(case, case.holders.index(node), fault, name)
             self.tally.at_best("damaged", "What absent nodes hold was not checked.")
 
-    def _sample(self, page: list[PlacedSegment], queued: Mapping[bytes, list[int]]) -> list[Asked]:
+    def _sample(self, page: list[PlacedSegment], queued: Container[bytes]) -> list[Asked]:
         rng, coverage = self._examiner.rng, self._brief.coverage
         asked = []
         for placed in page:
             group_count = placed.segment.geometry.groups
             self.tally.groups_offered += group_count
             if placed.segment.id in queued:
-                asked.append(Asked.whole(placed, queued[placed.segment.id]))
+                asked.append(Asked.whole(placed))
             elif groups := sampling.choose_groups(group_count, coverage, rng):
                 asked.append(Asked(placed, groups))
         if page and not asked and not self.tally.segments_checked:
@@ -87,28 +86,31 @@ class Survey:
             return sampled
         [case] = await self._examiner.examine([Asked.whole(sampled.placed)])
         case.challenged_at = sampled.challenged_at
-        if sampled.evidence.distrusted:
-            case.evidence.distrust()
-            await self._examiner.settle(case)
         for number, fault in sampled.evidence.faults.items():
-            case.evidence.faults.setdefault(number, fault).groups |= fault.groups
+            case.evidence.faults.setdefault(number, fault).stripes |= fault.stripes
         case.evidence.incoherent |= sampled.evidence.incoherent
         return case
 
     def _count(self, case: Case) -> None:
         evidence = case.evidence
-        per_fragment = len(evidence.groups) * evidence.segment.record_bytes + 2 * HEADER_BYTES
+        per_fragment = len(evidence.stripes) * evidence.segment.record_bytes + 2 * HEADER_BYTES
         self.tally.bytes_covered += len(evidence.answering) * per_fragment
+        proved = sum(len(evidence.claimed(number)) for number in evidence.answering)
+        self.tally.bytes_proved += proved * evidence.segment.coded_bytes
         self.tally.segments_checked += 1
         self._count_absent(case)
 
     def _count_absent(self, case: Case) -> None:
         self._fragments_away.update(case.holders[number] for number in case.evidence.away)
-        if not case.evidence.conclusive:
+        if case.placed.segment.geometry.margin(len(case.evidence.away)) < 0:
             self.tally.at_best(
                 "inconclusive",
-                "With so many nodes away, some answers had nothing to be compared with. "
-                "Start the nodes, and audit again.",
+                "With so many nodes away, some data cannot be read. Start them, and audit again.",
+            )
+        elif not case.evidence.is_compared:
+            self.tally.at_best(
+                "damaged",
+                "With so many nodes away, some blocks were proved but not matched against parity.",
             )
 
     def _add_finding(self, case: Case, number: int, fault: Fault, name: ObjectName | None) -> None:
@@ -122,7 +124,10 @@ class Survey:
             segment=case.placed.segment.id.hex(),
             fragment=number,
             generation=case.placed.fragments[number].name.generation,
-            groups=[(first, first + count - 1) for first, count in ranges_of(fault.groups)],
+            groups=[
+                (first, first + count - 1)
+                for first, count in ranges_of(case.evidence.groups_of(fault))
+            ],
             detail=fault.detail,
         )
         self.tally.add_finding(finding)
@@ -133,7 +138,8 @@ def _batches(asked: list[Asked]) -> Iterator[list[Asked]]:
     size = 0
     for item in asked:
         batch.append(item)
-        size += len(item.groups) * len(item.placed.fragments) * item.placed.segment.record_bytes
+        segment = item.placed.segment
+        size += segment.stored_bytes * len(item.groups) // segment.geometry.groups
         if size >= _BATCH_BYTES:
             yield batch
             batch, size = [], 0

@@ -17,9 +17,9 @@ _BEST_TO_WORST: tuple[Verdict, ...] = get_args(Verdict)
 
 
 _METHOD = (
-    "Each node signed the challenged blocks under a fresh random α, and the signatures of each "
-    "group were checked to form a codeword. Suspect blocks and a random few were fetched, and "
-    "checked against their {} tags."
+    "Each node proved possession of the challenged blocks, by a fresh random combination of them "
+    "and of their {} tags. It also signed them under a fresh random α, and the signatures of each "
+    "group were checked to form a codeword. Suspect blocks were fetched."
 )
 _DAMAGED_SHARES = (0.0001, 0.001, 0.01, 0.1)
 
@@ -51,6 +51,7 @@ class Tally:
     id: str = field(init=False)
     verdict: Verdict = "intact"
     bytes_covered: int = 0
+    bytes_proved: int = 0
     segments_checked: int = 0
     groups_offered: int = 0
     finding_count: int = 0
@@ -98,6 +99,7 @@ class Tally:
             finished_at=finished_at,
             verdict=self.verdict if finished_at else None,
             bytes_covered=self.bytes_covered,
+            bytes_proved=self.bytes_proved,
             bytes_transferred=bytes_transferred,
             finding_count=self.finding_count,
             segments_checked=self.segments_checked,

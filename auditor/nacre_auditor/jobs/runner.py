@@ -12,6 +12,7 @@ from nacre_core.buffers import MIB
 from nacre_core.catalog import jobs, segments
 from nacre_core.catalog.jobs import JobRecord
 from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import each, every
 from nacre_core.wire.errors import NacreError
 
@@ -69,8 +70,13 @@ class Runner:
                 left_out, job = job.left_out, job._replace(after=b"", left_out=0)
                 await run.work.conclude(left_out)
                 job = job._replace(share_done=1.0, waiting_for=None, finished_at=time.time())
-        except NacreError as error:
-            job = job._replace(waiting_for=error.detail)
+        except Exception as error:
+            reason = "It failed. The auditor's log says why."
+            if isinstance(error, NacreError):
+                reason = error.detail
+            else:
+                log.error("a job failed", exc_info=error)
+            job = job._replace(waiting_for=reason)
             run.retry_at = time.monotonic() + run.retry_s
             run.retry_s = min(1.3 * run.retry_s, _RETRY_S_MAX)
         await self._catalog.write(jobs.save, job)

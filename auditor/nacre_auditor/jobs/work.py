@@ -56,7 +56,8 @@ class Work:
         """At the end of a round."""
         if left_out:
             raise UnavailableError(
-                f"Segments left out: {left_out}. It needs nodes that are up and have room."
+                f"Segments left out: {left_out}. It needs nodes that are up and have room. "
+                "If `nacre audit` calls an object lost, delete that."
             )
 
 
@@ -86,7 +87,8 @@ class Drain(Work):
         if count := (await self._holding()).fragment_count:
             raise UnavailableError(
                 f"Fragments left: {count}. Each needs a node that is up, has room, and holds none "
-                "of its segment. Those of a lost object stay until it is deleted."
+                "of its segment. Data of a wider profile needs `nacre mb --change --recode`, and "
+                "then `nacre snapshot`. A lost object's fragments stay until it is deleted."
             )
         while not await self._catalog.write(self._forget_if_replaced):
             pass
@@ -105,6 +107,7 @@ class Drain(Work):
 class Rebalance(Work):
     def __init__(self, office: Office, job: JobRecord) -> None:
         super().__init__(office, job)
+        self._needs_all = job.subject == jobs.OVER_ZONES
         self._filling: set[bytes] = set()
         self._balance = Balance({}, set())
 
@@ -119,6 +122,8 @@ class Rebalance(Work):
                 members[node.record.id] = Member(node.record.zone, capacity, held_bytes)
             elif not held_bytes and not node.status:
                 raise UnavailableError(f"{node.name} has never answered. Start it, or remove it.")
+            elif node.problem and self._needs_all:
+                raise UnavailableError(f"It needs {node.name}. Start that, or drain it.")
         self._balance = Balance(members, self._filling)
         return self._balance.bytes_wanted
 
@@ -127,7 +132,7 @@ class Rebalance(Work):
         ids, zones = [it.record.id for it in holders], [it.record.zone for it in holders]
         by_id = {node.record.id: node for node in self._cluster.roster.nodes}
         copy = partial(relocation.copy_fragment, self._cluster, placed)
-        moves = self._balance.plan(ids, zones, size, placed.segment.geometry.m)
+        moves = self._balance.plan(ids, zones, size, placed.segment.geometry.tolerance)
         return [
             Task(size, partial(copy, number, by_id[target]))
             for number, target in moves
@@ -160,3 +165,7 @@ class Recode(Work):
                 )
 
         return [] if segment.geometry == due else [Task(segment.stored_bytes, recode)]
+
+    async def conclude(self, left_out: int) -> None:
+        await super().conclude(left_out)
+        await self._catalog.write(buckets.set_recoded, self._subject_id)

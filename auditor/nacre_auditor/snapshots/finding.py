@@ -17,6 +17,7 @@ from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.sealing import Sealer
+from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import FormatError, Segment, parse_header
 from nacre_core.nodes.client import FragmentMissingError, NodeClient, NodeError
 from nacre_core.runtime.tasks import together
@@ -75,6 +76,12 @@ class Search:
             f"{it.name} is of another cluster." for nodes in met.values() for it in nodes.values()
         ]
 
+    def leave_out(self, node: Node, why: str) -> None:
+        self.nodes.remove(node)
+        for copies in self._copies.values():
+            copies[:] = [copy for copy in copies if copy[1] is not node]
+        self.notes.append(f"The node {node.name} at {node.record.url} is left out: {why}.")
+
     async def inventory(self, node: Node) -> AsyncIterator[list[FragmentName]]:
         try:
             async for texts in node.client.inventory():
@@ -104,13 +111,15 @@ class Search:
         plaintext = memoryview(bytearray(shape.capacity_bytes))
         places = range(shape.capacity_bytes // size)
         wanted = {shape.position(number): plaintext[number * size :][:size] for number in places}
-        sealer = Sealer(segment, self._master)
-        assembly = Assembly(sealer, wanted)
+        assembly = Assembly(Sealer(segment, self._master), wanted)
+        keys = TagKeys.of(self._master, segment.key_ids)
         for name, node in sorted(self.copies_of(segment), key=lambda copy: copy[0].number):
             with contextlib.suppress(NodeError, FragmentMissingError):
-                records = await node.client.records(name, segment, assembly.unsolved)
+                records = await node.client.records(
+                    name, segment, shape.stripes_of(assembly.unsolved)
+                )
                 true = {
-                    g: it for g, it in records.items() if sealer.audit_tag_holds(g, name.number, it)
+                    at: it for at, it in records.items() if keys.hold(segment, at, name.number, it)
                 }
                 assembly.receive(name.number, true)
             if assembly.complete:

@@ -33,7 +33,7 @@ from nacre_core.catalog.database import Catalog
 from nacre_core.catalog.segments import Fragment, PlacedSegment
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
-from nacre_core.crypto.sealing import Sealer
+from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import Segment
 from nacre_core.nodes.client import FragmentMissingError, NodeError, open_session
 from nacre_core.runtime.tasks import together
@@ -100,9 +100,12 @@ def _load(
     record = (
         cluster_table.find(db) if migrations.revision_of(db) == migrations.REVISIONS[-1] else None
     )
-    if record and (record.hold, record.id) == (cluster_table.RECOVERING, search.cluster_id):
+    resumed = record and (record.hold, record.id) == (cluster_table.RECOVERING, search.cluster_id)
+    if not resumed:
+        dump.load(db, name, _lines(file))
+    _sort_out_strangers(db, search, found, zone)
+    if resumed:
         return
-    dump.load(db, name, _lines(file))
     restoring.reset(db)
     restoring.enter_nodes(db, [node.record for node in search.nodes], zone)
     # The snapshot itself stays the last, until the auditor has taken another.
@@ -133,6 +136,19 @@ def _load(
         index.object_count,
     )
     snapshots.finish(db, snapshots.Record(snapshot_id, None, *described), body_id)
+
+
+def _sort_out_strangers(db: Connection, search: Search, found: Found, zone: str | None) -> None:
+    """A node that the snapshot lacks was either retired before it, or added after it."""
+    known = nodes.every(db)
+    for node in [it for it in search.nodes if it.record.id not in {each.id for each in known}]:
+        if node.status and node.status.sequence < found.index.sequence:
+            search.leave_out(node, "it was retired before the snapshot, or never used")
+        elif zone and not any(it.zone == zone or it.name == node.name for it in known):
+            search.notes.append(
+                f"{node.name} is newer than the snapshot. Give its address with "
+                f"`nacre nodes change {node.name} --url URL`."
+            )
 
 
 def _lines(file: IO[bytes]) -> Iterator[bytes]:
@@ -199,11 +215,11 @@ class _Reconciliation:
 
     async def _is_true(self, segment: Segment, copy: Fragment) -> bool:
         """A name in an inventory is only a node's word. A block with its tag is evidence."""
-        sealer, groups = Sealer(segment, self._master), range(segment.geometry.groups)
-        sample = secrets.SystemRandom().sample(groups, min(len(groups), 3))
+        keys, stripes = TagKeys.of(self._master, segment.key_ids), range(segment.geometry.stripes)
+        sample = secrets.SystemRandom().sample(stripes, min(len(stripes), 3))
         with contextlib.suppress(NodeError, FragmentMissingError):
             records = await self._met[copy.node_id].client.records(copy.name, segment, sample)
-            return any(sealer.audit_tag_holds(it, copy.name.number, records[it]) for it in sample)
+            return any(keys.hold(segment, it, copy.name.number, records[it]) for it in sample)
         return False
 
     def _enter(
@@ -212,7 +228,7 @@ class _Reconciliation:
         for placed, fragments in zip(page, chosen, strict=True):
             restoring.set_placement(db, placed, fragments)
             segment = placed.segment
-            margin = sum(it.written for it in fragments) - segment.geometry.k
+            margin = segment.geometry.margin(sum(not it.written for it in fragments))
             if not all(fragment.written for fragment in fragments):
                 repairs.notice(db, segment.id, margin)
             if margin < 0 and len(self._short) < _LISTED_MAX:

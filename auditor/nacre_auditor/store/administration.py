@@ -1,8 +1,9 @@
 """What only the administrator may ask of a gateway: status, the monitor, reports and grants."""
 
-from nacre_auditor.store import granting, status
+from nacre_auditor.store import granting, safety, status
 from nacre_auditor.store.cluster import Cluster
 from nacre_core.catalog import grants, monitor, reports
+from nacre_core.runtime.tasks import compute
 from nacre_core.wire import api
 from nacre_core.wire.edits import MonitorState, Pins
 from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
@@ -19,6 +20,17 @@ class Administration:
 
     async def require_ready(self) -> None:
         await status.require_ready(self._cluster)
+
+    async def assess(self) -> safety.Safety:
+        away = {node.record.id for node in self._cluster.roster.nodes if node.problem}
+        return await self._catalog.read(safety.assess, away)
+
+    async def events(self) -> list[safety.Event]:
+        return await self._catalog.read(safety.events)
+
+    async def chain(self, last_number: int | None, count: int) -> safety.ChainState:
+        texts = await self._catalog.read(reports.run_up_to, last_number, count)
+        return await compute(safety.check_chain, texts, self._cluster.master.signing_key().public)
 
     async def monitor(self) -> MonitorState:
         return await self._catalog.read(status.of_monitor)

@@ -37,8 +37,9 @@ class Assembly:
     ) -> None:
         """Each wanted block's plaintext goes to its buffer. `suspected` blocks are asked last."""
         self._sealer = sealer
-        self._k = sealer.segment.geometry.k
-        self._n = sealer.segment.geometry.n
+        self._shape = sealer.segment.geometry
+        self._k = self._shape.k
+        self._indices = range(self._k + self._shape.m)
         self._suspected = suspected
         self._groups: dict[int, _Group] = defaultdict(_Group)
         for (group, index), target in wanted.items():
@@ -68,18 +69,20 @@ class Assembly:
         return [self._groups[group].opened[index] for index in range(self._k)]
 
     def requests(self, shunned: Collection[int]) -> dict[int, list[int]]:
-        """The groups to ask each fragment for, beyond those asked already."""
+        """The stripes to ask each fragment for, beyond those asked already."""
         requests: dict[int, list[int]] = defaultdict(list)
         for group, state in self._unsolved.items():
             for index in self._next_indices(group, state, shunned):
                 state.asked.add(index)
                 state.awaited.add(index)
-                requests[index].append(group)
+                stripe, number = self._shape.place(group, index)
+                requests[number].append(stripe)
         return requests
 
-    def receive(self, index: int, records: Mapping[int, memoryview]) -> None:
+    def receive(self, number: int, records: Mapping[int, memoryview]) -> None:
         """Decrypts and decodes, so this is the bulk of a read's CPU work."""
-        for group, record in records.items():
+        for stripe, record in records.items():
+            group, index = self._shape.block_at(stripe, number)
             if state := self._unsolved.get(group):
                 state.awaited.discard(index)
                 self._take(group, state, index, block_of(record))
@@ -88,31 +91,37 @@ class Assembly:
                 if not state.wanted:
                     del self._unsolved[group]
 
-    def late(self, index: int, groups: Iterable[int]) -> None:
+    def late(self, number: int, stripes: Iterable[int]) -> None:
         """Stops counting on these blocks. They are still welcome."""
-        for group in groups:
+        for group, index in self._positions(number, stripes):
             self._groups[group].awaited.discard(index)
 
-    def absent(self, index: int, groups: Collection[int]) -> None:
-        self.late(index, groups)
-        self.damaged.update((group, index) for group in groups)
+    def absent(self, number: int, stripes: Collection[int]) -> None:
+        self.late(number, stripes)
+        self.damaged.update(self._positions(number, stripes))
 
-    def away(self, index: int, groups: Collection[int]) -> None:
-        self.late(index, groups)
-        for group in groups:
+    def away(self, number: int, stripes: Collection[int]) -> None:
+        self.late(number, stripes)
+        for group, index in self._positions(number, stripes):
             self._groups[group].asked.add(index)
             self._groups[group].away.add(index)
+
+    def _positions(self, number: int, stripes: Iterable[int]) -> list[Position]:
+        return [self._shape.block_at(stripe, number) for stripe in stripes]
 
     def _next_indices(self, group: int, state: _Group, shunned: Collection[int]) -> list[int]:
         if not state.asked and not shunned and not self._suspected:
             return list(state.wanted)
-        doubted = {i for i in range(self._n) if i in shunned or (group, i) in self._suspected}
-        if not state.asked:
-            if doubted.isdisjoint(state.wanted) or self._n - len(doubted) < self._k:
-                return list(state.wanted)
-        elif state.awaited.issuperset(state.wanted):
+        if state.asked and state.awaited.issuperset(state.wanted):
             return []
-        others = sorted(set(range(self._n)) - state.asked, key=lambda i: (i in doubted, i))
+        doubted = {
+            index
+            for index in self._indices
+            if self._shape.place(group, index)[1] in shunned or (group, index) in self._suspected
+        }
+        if not state.asked and (doubted.isdisjoint(state.wanted) or len(doubted) > self._shape.m):
+            return list(state.wanted)
+        others = sorted(set(self._indices) - state.asked, key=lambda i: (i in doubted, i))
         if state.held >= self._k:  # and yet they did not decode, so some parity is wrong
             return others
         return others[: max(self._k - state.held - len(state.awaited), 0)]

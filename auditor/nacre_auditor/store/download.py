@@ -23,6 +23,7 @@ _SMALL_SEGMENT_BYTES_MAX = 32 * KIB
 # While others wait for memory, a reader that takes this long over a piece gives up what it holds.
 _STALL_S = 0.3
 _PIECE_BYTES = 64 * KIB
+_TAIL_BYTES = 4 * KIB
 _SLOW_WINDOW_BYTES = 256 * KIB
 
 
@@ -33,7 +34,7 @@ class _Fetch(NamedTuple):
 
 
 def is_short(located: Located) -> bool:
-    """A short read is fetched whole before its reply begins, so it needs no pin."""
+    """A short read is fetched whole before its reply begins, so it needs no pin to begin."""
     return not located.rest and _cost(located.stretches) <= _READ_AHEAD_BYTES
 
 
@@ -55,6 +56,8 @@ class Download:
         self._fetched_early: dict[Extent, tuple[_Fetch, int]] = {}
         self._unsent: deque[memoryview] = deque()  # of the first window ahead
         self._sent_bytes = 0  # likewise
+        self._lent = False  # whether a view of it has been handed out
+        self._pinning: asyncio.Task[bool] | None = None
         self._handed_at: float | None = None
         self._is_slow = False
 
@@ -67,7 +70,7 @@ class Download:
         fetches, self._ahead = [*self._ahead, *filter(None, [self._early])], deque()
         for fetch in fetches:
             fetch.memory.release()
-        await cancel(fetch.task for fetch in fetches)
+        await cancel([*(fetch.task for fetch in fetches), *filter(None, [self._pinning])])
 
     async def start(self) -> None:
         """Fails now, while the client can still be told why, if the read is bound to fail."""
@@ -87,25 +90,34 @@ class Download:
     async def chunks(self) -> AsyncIterator[memoryview]:
         await self._read_ahead()
         while self._ahead:
-            self._unsent, self._sent_bytes = deque(await self._ahead[0].task), 0
-            if self._pin and len(self._ahead) == 1 and not await self._plan():
-                # Now, so that a client which has every byte never finds the space still held.
-                await self._pin.release()
+            self._unsent = deque(await self._ahead[0].task)
+            self._sent_bytes, self._lent = 0, False
             while self._unsent:
-                self._handed_at = time.monotonic()
-                yield self._next_piece()
+                piece = self._next_piece()
+                is_last = not self._unsent and len(self._ahead) == 1 and not await self._plan()
+                if is_last and self._pin:
+                    # Now, so that a client which has every byte never finds the space still held.
+                    await self._pin.release()
+                self._handed_at = None if is_last else time.monotonic()
+                yield piece
                 self._handed_at = None
             if self._ahead:
                 self._ahead.popleft().memory.release()
             await self._read_ahead()
 
     def _next_piece(self) -> memoryview:
+        """A view that waits in a socket's buffer keeps its whole window in memory.
+
+        So a window ends with a copy, which the socket takes only once the views have left it.
+        """
         piece = self._unsent.popleft()
-        if self._is_slow or self._cluster.read_memory.is_tight:
-            # A copy, since a view that waits in a socket's buffer keeps its whole window in memory.
-            if len(piece) > _PIECE_BYTES:
-                self._unsent.appendleft(piece[_PIECE_BYTES:])
-            piece = memoryview(bytes(piece[:_PIECE_BYTES]))
+        if len(piece) <= _PIECE_BYTES or self._is_slow or self._cluster.read_memory.is_tight:
+            piece, rest = memoryview(bytes(piece[:_PIECE_BYTES])), piece[_PIECE_BYTES:]
+        else:
+            piece, rest = piece[:-_TAIL_BYTES], piece[-_TAIL_BYTES:]
+            self._lent = True
+        if rest:
+            self._unsent.appendleft(rest)
         self._sent_bytes += len(piece)
         return piece
 
@@ -113,9 +125,16 @@ class Download:
         """Drops what has been fetched and not sent. It is fetched again, a little at a time."""
         if not (self._ahead and self._handed_at and time.monotonic() - self._handed_at > _STALL_S):
             return
-        dropped, self._ahead, self._unsent = self._ahead, deque(), deque()
+        if self._pin and not self._pin.is_held:
+            self._pinning = self._pinning or asyncio.create_task(self._pin.hold(self._body_id))
+            return
+        dropped, self._ahead, skipped = self._ahead, deque(), self._sent_bytes
+        if self._lent:  # letting go of this window would free nothing
+            self._ahead, skipped = deque([dropped.popleft()]), 0
+        else:
+            self._unsent.clear()
         windows = [*(fetch.window for fetch in dropped), *self._planned]
-        rest = locating.beyond([it for window in windows for it in window], self._sent_bytes)
+        rest = locating.beyond([it for window in windows for it in window], skipped)
         self._planned = deque(locating.windows(rest, (), _SLOW_WINDOW_BYTES))
         self._is_slow = True
         for fetch in (*dropped, *filter(None, [self._early])):
@@ -153,8 +172,9 @@ class Download:
             self._located = Located([], rest)
             degraded = set()
             for _, placed in stretches:
+                shape = placed.segment.geometry
                 shunned = shunned_fragments(placed, await self._cluster.roster.holders(placed))
-                if any(number < placed.segment.geometry.k for number in shunned):
+                if any(number < shape.k or shape.rotations > 1 for number in shunned):
                     degraded.add(placed.segment.id)
             self._planned.extend(locating.windows(stretches, degraded))
             await self._fetch_small_early(stretches)

@@ -21,6 +21,7 @@ class Entrance:
         self.cluster_id = cluster.id.hex()
         self.token = cluster.token
         self.authority = authority.root(cluster.master)
+        self.cookie_key = cluster.master.cookie_key()
         self.keyring = Keyring(cluster)
         self.administration = Administration(cluster)
         self.membership = Membership(cluster)

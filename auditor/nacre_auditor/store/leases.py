@@ -90,6 +90,7 @@ class Intent(_Lease):
 class Pin(_Lease):
     def __init__(self, cluster: Cluster) -> None:
         super().__init__(cluster, bodies.renew_pin, bodies.unpin)
+        self.is_held = False
 
     async def hold(self, body_id: bytes) -> bool:
         """Pins a body that was looked up earlier. False if it has been collected since."""
@@ -102,6 +103,7 @@ class Pin(_Lease):
         try:
             await self.take(require_present, lambda found: found)
         except LookupError:
+            self._stop()
             return False
         return True
 
@@ -115,7 +117,9 @@ class Pin(_Lease):
 
         self._start()
         try:
-            return await self._cluster.catalog.write(step)
+            found = await self._cluster.catalog.write(step)
         except UnavailableError:
             # A catalog on a full disk must still serve reads. At worst, such a read is cut.
             return await self._cluster.catalog.read(find)
+        self.is_held = True
+        return found

@@ -74,7 +74,8 @@ def windows(
     size = room = 0
     for extent, placed in stretches:
         block_bytes = placed.segment.geometry.block_bytes
-        step = window_bytes // block_bytes * block_bytes
+        # Where parity rotates, every stretch lies on all nodes, so a window is twice as long.
+        step = window_bytes * placed.segment.geometry.depth // block_bytes * block_bytes
         if extent.segment_id in degraded:
             # Decoding needs blocks from all over the segment: in one window, each comes only once.
             step = max(step, placed.segment.size)

@@ -40,3 +40,9 @@ def zones_tolerated(zones: Iterable[str], n: int, m: int) -> int:
         load[min((zone for zone in room if load[zone] < room[zone]), key=load.__getitem__)] += 1
     worst_first = sorted(load.values(), reverse=True)
     return sum(sum(worst_first[: count + 1]) <= m for count in range(len(worst_first)))
+
+
+def is_crowded(holder_zones: Sequence[str], zones: Iterable[str], m: int) -> bool:
+    """Whether a segment could not bear the loss of a zone, where a better spread would."""
+    crowded = max(Counter(holder_zones).values()) > m
+    return crowded and zones_tolerated(zones, len(holder_zones), m) > 0

@@ -50,11 +50,11 @@ def _byte_without_source(
 ) -> Extent | None:
     geometry = placed.segment.geometry
     sources = {fragment.name.number for fragment in placed.fragments if fragment.name in present}
-    if len(sources) >= geometry.k:
+    if geometry.margin(geometry.n - len(sources)) >= 0:
         return None
     size = geometry.block_bytes
     for start in range(extent.start - extent.offset % size, extent.end, size):
         byte = extent.within(range(start, max(start, extent.start) + 1))
-        if geometry.position(byte.offset // size)[1] not in sources:
+        if geometry.place(*geometry.position(byte.offset // size))[1] not in sources:
             return byte
     return None

@@ -59,22 +59,22 @@ async def _assemble(
     problems: dict[int, str] = {}
     try:
         while not assembly.complete:
-            for number, groups in assembly.requests(shunned).items():
+            for number, stripes in assembly.requests(shunned).items():
                 name = placed.fragments[number].name
-                call = holders[number].client.records(name, placed.segment, groups)
-                calls[asyncio.create_task(call)] = number, groups
-                draw(len(groups) * placed.segment.record_bytes)
+                call = holders[number].client.records(name, placed.segment, stripes)
+                calls[asyncio.create_task(call)] = number, stripes
+                draw(len(stripes) * placed.segment.record_bytes)
             if not calls:
                 raise _failure(placed, holders, assembly, problems)
             done, _ = await asyncio.wait(
                 calls, timeout=PATIENCE_S, return_when=asyncio.FIRST_COMPLETED
             )
-            for number, groups in () if done else calls.values():
-                assembly.late(number, groups)
+            for number, stripes in () if done else calls.values():
+                assembly.late(number, stripes)
                 holders[number].was_slow()
             for task in done:
-                number, groups = calls.pop(task)
-                if problem := await _hand_over(assembly, task, number, groups, holders[number]):
+                number, stripes = calls.pop(task)
+                if problem := await _hand_over(assembly, task, number, stripes, holders[number]):
                     problems[number] = problem
     finally:
         await cancel(calls)
@@ -89,17 +89,17 @@ def shunned_fragments(placed: PlacedSegment, holders: list[Node]) -> set[int]:
 
 
 async def _hand_over(
-    assembly: Assembly, call: _Call, number: int, groups: list[int], node: Node
+    assembly: Assembly, call: _Call, number: int, stripes: list[int], node: Node
 ) -> str | None:
     """Gives a call's outcome to the assembly. Returns what went wrong, if anything did."""
     try:
         records = call.result()
     except FragmentMissingError:
-        assembly.absent(number, groups)
+        assembly.absent(number, stripes)
         return "has no such fragment"
     except NodeError as error:
         node.failed(error)
-        assembly.away(number, groups)
+        assembly.away(number, stripes)
         return error.detail
     if sum(map(len, records.values())) <= _INLINE_BYTES_MAX:
         assembly.receive(number, records)
@@ -111,13 +111,14 @@ async def _hand_over(
 def _failure(
     placed: PlacedSegment, holders: list[Node], assembly: Assembly, problems: dict[int, str]
 ) -> DataLostError | UnavailableError:
-    wrong = {index: "sent blocks that fail their check" for _, index in assembly.damaged}
+    geometry = placed.segment.geometry
+    wrong = {geometry.place(*it)[1]: "sent blocks that fail their check" for it in assembly.damaged}
     causes = [f"{holders[at].name} {cause}" for at, cause in sorted((wrong | problems).items())]
     if assembly.wrong_parity:
         causes.append("some parity is wrong")
-    geometry = placed.segment.geometry
     facts = (
-        f"Segment {placed.segment.id.hex()} needs {geometry.k} good blocks of the {geometry.n} "
+        f"Segment {placed.segment.id.hex()} needs {geometry.k} good blocks of the "
+        f"{geometry.k + geometry.m} "
         f"in each group, and has fewer: {'; '.join(causes)}."
     )
     if assembly.hopeless:
@@ -136,7 +137,7 @@ async def _queue_repair(cluster: Cluster, placed: PlacedSegment, assembly: Assem
     faults = Counter([*(group for group, _ in assembly.damaged), *assembly.wrong_parity])
     segment = placed.segment
     away = sum(node.problem is not None for node in await cluster.roster.holders(placed))
-    margin = segment.geometry.m - away - max(faults.values())
+    margin = segment.geometry.margin(away, max(faults.values()))
     suspects = [group for group, _ in faults.most_common()]
     log.warning("read met damage", segment=segment.id.hex(), groups=len(faults))
     with contextlib.suppress(UnavailableError):  # the read itself is still good

@@ -75,13 +75,14 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     whole = all(it.safe_to_switch_off or (it.online and it.state != "replaced") for it in members)
     # After a recovery, a node may hold two fragments of one segment until they are spread.
     spread = not any(job.subject == jobs.AFTER_RECOVERY for job in facts.unfinished)
+    crowded = any(job.subject == jobs.OVER_ZONES for job in facts.unfinished)
     return Status(
         cluster_id=cluster.id.hex(),
         version=nacre_core.__version__,
         kernel=kernel.active().name,
         default_profile=facts.record.default_profile,
         nodes_tolerated=profile.m,
-        zones_tolerated=placement.zones_tolerated(zones, profile.n, profile.m),
+        zones_tolerated=0 if crowded else placement.zones_tolerated(zones, profile.n, profile.m),
         auditor_online=auditor_online,
         nodes=members,
         segments_awaiting_repair=facts.waiting,
@@ -165,7 +166,7 @@ async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
 def of_monitor(db: Connection) -> MonitorState:
     history, pins, backlog = monitor.history(db), monitor.pins(db), pages.backlog(db)
     return MonitorState(
-        **dict(tuning.in_force(history, pins)),
+        **tuning.in_force(history, pins).model_dump(exclude={"pending_pages", "pending_bytes"}),
         **monitor.counts(db)._asdict(),
         period_pinned=pins.period_s is not None,
         threshold_pinned=pins.threshold_bytes is not None,

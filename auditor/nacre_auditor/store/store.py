@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from sqlalchemy import Connection
 
 from nacre_auditor.edits.request import Edit
-from nacre_auditor.store import checksums, revision, status
+from nacre_auditor.store import checksums, mapping, revision, status
 from nacre_auditor.store.access import Access
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.committing import Content, Target
@@ -96,6 +96,10 @@ class Store:
         self._may_read(bucket)
         return await self._catalog.read(listing.of_objects, bucket, query)
 
+    async def search(self, bucket: str, query: Query, text: str) -> Listing[Stored]:
+        self._may_read(bucket)
+        return await self._catalog.read(listing.search, bucket, query, text)
+
     async def list_uploads(self, bucket: str, query: Query, after_id: str) -> Listing[UploadRecord]:
         self._may_read(bucket)
         return await self._catalog.read(listing.of_uploads, bucket, query, after_id)
@@ -119,6 +123,10 @@ class Store:
     async def detail(self, bucket: str, key: str) -> api.ObjectDetail:
         self._may_read(bucket, key)
         return await status.of_object(self._cluster, bucket, key)
+
+    async def map_of(self, bucket: str, key: str, offset: int) -> mapping.ObjectMap | None:
+        self._may_read(bucket, key)
+        return await self._catalog.read(mapping.draw, self._cluster.roster, bucket, key, offset)
 
     async def head(self, wanted: Wanted) -> tuple[Stored, range]:
         """What `read` would begin with."""

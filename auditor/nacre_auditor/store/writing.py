@@ -1,7 +1,7 @@
 """The one write path: places a segment, seals it, and makes its fragments durable."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 from sqlalchemy import Connection
@@ -11,7 +11,7 @@ from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.roster import Node
 from nacre_core.buffers import MIB, Rope
-from nacre_core.catalog import bodies, moves, nodes, repairs, segments
+from nacre_core.catalog import bodies, jobs, moves, nodes, repairs, segments
 from nacre_core.catalog.bodies import Extent
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.segments import PlacedSegment
@@ -62,7 +62,10 @@ class SegmentWrite:
             active = nodes.active(db)
             profile.require_nodes(len(active))
             able = [node for node in cluster.roster.nodes if node.record.id in active]
-            node_ids = [node.record.id for node in choose_nodes(able, shape.n, size // shape.k)]
+            node_ids = [
+                node.record.id
+                for node in choose_nodes(able, shape.n, size * shape.depth // shape.k)
+            ]
             node_ids += sorted(active - set(node_ids))[: shape.n - len(node_ids)]  # just added
             placed = segments.create(
                 db, owner, cluster.master.id, size, shape, node_ids, segment_id
@@ -80,12 +83,13 @@ class SegmentWrite:
             files = await _seal(Sealer(self.segment, self._cluster.master), plaintext)
             outcomes = await together(self._store(at, file) for at, file in enumerate(files))
         unwritten = [name for name in outcomes if name is not None]
-        margin = shape.m - len(unwritten)
+        margin = shape.margin(len(unwritten))
         if margin < tolerance_min:
+            least = shape.n - shape.tolerance
             causes = "; ".join(f"{node.name} {cause}" for node, cause in self._failures.items())
             raise UnavailableError(
-                f"Nothing was stored: a safe write needs {shape.k + tolerance_min} nodes, and "
-                f"{shape.k + margin} took it. {causes}. See `nacre status`, then retry.",
+                f"Nothing was stored: a safe write needs {least + tolerance_min} nodes, and "
+                f"{least + margin} took it. {causes}. See `nacre status`, then retry.",
                 headers={"Retry-After": "5"},
             )
 
@@ -95,6 +99,7 @@ class SegmentWrite:
 
         if unwritten:
             await self._intent.record(note_unwritten)
+        await spread_if_crowded(self._cluster, self.segment, self._holders)
 
     async def _store(self, number: int, content: memoryview) -> FragmentName | None:
         """Tries the holder, then spares. Returns the fragment's name if it stays unwritten."""
@@ -124,6 +129,13 @@ class SegmentWrite:
                 return True
         self._failures[node] = failure.detail if failure else "failed"
         return False
+
+
+async def spread_if_crowded(cluster: Cluster, segment: Segment, holders: Sequence[Node]) -> None:
+    """For after a write or a move, which take any node while one is away or full."""
+    zones = (node.record.zone for node in cluster.roster.active)
+    if placement.is_crowded([it.record.zone for it in holders], zones, segment.geometry.tolerance):
+        await cluster.catalog.write(jobs.ask_for, "rebalance", b"zones", jobs.OVER_ZONES)
 
 
 def _move(name: FragmentName, spare: Node, db: Connection) -> FragmentName | None:
@@ -161,15 +173,18 @@ def empty_files(segment: Segment) -> list[memoryview]:
     return files
 
 
-def seal_groups(sealer: Sealer, plaintext: Rope, files: list[memoryview], groups: range) -> None:
+def seal_groups(
+    sealer: Sealer, plaintext: Rope, files: list[memoryview], groups: Iterable[int]
+) -> None:
     segment, shape = sealer.segment, sealer.segment.geometry
     for group in groups:
         blocks = [
             plaintext.view(shape.block_number(group, index) * shape.block_bytes, shape.block_bytes)
             for index in range(shape.k)
         ]
+        places = (shape.place(group, index) for index in range(shape.k + shape.m))
         records = [
-            file[segment.record_offset(group, index) :][: segment.record_bytes]
-            for index, file in enumerate(files)
+            files[number][segment.record_offset(stripe, number) :][: segment.record_bytes]
+            for stripe, number in places
         ]
         sealer.seal(group, blocks, records)

@@ -13,7 +13,7 @@ from nacre_auditor.store.roster import Node
 from nacre_auditor.upkeep.walk import Walk
 from nacre_core.catalog import passes, repairs
 from nacre_core.catalog.segments import PlacedSegment, Scope
-from nacre_core.field.signature import SIGNATURE_BYTES
+from nacre_core.field.signature import SIGNATURE_BYTES, split, stored_signer
 from nacre_core.nodes.client import NodeError, Read
 from nacre_core.runtime.tasks import together
 
@@ -40,12 +40,12 @@ class Coherence:
 async def find_doubtful(cluster: Cluster, page: list[PlacedSegment]) -> list[PlacedSegment]:
     asked: dict[Node, list[Read]] = defaultdict(list)
     for placed in page:
-        groups = range(placed.segment.geometry.groups)
+        stripes = range(placed.segment.geometry.stripes)
         for fragment, node in zip(
             placed.fragments, await cluster.roster.holders(placed), strict=True
         ):
             if not node.problem:
-                asked[node].append(Read(fragment.name, placed.segment, groups))
+                asked[node].append(Read(fragment.name, placed.segment, stripes))
     recorded: dict[bytes, dict[int, bytes]] = defaultdict(dict)
 
     async def ask(node: Node, reads: list[Read]) -> None:
@@ -62,10 +62,18 @@ async def find_doubtful(cluster: Cluster, page: list[PlacedSegment]) -> list[Pla
 
 
 def _coheres(placed: PlacedSegment, signatures: dict[int, bytes]) -> bool:
-    whole = all(len(signature) == SIGNATURE_BYTES for signature in signatures.values())
-    return whole and not placed.segment.geometry.code.disagreeing(signatures)
+    shape = placed.segment.geometry
+    groups = range(min(shape.rotations, shape.groups))
+    if any(len(it) != len(groups) * shape.depth * SIGNATURE_BYTES for it in signatures.values()):
+        return False
+    by_group: dict[int, dict[int, bytes]] = defaultdict(dict)
+    for number, joined in signatures.items():
+        for stripe, signature in enumerate(split(joined)):
+            group, index = shape.block_at(stripe, number)
+            by_group[group][index] = signature
+    return all(map(shape.code.signature_checks(stored_signer().alpha).agree, by_group.values()))
 
 
 def _queue(db: Connection, doubtful: list[PlacedSegment]) -> None:
     for placed in doubtful:
-        repairs.notice(db, placed.segment.id, placed.segment.geometry.m - 1)
+        repairs.notice(db, placed.segment.id, placed.segment.geometry.margin(0, 1))

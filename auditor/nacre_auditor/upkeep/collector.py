@@ -6,18 +6,21 @@ import math
 import time
 from collections import Counter
 
+from nacre_auditor.audit.examiner import Asked, Examiner, OwnMeans
 from nacre_auditor.audit.office import Policy
 from nacre_auditor.snapshots.taking import Snapshotter
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog import cluster as cluster_table
-from nacre_core.catalog import garbage, receipts, reports, snapshots, uploads
+from nacre_core.catalog import garbage, receipts, reports, segments, snapshots, uploads
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import together
 from nacre_core.wire.api import Collection, CollectionRequest
 from nacre_core.wire.errors import ConflictError, UnavailableError
-from nacre_core.wire.node import BATCH_FRAGMENTS_MAX, FragmentName
+from nacre_core.wire.node import FragmentName
+
+_PURGED_AT_ONCE = 64
 
 
 class Collector:
@@ -28,6 +31,7 @@ class Collector:
         self._upload_expiry_s = policy.upload_expiry_s
         self._catalog = cluster.catalog
         self._roster = cluster.roster
+        self._means = OwnMeans(cluster)
         # One at a time, or a file that one is deleting would seem unknown to the other.
         self._turn = asyncio.Lock()
 
@@ -108,8 +112,9 @@ class Collector:
                     await self._catalog.read(garbage.unknown_among, node.record.id, names)
                 )
                 count += len(unknown) + len(texts) - len(names)
-                for first in range(0, len(unknown) * purge, BATCH_FRAGMENTS_MAX):
-                    freed = await node.client.delete(unknown[first : first + BATCH_FRAGMENTS_MAX])
+                for first in range(0, len(unknown) * purge, _PURGED_AT_ONCE):
+                    surplus = await self._surplus(unknown[first : first + _PURGED_AT_ONCE])
+                    freed = await node.client.delete(surplus)
                     counts.update(deleted=len(freed), freed=sum(freed.values()))
                     count -= len(freed)
         except NodeError as error:
@@ -117,3 +122,10 @@ class Collector:
         counts.update(unknown=count)
         if count:
             log.warning("node holds files that the catalog lacks", node=node.name, count=count)
+
+    async def _surplus(self, unknown: list[FragmentName]) -> list[FragmentName]:
+        """A fragment that moved after this catalog's time may be all that is left of it."""
+        known = await self._catalog.read(segments.placements, {it.segment_id for it in unknown})
+        cases = await Examiner(self._means).examine(map(Asked.whole, known.values()))
+        short = {it.placed.segment.id for it in cases if it.evidence.faults or it.evidence.away}
+        return [name for name in unknown if name.segment_id not in short]

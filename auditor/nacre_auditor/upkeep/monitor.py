@@ -17,7 +17,7 @@ from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.patcher import Patcher
 from nacre_auditor.upkeep.schedule import Schedule
 from nacre_auditor.upkeep.watch import Watch
-from nacre_core.catalog import monitor, repairs, segments
+from nacre_core.catalog import monitor, pages, repairs, segments
 from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.runtime.tasks import every, together
 from nacre_core.wire.edits import Tuning
@@ -70,19 +70,19 @@ class Monitor:
         await self._patcher.patch_due(await self._catalog.read(_in_force))
 
     async def _tune(self) -> None:
-        if await self._catalog.read(_windows, time.time()):
+        if await self._catalog.read(lambda db: _windows(db, time.time()) or _backlog_moved(db)):
             await self._catalog.write(retune, time.time())
 
 
 async def repair(office: Office, segment_ids: list[bytes]) -> bool:
     """Audits and repairs these. Returns whether that changed anything."""
 
-    async def pages() -> AsyncIterator[list[PlacedSegment]]:
+    async def one_page() -> AsyncIterator[list[PlacedSegment]]:
         found = await office.catalog.read(segments.needed, segment_ids)
         yield [found[segment_id] for segment_id in segment_ids if segment_id in found]
 
     audit = Audit(office, Brief(office.cluster.id.hex(), "queue", "segments in the repair queue"))
-    report = await audit.run(pages())
+    report = await audit.run(one_page())
     # A retry that changed nothing would only repeat what the queue already says.
     if audit.is_noteworthy:
         await audit.file()
@@ -103,10 +103,17 @@ def _windows(db: Connection, now: float) -> dict[str, tuning.Window]:
     }
 
 
+def _backlog_moved(db: Connection) -> bool:
+    return pages.backlog(db).page_count != _in_force(db).pending_pages
+
+
 def retune(db: Connection, now: float) -> None:
     windows = _windows(db, now)
     [last] = monitor.history(db, 1) or [tuning.INITIAL]
     at = datetime.fromtimestamp(now, UTC)
-    monitor.add_tuning(db, tuning.tune(last, windows.get("edit"), windows.get("download"), at))
+    tuned = tuning.tune(last, windows.get("edit"), windows.get("download"), at)
+    backlog = pages.backlog(db)
+    pending = {"pending_pages": backlog.page_count, "pending_bytes": backlog.page_bytes}
+    monitor.add_tuning(db, tuned.model_copy(update=pending))
     for kind in windows:
         monitor.use_up(db, kind, now)

@@ -85,7 +85,7 @@ class Watch:
             margins = {}
             for placed in page:
                 holders = {fragment.node_id for fragment in placed.fragments}
-                margin = placed.segment.geometry.m - len(holders - online)
+                margin = placed.segment.geometry.margin(len(holders - online))
                 if margin >= 0 and online - holders:
                     margins[placed.segment.id] = margin
             if margins:
@@ -104,5 +104,5 @@ def _queue_findings(db: Connection, node_id: bytes, texts: list[str]) -> None:
     names = set(FragmentName.among(texts))
     for placed in segments.needed(db, {name.segment_id for name in names}).values():
         if any(it.name in names and it.node_id == node_id for it in placed.fragments):
-            _queue_now(db, {placed.segment.id: placed.segment.geometry.m - 1})
+            _queue_now(db, {placed.segment.id: placed.segment.geometry.margin(0, 1)})
             monitor.add(db, "scrub_findings", 1)

@@ -14,12 +14,14 @@ if TYPE_CHECKING:
 
 BucketName = Annotated[str, typer.Argument(metavar="BUCKET")]
 
+_EXAMPLES = ("copies:3", "xor:4", "rs:4+2", "rs:4+3", "rs:8+3", "rs:16+4", "pqrs:4", "array:4+2")
+
 
 def mb(
     name: BucketName,
     profile: Annotated[
         str | None,
-        typer.Option(help="rs:K+M, for K data and M parity fragments. Default: the cluster's."),
+        typer.Option(help="See `nacre profiles`. Default: the cluster's."),
     ] = None,
     grouping: Annotated[
         Literal["shell", "linear"] | None,
@@ -43,6 +45,37 @@ def mb(
             client.recode(bucket.name)
     line = f"Bucket {bucket.name} is ready, with profile {bucket.profile}."
     output.show(bucket, as_json, line + " Follow its recoding with `nacre jobs`." * recode)
+
+
+def profiles(
+    names: Annotated[list[str] | None, typer.Argument(metavar="[PROFILE]...")] = None,
+    as_json: Json = False,
+) -> None:
+    """Compare profiles: copies:N, xor:K, rs:K+M, pqrs:K and array:K+M."""
+    from nacre_core.coding.profile import Profile
+
+    compared = [
+        {
+            "profile": str(profile),
+            "overhead": round(profile.n / profile.k, 3),
+            "nodes": profile.n,
+            "nodes_tolerated": profile.m,
+            "blocks_tolerated": 4 if profile.kind == "pqrs" else profile.m,
+        }
+        for profile in map(Profile.parse, names or _EXAMPLES)
+    ]
+    heading = (
+        "profile",
+        "bytes stored for each",
+        "nodes",
+        "may lose: nodes",
+        "or blocks of a group",
+    )
+    first, *lines = output.columns([heading, *([*map(str, it.values())] for it in compared)])
+    output.say(*[first] * (not as_json))
+    with output.listing(as_json) as add:
+        for document, line in zip(compared, lines, strict=True):
+            add(document, line)
 
 
 def rb(name: BucketName, as_json: Json = False) -> None:
@@ -72,7 +105,7 @@ def _list_buckets(client: "Client", as_json: bool) -> None:
     with output.listing(as_json) as add:
         for bucket in client.buckets():
             held = f"{counted(bucket.object_count, 'object'):>16}  {size(bucket.size):>10}"
-            add(bucket, f"{bucket.profile:<8}{held}  {bucket.name}")
+            add(bucket, f"{bucket.profile:<11}{held}  {bucket.name}")
 
 
 def _list_objects(

@@ -44,7 +44,7 @@ def forge(
     """Play a dishonest node: change one coded byte, and mend every checksum that needs no key.
 
     Collusion changes more blocks than the code can bear, so it destroys that part of the object.
-    A read then fails, but an audit notices only if its sample of tags meets that block.
+    A read then fails, and a full audit says `lost`.
     """
     from nacre.local import chaos
     from nacre.local.directory import Layout
@@ -110,7 +110,15 @@ def roll_back(data: Data, node: NodeName) -> None:
 def rogue(
     behaviour: Annotated[
         Literal[
-            "bad-sector", "deny", "from-map", "replay", "wrong-answers", "zeros", "hang", "drip"
+            "bad-sector",
+            "deny",
+            "from-map",
+            "replay",
+            "wrong-answers",
+            "zeros",
+            "false-proof",
+            "hang",
+            "drip",
         ],
         typer.Argument(),
     ],
@@ -121,6 +129,7 @@ def rogue(
 
     bad-sector: each file that it holds now has a read error in one block. deny: it admits no
     fault. from-map: it answers with its recorded signatures. replay: it repeats its first answers.
+    false-proof: its signatures are true, and its proofs are not.
     """
     from nacre.local import chaos, rogue
     from nacre.local.directory import Layout

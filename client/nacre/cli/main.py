@@ -55,7 +55,7 @@ def _root(
 
 for _panel, _commands in {
     "On this machine": (local.up, local.demo),
-    "Buckets": (buckets.mb, buckets.rb, buckets.ls),
+    "Buckets": (buckets.mb, buckets.rb, buckets.ls, buckets.profiles),
     "Objects": (objects.put, objects.get, objects.cat, objects.rm, objects.stat),
     "Edits": (edits.edit, edits.monitor),
     "Safety": (audits.status, audits.audit, audits.gc),

@@ -11,6 +11,8 @@ import typer
 
 from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import printable
+from nacre_core.wire.words import counted as counted
+from nacre_core.wire.words import size as size
 
 if TYPE_CHECKING:
     from pydantic import BaseModel
@@ -71,18 +73,6 @@ def columns(rows: Iterable[Sequence[str]]) -> list[str]:
     table = list(rows)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-
-
-def size(count: float) -> str:
-    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
-        if count < 1024 or unit == "TiB":
-            break
-        count /= 1024
-    return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def local_time(moment: datetime) -> str:

@@ -145,7 +145,8 @@ def _describe(result: "Report") -> list[str]:
 
     lines = [
         f"Audit {result.id} of {result.scope}, at coverage {result.coverage:.3g}",
-        f"Covered {size(result.bytes_covered)} on the nodes, and moved "
+        f"Covered {size(result.bytes_covered)} on the nodes, proved "
+        f"{size(result.bytes_proved)} of blocks by their tags, and moved "
         f"{size(result.bytes_transferred)}.",
         *map(_finding_line, result.findings[:_FINDINGS_SHOWN_MAX]),
     ]

@@ -63,7 +63,8 @@ def _read_file(context: typer.Context, path: Path | None) -> Path | None:
     for name, variable in _WITHOUT_FLAGS.items():
         if name in chosen:
             os.environ.setdefault(variable, chosen.pop(name))
-    context.default_map = chosen
+    own = options.get(context.info_name or "", {})
+    context.default_map = {name: value for name, value in chosen.items() if name in own}
     os.environ[CONFIG_VARIABLE] = str(path.absolute())  # for the services that `up` starts
     return path
 

@@ -8,16 +8,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from sqlalchemy import Connection
 
 from nacre.local.directory import Layout
 from nacre_core.catalog import bodies, nodes, objects, segments
 from nacre_core.catalog.database import Catalog
-from nacre_core.coding.reed_solomon import generator
 from nacre_core.crypto import key_file
 from nacre_core.crypto.keys import MasterKey
-from nacre_core.crypto.sealing import gmac
+from nacre_core.crypto.tags import TagKeys
 from nacre_core.field.signature import stored_signer
 from nacre_core.format.record import Trailer, block_of
 from nacre_core.format.segment import HEADER_BYTES, TRAILER_BYTES, Segment
@@ -73,21 +71,26 @@ def forge(layout: Layout, bucket: str, key: str, node: str | None) -> list[Fragm
     files = fragments_of(layout, bucket, key)
     chosen = _held_by(files, node)
     segment, shape = chosen.segment, chosen.segment.geometry
-    changes = {chosen: 1}
-    if node is None:
-        column = [row[chosen.number] for row in generator(shape.k, shape.m)]
-        same_segment = [file for file in files if file.segment == segment]
-        changes = {file: column[file.number] for file in same_segment if column[file.number]}
     group, position = secrets.randbelow(shape.groups), secrets.randbelow(shape.block_bytes)
-    for file, difference in changes.items():
-        _forge_record(file, group, position, difference)
-    return list(changes)
+    if node is not None:
+        _forge_record(chosen, group * shape.depth, position, 1)
+        return [chosen]
+    differences = [bytearray(segment.coded_bytes) for _ in range(shape.k + shape.m)]
+    differences[0][position] = 1
+    shape.code.encode(differences[: shape.k], differences[shape.k :])
+    holders, changed = {it.number: it for it in files if it.segment == segment}, {}
+    for index, difference in enumerate(differences):
+        if byte := difference.strip(b"\0"):
+            stripe, number = shape.place(group, index)
+            _forge_record(holders[number], stripe, difference.index(byte), byte[0])
+            changed[number] = holders[number]
+    return list(changed.values())
 
 
 def flip(layout: Layout, bucket: str, key: str, node: str | None, field: str) -> FragmentOnDisk:
     file = _held_by(fragments_of(layout, bucket, key), node)
     segment = file.segment
-    record = segment.record_offset(secrets.randbelow(segment.geometry.groups), file.number)
+    record = segment.record_offset(secrets.randbelow(segment.geometry.stripes), file.number)
     offsets = {name: record + segment.coded_bytes + at for name, at in _TRAILER_FIELDS.items()} | {
         "block": record + secrets.randbelow(segment.coded_bytes),
         "header": secrets.randbelow(HEADER_BYTES),
@@ -101,7 +104,7 @@ def flip(layout: Layout, bucket: str, key: str, node: str | None, field: str) ->
 def damage(layout: Layout, bucket: str, key: str, node: str | None, fault: str) -> FragmentOnDisk:
     files = fragments_of(layout, bucket, key)
     if fault == "wrong-parity":
-        files = [file for file in files if file.number >= file.segment.geometry.k]
+        files = [file for file in files if _holds_parity_first(file)]
     file = _held_by(files, node)
     size, segment = file.segment.fragment_bytes, file.segment
     siblings = (other for other in files if other.segment == segment and other != file)
@@ -148,6 +151,10 @@ def roll_back(layout: Layout, node: str) -> None:
     shutil.move(copy, target)
 
 
+def _holds_parity_first(file: FragmentOnDisk) -> bool:
+    return file.segment.geometry.block_at(0, file.number)[1] >= file.segment.geometry.k
+
+
 def _held_by(files: list[FragmentOnDisk], node: str | None) -> FragmentOnDisk:
     for file in files:
         if node in (None, file.node):
@@ -169,9 +176,9 @@ def _editing(file: FragmentOnDisk, offset: int, length: int) -> Iterator[memoryv
         stored.write(content)
 
 
-def _forge_record(file: FragmentOnDisk, group: int, position: int, difference: int) -> None:
+def _forge_record(file: FragmentOnDisk, stripe: int, position: int, difference: int) -> None:
     """Reads one byte and the trailer: the signature is mended by difference."""
-    start = file.segment.record_offset(group, file.number)
+    start = file.segment.record_offset(stripe, file.number)
     with _editing(file, start + position, 1) as byte:
         byte[0] ^= difference
     with _editing(file, start + file.segment.coded_bytes, TRAILER_BYTES) as stored:
@@ -185,6 +192,5 @@ def _tag_wrong_parity(file: FragmentOnDisk, master: MasterKey) -> None:
     _forge_record(file, 0, 0, 1)
     with _editing(file, segment.record_offset(0, file.number), segment.record_bytes) as record:
         trailer = Trailer.of(record)
-        keys = master.audit_key(segment.key_ids.audit), master.grant_key(segment.key_ids.grant)
-        tags = [gmac(AESGCM(key), trailer.identity, block_of(record)) for key in keys]
+        tags = TagKeys.of(master, segment.key_ids).tags(trailer.identity, block_of(record))
         record[-TRAILER_BYTES:] = Trailer(trailer.identity, trailer.signature, *tags).pack()

@@ -10,9 +10,12 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from sqlalchemy import Connection
+
 from nacre.sdk.discovery import LOCK_FILE
+from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.store.cluster import identify
-from nacre_core.catalog import cluster, duty, garbage, jobs, nodes, standing
+from nacre_core.catalog import cluster, duty, garbage, jobs, nodes, repairs, segments, standing
 from nacre_core.catalog.cluster import ClusterRecord
 from nacre_core.catalog.database import Catalog
 from nacre_core.catalog.nodes import NodeRecord
@@ -53,6 +56,11 @@ class Layout:
     @property
     def nodes(self) -> Path:
         return self.root / "nodes"
+
+    @property
+    def own_nodes(self) -> Path:
+        """Names those that `nacre up` runs, whatever their zones have been changed to."""
+        return self.root / "own-nodes"
 
     @contextlib.contextmanager
     def writable(self) -> Iterator[None]:
@@ -126,6 +134,7 @@ class Setup:
                 nodes.save(db, NodeRecord(node_id, name, url, zone, state))
                 if name in replace:  # a new disk has no history
                     standing.save(db, node_id, standing.History())
+                    _queue_refilling(db, node_id)
             cluster.set_default_profile(db, str(self.profile))
             # Whoever held a lease is gone, since the directory's lock is ours.
             garbage.expire_leases(db, math.inf)
@@ -158,10 +167,20 @@ class Setup:
         if known and not replace:
             raise SetupError(
                 f"{directory} has no {identity.FILE_NAME}. Mount its disk; or, if the disk is new, "
-                f"start with `--replace {name}` and run `nacre audit` to fill it."
+                f"start with `--replace {name}` to have it filled."
             )
         node_id = known.id if known else cluster.new_id()
         identity.save(
             directory, authority.identity(self.master, self.record.id, node_id, name, url)
         )
         return node_id
+
+
+def _queue_refilling(db: Connection, node_id: bytes) -> None:
+    after = b""
+    while page := segments.page(db, segments.Scope(node_id=node_id), after, SEGMENTS_PER_PAGE):
+        for placed in page:
+            own = [fragment.name for fragment in placed.fragments if fragment.node_id == node_id]
+            segments.set_written(db, own, written=False)
+            repairs.notice(db, placed.segment.id, placed.segment.geometry.margin(len(own)))
+        after = page[-1].segment.id

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,8 +15,6 @@ from nacre_core.crypto.keys import MasterKey
 from nacre_core.runtime.serving import listen
 from nacre_core.wire.errors import SetupError
 from nacre_node import identity
-
-_SQLITE_MAGIC = b"SQLite format 3\0"
 
 
 def run(layout: Layout, master: MasterKey, urls: Sequence[str]) -> Recovered:
@@ -40,6 +39,17 @@ def _own_nodes(layout: Layout) -> Iterator[list[str]]:
 
 
 def _set_aside_if_destroyed(path: Path) -> None:
-    with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
-        if file.read(len(_SQLITE_MAGIC)) not in (b"", _SQLITE_MAGIC):
-            path.rename(path.with_name(f"{path.name}.damaged-{time.time():.0f}"))
+    if path.is_file() and _is_corrupt(path):
+        mark = f".damaged-{time.time():.0f}"
+        for side in ("-wal", "-shm", ""):
+            with contextlib.suppress(FileNotFoundError):
+                Path(f"{path}{side}").rename(f"{path}{mark}{side}")
+
+
+def _is_corrupt(path: Path) -> bool:
+    try:
+        address = f"{path.absolute().as_uri()}?mode=ro"
+        with contextlib.closing(sqlite3.connect(address, uri=True)) as db:
+            return db.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]
+    except sqlite3.Error as error:
+        return error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)

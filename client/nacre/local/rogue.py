@@ -92,13 +92,12 @@ class _Rogue:
         reply = await self._ask_honest_node(scope, challenge.model_dump_json().encode())
         if reply.status_code != 200:
             return reply
-        true = zip(
-            challenge.fragments,
-            Answers.model_validate_json(bytes(reply.body)).fragments,
-            strict=True,
-        )
-        told = [self._alter(asked.name, answer) for asked, answer in true]
-        return Response(Answers(fragments=told).model_dump_json())
+        text, _, proofs = bytes(reply.body).partition(b"\n")
+        true = zip(challenge.fragments, Answers.model_validate_json(text).fragments, strict=True)
+        told = Answers(fragments=[self._alter(asked.name, answer) for asked, answer in true])
+        if self._behaviour == "false-proof":
+            proofs = bytes(len(proofs))
+        return Response(told.model_dump_json(exclude_defaults=True).encode() + b"\n" + proofs)
 
     def _alter(self, name: str, answer: FragmentAnswer) -> FragmentAnswer:
         if self._behaviour == "replay":

@@ -80,9 +80,14 @@ def running(options: Options) -> Iterator[LocalCluster]:
             with contextlib.closing(Setup(layout, profile)) as setup:
                 sockets = {
                     name: stack.enter_context(_node_listener(setup, name))
-                    for name in _node_names(options, setup)
+                    for name in _node_names(options, layout, setup)
                 }
-                addresses = {name: (url_of(each), LOCAL_ZONE) for name, each in sockets.items()}
+                zones = {name: node.zone for name, node in setup.nodes.items()}
+                addresses = {
+                    name: (url_of(each), zones.get(name, LOCAL_ZONE))
+                    for name, each in sockets.items()
+                }
+                files.write_durably(layout.own_nodes, "".join(f"{it}\n" for it in sockets).encode())
                 down = setup.enrol(addresses, options.replace, rebalance=not options.manual)
         children = stack.enter_context(contextlib.closing(Children(options.log)))
         # First to stop, so that their last requests still find the nodes.
@@ -111,9 +116,10 @@ def _register(directory: Path, stack: contextlib.ExitStack) -> None:
         stack.callback(link.unlink, missing_ok=True)
 
 
-def _node_names(options: Options, setup: Setup) -> list[str]:
+def _node_names(options: Options, layout: Layout, setup: Setup) -> list[str]:
     """Those that it runs. Any others have been added by hand, and run elsewhere."""
-    local = (name for name, node in setup.nodes.items() if node.zone == LOCAL_ZONE)
+    own = files.read_text(layout.own_nodes).split() if layout.own_nodes.exists() else []
+    local = (name for name, node in setup.nodes.items() if node.zone == LOCAL_ZONE or name in own)
     names = list(filter(_OWN_NAME.fullmatch, local))
     if setup.nodes and not names:
         raise InvalidRequestError(

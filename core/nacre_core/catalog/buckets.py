@@ -11,6 +11,7 @@ from nacre_core.catalog import uploads
 from nacre_core.catalog.cluster import new_id
 from nacre_core.catalog.extras import BucketExtras
 from nacre_core.catalog.schema import buckets, moment
+from nacre_core.coding.profile import M_MAX, Profile
 from nacre_core.crypto.keys import KEY_ID_BYTES
 from nacre_core.wire.api import Bucket, BucketSettings
 from nacre_core.wire.errors import BucketNotFoundError, ConflictError
@@ -22,6 +23,11 @@ class BucketRecord(NamedTuple):
     id: bytes  # new for each creation, so that a write cannot land in a later namesake
     info: Bucket
     extras: BucketExtras
+
+    @property
+    def tolerance(self) -> int:
+        """The nodes that any of its data may lose, old or new."""
+        return min(Profile.parse(self.info.profile).m, self.extras.older_tolerance or M_MAX)
 
 
 class Totals(NamedTuple):
@@ -76,6 +82,8 @@ def create(
 
 
 def change(db: Connection, name: str, settings: BucketSettings) -> Bucket:
+    if (old := get(db, name)).info.object_count:
+        set_extras(db, name, old.extras.model_copy(update={"older_tolerance": old.tolerance}))
     if values := _given(settings):
         db.execute(buckets.update().where(buckets.c.name == name), values)
     return get(db, name).info
@@ -83,6 +91,18 @@ def change(db: Connection, name: str, settings: BucketSettings) -> Bucket:
 
 def set_extras(db: Connection, name: str, extras: BucketExtras) -> None:
     db.execute(buckets.update().where(buckets.c.name == name).values(extras=extras.dump()))
+
+
+def set_recoded(db: Connection, bucket_id: bytes) -> None:
+    if bucket := by_id(db, bucket_id):
+        set_extras(db, bucket.info.name, bucket.extras.model_copy(update={"older_tolerance": None}))
+
+
+def least_tolerance(db: Connection) -> int | None:
+    """None if nothing is stored."""
+    kinds = select(buckets.c.profile, buckets.c.extras, func.min(buckets.c.name).label("name"))
+    kinds = kinds.where(buckets.c.size > 0).group_by(buckets.c.profile, buckets.c.extras)
+    return min((get(db, row.name).tolerance for row in db.execute(kinds).all()), default=None)
 
 
 def delete(db: Connection, name: str) -> None:

@@ -1,4 +1,4 @@
-"""What S3 keeps with a bucket, an object or an upload, beyond what REST shows. Stored as JSON."""
+"""What is kept with a bucket, an object or an upload, beyond what REST shows. Stored as JSON."""
 
 from typing import Literal, Self
 
@@ -31,6 +31,7 @@ class Checksum(_Stored):
 class BucketExtras(_Stored):
     region: str = ""  # only a name, given at creation
     tags: dict[str, str] = {}
+    older_tolerance: int | None = None  # the least of its earlier profiles, until it is recoded
 
 
 class Extras(_Stored):

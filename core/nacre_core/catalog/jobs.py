@@ -10,7 +10,8 @@ from nacre_core.catalog.schema import jobs, moment
 from nacre_core.wire.names import JobKind
 from nacre_core.wire.operations import Job
 
-AFTER_RECOVERY = "after the recovery"  # the subject of that rebalancing
+# The subjects of the rebalancings that nobody asks for.
+AFTER_RECOVERY, OVER_ZONES = "after the recovery", "over the zones"
 
 _SHOWN_FOR_S = 7 * 24 * 3600
 

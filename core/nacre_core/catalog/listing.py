@@ -16,6 +16,8 @@ T = TypeVar("T")
 _PAST = b"\xff"
 _ROWS_MIN = 8
 
+SEARCHED_KEYS_MAX = 10_000
+
 
 class Query(NamedTuple):
     prefix: str
@@ -42,12 +44,25 @@ def _in_order_of(column: Column[bytes]) -> Select[Any]:
 
 
 _OBJECTS = _in_order_of(schema.objects.c.key)
+_KEYS = _OBJECTS.with_only_columns(schema.objects.c.key)
 _UPLOADS = _in_order_of(schema.uploads.c.place)
 
 
 def of_objects(db: Connection, bucket: str, query: Query) -> Listing[Stored]:
     after = query.after.encode()
     return _page(db, _OBJECTS, bucket, query, after, lambda row: objects.stored_of(row, bucket))
+
+
+def search(db: Connection, bucket: str, query: Query, text: str) -> Listing[Stored]:
+    """Keys that hold `text`, in any case. It reads only so many, and `next` says how far it got."""
+    prefix, wanted = query.prefix.encode(), text.casefold()
+    bounds = {"first": max(prefix, query.after.encode() + b"\0"), "before": prefix + _PAST}
+    asked = {"bucket": buckets.get(db, bucket).id, "limit": SEARCHED_KEYS_MAX, **bounds}
+    keys = [key.decode() for key in db.scalars(_KEYS, asked)]
+    found = list(islice((key for key in keys if wanted in key.casefold()), query.limit))
+    more = keys[-1] if len(keys) == SEARCHED_KEYS_MAX else None
+    entries = [objects.get(db, bucket, key).stored for key in found]
+    return Listing(entries, [], found[-1] if len(found) == query.limit else more)
 
 
 def of_uploads(db: Connection, bucket: str, query: Query, after_id: str) -> Listing[UploadRecord]:

@@ -127,6 +127,16 @@ def storage(db: Connection, body_id: bytes) -> Storage:
     )
 
 
+def troubled(db: Connection, body_id: bytes, mended_since: float) -> list[tuple[range, bool]]:
+    """Where in a body damage is known, and whether each has been mended."""
+    queued = repairs.c.segment_id.is_not(None)
+    query = select(extents.c.start, extents.c.length, ~queued).join_from(extents, schema.segments)
+    query = query.outerjoin(repairs, repairs.c.segment_id == extents.c.segment_id).where(
+        extents.c.body_id == body_id, queued | (schema.segments.c.mended_at > mended_since)
+    )
+    return [(range(start, start + length), mended) for start, length, mended in db.execute(query)]
+
+
 def using(db: Connection, segment_id: bytes, limit: int) -> list[ObjectName]:
     users = select(extents.c.body_id).where(extents.c.segment_id == segment_id)
     query = select(schema.buckets.c.name, objects.c.key).join_from(objects, schema.buckets)

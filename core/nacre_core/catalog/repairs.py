@@ -104,6 +104,13 @@ def count(db: Connection) -> tuple[int, int]:
     return waiting, lost
 
 
+def worst(db: Connection, limit: int) -> dict[bytes, int]:
+    """The margins of the most endangered segments that are not lost."""
+    query = select(repairs.c.segment_id, repairs.c.margin).join(segments)
+    query = query.where(NEEDED, ~repairs.c.lost).order_by(repairs.c.margin).limit(limit)
+    return {row.segment_id: row.margin for row in db.execute(query)}
+
+
 def is_empty(db: Connection) -> bool:
     """Also of what is still being written, which may be committed at any moment."""
     return not db.execute(

@@ -1,5 +1,7 @@
 """Stored audit reports. A finished one is kept as the very text that was signed."""
 
+from collections.abc import Iterator
+
 from sqlalchemy import Connection, select
 
 from nacre_core.catalog.schema import monitor, reports
@@ -8,6 +10,7 @@ from nacre_core.wire.errors import NotFoundError
 from nacre_core.wire.reports import AuditSummary, Report, ReportPage
 
 _STEP_ROWS = 500
+_LATEST = 100
 
 
 def save(db: Connection, report: Report) -> None:
@@ -55,6 +58,24 @@ def page(db: Connection, after: str, limit: int) -> ReportPage:
     found = [AuditSummary.model_validate_json(summary) for summary in db.execute(query).scalars()]
     more = len(found) > limit
     return ReportPage(reports=found[:limit], next=found[limit - 1].id if more else None)
+
+
+def with_findings(db: Connection, mentioning: str = "") -> Iterator[Report]:
+    """Those among the latest that have any, newest first."""
+    latest = select(reports.c.id).order_by(reports.c.id.desc()).limit(_LATEST)
+    query = select(reports.c.id).where(reports.c.id.in_(latest.correlate(None)))
+    query = query.where(~reports.c.summary.contains('"finding_count":0'))
+    if mentioning:
+        query = query.where(reports.c.document.contains(mentioning, autoescape=True))
+    for report_id in db.scalars(query.order_by(reports.c.id.desc())).all():
+        yield Report.model_validate_json(text(db, report_id))
+
+
+def run_up_to(db: Connection, number: int | None, count: int) -> list[str]:
+    """A stretch of the chain, oldest first. Without `number`, its end."""
+    last = number or last_link(db).number
+    query = select(reports.c.document).where(reports.c.number.between(last - count + 1, last))
+    return list(db.scalars(query.order_by(reports.c.number)))
 
 
 def last_expired(db: Connection, before: float) -> int | None:

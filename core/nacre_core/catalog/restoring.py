@@ -35,6 +35,7 @@ from nacre_core.wire.node import FragmentName
 
 # Past whatever the lost catalog may have handed out after its snapshot.
 _GENERATIONS_SKIPPED = 10_000
+_GENERATION_MAX = 10**8  # a node is not trusted to leave us numbers
 _SEQUENCE_SKIPPED = 2**32
 
 _found = Table(
@@ -79,8 +80,12 @@ def skip_numbers(db: Connection) -> None:
 
 
 def enter_nodes(db: Connection, met: Iterable[NodeRecord], zone: str | None) -> None:
-    """One that joined after the snapshot gets `zone`, or that of the node which it replaced."""
+    """One that joined after the snapshot takes the zone of the node which it replaced.
+
+    Otherwise it gets `zone` if others are in that, or else one of its own.
+    """
     known = {node.id: node for node in nodes.every(db)}
+    shared = next((node.zone for node in known.values() if node.zone == zone), None)
     for node in met:
         if node.id in known:
             nodes.save(db, known[node.id]._replace(url=known[node.id].url if zone else node.url))
@@ -91,14 +96,18 @@ def enter_nodes(db: Connection, met: Iterable[NodeRecord], zone: str | None) -> 
             known[old.id] = old
             jobs.ask_for(db, "drain", old.id, old.name)
         url = older.url if older and zone else node.url
-        nodes.save(db, node._replace(url=url, zone=older.zone if older else zone or node.zone))
+        nodes.save(db, node._replace(url=url, zone=older.zone if older else shared or node.zone))
     _found.drop(db, checkfirst=True)
     _found.create(db)
 
 
 def enter_inventory(db: Connection, node_id: bytes, names: Iterable[FragmentName]) -> None:
     insert = (postgresql if db.dialect.name == "postgresql" else sqlite).insert(_found)
-    if rows := [{**name._asdict(), "node_id": node_id} for name in names]:
+    if rows := [
+        {**name._asdict(), "node_id": node_id}
+        for name in names
+        if name.generation < _GENERATION_MAX
+    ]:
         db.execute(insert.on_conflict_do_nothing(), rows)
 
 
@@ -122,6 +131,10 @@ def set_placement(db: Connection, old: PlacedSegment, fragments: Sequence[Fragme
             )
         )
         segments.add_fragments(db, old.segment, [after])
+        # It may have been placed after an earlier recovery, and so past what this one skips.
+        own, passed = schema.segments.c, after.name.generation + _GENERATIONS_SKIPPED
+        behind = schema.segments.update().where(own.id == old.segment.id, own.generation < passed)
+        db.execute(behind.values(generation=passed))
 
 
 def finish(db: Connection, sequence_seen: int) -> Unknown:

@@ -85,7 +85,7 @@ def create(
 
     Without a bucket, it is part of a snapshot.
     """
-    blocks = geometry.n * geometry.groups
+    blocks = geometry.n * geometry.stripes
     audit = _tag_key(db, schema.cluster, true(), blocks) or b""
     grant, purpose = secrets.token_bytes(KEY_ID_BYTES), Purpose.CATALOG_SNAPSHOT
     if bucket:

@@ -39,6 +39,9 @@ class MasterKey:
     def tls_seed(self, name: str) -> bytes:
         return self._derive("tls", name.encode())
 
+    def cookie_key(self) -> bytes:
+        return self._derive("console cookie")
+
     def new_index_id(self) -> bytes:
         """A segment id by which this key alone can pick a snapshot's index out of an inventory."""
         return self._marked(secrets.token_bytes(_INDEX_RANDOM_BYTES))

@@ -4,7 +4,6 @@ A nonce that covered two contents would give the key's hash secret away. So a Se
 only once its signatures form a codeword, and rebuilds one only from data blocks that open.
 """
 
-import hmac
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
@@ -14,6 +13,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from nacre_core.buffers import Buffer, Writable
 from nacre_core.crypto.keys import MasterKey
+from nacre_core.crypto.tags import TagKeys
 from nacre_core.field.signature import stored_signer
 from nacre_core.format.record import Trailer, block_of, identity
 from nacre_core.format.segment import TRAILER_BYTES, Segment
@@ -36,9 +36,9 @@ class Sealer:
         self._master = master
 
     def seal(self, group: int, plaintext: Sequence[Buffer], records: Sequence[memoryview]) -> None:
-        """Overwrites the group's n records, in one pass while its blocks are in the cache."""
+        """Fills the group's zeroed records, in one pass while its blocks are in the cache."""
         for index, block in enumerate(plaintext):
-            target = block_of(records[index])
+            target = records[index][: self.segment.sealed_bytes]
             self._data.encrypt_into(self._nonce(group, index), block, self.segment.id, target)
         self._complete(group, records, range(len(records)))
 
@@ -46,8 +46,9 @@ class Sealer:
         """Whether a data block is true. Only if it is does `into` hold its plaintext."""
         if into is None:
             into = bytearray(self._geometry.block_bytes)
+        sealed = memoryview(block)[: self.segment.sealed_bytes]
         try:
-            self._data.decrypt_into(self._nonce(group, index), block, self.segment.id, into)
+            self._data.decrypt_into(self._nonce(group, index), sealed, self.segment.id, into)
         except InvalidTag:
             return False
         return True
@@ -77,9 +78,9 @@ class Sealer:
     ) -> dict[int, memoryview]:
         """The `wanted` records as first written, from the group's k sealed data blocks."""
         size = self.segment.record_bytes
-        records = [memoryview(bytearray(size)) for _ in range(self._geometry.n)]
+        records = [memoryview(bytearray(size)) for _ in range(self._geometry.k + self._geometry.m)]
         for index, block in enumerate(data):
-            block_of(records[index])[:] = block
+            records[index][: self.segment.sealed_bytes] = block[: self.segment.sealed_bytes]
         # Opened after copying, so that the bytes which get a tag are the bytes that were checked.
         if not all(self.open(group, i, block_of(records[i])) for i in range(self._geometry.k)):
             raise IntegrityError(
@@ -89,28 +90,20 @@ class Sealer:
         self._complete(group, records, wanted)
         return {index: records[index] for index in wanted}
 
-    def audit_tag_holds(self, group: int, index: int, record: memoryview) -> bool:
-        nonce = identity(self.segment.id, group, index)
-        return tag_holds(self._audit, nonce, record, Trailer.of(record).audit_tag)
-
-    def grant_tag_holds(self, group: int, index: int, record: memoryview) -> bool:
-        nonce = identity(self.segment.id, group, index)
-        return tag_holds(self._grant, nonce, record, Trailer.of(record).grant_tag)
-
     def _complete(self, group: int, records: Sequence[memoryview], tagged: Collection[int]) -> None:
         """Adds parity to records that hold the data blocks, and trailers to those in `tagged`."""
         code = self._geometry.code
         blocks = [block_of(record) for record in records]
         code.encode(blocks[: code.k], blocks[code.k :])
         signatures = stored_signer().sign(blocks)
-        if code.disagreeing(dict(enumerate(signatures))):
+        if not code.signature_checks(stored_signer().alpha).agree(dict(enumerate(signatures))):
             raise IntegrityError(
                 "Freshly computed parity does not match its data, so nothing was stored. "
                 "Check this machine's memory and processor."
             )
         for index in tagged:
             block, nonce = blocks[index], identity(self.segment.id, group, index)
-            tags = gmac(self._audit, nonce, block), gmac(self._grant, nonce, block)
+            tags = self._tag_keys.tags(nonce, block)
             records[index][-TRAILER_BYTES:] = Trailer(nonce, signatures[index], *tags).pack()
 
     def _nonce(self, group: int, index: int) -> bytes:
@@ -121,17 +114,5 @@ class Sealer:
         return AESGCM(self._master.data_key(self.segment.id))
 
     @cached_property
-    def _audit(self) -> AESGCM:
-        return AESGCM(self._master.audit_key(self.segment.key_ids.audit))
-
-    @cached_property
-    def _grant(self) -> AESGCM:
-        return AESGCM(self._master.grant_key(self.segment.key_ids.grant))
-
-
-def tag_holds(key: AESGCM, nonce: bytes, record: memoryview, tag: bytes) -> bool:
-    return hmac.compare_digest(gmac(key, nonce, block_of(record)), tag)
-
-
-def gmac(key: AESGCM, nonce: bytes, block: Buffer) -> bytes:
-    return key.encrypt(nonce, b"", block)
+    def _tag_keys(self) -> TagKeys:
+        return TagKeys.of(self._master, self.segment.key_ids)

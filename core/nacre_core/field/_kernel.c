@@ -1,4 +1,4 @@
-/* Python's door to gf256.h. It checks every length, since the loops behind it check none. */
+/* Python's door to the two headers. It checks every length, since their loops check none. */
 #define Py_LIMITED_API 0x030B0000
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -114,6 +114,55 @@ done:
     return result;
 }
 
+static PyObject *accumulate(PyObject *module, PyObject *arguments) {
+    const char *name, *coefficients;
+    Py_ssize_t coefficients_bytes;
+    PyObject *inputs, *result = NULL;
+    Py_buffer total;
+    buffers in = {0};
+    if (!PyArg_ParseTuple(arguments, "sy#Ow*", &name, &coefficients, &coefficients_bytes, &inputs,
+                          &total))
+        return NULL;
+    const path *with = path_named(name);
+    if (!with || !hold(inputs, PyBUF_SIMPLE, &in)) goto done;
+    if ((size_t)coefficients_bytes != in.count * WORD || total.len % WORD ||
+        !all_of_length(&in, total.len)) {
+        PyErr_SetString(PyExc_ValueError, "each input needs a word, and the total's length");
+    } else {
+        PyThreadState *thread = in.total_bytes < UNLOCKED_BYTES_MIN ? NULL : PyEval_SaveThread();
+        accumulate_all(with->accumulate, (const uint8_t *)coefficients,
+                       (const uint8_t *const *)in.starts, in.count, total.len, total.buf);
+        if (thread) PyEval_RestoreThread(thread);
+        result = Py_NewRef(Py_None);
+    }
+done:
+    release(&in);
+    PyBuffer_Release(&total);
+    return result;
+}
+
+static PyObject *add(PyObject *module, PyObject *arguments) {
+    PyObject *inputs, *outputs, *result = NULL;
+    buffers in = {0}, out = {0};
+    if (!PyArg_ParseTuple(arguments, "OO", &inputs, &outputs)) return NULL;
+    if (!hold(inputs, PyBUF_SIMPLE, &in) || !hold(outputs, PyBUF_WRITABLE, &out)) goto done;
+    if (in.count != out.count) {
+        PyErr_SetString(PyExc_ValueError, "each input needs an output");
+    } else {
+        PyThreadState *thread = in.total_bytes < UNLOCKED_BYTES_MIN ? NULL : PyEval_SaveThread();
+        for (size_t i = 0; i < in.count; i++) {
+            Py_ssize_t from = in.views[i].len, onto = out.views[i].len;
+            add_to(out.starts[i], in.starts[i], from < onto ? from : onto);
+        }
+        if (thread) PyEval_RestoreThread(thread);
+        result = Py_NewRef(Py_None);
+    }
+done:
+    release(&in);
+    release(&out);
+    return result;
+}
+
 static PyObject *path_names(PyObject *module, PyObject *unused) {
     PyObject *names = PyTuple_New(path_count);
     for (size_t i = 0; names && i < path_count; i++) {
@@ -126,6 +175,8 @@ static PyObject *path_names(PyObject *module, PyObject *unused) {
 static PyMethodDef methods[] = {
     {"multiply", multiply, METH_VARARGS, NULL},
     {"sign", sign, METH_VARARGS, NULL},
+    {"accumulate", accumulate, METH_VARARGS, NULL},
+    {"add", add, METH_VARARGS, NULL},
     {"paths", path_names, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

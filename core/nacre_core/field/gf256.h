@@ -2,13 +2,16 @@
  * and tested alone for another processor.
  *
  * The vector paths split each byte into nibbles and look both up in 16-entry product tables with
- * one shuffle each: c*b = c*(b & 15) + c*(b & 240). */
+ * one shuffle each: c*b = c*(b & 15) + c*(b & 240). GFNI multiplies by a matrix of bits. */
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
+#include "gf128.h"
+
 #if defined(__x86_64__) && defined(__GNUC__)
 #define HAVE_AVX2 1
+#define HAVE_GFNI (__GNUC__ >= 11 || __clang_major__ >= 14)
 #include <immintrin.h>
 #elif defined(__aarch64__) && defined(__GNUC__)
 #define HAVE_NEON 1
@@ -22,6 +25,7 @@
 
 static uint8_t product[256][256];
 static _Alignas(32) uint8_t nibbles[256][32]; /* low-nibble products, then high-nibble ones */
+static uint64_t bit_matrices[256];             /* byte 7 - i picks the bits that make bit i */
 
 typedef struct {
     const uint8_t *matrix; /* row r starts at matrix + r * stride */
@@ -44,6 +48,9 @@ static void build_tables(void) {
             nibbles[a][v] = product[a][v];
             nibbles[a][16 + v] = product[a][v << 4];
         }
+        for (unsigned to = 0; to < 8; to++)
+            for (unsigned from = 0; from < 8; from++)
+                bit_matrices[a] |= (uint64_t)(product[a][1 << from] >> to & 1) << (56 - 8 * to + from);
     }
 }
 
@@ -110,6 +117,30 @@ __attribute__((target("avx2"))) static void multiply_avx2(const job *j) {
 }
 #endif
 
+#if HAVE_GFNI
+__attribute__((target("gfni,avx512f,avx512bw"), always_inline)) static inline void
+pass_gfni(const job *shared, size_t first, const size_t rows) {
+    const job j = *shared;
+    const uint8_t *matrix = j.matrix + first * j.stride;
+    for (size_t at = 0; at + TILE <= j.length; at += TILE) {
+        __m512i sum[ROWS_PER_PASS];
+        for (size_t r = 0; r < rows; r++) sum[r] = _mm512_setzero_si512();
+        for (size_t c = 0; c < j.columns; c++) {
+            __m512i bytes = _mm512_loadu_si512(j.in[c] + at);
+            for (size_t r = 0; r < rows; r++) {
+                __m512i bits = _mm512_set1_epi64((long long)bit_matrices[matrix[r * j.stride + c]]);
+                sum[r] ^= _mm512_gf2p8affine_epi64_epi8(bytes, bits, 0);
+            }
+        }
+        for (size_t r = 0; r < rows; r++) _mm512_storeu_si512(j.out[first + r] + at, sum[r]);
+    }
+}
+
+__attribute__((target("gfni,avx512f,avx512bw"))) static void multiply_gfni(const job *j) {
+    MULTIPLY_IN_PASSES(pass_gfni, j);
+}
+#endif
+
 #ifdef HAVE_NEON
 __attribute__((always_inline)) static inline void
 pass_neon(const job *shared, size_t first, const size_t rows) {
@@ -144,21 +175,32 @@ static void multiply_neon(const job *j) { MULTIPLY_IN_PASSES(pass_neon, j); }
 typedef struct {
     const char *name;
     void (*multiply)(const job *);
+    accumulator *accumulate;
 } path;
 
-#define PATHS_MAX 2
+#define PATHS_MAX 3
 
 /* Fills `paths` with what this processor can run, fastest first, and returns how many. */
 static size_t find_paths(path *paths) {
     size_t count = 0;
+#if HAVE_GFNI
+    if (__builtin_cpu_supports("gfni") && __builtin_cpu_supports("avx512bw"))
+        paths[count++] = (path){"gfni", multiply_gfni, fastest_accumulator()};
+#endif
 #ifdef HAVE_AVX2
-    if (__builtin_cpu_supports("avx2")) paths[count++] = (path){"avx2", multiply_avx2};
+    if (__builtin_cpu_supports("avx2"))
+        paths[count++] = (path){"avx2", multiply_avx2, fastest_accumulator()};
 #endif
 #ifdef HAVE_NEON
-    paths[count++] = (path){"neon", multiply_neon};
+    paths[count++] = (path){"neon", multiply_neon, fastest_accumulator()};
 #endif
-    paths[count++] = (path){"portable", multiply_portable};
+    paths[count++] = (path){"portable", multiply_portable, accumulate_portable};
     return count;
+}
+
+/* The compiler makes vectors of this. */
+static void add_to(uint8_t *restrict sum, const uint8_t *restrict term, size_t length) {
+    for (size_t at = 0; at < length; at++) sum[at] ^= term[at];
 }
 
 /* The signature of `data`, at most SIGNED_TILES_MAX tiles long.

@@ -54,3 +54,29 @@ def invert(matrix: Sequence[bytes]) -> list[bytes]:
         rows = [add(row, pivot.translate(TIMES[row[column]])) for row in rows]
         rows[column] = pivot
     return [row[size:] for row in rows]
+
+
+def pivots(rows: Sequence[bytes]) -> list[int]:
+    """Columns that span all the columns."""
+    return _eliminate(list(rows), len(rows[0]))[0]
+
+
+def annihilators(rows: Sequence[bytes]) -> list[bytes]:
+    """A basis of the factors that combine these rows to zero."""
+    width = len(rows[0])
+    marked = [row + unit_row(number, len(rows)) for number, row in enumerate(rows)]
+    return [row[width:] for row in _eliminate(marked, width)[1]]
+
+
+def _eliminate(rows: list[bytes], width: int) -> tuple[list[int], list[bytes]]:
+    """The pivots among the first `width` columns, and the rows that have none there."""
+    led, rest = [], []
+    while rows:
+        row = rows.pop()
+        if (column := len(row) - len(row.lstrip(b"\0"))) >= width:
+            rest.append(row)
+            continue
+        pivot = row.translate(TIMES[inverse(row[column])])
+        rows = [add(other, pivot.translate(TIMES[other[column]])) for other in rows]
+        led.append(column)
+    return led, rest

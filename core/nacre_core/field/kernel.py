@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 from nacre_core.buffers import Buffer, Writable
-from nacre_core.field import gf64, gf256
+from nacre_core.field import gf64, gf128, gf256
 from nacre_core.wire.errors import SetupError
 
 TILE = 64
@@ -26,6 +26,10 @@ class Kernel:
     # multiply(matrix, inputs, outputs) overwrites the outputs, which must not overlap the inputs.
     multiply: Callable[[bytes, Sequence[Buffer], Sequence[Writable]], None]
     sign: Callable[[bytes, bytes, Sequence[Buffer]], bytes]
+    # accumulate(coefficients, inputs, total) adds each input, times its word, in GF(2^128).
+    accumulate: Callable[[bytes, Sequence[Buffer], Writable], None]
+    # add(inputs, outputs) XORs each input onto its output, as far as both reach.
+    add: Callable[[Sequence[Buffer], Sequence[Writable]], None]
 
     def signing_tables(self, alpha: bytes) -> tuple[bytes, bytes]:
         """The first two arguments of `sign`; gf256.h describes them."""
@@ -51,6 +55,11 @@ class Kernel:
             self.multiply(b"".join(rows), inputs, outputs)
             if list(map(bytes, outputs)) != [gf256.combine(row, inputs) for row in rows]:
                 return False
+        total, terms = bytearray(gf128.WORD), [noise[:16], noise[16:32]]
+        self.accumulate(noise[32:64], terms, total)
+        self.add([gf128.multiply(noise[32:48], terms[0])], [total])
+        if total != gf128.multiply(noise[48:64], terms[1]):
+            return False
         alpha, expected = noise[-gf64.SIZE :], gf64.ZERO
         times_alpha = gf64.basis_multiples(alpha)
         for byte in reversed(inputs[0]):
@@ -66,11 +75,14 @@ def available() -> Iterator[Kernel]:
         pass
     else:
         for name in _kernel.paths():
-            yield Kernel(name, partial(_kernel.multiply, name), partial(_kernel.sign, name))
+            multiply, sign = partial(_kernel.multiply, name), partial(_kernel.sign, name)
+            yield Kernel(name, multiply, sign, partial(_kernel.accumulate, name), _kernel.add)
     # Imported last: numpy costs every process memory and start-up time.
     from nacre_core.field import numpy_kernel
 
-    yield Kernel("numpy", numpy_kernel.multiply, numpy_kernel.sign)
+    yield Kernel(
+        "numpy", numpy_kernel.multiply, numpy_kernel.sign, numpy_kernel.accumulate, numpy_kernel.add
+    )
 
 
 def choose(kernels: Iterator[Kernel], wanted: str | None) -> Kernel:

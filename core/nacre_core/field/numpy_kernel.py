@@ -6,6 +6,7 @@ import numpy as np
 
 from nacre_core.buffers import Buffer, Writable
 from nacre_core.field import gf256
+from nacre_core.field.gf128 import WORD, shifts
 
 _TIMES = np.frombuffer(b"".join(gf256.TIMES), np.uint8).reshape(256, 256)
 _TILE = 64
@@ -42,3 +43,27 @@ def sign(powers: bytes, times_alpha: bytes, inputs: Sequence[Buffer]) -> bytes:
         scaled = np.bitwise_xor.reduce(scale[np.arange(8), totals], axis=1)
         totals = scaled ^ folded[:, :, position]
     return totals.tobytes()
+
+
+def accumulate(coefficients: bytes, inputs: Sequence[Buffer], total: Writable) -> None:
+    lengths = {len(total), *map(len, inputs)}
+    if len(coefficients) != WORD * len(inputs) or len(total) % WORD or len(lengths) != 1:
+        raise ValueError("each input needs a word, and the total's length")
+    sums = np.frombuffer(total, np.uint8).reshape(-1, WORD)
+    for number, buffer in enumerate(inputs):
+        multiples = b"".join(
+            it.to_bytes(WORD) for it in shifts(coefficients[number * WORD :][:WORD])
+        )
+        by_bit = np.frombuffer(multiples, np.uint8).reshape(WORD, 8, 1, WORD)
+        tables = np.zeros((WORD, 1, WORD), np.uint8)  # by a byte's place, and by its value
+        for bit in reversed(range(8)):
+            tables = np.concatenate([tables, tables ^ by_bit[:, bit]], axis=1)
+        words = np.frombuffer(buffer, np.uint8).reshape(-1, WORD)
+        for place in range(WORD):
+            sums ^= tables[place][words[:, place]]
+
+
+def add(inputs: Sequence[Buffer], outputs: Sequence[Writable]) -> None:
+    for source, output in zip(inputs, outputs, strict=True):
+        length = min(len(source), len(output))
+        np.frombuffer(output, np.uint8)[:length] ^= np.frombuffer(source, np.uint8)[:length]

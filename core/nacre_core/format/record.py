@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nacre_core.buffers import Buffer
+from nacre_core.coding.geometry import Position
 from nacre_core.field.signature import stored_signer
 from nacre_core.format.segment import TRAILER_BYTES, Segment, crc_holds, with_crc
 from nacre_core.wire.names import DamageKind
@@ -18,6 +19,10 @@ def identity(segment_id: bytes, group: int, index: int) -> bytes:
     return _IDENTITY.pack(segment_id, group, index)
 
 
+def identity_at(segment: Segment, stripe: int, number: int) -> bytes:
+    return _IDENTITY.pack(segment.id, *segment.geometry.block_at(stripe, number))
+
+
 class Trailer(NamedTuple):
     identity: bytes
     signature: bytes
@@ -29,8 +34,9 @@ class Trailer(NamedTuple):
         return cls(*_FIELDS.unpack_from(record, len(record) - TRAILER_BYTES))
 
     @property
-    def group(self) -> int:
-        return int(_IDENTITY.unpack(self.identity)[1])
+    def position(self) -> Position:
+        _, group, index = _IDENTITY.unpack(self.identity)
+        return group, index
 
     def pack(self) -> bytes:
         return with_crc(_FIELDS.pack(*self))
@@ -41,15 +47,15 @@ def block_of(record: memoryview) -> memoryview:
 
 
 def find_damage(
-    segment: Segment, index: int, groups: Sequence[int], records: Sequence[memoryview]
+    segment: Segment, number: int, stripes: Sequence[int], records: Sequence[memoryview]
 ) -> dict[int, DamageKind]:
-    """The keyless check of fragment `index`. It catches accidents, and no forgery."""
+    """The keyless check of fragment `number`. It catches accidents, and no forgery."""
     signatures = stored_signer().sign([block_of(record) for record in records])
     damage: dict[int, DamageKind] = {}
-    for group, record, signature in zip(groups, records, signatures, strict=True):
+    for stripe, record, signature in zip(stripes, records, signatures, strict=True):
         trailer = Trailer.of(record)
         if not crc_holds(record[-TRAILER_BYTES:]) or trailer.signature != signature:
-            damage[group] = "corrupt"
-        elif trailer.identity != identity(segment.id, group, index):
-            damage[group] = "misdirected"
+            damage[stripe] = "corrupt"
+        elif trailer.identity != identity_at(segment, stripe, number):
+            damage[stripe] = "misdirected"
     return damage

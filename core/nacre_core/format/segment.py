@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from nacre_core.buffers import Buffer
 from nacre_core.coding.geometry import Geometry
+from nacre_core.coding.profile import CodeName
 from nacre_core.wire.names import Grouping
 
 MAGIC = b"NACREFRG"
@@ -17,7 +18,8 @@ FORMAT_VERSION = 1
 GCM_TAG_BYTES = 16
 TRAILER_BYTES = 66
 
-_CODE_REED_SOLOMON = 1
+_CODES: dict[int, CodeName] = {1: "rs", 2: "pqrs", 3: "array"}
+_CODE_NUMBERS = {name: number for number, name in _CODES.items()}
 _GROUPINGS: tuple[Grouping, ...] = ("shell", "linear")
 _FIELDS = struct.Struct(">8sHBBBBBBH16sQII8s8s8s")
 _CRC_BYTES = 4
@@ -56,9 +58,14 @@ class Segment:
     purpose: Purpose = Purpose.OBJECT_DATA
 
     @cached_property
-    def coded_bytes(self) -> int:
-        """The length of a stored block: ciphertext and GCM tag, or parity over those."""
+    def sealed_bytes(self) -> int:
+        """Ciphertext and GCM tag."""
         return self.geometry.block_bytes + GCM_TAG_BYTES
+
+    @cached_property
+    def coded_bytes(self) -> int:
+        """The length of every stored block. Data is padded to the length of the longest parity."""
+        return self.sealed_bytes + self.geometry.code.overhang_bytes
 
     @cached_property
     def record_bytes(self) -> int:
@@ -66,29 +73,36 @@ class Segment:
 
     @property
     def fragment_bytes(self) -> int:
-        return 2 * HEADER_BYTES + self.geometry.groups * self.record_bytes
+        return 2 * HEADER_BYTES + self.geometry.stripes * self.record_bytes
 
     @property
     def stored_bytes(self) -> int:
         return self.geometry.n * self.fragment_bytes
 
-    def record_offset(self, group: int, index: int) -> int:
-        return HEADER_BYTES + self.geometry.slot(group, index) * self.record_bytes
+    def record_offset(self, stripe: int, number: int) -> int:
+        return HEADER_BYTES + self.geometry.slot(stripe, number) * self.record_bytes
 
-    def runs(self, index: int, groups: Iterable[int], longest: int = 0) -> list[list[int]]:
-        """`groups` split into runs whose records are adjacent in fragment `index`."""
+    def runs(self, number: int, stripes: Iterable[int], longest: int = 0) -> list[list[int]]:
+        """`stripes` split into runs whose records are adjacent in fragment `number`."""
         runs: list[list[int]] = []
         next_slot = -1
-        for slot, group in sorted((self.geometry.slot(group, index), group) for group in groups):
+        for slot, stripe in sorted(
+            (self.geometry.slot(stripe, number), stripe) for stripe in stripes
+        ):
             if slot != next_slot or len(runs[-1]) == longest:
                 runs.append([])
-            runs[-1].append(group)
+            runs[-1].append(stripe)
             next_slot = slot + 1
         return runs
 
     def header(self, index: int) -> bytes:
         shape = self.geometry
-        coding = (_CODE_REED_SOLOMON, shape.k, shape.m, _GROUPINGS.index(shape.grouping))
+        coding = (
+            _CODE_NUMBERS[shape.code_name],
+            shape.k,
+            shape.m,
+            _GROUPINGS.index(shape.grouping),
+        )
         sizes = (self.size, shape.block_bytes, shape.groups)
         fields = (self.purpose, *coding, shape.stagger, index, self.id, *sizes, *self.key_ids)
         return with_crc(_FIELDS.pack(MAGIC, FORMAT_VERSION, *fields))
@@ -100,10 +114,12 @@ def parse_header(header: Buffer) -> tuple[Segment, int]:
         raise FormatError("the fragment header is damaged")
     _, version, purpose, code, k, m, grouping, stagger, index, *rest = _FIELDS.unpack_from(header)
     segment_id, size, block_bytes, groups, *key_ids = rest
-    if version != FORMAT_VERSION or code != _CODE_REED_SOLOMON:
+    if version != FORMAT_VERSION or code not in _CODES:
         raise FormatError(f"format {version} with code {code} needs a newer Nacre")
     try:
-        geometry = Geometry(k, m, groups, block_bytes, _GROUPINGS[grouping], bool(stagger))
+        geometry = Geometry(
+            k, m, groups, block_bytes, _GROUPINGS[grouping], bool(stagger), _CODES[code]
+        )
         segment = Segment(segment_id, size, geometry, KeyIds(*key_ids), Purpose(purpose))
     except (ValueError, IndexError) as error:
         raise FormatError(f"the fragment header has an impossible value: {error}") from error

@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
 from http import HTTPStatus
+from itertools import accumulate, pairwise
 from typing import NamedTuple, TypeVar
 from urllib.parse import quote
 
@@ -17,7 +18,8 @@ import aiohttp
 from pydantic import BaseModel, ValidationError
 
 from nacre_core.buffers import KIB, MIB, Buffer, Rope
-from nacre_core.format.segment import Segment
+from nacre_core.format import proof
+from nacre_core.format.segment import KeyIds, Segment
 from nacre_core.runtime import logs, tls
 from nacre_core.runtime.batching import Batcher
 from nacre_core.wire import node as wire
@@ -106,11 +108,16 @@ class _Reply(NamedTuple):
 class Read(NamedTuple):
     name: FragmentName
     segment: Segment
-    groups: Sequence[int]
+    stripes: Sequence[int]
 
     @property
     def length(self) -> int:
-        return len(self.groups) * self.segment.record_bytes
+        return len(self.stripes) * self.segment.record_bytes
+
+
+class Challenged(NamedTuple):
+    answers: list[wire.FragmentAnswer]
+    proofs: dict[KeyIds, bytes]
 
 
 class NodeClient:
@@ -179,10 +186,10 @@ class NodeClient:
         )
 
     async def records(
-        self, name: FragmentName, segment: Segment, groups: Sequence[int]
+        self, name: FragmentName, segment: Segment, stripes: Sequence[int]
     ) -> dict[int, memoryview]:
-        """Unverified records by group. What the node cannot read comes as zeros."""
-        read = Read(name, segment, groups)
+        """Unverified records by stripe. What the node cannot read comes as zeros."""
+        read = Read(name, segment, stripes)
         if read.length <= _BATCHED_READ_BYTES_MAX:
             records = await self._small_reads.do(read, kind=id(_meter.get()))
         else:
@@ -201,27 +208,38 @@ class NodeClient:
         _require_success(reply)
         found: list[dict[int, memoryview] | None] = []
         position = len(reads)
-        for (name, segment, groups), exists in zip(
+        for (name, segment, stripes), exists in zip(
             reads, reply.body.view(0, len(reads)), strict=True
         ):
             records: dict[int, memoryview] = {}
-            for run in segment.runs(name.number, groups) if exists else ():
-                for group in run:
-                    records[group] = reply.body.view(position, segment.record_bytes)
+            for run in segment.runs(name.number, stripes) if exists else ():
+                for stripe in run:
+                    records[stripe] = reply.body.view(position, segment.record_bytes)
                     position += segment.record_bytes
             found.append(records if exists else None)
         if position != len(reply.body):
             raise NodeError("stalled", "sent a malformed reply")
         return found
 
-    async def challenge(self, alpha: bytes, asked: Sequence[Read]) -> list[wire.FragmentAnswer]:
-        challenge = wire.Challenge(alpha=alpha, fragments=self._selections(asked))
+    async def challenge(self, alpha: bytes, asked: Sequence[Read], seed: bytes = b"") -> Challenged:
+        """With `seed`, the node proves the blocks too."""
+        challenge = wire.Challenge(alpha=alpha, seed=seed, fragments=self._selections(asked))
         deadline_s = self._deadline(sum(read.length for read in asked), len(asked))
+        lengths = proof.lengths(read.segment for read in asked) if seed else {}
+        limit = sum(lengths.values()) + sum(128 + 48 * len(read.stripes) for read in asked) + KIB
+        body = [challenge.model_dump_json(exclude_defaults=True).encode()]
         with self._noting_silence(asked):
-            reply = await self._post("/v1/challenges", challenge, deadline_s)
-        answers = _parse(reply, wire.Answers)
-        _require_count(answers.fragments, asked)
-        return answers.fragments
+            reply = await self._call("POST", "/v1/challenges", deadline_s, body, limit)
+        _require_success(reply)
+        text, _, rest = bytes(reply.body).partition(b"\n")
+        answers = _parse(_Reply(reply.status, Rope([text])), wire.Answers).fragments
+        _require_count(answers, asked)
+        if len(rest) != sum(lengths.values()):
+            raise NodeError("stalled", "sent a malformed proof")
+        spans = pairwise(accumulate(lengths.values(), initial=0))
+        return Challenged(
+            answers, {it: rest[start:end] for it, (start, end) in zip(lengths, spans, strict=True)}
+        )
 
     async def maps(self, asked: Sequence[Read]) -> list[bytes]:
         """See `wire.Maps`."""
@@ -265,7 +283,7 @@ class NodeClient:
         try:
             yield
         except NodeError:
-            self._unanswered = reads[0]._replace(groups=reads[0].groups[:1])
+            self._unanswered = reads[0]._replace(stripes=reads[0].stripes[:1])
             raise
 
     def _selections(self, reads: Iterable[Read]) -> list[wire.Selection]:
@@ -273,10 +291,10 @@ class NodeClient:
             wire.Selection(
                 name=str(name),
                 header=segment.header(name.number),
-                ranges=wire.ranges_of(groups),
+                ranges=wire.ranges_of(stripes),
                 ticket=self._tickets.get(segment.id, b""),
             )
-            for name, segment, groups in reads
+            for name, segment, stripes in reads
         ]
 
     def _deadline(self, size: int, file_count: int = 1) -> float:

@@ -120,7 +120,7 @@ class NodeInfo(Reply):
 class Status(Reply):
     cluster_id: str
     version: str
-    kernel: str = Field(description="The gateway's coding path: avx2, neon, portable or numpy.")
+    kernel: str = Field(description="The gateway's: gfni, avx2, neon, portable or numpy.")
     default_profile: str
     nodes_tolerated: int = Field(description="Nodes that may be lost, under the default profile.")
     zones_tolerated: int = Field(description="Whole zones that may be lost, likewise.")

@@ -72,14 +72,14 @@ class Tuning(Reply):
         description="P3: until a download's first bytes are ready."
     )
     page_bytes: float | None = Field(description="S: the mean size of an edit.")
+    pending_pages: int = 0
+    pending_bytes: int = 0
 
 
 class MonitorState(Tuning):
     period_pinned: bool
     threshold_pinned: bool
     pending_objects: int
-    pending_pages: int
-    pending_bytes: int
     oldest_page_at: datetime | None
     pages_patched: int = Field(description="Since the cluster began, as are the next three.")
     bytes_rewritten: int = Field(description="By patching, without parity.")

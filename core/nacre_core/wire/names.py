@@ -22,6 +22,7 @@ DEFAULT_PASS_PERIOD_S = 7 * 24 * 3600.0
 PUBLIC_KEY_PATH = "/v1/public-key"
 DUTY_PATH = "/v1/duty"
 READY_PATH = "/-/ready"
+CONSOLE_PATH = "/ui/"
 METRICS_PATH = "/-/metrics"
 DEFAULT_PROFILE = "rs:4+2"
 DEFAULT_CONTENT_TYPE = "application/octet-stream"

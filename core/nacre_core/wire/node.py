@@ -44,24 +44,24 @@ class FragmentName(NamedTuple):
         return f"{self.segment_id.hex()}.{self.number}.{self.generation}"
 
 
-def ranges_of(groups: Iterable[int]) -> list[tuple[int, int]]:
-    """The first group and the count of each run of consecutive groups."""
+def ranges_of(stripes: Iterable[int]) -> list[tuple[int, int]]:
+    """The first stripe and the count of each run of consecutive stripes."""
     ranges: list[tuple[int, int]] = []
-    for group in sorted(groups):
-        if ranges and sum(ranges[-1]) == group:
+    for stripe in sorted(stripes):
+        if ranges and sum(ranges[-1]) == stripe:
             ranges[-1] = ranges[-1][0], ranges[-1][1] + 1
         else:
-            ranges.append((group, 1))
+            ranges.append((stripe, 1))
     return ranges
 
 
-def groups_in(ranges: Iterable[tuple[int, int]], group_count: int) -> list[int]:
-    groups: list[int] = []
+def stripes_in(ranges: Iterable[tuple[int, int]], stripe_count: int) -> list[int]:
+    stripes: list[int] = []
     for first, count in ranges:
-        if (groups and first <= groups[-1]) or first + count > group_count:
+        if (stripes and first <= stripes[-1]) or first + count > stripe_count:
             raise InvalidRequestError("The ranges overlap, or leave the fragment.")
-        groups += range(first, first + count)
-    return groups
+        stripes += range(first, first + count)
+    return stripes
 
 
 def digest_of(grant_ids: Iterable[str]) -> str:
@@ -118,11 +118,11 @@ class Inventory(Message):
 
 
 class Selection(Message):
-    """Some groups of one fragment."""
+    """Some stripes of one fragment."""
 
     name: str
     header: bytes  # what the file should start and end with; the node trusts no header on disk
-    ranges: list[tuple[Count, Count]]  # first group and count, in group order
+    ranges: list[tuple[Count, Count]]  # first stripe and count, in stripe order
     ticket: bytes = b""  # under a grant
 
 
@@ -133,7 +133,9 @@ class Reads(Message):
 
 
 class Maps(Message):
-    """For each fragment, the signatures recorded beside its blocks, joined in group order.
+    """For each fragment, the signatures recorded beside its blocks, joined in stripe order.
+
+    Where parity rotates, there is one for each stripe of a whole turn.
 
     Empty if the file or one of its trailers is not as it should be. No block is read.
     """
@@ -142,14 +144,17 @@ class Maps(Message):
 
 
 class Challenge(Message):
+    """The reply is Answers, a line feed, and with `seed` the proofs. They omit admitted damage."""
+
     alpha: bytes = Field(min_length=8, max_length=8)
+    seed: bytes = Field(default=b"", max_length=64)
     fragments: list[Selection] = Batch
 
 
 class FragmentAnswer(Message):
-    signatures: bytes = b""  # one for each challenged group, of the bytes now on disk
+    signatures: bytes = b""  # one for each challenged stripe, of the bytes now on disk
     file_damage: DamageKind | None = None  # absence, length, header or footer
-    block_damage: dict[int, DamageKind] = {}  # by group
+    block_damage: dict[int, DamageKind] = {}  # by stripe
 
 
 class Answers(Message):

@@ -94,6 +94,9 @@ class Report(AuditSummary):
     cluster_id: str
     method: str
     detection: list[Detection] = Field(description="Empty at coverage 1.")
+    bytes_proved: int = Field(
+        default=0, description="Of blocks that were shown true to their tags."
+    )
     segments_checked: int
     tags_checked: int = Field(description="Blocks fetched and checked against their keyed tags.")
     findings: list[Finding] = Field(description="The first 10,000 of `finding_count`.")
