@@ -4,10 +4,10 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py constraints.txt $(wildcard core/nacre_core/field/*.[ch])
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo cluster-demo soak test lint figures fuzz install clean
+.PHONY: demo cluster-demo soak test lint figures experiments fuzz install clean
 
 demo: install
-	@$(BIN)/nacre demo
+	@$(BIN)/nacre demo $(ARGS)
 
 cluster-demo: install
 	@$(BIN)/python deploy/cluster_demo.py
@@ -22,11 +22,14 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy deploy
+	$(BIN)/mypy deploy experiments
 	$(BIN)/lint-imports
 
 figures: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+experiments: $(VENV)/.bench
+	$(BIN)/python -m experiments $(ARGS)
 
 fuzz: $(VENV)/.fuzz
 	$(BIN)/python tests/fuzz.py $(ARGS)

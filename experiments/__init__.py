@@ -1,0 +1,1 @@
+"""The papers' claims, run on Nacre's own code. docs/experiments.md gives the results."""
