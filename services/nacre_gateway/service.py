@@ -11,24 +11,33 @@ from nacre_auditor.store.entrance import open_entrance
 from nacre_core.nodes.client import open_session
 from nacre_core.runtime.http import problem_response
 from nacre_core.wire.errors import NacreError
+from nacre_core.wire.names import CONSOLE_PATH
 from nacre_gateway.auditor_link import AuditorLink
+from nacre_gateway.console.app import Console
 from nacre_gateway.rest.app import rest_app
 from nacre_gateway.s3 import errors
 from nacre_gateway.s3.app import S3App
 from nacre_gateway.s3.head import hosted_bucket
 
 # None of them is a legal bucket name.
-_OWN_ROOTS = (b"/v1/", b"/-/", b"/ui/")
+_CONSOLE_ROOT = CONSOLE_PATH.encode()
+_OWN_ROOTS = (b"/v1/", b"/-/", _CONSOLE_ROOT)
 
 
 class _Front:
-    def __init__(self, rest: ASGIApp, s3: ASGIApp, s3_domain: str | None) -> None:
+    def __init__(self, rest: ASGIApp, s3: ASGIApp, console: ASGIApp, s3_domain: str | None) -> None:
         self._rest = rest
         self._s3 = s3
+        self._console = console
         self._s3_domain = s3_domain
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await (self._s3 if self._is_s3(scope) else self._rest)(scope, receive, send)
+        if self._is_s3(scope):
+            await self._s3(scope, receive, send)
+        elif (scope["raw_path"] + b"/").startswith(_CONSOLE_ROOT):
+            await self._console(scope, receive, send)
+        else:
+            await self._rest(scope, receive, send)
 
     def refusal(self, scope: Scope, error: NacreError) -> Response:
         return errors.reply(error) if self._is_s3(scope) else problem_response(error)
@@ -44,5 +53,6 @@ async def service(
     settings: Settings, auditor_urls: Sequence[str], s3_domain: str | None = None
 ) -> AsyncIterator[ASGIApp]:
     async with open_entrance(settings) as entrance, open_session(entrance.authority) as session:
-        rest = rest_app(entrance, AuditorLink(session, auditor_urls, entrance.token))
-        yield _Front(rest, S3App(entrance, s3_domain), s3_domain)
+        auditor = AuditorLink(session, auditor_urls, entrance.token)
+        apps = rest_app(entrance, auditor), S3App(entrance, s3_domain), Console(entrance, auditor)
+        yield _Front(*apps, s3_domain)

@@ -1,9 +1,11 @@
 """The demo: one file's bad day on a real cluster. Every claim that it prints is checked."""
 
+import contextlib
 import hashlib
 import os
 import random
 import shutil
+import signal
 import tempfile
 import textwrap
 import time
@@ -16,11 +18,12 @@ from nacre.cli.output import counted, size
 from nacre.local import wear
 from nacre.local.up import LocalCluster, Options, running
 from nacre.sdk.client import Client
+from nacre.sdk.discovery import CLUSTER_FILE
 from nacre.sdk.edits import Edit
 from nacre_core.buffers import MIB
 from nacre_core.coding.geometry import STAGGERED_BYTES_MIN
 from nacre_core.wire.errors import IntegrityError, InvalidRequestError, SetupError
-from nacre_core.wire.names import Verdict
+from nacre_core.wire.names import CONSOLE_PATH, Verdict
 from nacre_core.wire.reports import Report
 
 _BUCKET = "demo"
@@ -28,7 +31,7 @@ _SAMPLE_MIB = 128
 _LINE = b"A new first line.\n"
 
 
-def tell(file: Path | None) -> None:
+def tell(file: Path | None, *, stay: bool = False) -> None:
     if file is not None and not (file.is_file() and file.stat().st_size):
         raise InvalidRequestError(f"{file} is not a file with bytes in it. Name another, or none.")
     needed = 2 * (file.stat().st_size if file else _SAMPLE_MIB * MIB)
@@ -42,6 +45,14 @@ def tell(file: Path | None) -> None:
         Client(cluster.url, cluster.token) as client,
     ):
         Story(_Processes(cluster), client, file).tell()
+        if stay:
+            output.say(
+                "",
+                f"Open {cluster.url}{CONSOLE_PATH} and sign in with the token in "
+                f"{cluster.layout.root / CLUSTER_FILE}. Ctrl-C ends the demo.",
+            )
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.pause()
     output.say("", "The demo's cluster is stopped and removed. Start your own with `nacre up`.")
 
 
@@ -87,7 +98,8 @@ class Story:
         status = self._client.status()
         _tell(
             f"{len(status.nodes)} storage nodes, a gateway and an auditor are running, each in its "
-            f"own {self._stage.unit}. Coding runs on the {status.kernel} kernel."
+            f"own {self._stage.unit}. Coding runs on the {status.kernel} kernel. The console is at "
+            f"{self._client.url}{CONSOLE_PATH}"
         )
         chapters = {
             "Upload": self.upload,
@@ -124,7 +136,8 @@ class Story:
     def find(self) -> None:
         _tell(
             "The auditor has each node compute short signatures of everything it holds, with a "
-            "fresh random number. Honest answers fit together, as the data and its parity do."
+            "fresh random number. Honest answers fit together, as the data and its parity do. "
+            "Each node also proves by itself that it still has every byte."
         )
         report = self._audit("damaged", repair=False)
         named = [finding.node for finding in report.findings]

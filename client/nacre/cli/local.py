@@ -19,7 +19,7 @@ from nacre.cli.settings import (
     warn_of_typos,
 )
 from nacre.sdk.discovery import CLUSTER_FILE, default_directory
-from nacre_core.wire.names import DEFAULT_PORT
+from nacre_core.wire.names import CONSOLE_PATH, DEFAULT_PORT
 
 if TYPE_CHECKING:
     from nacre.local.up import LocalCluster
@@ -84,12 +84,15 @@ def demo(
     file: Annotated[
         Path | None, typer.Argument(help="A file of your own. It is only read.")
     ] = None,
+    stay: Annotated[
+        bool, typer.Option("--stay", help="Keep the cluster until Ctrl-C, to try its console.")
+    ] = False,
 ) -> None:
     """Store a file on a throw-away cluster, damage it, and watch it be found and mended."""
     from nacre.cli.demo import tell
 
     _interrupt_on_termination()
-    tell(file)
+    tell(file, stay=stay)
 
 
 def _interrupt_on_termination() -> None:
@@ -113,6 +116,7 @@ def _greet(cluster: "LocalCluster") -> None:
     running = len(cluster.node_names) - len(cluster.staying_down)
     output.say(
         f"Nacre is serving at {cluster.url}, with {running} nodes and profile {cluster.profile}.",
+        f"Its console is at {cluster.url}{CONSOLE_PATH}",
         f"Its address, token and S3 keys are in {cluster.layout.root / CLUSTER_FILE}.",
     )
     if cluster.made_key:

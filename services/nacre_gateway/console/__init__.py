@@ -1,0 +1,1 @@
+"""The console: pages rendered here, with one small script."""

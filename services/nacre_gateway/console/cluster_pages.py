@@ -1,0 +1,86 @@
+"""The administrator's pages: overview, nodes, audits and the monitor."""
+
+from datetime import UTC, datetime
+
+from starlette.responses import Response
+
+from nacre_core.reports import serving
+from nacre_core.runtime.tasks import compute
+from nacre_core.wire.api import Request as Document
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.reports import AuditRequest, Report
+from nacre_gateway.console import advice, charts
+from nacre_gateway.console.visit import Visit, redirect
+
+_REPORTS_PER_PAGE = 25
+_REPORTS_VERIFIED = 10
+
+
+async def overview(visit: Visit) -> Response:
+    if not visit.store.access.administrator:
+        return redirect("buckets")
+    status, safety = await visit.status(), await visit.administration.assess()
+    return await visit.page(
+        "overview",
+        status=status,
+        queue=safety.queue,
+        summary=advice.summary(status, safety),
+        events=await visit.administration.events(),
+    )
+
+
+async def nodes(visit: Visit) -> Response:
+    return await visit.page(
+        "nodes",
+        status=await visit.status(),
+        jobs=(await visit.membership.jobs()).jobs,
+        events=await visit.administration.events(),
+    )
+
+
+async def audits(visit: Visit) -> Response:
+    page = await visit.administration.list_reports(visit.text("after"), _REPORTS_PER_PAGE)
+    chain = await visit.administration.chain(None, _REPORTS_VERIFIED)
+    key = visit.administration.public_key().public_key
+    return await visit.page("audits", page=page, chain=chain, public_key=key)
+
+
+async def begin_audit(visit: Visit) -> Response:
+    bucket, key = visit.text("bucket") or None, visit.text("key") or None
+    repair = visit.text("repair") != "no"
+    asked = AuditRequest(bucket=bucket, key=key, repair=repair, wait=False)
+    report = Report.model_validate_json(await visit.ask_auditor("/v1/audits", asked))
+    return redirect("audit", id=report.id)
+
+
+async def audit(visit: Visit) -> Response:
+    text = await visit.administration.report(visit.text("id"))
+    report, chain, total = await compute(Report.model_validate_json, text), None, None
+    if report.number:
+        chain = await visit.administration.chain(report.number, 2)
+    elif report.origin == "request" and report.bucket is None:
+        total = report.coverage * sum(node.held_bytes for node in (await visit.status()).nodes)
+    return await visit.page("audit", report=report, chain=chain, total=total)
+
+
+async def report_file(visit: Visit) -> Response:
+    if (form := visit.text("format")) not in serving.MEDIA_TYPES:
+        raise InvalidRequestError("Give `format` as json, csv or html.")
+    text = await visit.administration.report(visit.text("id"))
+    response = await compute(serving.reply, text, form)
+    response.headers["Content-Disposition"] = (
+        f"attachment; filename=report-{visit.text('id')}.{form}"
+    )
+    return response
+
+
+async def monitor(visit: Visit) -> Response:
+    state = await visit.administration.monitor()
+    history = [*((it.at, it) for it in state.history if it.at), (datetime.now(UTC), state)]
+    drawn = charts.of_monitor(history)
+    return await visit.page("monitor", state=state, charts=drawn, since=history[0][0])
+
+
+async def patch(visit: Visit) -> Response:
+    await visit.ask_auditor("/v1/monitor/patch", Document())
+    return redirect("monitor")
