@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py constraints.txt $(wildcard core/nacre_core/field/*.[ch])
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo cluster-demo soak test lint figures experiments fuzz install clean
+.PHONY: demo cluster-demo soak test lint figures bench experiments fuzz install clean
 
 demo: install
 	@$(BIN)/nacre demo $(ARGS)
@@ -27,6 +27,9 @@ lint: $(VENV)/.lint
 
 figures: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 experiments: $(VENV)/.bench
 	$(BIN)/python -m experiments $(ARGS)

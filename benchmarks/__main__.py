@@ -24,6 +24,7 @@ BENCHMARKS = {
     "copy": s3.copy,
     "join": operations.join,
     "scale": operations.scale,
+    "console": operations.console,
     "monitor": poisson.monitor,
 }
 

@@ -6,13 +6,15 @@ import random
 import subprocess
 import sys
 import time
+from functools import partial
 
+import httpx
 from sqlalchemy import text
 
 from benchmarks.harness import BUCKET, KIB, MIB, chunks, cluster, judge, medians, seconds, show
-from benchmarks.seeding import seed
+from benchmarks.seeding import seed, seed_large
 from nacre_core.catalog.database import Catalog
-from nacre_core.runtime.serving import listen, url_of
+from nacre_core.runtime.process import listen, url_of
 from nacre_node import identity
 from tests.support import postgresql
 
@@ -89,3 +91,33 @@ def _catalog_bytes(layout):
     ):
         db.execute(text("ANALYZE"))  # as the server would within a minute
         return db.scalar(text("SELECT pg_database_size(current_database())"))
+
+
+def console():
+    """each page at 1,000,000 objects against 10,000, and the map of 100 GiB against 16 MiB"""
+    named = f"bucket={BUCKET}"
+    with contextlib.ExitStack() as stack:
+        pages = {}
+        for count in (10_000, 1_000_000):
+            local, client = stack.enter_context(cluster())
+            seed(local.layout, range(count), with_files=False)
+            client.put(BUCKET, "map", chunks(16 * MIB))
+            report = client.audit(BUCKET, "map")
+            web = stack.enter_context(httpx.Client(base_url=f"{local.url}/ui/", trust_env=False))
+            web.post("sign-in", data={"token": local.token})
+            addresses = ["", "nodes", "buckets", f"bucket?{named}", f"bucket?{named}&search=none"]
+            addresses += [f"object?{named}&key=map", "audits", f"audit?id={report.id}", "monitor"]
+            pages[count] = [partial(_load, web, address) for address in addresses]
+        for address, small, large in zip(addresses, *pages.values(), strict=True):
+            few, many = medians({"few": small, "many": large}, 21).values()
+            judge(f"/ui/{address[:30]} ({many * 1000:.0f} ms)", many / few, at_most=2)
+        seed_large(local.layout, "huge", 100 << 30)
+        maps = {key: partial(_load, web, f"object?{named}&key={key}") for key in ("map", "huge")}
+        show(
+            "the map: 16 MiB, 100 GiB",
+            ", ".join(f"{1000 * it:.0f} ms" for it in medians(maps, 11).values()),
+        )
+
+
+def _load(web, address):
+    web.get(address).raise_for_status()

@@ -11,9 +11,10 @@ from sqlalchemy import text
 
 from benchmarks.harness import BUCKET
 from nacre_auditor.store.cluster import identify
+from nacre_auditor.store.upload import SEGMENT_BYTES
 from nacre_auditor.store.writing import empty_files, seal_groups
 from nacre_core.buffers import Rope
-from nacre_core.catalog import buckets, cluster, nodes, schema
+from nacre_core.catalog import buckets, cluster, nodes, schema, segments
 from nacre_core.catalog.database import Catalog
 from nacre_core.coding.geometry import plan
 from nacre_core.coding.profile import Profile
@@ -59,6 +60,22 @@ def seed(layout, numbers, *, with_files=True):
                 body_id = _add_object(rows, bucket.id, f"{number:07}", OBJECT_BYTES)
                 rows["extents"].append((body_id, 0, segment.id, 0, OBJECT_BYTES))
             catalog.write_now(_insert, rows, bucket.id)
+
+
+def seed_large(layout, key, size):
+    """One object that is only in the catalog."""
+
+    def enter(db):
+        bucket, master_id = buckets.get(db, BUCKET), cluster.get(db).master_key_id
+        shape, holders = plan(SEGMENT_BYTES, Profile(4, 2)), list(nodes.active(db))[:6]
+        body_id = _add_object(rows := defaultdict(list), bucket.id, key, size)
+        for start in range(0, size, SEGMENT_BYTES):
+            placed = segments.create(db, bucket, master_id, SEGMENT_BYTES, shape, holders)
+            rows["extents"].append((body_id, start, placed.segment.id, 0, SEGMENT_BYTES))
+        _insert(db, rows, bucket.id)
+
+    with contextlib.closing(Catalog(layout.location)) as catalog:
+        catalog.write_now(enter)
 
 
 def seed_names(layout, bucket, keys):

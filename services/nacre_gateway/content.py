@@ -1,14 +1,14 @@
 """The reply to GET and HEAD of an object. Its status and its bytes come from one revision."""
 
 from collections.abc import Callable, Mapping
-from email.utils import format_datetime
 from http import HTTPStatus
 from typing import NamedTuple
+from wsgiref.handlers import format_date_time
 
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from nacre_auditor.store.conditions import Conditions, modified
+from nacre_auditor.store.conditions import Conditions
 from nacre_auditor.store.revision import Wanted
 from nacre_auditor.store.store import Store
 from nacre_core.catalog.objects import Stored
@@ -46,7 +46,7 @@ class Content(Response):
         if scope["method"] == "HEAD":
             await self._begin(send, *await self._store.head(wanted))
         else:
-            await requests.while_connected(receive, self._stream(wanted, send))
+            await requests.while_connected(scope, self._stream(wanted, send))
         await send({"type": "http.response.body"})
 
     async def _stream(self, wanted: Wanted, send: Send) -> None:
@@ -73,7 +73,7 @@ class Content(Response):
         info = stored.info
         headers = {
             "etag": info.etag,
-            "last-modified": format_datetime(modified(info), usegmt=True),
+            "last-modified": format_date_time(info.modified_at.timestamp()),
             "accept-ranges": "bytes",
             "content-type": info.content_type,
             "content-length": str(len(span)),

@@ -8,8 +8,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from nacre_auditor.store.cluster import Settings
 from nacre_auditor.store.entrance import open_entrance
-from nacre_core.nodes.client import open_session
 from nacre_core.runtime.http import problem_response
+from nacre_core.runtime.links import Links
 from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import CONSOLE_PATH
 from nacre_gateway.auditor_link import AuditorLink
@@ -52,7 +52,7 @@ class _Front:
 async def service(
     settings: Settings, auditor_urls: Sequence[str], s3_domain: str | None = None
 ) -> AsyncIterator[ASGIApp]:
-    async with open_entrance(settings) as entrance, open_session(entrance.authority) as session:
-        auditor = AuditorLink(session, auditor_urls, entrance.token)
+    async with open_entrance(settings) as entrance, Links(entrance.authority) as links:
+        auditor = AuditorLink(links, auditor_urls, entrance.token)
         apps = rest_app(entrance, auditor), S3App(entrance, s3_domain), Console(entrance, auditor)
         yield _Front(*apps, s3_domain)

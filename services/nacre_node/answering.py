@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from nacre_core.buffers import KIB
+from nacre_core.buffers import MIB, Buffer
 from nacre_core.field.signature import Signer, stored_signer
 from nacre_core.format import proof
 from nacre_core.format.record import Trailer, block_of, find_damage, identity_at
@@ -31,7 +31,7 @@ from nacre_node.fragment_file import FragmentFile
 from nacre_node.receiving import segment_of
 
 # Small enough to stay in the processor's cache between the two signatures.
-_STEP_BYTES = 256 * KIB
+_STEP_BYTES = MIB
 
 
 Selected = tuple[FragmentName, Segment, list[int]]
@@ -43,17 +43,15 @@ def selected(asked: Selection) -> Selected:
     return name, segment, stripes_in(asked.ranges, segment.geometry.stripes)
 
 
-def read(disk: Disk, asked: Sequence[Selected]) -> list[bytes]:
-    exists, pieces = bytearray(), []
+def read(disk: Disk, asked: Sequence[Selected]) -> list[Buffer]:
+    exists, pieces = bytearray(), list[Buffer]()
     for name, segment, stripes in asked:
         with disk.open(name) as file:
             exists.append(file is not None)
             if file is not None:
                 runs = segment.runs(name.number, stripes)
                 pieces += [file.records(segment, name.number, run) for run in runs]
-    pieces.insert(0, bytes(exists))
-    # Copying a little costs less than sending it piece by piece.
-    return [b"".join(pieces)] if sum(map(len, pieces)) <= _STEP_BYTES else pieces
+    return [exists, *pieces]
 
 
 def answer(disk: Disk, challenge: Challenge) -> bytes:
@@ -75,7 +73,7 @@ def headers(disk: Disk, names: Sequence[FragmentName]) -> Headers:
         with disk.open(name) as opened:
             file = opened or FragmentFile(None)
             last = max(file.size - HEADER_BYTES, 0)
-            found.append((file.read(0, HEADER_BYTES), file.read(last, HEADER_BYTES)))
+            found.append((bytes(file.read(0, HEADER_BYTES)), bytes(file.read(last, HEADER_BYTES))))
     return Headers(headers=found)
 
 
@@ -160,7 +158,7 @@ def _file_damage(file: FragmentFile, segment: Segment, header: bytes) -> DamageK
     return None if file.size == segment.fragment_bytes else mangled
 
 
-def _is_header(found: bytes) -> bool:
+def _is_header(found: Buffer) -> bool:
     try:
         parse_header(found)
     except FormatError:

@@ -1,8 +1,8 @@
-"""A node's fragment files. Every call blocks, so the service runs them on threads."""
+"""A node's fragment files. Every call blocks, and may come from any thread."""
 
 import contextlib
 import errno
-import fcntl
+import itertools
 import os
 import secrets
 import shutil
@@ -15,7 +15,7 @@ from nacre_core.buffers import MIB, Buffer
 from nacre_core.runtime import files
 from nacre_core.wire.errors import ConflictError, SetupError, UnavailableError
 from nacre_core.wire.node import INVENTORY_NAMES_MAX, FragmentName, Inventory
-from nacre_node import identity
+from nacre_node import direct, identity
 from nacre_node.fragment_file import FragmentFile
 
 _TOMBSTONES_MAX = 50_000
@@ -24,8 +24,12 @@ _PASSING_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
 def fragment_path(directory: Path, name: FragmentName) -> Path:
+    return directory / _place(name)
+
+
+def _place(name: FragmentName) -> str:
     text = str(name)
-    return directory / f"fragments/{text[:2]}/{text}"
+    return f"fragments/{text[:2]}/{text}"
 
 
 class Disk:
@@ -33,6 +37,7 @@ class Disk:
         self._directory = directory
         self._fragments = directory / "fragments"
         self._incoming = directory / "incoming"
+        self._numbers = itertools.count(secrets.randbits(60))
         self._naming = threading.Lock()
         # A write may arrive after its own deletion, when its sender has given up on it.
         self._tombstones: OrderedDict[FragmentName, None] = OrderedDict()
@@ -60,8 +65,8 @@ class Disk:
             raise UnavailableError("Its disk is full. Delete objects, or add a node.")
 
     @contextlib.contextmanager
-    def open(self, name: FragmentName, *, direct: bool = False) -> Iterator[FragmentFile | None]:
-        """Yields None if there is no such file. `direct` reads from the disk, not the cache."""
+    def open(self, name: FragmentName, *, uncached: bool = False) -> Iterator[FragmentFile | None]:
+        """Yields None if there is no such file. `uncached` reads even a small one from disk."""
         try:
             # Non-blocking, or a pipe in a fragment's place would hang the node.
             descriptor = os.open(self._path(name), os.O_RDONLY | os.O_NONBLOCK)
@@ -72,9 +77,12 @@ class Disk:
             yield None if error.errno in (errno.ENOENT, errno.ENOTDIR) else FragmentFile(None)
             return
         try:
-            bypassed = direct and _bypass_cache(descriptor)
-            file = self._wrap(descriptor, bypassed)
-            if direct and not bypassed:
+            file = self._wrap(descriptor)
+            if (
+                (uncached or file.size >= direct.FILE_BYTES_MIN)
+                and not file.bypass_cache()
+                and uncached
+            ):
                 file.evict()
             yield file
         finally:
@@ -82,24 +90,27 @@ class Disk:
 
     def sizes(self, names: Sequence[FragmentName]) -> list[int | None]:
         self._require_mounted()
-        return [_size(self._path(name)) for name in names]
+        return [_size(Path(self._path(name))) for name in names]
 
     def store(self, name: FragmentName, chunks: Iterable[Buffer]) -> None:
         """Atomic, and durable on return: file first, then its name."""
-        path = self._path(name)
-        temporary = self._incoming / secrets.token_hex(8)
+        folder = (path := self._path(name)).rpartition("/")[0]
+        temporary = f"{self._incoming}/{next(self._numbers)}"
         self._require_mounted()
         try:
             self._ensure(self._incoming)
-            files.write_synced(temporary, chunks)
+            with files.synced(temporary) as file:
+                first = next(rest := iter(chunks))
+                file.write(first[direct.write(file.fileno(), first) :])
+                file.writelines(rest)
             with self._naming:
                 if name in self._tombstones:
                     raise ConflictError(f"Fragment {name} was deleted, and cannot come back.")
-                self._ensure(path.parent)
+                self._ensure(folder)
                 self._rename(temporary, path)
-            files.sync_directory(path.parent)
+            files.sync_directory(folder)
         except BaseException:
-            temporary.unlink(missing_ok=True)
+            Path(temporary).unlink(missing_ok=True)
             raise
 
     def delete(self, names: Sequence[FragmentName]) -> list[int | None]:
@@ -109,7 +120,7 @@ class Disk:
             self._tombstones.update(dict.fromkeys(names))
             while len(self._tombstones) > _TOMBSTONES_MAX:
                 self._tombstones.popitem(last=False)
-        paths = [self._path(name) for name in names]
+        paths = [Path(self._path(name)) for name in names]
         freed = [_remove(path) for path in paths]
         # Else a power loss could bring back files that the catalog has forgotten.
         for folder in filter(Path.is_dir, {path.parent for path in paths}):
@@ -130,7 +141,7 @@ class Disk:
     def is_mounted(self) -> bool:
         """False too if another node's disk has been put in its place."""
         try:
-            found = (self._directory / identity.FILE_NAME).stat()
+            found = os.stat(f"{self._directory}/{identity.FILE_NAME}")
             if (version := (found.st_dev, found.st_ino, found.st_ctime_ns)) != self._seen_as:
                 if identity.load(self._directory).node_id != self._own:
                     return False
@@ -139,16 +150,16 @@ class Disk:
             return False
         return True
 
-    def _wrap(self, descriptor: int, direct: bool) -> FragmentFile:
-        return FragmentFile(descriptor, direct=direct)
+    def _wrap(self, descriptor: int) -> FragmentFile:
+        return FragmentFile(descriptor)
 
-    def _path(self, name: FragmentName) -> Path:
-        return fragment_path(self._directory, name)
+    def _path(self, name: FragmentName) -> str:
+        return f"{self._directory}/{_place(name)}"
 
-    def _ensure(self, folder: Path) -> None:
-        if not folder.is_dir():
+    def _ensure(self, folder: Path | str) -> None:
+        if not os.path.isdir(folder):
             self._require_mounted()
-            files.make_directories(folder)
+            files.make_directories(Path(folder))
 
     def _require_mounted(self) -> None:
         if not self.is_mounted():
@@ -157,21 +168,12 @@ class Disk:
             )
 
     @staticmethod
-    def _rename(source: Path, target: Path) -> None:
+    def _rename(source: str, target: str) -> None:
         try:
-            source.replace(target)
+            os.replace(source, target)
         except IsADirectoryError:
             shutil.rmtree(target)
-            source.replace(target)
-
-
-def _bypass_cache(descriptor: int) -> bool:
-    flag = getattr(os, "O_DIRECT", 0)
-    try:
-        fcntl.fcntl(descriptor, fcntl.F_SETFL, flag)
-    except OSError:  # this file system cannot
-        return False
-    return bool(flag)
+            os.replace(source, target)
 
 
 def _size(path: Path) -> int | None:

@@ -1,37 +1,37 @@
 """One open fragment file, which may be damaged in any way."""
 
-import mmap
+import errno
 import os
 import stat
 from collections.abc import Sequence
 from itertools import pairwise
 
-from nacre_core.buffers import KIB
+from nacre_core.buffers import Buffer
 from nacre_core.format.record import Trailer, identity_at
 from nacre_core.format.segment import Segment
-
-_SECTOR_BYTES = 4 * KIB
+from nacre_node import direct
+from nacre_node.direct import SECTOR_BYTES
 
 
 class FragmentFile:
     """Reads whatever can be read. The rest comes as zeros, which no check accepts."""
 
-    def __init__(self, descriptor: int | None, *, direct: bool = False) -> None:
-        self._direct = direct
+    def __init__(self, descriptor: int | None) -> None:
+        self._is_direct = False
         self._descriptor = descriptor
         status = None if descriptor is None else os.fstat(descriptor)
         self.readable = status is not None and stat.S_ISREG(status.st_mode)
         self.size = status.st_size if status and self.readable else 0
         self.bad_sectors: list[int] = []
 
-    def records(self, segment: Segment, number: int, run: Sequence[int]) -> bytes:
+    def records(self, segment: Segment, number: int, run: Sequence[int]) -> Buffer:
         """The records of stripes that are adjacent in the file."""
         start = segment.record_offset(run[0], number)
         if self.size == segment.fragment_bytes:
             return self.read(start, len(run) * segment.record_bytes)
         return b"".join(self._displaced_record(segment, number, stripe) for stripe in run)
 
-    def _displaced_record(self, segment: Segment, number: int, stripe: int) -> bytes:
+    def _displaced_record(self, segment: Segment, number: int, stripe: int) -> Buffer:
         """If bytes were cut out or put in, the records after them keep their place from the end."""
         offset = segment.record_offset(stripe, number)
         record = self.read(offset, segment.record_bytes)
@@ -43,34 +43,40 @@ class FragmentFile:
                 return candidate
         return record
 
-    def read(self, offset: int, length: int) -> bytes:
+    def read(self, offset: int, length: int) -> Buffer:
         if self._descriptor is None or not self.readable:
             return bytes(length)
         try:
-            return self._pread(self._descriptor, offset, length).ljust(length, b"\0")
+            found = self._pread(self._descriptor, offset, length)
+            return found if len(found) == length else bytes(found).ljust(length, b"\0")
         except OSError:
-            sector_end = (offset // _SECTOR_BYTES + 1) * _SECTOR_BYTES
+            sector_end = (offset // SECTOR_BYTES + 1) * SECTOR_BYTES
             if offset + length <= sector_end:
                 self.bad_sectors.append(offset)
                 return bytes(length)
         # One bad sector must not cost the blocks around it.
-        edges = [offset, *range(sector_end, offset + length, _SECTOR_BYTES), offset + length]
+        edges = [offset, *range(sector_end, offset + length, SECTOR_BYTES), offset + length]
         return b"".join(self.read(at, end - at) for at, end in pairwise(edges))
+
+    def bypass_cache(self) -> bool:
+        self._is_direct = self._descriptor is not None and direct.switch(self._descriptor, on=True)
+        return self._is_direct
 
     def evict(self) -> None:
         """Drops the file from the page cache, where the system allows."""
         if self._descriptor is not None and self.readable and hasattr(os, "posix_fadvise"):
             os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
-    def _pread(self, descriptor: int, offset: int, length: int) -> bytes:
-        if not self._direct:
-            return os.pread(descriptor, length, offset)
-        # A read past the cache must be of whole sectors, into memory that is aligned alike.
-        skipped = offset % _SECTOR_BYTES
-        with mmap.mmap(-1, -(-(skipped + length) // _SECTOR_BYTES) * _SECTOR_BYTES) as buffer:
-            count = os.preadv(descriptor, [buffer], offset - skipped)
-            return buffer[skipped : min(skipped + length, count)]
+    def _pread(self, descriptor: int, offset: int, length: int) -> Buffer:
+        if self._is_direct:
+            try:
+                return direct.read(descriptor, offset, length)
+            except OSError as error:
+                if error.errno != errno.EINVAL:  # which is no fault of the file
+                    raise
+                self._is_direct = direct.switch(descriptor, on=False)
+        return os.pread(descriptor, length, offset)
 
     def hit_bad_sector(self, offset: int, length: int) -> bool:
-        first, last = offset // _SECTOR_BYTES, (offset + length - 1) // _SECTOR_BYTES
-        return any(first <= bad // _SECTOR_BYTES <= last for bad in self.bad_sectors)
+        first, last = offset // SECTOR_BYTES, (offset + length - 1) // SECTOR_BYTES
+        return any(first <= bad // SECTOR_BYTES <= last for bad in self.bad_sectors)

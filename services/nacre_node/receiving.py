@@ -2,15 +2,13 @@
 
 from collections.abc import Iterator
 
-from nacre_core.buffers import Buffer, Rope
+from nacre_core.buffers import Buffer
 from nacre_core.format.record import Trailer, find_damage
 from nacre_core.format.segment import HEADER_BYTES, FormatError, Purpose, Segment, parse_header
 from nacre_core.wire.errors import ConflictError, InvalidRequestError
 from nacre_core.wire.node import FragmentName
 from nacre_node.disk import Disk
 from nacre_node.fragment_file import FragmentFile
-
-_RECORDS_PER_STEP = 8
 
 
 def segment_of(name: FragmentName, header: Buffer) -> Segment:
@@ -23,30 +21,28 @@ def segment_of(name: FragmentName, header: Buffer) -> Segment:
     return segment
 
 
-def store(disk: Disk, name: FragmentName, content: Rope) -> None:
-    header = content.view(0, HEADER_BYTES)
+def store(disk: Disk, name: FragmentName, content: memoryview) -> None:
+    header, footer = content[:HEADER_BYTES], content[-HEADER_BYTES:]
     segment = segment_of(name, header)
-    footer = content.view(segment.fragment_bytes - HEADER_BYTES, HEADER_BYTES)
     if len(content) != segment.fragment_bytes or footer != header:
         raise InvalidRequestError(f"Fragment {name} does not end as its header says.")
-    for run in segment.runs(name.number, range(segment.geometry.stripes), _RECORDS_PER_STEP):
-        offsets = [segment.record_offset(stripe, name.number) for stripe in run]
-        records = [content.view(offset, segment.record_bytes) for offset in offsets]
-        _require_whole(name, segment, run, records)
+    stripes = list(range(segment.geometry.stripes))
+    offsets = (segment.record_offset(stripe, name.number) for stripe in stripes)
+    _require_whole(name, segment, stripes, [content[at:][: segment.record_bytes] for at in offsets])
     if segment.purpose == Purpose.OBJECT_DATA:
         disk.require_room(len(content))
-    disk.store(name, content)
+    disk.store(name, [content])
 
 
-def mend(disk: Disk, name: FragmentName, content: Rope, *, holes: bool = False) -> None:
+def mend(disk: Disk, name: FragmentName, content: memoryview, *, holes: bool = False) -> None:
     """`content` is a header and any records. The other records are kept from the old file.
 
     The file is replaced whole, since a torn write in place could harm good neighbours. With
     `holes` there must be no old file, and the other records are left as zeros.
     """
-    segment = segment_of(name, content.view(0, HEADER_BYTES))
+    segment = segment_of(name, content[:HEADER_BYTES])
     size = segment.record_bytes
-    records = [content.view(offset, size) for offset in range(HEADER_BYTES, len(content), size)]
+    records = [content[at : at + size] for at in range(HEADER_BYTES, len(content) - size + 1, size)]
     stripes = [segment.geometry.place(*Trailer.of(record).position)[0] for record in records]
     if (len(content) - HEADER_BYTES) % size or max(stripes, default=0) >= segment.geometry.stripes:
         raise InvalidRequestError(f"The records for {name} do not fit its header.")

@@ -50,8 +50,9 @@ class Scrub:
         return self._place.finished_at
 
     def take_findings(self) -> list[str]:
-        taken, self.findings = self.findings, set()
-        return sorted(taken)
+        """From any thread."""
+        self.findings.difference_update(taken := sorted(self.findings))
+        return taken
 
     async def run(self) -> None:
         await every(1, self._pass_if_due, "scrub")
@@ -96,7 +97,7 @@ class Scrub:
         return size
 
     def _read_back(self, name: FragmentName) -> tuple[int, bool]:
-        with self._disk.open(name, direct=True) as file:
+        with self._disk.open(name, uncached=True) as file:
             if file is None:  # deleted meanwhile
                 return 0, True
             segment = _segment_in(file, name)

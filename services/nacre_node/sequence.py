@@ -26,7 +26,9 @@ class SequenceMark:
         self._written = self._synced = self.highest
 
     def see(self, sequence: int) -> None:
-        self.highest = max(self.highest, sequence)
+        if sequence > self.highest:
+            with self._lock:
+                self.highest = max(self.highest, sequence)
 
     def write(self) -> None:
         """Enough to survive the process, and cheap enough to do with every fragment."""

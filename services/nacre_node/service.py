@@ -1,123 +1,162 @@
-"""The node's HTTP routes."""
+"""The node's routes."""
 
-import asyncio
 import contextlib
+import hmac
 import math
-import re
-from collections.abc import AsyncIterator, Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+import threading
+from collections.abc import Callable
+from http import HTTPStatus
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple
+from urllib.parse import unquote
 
-from starlette.requests import Request
-from starlette.responses import Response
-from starlette.routing import Route
-from starlette.types import ASGIApp, Receive, Scope, Send
-
-from nacre_core.buffers import MIB, Rope
+from nacre_core.buffers import KIB, MIB
 from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
 from nacre_core.field import kernel
-from nacre_core.runtime import files, http, requests
-from nacre_core.runtime.budget import Budget
-from nacre_core.runtime.tasks import background
+from nacre_core.runtime import files
+from nacre_core.runtime.budget import WAIT_S_MAX, busy
+from nacre_core.wire import api, errors
 from nacre_core.wire import node as wire
-from nacre_core.wire.errors import UnavailableError
-from nacre_core.wire.names import READY_PATH
+from nacre_core.wire.names import HEALTH_PATH, READY_PATH
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.operations import Identity
 from nacre_node import answering, receiving
 from nacre_node.disk import Disk
+from nacre_node.exchange import Reply, Request
 from nacre_node.grants import Grants
 from nacre_node.scrub import Scrub
 from nacre_node.sequence import SequenceMark
 
-T = TypeVar("T")
-
+_FRAGMENTS_PATH = "/v1/fragments/"
+_OPEN_PATHS = (HEALTH_PATH, READY_PATH, wire.INTRODUCTION_PATH)
 _FRAGMENT_BYTES_MAX = SEGMENT_BYTES_MAX + 2 * MIB
 _DOCUMENT_BYTES_MAX = 8 * MIB
 _MEMORY_BYTES = 128 * MIB
-# Syncs overlap well, so there are more threads than cores.
-_DISK_THREADS = 16
+_UNCOUNTED_BYTES_MAX = 128 * KIB
+_CHALLENGES_AT_ONCE = 16
+_DONE = Reply(HTTPStatus.NO_CONTENT)
 
 
-@contextlib.asynccontextmanager
-async def service(
-    directory: Path, identity: Identity, scrub_period_s: float | None, disk_type: type[Disk] = Disk
-) -> AsyncIterator[ASGIApp]:
-    """Without a period, the node does not scrub."""
-    files.lock(directory / "lock", "`nacre node`")
-    disk, grants = disk_type(directory), Grants(identity)
-    scrub = Scrub(directory, disk, scrub_period_s or math.inf)
-    node = _Node(disk, SequenceMark(directory), grants, scrub)
-    introduction = wire.Introduction.model_validate(dict(identity))
-
-    async def introduce(_request: Request) -> Response:
-        return http.json_response(introduction)
-
-    async def ready(request: Request) -> Response:
-        await asyncio.to_thread(disk.space)
-        return await http.health(request)
-
-    fragment = "/v1/fragments/{name}"
-    routes = [
-        Route(fragment, node.put, methods=["PUT"]),
-        Route(fragment, node.mend, methods=["PATCH"]),
-        Route("/v1/reads", node.read, methods=["POST"]),
-        Route("/v1/challenges", node.challenge, methods=["POST"]),
-        Route("/v1/maps", node.maps, methods=["POST"]),
-        Route("/v1/scrub-findings", node.scrub_findings, methods=["POST"]),
-        Route("/v1/revocations", node.revoke, methods=["POST"]),
-        Route("/v1/sizes", node.sizes, methods=["POST"]),
-        Route("/v1/deletions", node.delete, methods=["POST"]),
-        Route("/v1/inventory", node.inventory),
-        Route("/v1/status", node.status),
-        Route("/v1/headers", node.headers, methods=["POST"]),
-        Route(wire.INTRODUCTION_PATH, introduce),
-        Route(READY_PATH, ready),
-    ]
-    advice = "A node answers only its own cluster's gateways and auditors."
-    async with background(scrub.run()) if scrub_period_s else contextlib.nullcontext():
-        yield http.Guard.around(
-            routes,
-            identity.secret,
-            advice=advice,
-            admit_grant=grants.admit,
-            open_paths=[wire.INTRODUCTION_PATH],
-        )
+class _Call(NamedTuple):
+    request: Request
+    held: contextlib.ExitStack
+    grant_id: str | None
 
 
-class _Pieces(Response):
-    """Sends buffers one after another, where joining them would copy."""
+class Node:
+    def __init__(
+        self,
+        directory: Path,
+        identity: Identity,
+        scrub_period_s: float | None,
+        disk_type: type[Disk] = Disk,
+    ) -> None:
+        """Without a period, the node does not scrub."""
+        files.lock(directory / "lock", "`nacre node`")
+        self._identity = identity
+        self._disk = disk_type(directory)
+        self._mark = SequenceMark(directory)
+        self._grants = Grants(identity)
+        self._scrub = Scrub(directory, self._disk, scrub_period_s or math.inf)
+        self._scrubs = scrub_period_s is not None
+        self._free_bytes, self._freed = _MEMORY_BYTES, threading.Condition()
+        self._challenges = threading.Semaphore(_CHALLENGES_AT_ONCE)
+        self._routes: dict[tuple[str, str], Callable[[_Call], Reply]] = {
+            ("PUT", _FRAGMENTS_PATH): self._put,
+            ("PATCH", _FRAGMENTS_PATH): self._put,
+            ("POST", "/v1/reads"): self._read,
+            ("POST", "/v1/challenges"): self._challenge,
+            ("POST", "/v1/maps"): self._maps,
+            ("POST", "/v1/scrub-findings"): self._scrub_findings,
+            ("POST", "/v1/revocations"): self._revoke,
+            ("POST", "/v1/sizes"): self._sizes,
+            ("POST", "/v1/deletions"): self._delete,
+            ("POST", "/v1/headers"): self._headers,
+            ("GET", "/v1/inventory"): self._inventory,
+            ("GET", "/v1/status"): self._status,
+            ("GET", wire.INTRODUCTION_PATH): self._introduce,
+            ("GET", HEALTH_PATH): lambda _: Reply.of(b"ok\n"),
+            ("GET", READY_PATH): self._ready,
+        }
 
-    def __init__(self, pieces: list[bytes]) -> None:
-        super().__init__(headers={"content-length": str(sum(map(len, pieces)))})
-        self._pieces = pieces
+    async def upkeep(self) -> None:
+        if self._scrubs:
+            await self._scrub.run()
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
-        for number, piece in enumerate(self._pieces, 1):
-            more = number < len(self._pieces)
-            await send({"type": "http.response.body", "body": piece, "more_body": more})
+    def answer(self, request: Request, held: contextlib.ExitStack) -> Reply:
+        grant_id = None if request.path in _OPEN_PATHS else self._admit(request)
+        path = _FRAGMENTS_PATH if request.path.startswith(_FRAGMENTS_PATH) else request.path
+        if (route := self._routes.get((request.method, path))) is None:
+            raise errors.NotFoundError("A node has no such route.")
+        return route(_Call(request, held, grant_id))
 
+    def _admit(self, request: Request) -> str | None:
+        """The id of the caller's grant, if it has only that."""
+        scheme, _, token = request.headers.get("authorization", "").partition(" ")
+        if scheme.lower() == "grant":
+            return self._grants.admit(request.path, token)
+        is_own = hmac.compare_digest(token.encode(), self._identity.secret.encode())
+        if scheme.lower() != "bearer" or not is_own:
+            raise errors.AuthenticationError(
+                "A node answers only its own cluster's gateways and auditors."
+            )
+        sequence = request.headers.get(wire.SEQUENCE_HEADER, "")
+        if sequence.isdecimal() and len(sequence) <= 18:
+            self._mark.see(int(sequence))
+        return None
 
-class _Node:
-    def __init__(self, disk: Disk, mark: SequenceMark, grants: Grants, scrub: Scrub) -> None:
-        self._disk = disk
-        self._mark = mark
-        self._grants = grants
-        self._scrub = scrub
-        self._budget = Budget(_MEMORY_BYTES)
-        self._threads = ThreadPoolExecutor(_DISK_THREADS, thread_name_prefix="disk")
+    def _put(self, call: _Call) -> Reply:
+        name = FragmentName.parse(call.request.path.removeprefix(_FRAGMENTS_PATH))
+        content = self._body(call, _FRAGMENT_BYTES_MAX)
+        if call.request.method == "PUT":
+            receiving.store(self._disk, name, content)
+        else:
+            receiving.mend(self._disk, name, content, holes=call.request.query == "holes")
+        self._mark.write()
+        return _DONE
 
-    async def status(self, request: Request) -> Response:
-        def measure() -> tuple[int, int]:
-            with contextlib.suppress(OSError):  # a full disk must still report
-                self._mark.sync()
-            return self._disk.space()
+    def _read(self, call: _Call) -> Reply:
+        asked = self._document(call, wire.Reads).fragments
+        self._grants.require_tickets(call.grant_id, asked)
+        selected = [answering.selected(each) for each in asked]
+        total = sum(len(stripes) * segment.record_bytes for _, segment, stripes in selected)
+        self._reserve(call, total, _FRAGMENT_BYTES_MAX)
+        pieces = answering.read(self._disk, selected)
+        return Reply(HTTPStatus.OK, sum(map(len, pieces)), pieces)
 
-        free, total = await self._run(request, measure)
-        revoked = self._grants.revoked
+    def _challenge(self, call: _Call) -> Reply:
+        challenge = self._document(call, wire.Challenge)
+        self._grants.require_tickets(call.grant_id, challenge.fragments)
+        with self._challenges:
+            return Reply.of(answering.answer(self._disk, challenge))
+
+    def _maps(self, call: _Call) -> Reply:
+        selected = [answering.selected(each) for each in self._document(call, wire.Reads).fragments]
+        return Reply.json(answering.maps(self._disk, selected))
+
+    def _scrub_findings(self, _call: _Call) -> Reply:
+        return Reply.json(wire.Names(names=self._scrub.take_findings()))
+
+    def _revoke(self, call: _Call) -> Reply:
+        self._grants.learn(self._document(call, wire.Revocations).grant_ids)
+        return _DONE
+
+    def _sizes(self, call: _Call) -> Reply:
+        return Reply.json(wire.Sizes(sizes=self._disk.sizes(self._names(call))))
+
+    def _delete(self, call: _Call) -> Reply:
+        return Reply.json(wire.Sizes(sizes=self._disk.delete(self._names(call))))
+
+    def _headers(self, call: _Call) -> Reply:
+        return Reply.json(answering.headers(self._disk, self._names(call)))
+
+    def _inventory(self, call: _Call) -> Reply:
+        return Reply.json(self._disk.inventory(unquote(call.request.query.removeprefix("after="))))
+
+    def _status(self, _call: _Call) -> Reply:
+        with contextlib.suppress(OSError):  # a full disk must still report
+            self._mark.sync()
+        (free, total), revoked = self._disk.space(), self._grants.revoked
         status = wire.NodeStatus(
             free_bytes=free,
             total_bytes=total,
@@ -127,99 +166,38 @@ class _Node:
             scrub_findings=len(self._scrub.findings),
             scrubbed_at=self._scrub.finished_at,
         )
-        return http.json_response(status)
+        return Reply.json(status)
 
-    async def put(self, request: Request) -> Response:
-        return await self._receive(request, receiving.store)
+    def _introduce(self, _call: _Call) -> Reply:
+        return Reply.json(wire.Introduction.model_validate(dict(self._identity)))
 
-    async def mend(self, request: Request) -> Response:
-        return await self._receive(
-            request, partial(receiving.mend, holes="holes" in request.query_params)
-        )
+    def _ready(self, _call: _Call) -> Reply:
+        self._disk.space()
+        return Reply.of(b"ok\n")
 
-    async def read(self, request: Request) -> Response:
-        asked = await requests.read_json(request, wire.Reads, _DOCUMENT_BYTES_MAX)
-        selected = [answering.selected(each) for each in asked.fragments]
-        total = sum(len(stripes) * segment.record_bytes for _, segment, stripes in selected)
-        requests.require_within(total, _FRAGMENT_BYTES_MAX)
+    def _names(self, call: _Call) -> list[FragmentName]:
+        return [FragmentName.parse(name) for name in self._document(call, wire.Names).names]
 
-        def work() -> list[bytes]:
-            self._grants.require_tickets(request.scope, asked.fragments)
-            return answering.read(self._disk, selected)
+    def _document(self, call: _Call, model: type[api.Document]) -> api.Document:
+        return api.parse(model, bytes(self._body(call, _DOCUMENT_BYTES_MAX)))
 
-        with await self._budget.reserve(total):
-            return _Pieces(await self._run(request, work))
+    def _body(self, call: _Call, limit_bytes: int) -> memoryview:
+        self._reserve(call, call.request.length, limit_bytes)
+        return call.request.body()
 
-    async def challenge(self, request: Request) -> Response:
-        challenge = await requests.read_json(request, wire.Challenge, _DOCUMENT_BYTES_MAX)
+    def _reserve(self, call: _Call, size: int, limit_bytes: int) -> None:
+        """Waits for memory, which the call then holds to its end."""
 
-        def work() -> bytes:
-            self._grants.require_tickets(request.scope, challenge.fragments)
-            return answering.answer(self._disk, challenge)
+        def release() -> None:
+            with self._freed:
+                self._free_bytes += size
+                self._freed.notify_all()
 
-        return Response(await self._run(request, work))
-
-    async def maps(self, request: Request) -> Response:
-        asked = await requests.read_json(request, wire.Reads, _DOCUMENT_BYTES_MAX)
-        selected = [answering.selected(each) for each in asked.fragments]
-        return http.json_response(
-            await self._run(request, lambda: answering.maps(self._disk, selected))
-        )
-
-    async def scrub_findings(self, _request: Request) -> Response:
-        return http.json_response(wire.Names(names=self._scrub.take_findings()))
-
-    async def revoke(self, request: Request) -> Response:
-        told = await requests.read_json(request, wire.Revocations, _DOCUMENT_BYTES_MAX)
-        self._grants.learn(told.grant_ids)
-        return Response(status_code=204)
-
-    async def sizes(self, request: Request) -> Response:
-        names = await _names(request)
-        sizes = await self._run(request, lambda: self._disk.sizes(names))
-        return http.json_response(wire.Sizes(sizes=sizes))
-
-    async def headers(self, request: Request) -> Response:
-        names = await _names(request)
-        return http.json_response(
-            await self._run(request, lambda: answering.headers(self._disk, names))
-        )
-
-    async def delete(self, request: Request) -> Response:
-        names = await _names(request)
-        sizes = await self._run(request, lambda: self._disk.delete(names))
-        return http.json_response(wire.Sizes(sizes=sizes))
-
-    async def inventory(self, request: Request) -> Response:
-        after = request.query_params.get("after", "")
-        return http.json_response(await self._run(request, lambda: self._disk.inventory(after)))
-
-    async def _receive(
-        self, request: Request, keep: Callable[[Disk, FragmentName, Rope], None]
-    ) -> Response:
-        name = FragmentName.parse(request.path_params["name"])
-        length = requests.declared_length(request) or 0
-        requests.require_within(length, _FRAGMENT_BYTES_MAX)
-
-        def work() -> None:
-            keep(self._disk, name, content)
-            self._mark.write()
-
-        with await self._budget.reserve(length):
-            content = await requests.read_body(request, length)
-            await self._run(request, work)
-        return Response(status_code=204)
-
-    async def _run(self, request: Request, work: Callable[[], T]) -> T:
-        sequence = request.headers.get(wire.SEQUENCE_HEADER, "")
-        if re.fullmatch(r"[0-9]{1,18}", sequence) and "grant" not in request.scope:
-            self._mark.see(int(sequence))
-        try:
-            return await asyncio.get_running_loop().run_in_executor(self._threads, work)
-        except OSError as error:
-            raise UnavailableError(f"The node's disk reports: {error.strerror}.") from error
-
-
-async def _names(request: Request) -> list[FragmentName]:
-    document = await requests.read_json(request, wire.Names, _DOCUMENT_BYTES_MAX)
-    return [FragmentName.parse(name) for name in document.names]
+        if size > limit_bytes:
+            raise errors.TooLargeError(f"That is too much. Keep within {limit_bytes} bytes.")
+        if size > _UNCOUNTED_BYTES_MAX:
+            with self._freed:
+                if not self._freed.wait_for(lambda: self._free_bytes >= size, WAIT_S_MAX):
+                    raise busy("transfers")
+                self._free_bytes -= size
+            call.held.callback(release)

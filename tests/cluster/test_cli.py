@@ -160,7 +160,7 @@ def test_a_terminal_gets_a_progress_bar(cluster, bucket, tmp_path):
 def test_client_commands_load_no_server_code():
     done = run_nacre("ls", env={"NACRE_URL": "http://127.0.0.1:1", "PYTHONPROFILEIMPORTTIME": "1"})
     assert "nacre.sdk.client" in done.err
-    assert not any(name in done.err for name in ("sqlalchemy", "fastapi", "aiohttp", "numpy"))
+    assert not any(name in done.err for name in ("sqlalchemy", "fastapi", "uvloop", "numpy"))
 
 
 def test_a_pause_in_a_non_blocking_pipe_is_not_its_end(cluster, client, bucket):

@@ -1,13 +1,18 @@
 """A node's own routes, called with its secret."""
 
+import contextlib
 import itertools
 import json
+import resource
+import socket
+from urllib.parse import urlsplit
 
 import httpx
 import pytest
 
 from nacre_core.format.segment import HEADER_BYTES
 from nacre_core.wire.node import Reads, Selection
+from nacre_node.server import CONNECTIONS_MAX
 from support.data import KIB, payload
 from support.sealed import Sealed
 
@@ -73,3 +78,24 @@ def test_a_delete_names_one_generation_and_a_late_write_cannot_undo_it(cluster, 
     assert freed == {"sizes": [len(sealed.files[1])]}
     assert node.put(path, content=bytes(sealed.files[1])).status_code == 409
     assert [file.name for file in cluster.files()] == [newer.rpartition("/")[2]]
+
+
+def test_malformed_requests_and_idle_connections_hold_nobody_up(cluster, node, sealed):
+    address = ("127.0.0.1", urlsplit(cluster.urls["node-1"]).port)
+    for request in [
+        b"GET /-/health\r\n\r\n",
+        b"PUT /v1/status HTTP/1.1\r\nContent-Length: -1\r\n\r\n",
+        b"PUT /v1/status HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n",
+        b"GET /-/health HTTP/1.1\r\nLong: " + b"x" * 100_000,
+    ]:
+        with socket.create_connection(address) as link:
+            link.sendall(request)
+            assert link.recv(100).startswith(b"HTTP/1.1 400 ")
+    assert node.put(path_of(sealed), content=bytes(67 << 20)).status_code == 413
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    with contextlib.ExitStack() as stack:
+        for _ in range(CONNECTIONS_MAX + 50):
+            stack.enter_context(socket.create_connection(address)).send(b"GE")
+        assert httpx.get(
+            f"{cluster.urls['node-1']}/-/ready", trust_env=False, timeout=60
+        ).is_success

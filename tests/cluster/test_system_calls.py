@@ -9,9 +9,7 @@ import pytest
 
 from support.data import flip_block, require_tools
 
-TRACED = (
-    "fsync,fdatasync,rename,renameat,renameat2,mkdir,mkdirat,write,writev,pwrite64,read,recvfrom"
-)
+TRACED = "/^(f(data)?sync|rename.*|mkdir.*|writev?|pwrite64|read|recvfrom|sendto)$"
 SECRET = b"plaintext!"
 
 
@@ -59,7 +57,7 @@ def durable_reply(calls, path, port, after=None):
     named = first(calls, sync_of(path.parent), after=renamed)
     asked = first(calls, rf":{port}->.*(PUT|PATCH) /v1/fragments/{re.escape(path.name)}", after)
     connection = re.search(r"<TCP:\[(.*?)\]>", asked.text)[1]
-    reply = first(calls, rf"^write.*{re.escape(connection)}.*HTTP/1.1 204", asked)
+    reply = first(calls, rf"^sendto.*{re.escape(connection)}.*HTTP/1.1 204", asked)
     assert named.ended < reply.began
     return reply
 

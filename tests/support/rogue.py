@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 import threading
+from pathlib import Path
 
 # A process frozen inside a transaction would hold SQLite's lock against all the others.
 _committing = threading.Lock()
@@ -76,8 +77,8 @@ def node_die(number):
     from nacre_node import receiving
     from nacre_node.disk import Disk
 
-    Disk._rename = lambda _self, source, target: source.replace(target)
-    steps = [(receiving, "store"), (files, "write_synced"), (Disk, "_rename")]
+    Disk._rename = lambda _self, source, target: Path(source).replace(target)
+    steps = [(receiving, "store"), (files, "sync"), (Disk, "_rename")]
     signal_at_step(steps, number)
 
 

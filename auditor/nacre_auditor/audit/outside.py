@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-import aiohttp
-
 from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.audit.evidence import UNWRITTEN
 from nacre_auditor.audit.examiner import Case, Examiner
@@ -17,9 +15,10 @@ from nacre_core.catalog.segments import Fragment, PlacedSegment
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import KeyIds, parse_header
 from nacre_core.nodes import rights
-from nacre_core.nodes.client import NodeClient, metered, open_session
+from nacre_core.nodes.client import NodeClient, metered
 from nacre_core.reports import chain
 from nacre_core.runtime.budget import Budget
+from nacre_core.runtime.links import Links
 from nacre_core.signing import SigningKey
 from nacre_core.wire.errors import ForbiddenError
 from nacre_core.wire.grants import Grant, GrantedSegment
@@ -35,7 +34,7 @@ _UNCONFIRMED = (
 
 
 class _GrantMeans:
-    def __init__(self, grant: Grant, session: aiohttp.ClientSession) -> None:
+    def __init__(self, grant: Grant, links: Links) -> None:
         self.memory = Budget(_MEMORY_BYTES)
         self._keys = {
             bytes.fromhex(name): TagKeys(None, bytes.fromhex(key))
@@ -45,7 +44,7 @@ class _GrantMeans:
         self._nodes = {}
         for node in grant.nodes:
             client = NodeClient(
-                session,
+                links,
                 node.url,
                 f"{rights.SCHEME} {node.right}",
                 sequence=lambda: 0,
@@ -86,8 +85,8 @@ async def audit(grant: Grant, coverage: float, key: SigningKey, previous: Report
     scope = f"bucket {grant.bucket}, as grant {grant.id} listed it at {made}"
     brief = Brief(grant.cluster_id, "grant", scope, grant.bucket, coverage=coverage, repair=False)
     absent_before = _absent_before(grant, previous)
-    async with open_session(grant.authority) as session:
-        means = _GrantMeans(grant, session)
+    async with Links(grant.authority) as links:
+        means = _GrantMeans(grant, links)
         survey = Survey(examiner := Examiner(means), brief)
         with metered(survey.meter):
             for first in range(0, len(grant.segments), SEGMENTS_PER_PAGE):

@@ -1,6 +1,6 @@
 """Giving a fragment or a segment a new place. The old goes only once the new passes a challenge."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from sqlalchemy import Connection
 
@@ -10,7 +10,7 @@ from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.roster import Node
 from nacre_auditor.store.writing import SegmentWrite, spread_if_crowded
 from nacre_core.buffers import Buffer, Rope
-from nacre_core.catalog import bodies, monitor, moves, segments
+from nacre_core.catalog import bodies, monitor, moves, packs, segments
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.coding.profile import Profile
@@ -77,15 +77,32 @@ async def move(
 
 
 async def rewrite(
-    cluster: Cluster, examiner: Examiner, bucket: BucketRecord, old_id: bytes, plaintext: Buffer
+    cluster: Cluster,
+    examiner: Examiner,
+    bucket: BucketRecord,
+    old_id: bytes,
+    plaintext: Buffer,
+    kept: Sequence[range] = (),
 ) -> bool:
-    """Writes a segment's content anew, with the full tolerance of the bucket's profile."""
+    """Writes a segment's content anew, with the full tolerance of the bucket's profile.
+
+    For a pack, `plaintext` may be only its `kept` bytes, joined.
+    """
+
+    def swap(db: Connection) -> None:
+        if kept:
+            packs.compact(db, old_id, kept, intent.id)
+        else:
+            bodies.exchange_segments(db, old_id, intent.id)
+
     async with Intent(cluster) as intent:
-        write = await SegmentWrite.place(cluster, intent, bucket, 0, len(plaintext))
+        write = await SegmentWrite.place(
+            cluster, intent, bucket, 0, len(plaintext), packed=bool(kept)
+        )
         await write.send(Rope([plaintext]), Profile.parse(bucket.info.profile).m)
         fresh = await cluster.catalog.read(segments.placements, [write.segment.id])
         checks = await examiner.examine(map(Asked.whole, fresh.values()))
         if any(case.evidence.faults or case.evidence.away for case in checks):
             return False
-        await intent.commit(lambda db: bodies.exchange_segments(db, old_id, intent.id))
+        await intent.commit(swap)
     return True

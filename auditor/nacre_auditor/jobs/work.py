@@ -17,6 +17,7 @@ from nacre_core.catalog import buckets, garbage, jobs, nodes
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.jobs import JobRecord
 from nacre_core.catalog.nodes import Holding
+from nacre_core.catalog.packs import PACK_BYTES_MAX
 from nacre_core.catalog.segments import PlacedSegment, Scope
 from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
@@ -154,7 +155,9 @@ class Recode(Work):
         bucket, segment = self._bucket, placed.segment
         if bucket is None:
             return []
-        due = geometry.plan(segment.size, Profile.parse(bucket.info.profile), bucket.info.grouping)
+        profile, size = Profile.parse(bucket.info.profile), segment.size
+        due = [geometry.plan(size, profile, bucket.info.grouping)]
+        due += [geometry.plan_pack(size, profile)] if size <= PACK_BYTES_MAX else []
 
         async def recode() -> bool:
             with await self._cluster.upload_memory.reserve(segment.size):
@@ -164,7 +167,7 @@ class Recode(Work):
                     self._cluster, examiner, bucket, segment.id, plaintext
                 )
 
-        return [] if segment.geometry == due else [Task(segment.stored_bytes, recode)]
+        return [] if segment.geometry in due else [Task(segment.stored_bytes, recode)]
 
     async def conclude(self, left_out: int) -> None:
         await super().conclude(left_out)

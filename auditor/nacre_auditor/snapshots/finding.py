@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import aiohttp
 from pydantic import ValidationError
 
 from nacre_auditor.snapshots.index import Index
@@ -20,6 +19,7 @@ from nacre_core.crypto.sealing import Sealer
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import FormatError, Segment, parse_header
 from nacre_core.nodes.client import FragmentMissingError, NodeClient, NodeError
+from nacre_core.runtime.links import Links
 from nacre_core.runtime.tasks import together
 from nacre_core.wire.errors import DataLostError, IntegrityError, SetupError
 from nacre_core.wire.node import FragmentName
@@ -44,9 +44,7 @@ class Search:
         self.cluster_id = b""
         self.notes: list[str] = []
 
-    async def meet(
-        self, urls: Sequence[str], strangers: aiohttp.ClientSession, session: aiohttp.ClientSession
-    ) -> None:
+    async def meet(self, urls: Sequence[str], strangers: Links, links: Links) -> None:
         """Keeps the nodes that take the secret which the key gives for who they say they are."""
 
         async def meet_one(url: str) -> None:
@@ -58,7 +56,7 @@ class Search:
                     self._master.node_secret(cluster_id, node_id),
                     authority.node_name(node_id),
                 )
-                client = call(session, authorization=f"Bearer {secret}", tls_name=name)
+                client = call(links, authorization=f"Bearer {secret}", tls_name=name)
                 node = Node(NodeRecord(node_id, said.name, url, said.name), client)
                 node.status = await client.status(self._deadline_s)
             except NodeError as error:

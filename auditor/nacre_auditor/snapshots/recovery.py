@@ -35,7 +35,8 @@ from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import Segment
-from nacre_core.nodes.client import FragmentMissingError, NodeError, open_session
+from nacre_core.nodes.client import FragmentMissingError, NodeError
+from nacre_core.runtime.links import Links
 from nacre_core.runtime.tasks import together
 from nacre_core.wire.api import Reply
 from nacre_core.wire.errors import DataLostError, SetupError
@@ -63,8 +64,8 @@ async def recover(
 ) -> Recovered:
     """If cut short, it may be run again. With `zone`, the nodes run at `urls` for this alone."""
     root, search = authority.root(master), Search(master, _DEADLINE_S)
-    async with open_session(root, any_name=True) as strangers, open_session(root) as session:
-        await search.meet(urls, strangers, session)
+    async with Links(root, any_name=True) as strangers, Links(root) as links:
+        await search.meet(urls, strangers, links)
         with tempfile.TemporaryFile() as file:
             found = await _fetch_newest(search, file)
             with contextlib.closing(Catalog(location, create=True, migrate=False)) as catalog:
@@ -127,7 +128,7 @@ def _load(
         segments.add(db, PlacedSegment(segment, b"", fragments))
         bodies.add_extents(db, body_id, [Extent(start, segment.id, 0, segment.size)])
         start += segment.size
-    restoring.skip_numbers(db)
+    restoring.wear_out_keys(db)
     index = found.index
     described = (
         cluster_table.get(db).sequence,

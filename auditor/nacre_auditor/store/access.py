@@ -92,7 +92,7 @@ class Keyring:
     async def _access_of(self, access_key: str) -> Access | None:
         if not _ACCESS_KEY.fullmatch(access_key):
             return None
-        key = await self._catalog.read(access_keys.find, access_key)
+        key = await self._catalog.look_up(access_keys.find, access_key)
         if key is None or key.revoked_at:
             return None
         return Access(read_only=key.read_only, buckets=key.buckets)

@@ -14,8 +14,8 @@ from nacre_core.catalog.database import Catalog
 from nacre_core.catalog.migrations import LOSS_ADVICE
 from nacre_core.crypto import authority, key_file
 from nacre_core.crypto.keys import MasterKey
-from nacre_core.nodes.client import open_session
 from nacre_core.runtime.budget import Budget
+from nacre_core.runtime.links import Links
 from nacre_core.wire.errors import SetupError
 
 
@@ -65,8 +65,8 @@ def identify(catalog: Catalog, key_path: Path) -> tuple[ClusterRecord, MasterKey
 async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
     with contextlib.closing(await asyncio.to_thread(Catalog, settings.catalog)) as catalog:
         record, master = await asyncio.to_thread(identify, catalog, settings.master_key)
-        async with open_session(authority.root(master)) as session:
-            roster = Roster(catalog, session, master, record.id, settings.node_deadline_s)
+        async with Links(authority.root(master)) as links:
+            roster = Roster(catalog, links, master, record.id, settings.node_deadline_s)
             share = settings.memory_mib * MIB // 3
             async with roster.watching():
                 yield Cluster(

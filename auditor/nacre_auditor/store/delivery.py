@@ -42,6 +42,14 @@ class Delivery:
             await digests.update(Rope([chunk]))
         return size, digests.verified(self.claims)
 
+    async def small(self, algorithm: Algorithm) -> tuple[bytes, DigestTexts]:
+        """For a short body of known length. Its digests are verified."""
+        body, digests = Rope(), self.digests(algorithm)
+        async for chunk in self.chunks:
+            body.append(chunk)
+        await digests.update(body)
+        return bytes(body), digests.verified(self.claims)
+
     async def whole(self, limit_bytes: int) -> Rope:
         """For a document, which is verified before it is parsed."""
         require_within(self.length or 0, limit_bytes)

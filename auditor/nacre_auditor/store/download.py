@@ -28,7 +28,7 @@ _SLOW_WINDOW_BYTES = 256 * KIB
 
 
 class _Fetch(NamedTuple):
-    task: asyncio.Task[list[memoryview]]
+    task: asyncio.Future[list[memoryview]]
     memory: Reservation
     window: list[Stretch]
 
@@ -79,8 +79,9 @@ class Download:
             self._located = Located([], [])
             if stretches:
                 memory = await self._cluster.read_memory.reserve(_cost(stretches))
-                self._launch(stretches, memory)
-                await self._ahead[0].task
+                fetched = asyncio.get_running_loop().create_future()
+                self._ahead.append(_Fetch(fetched, memory, stretches))
+                fetched.set_result(await self._fetch(stretches))
             return
         await self._read_ahead()
         for stretch in await preflight.doubtful(self._cluster, stretches):
@@ -88,10 +89,11 @@ class Download:
         await self._ahead[0].task
 
     async def chunks(self) -> AsyncIterator[memoryview]:
-        await self._read_ahead()
+        if not self._ahead:
+            await self._read_ahead()
         while self._ahead:
             self._unsent = deque(await self._ahead[0].task)
-            self._sent_bytes, self._lent = 0, False
+            self._sent_bytes, self._lent, is_last = 0, False, False
             while self._unsent:
                 piece = self._next_piece()
                 is_last = not self._unsent and len(self._ahead) == 1 and not await self._plan()
@@ -103,7 +105,8 @@ class Download:
                 self._handed_at = None
             if self._ahead:
                 self._ahead.popleft().memory.release()
-            await self._read_ahead()
+            if not is_last:
+                await self._read_ahead()
 
     def _next_piece(self) -> memoryview:
         """A view that waits in a socket's buffer keeps its whole window in memory.

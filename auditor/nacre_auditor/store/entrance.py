@@ -8,6 +8,7 @@ from nacre_auditor.store.administration import Administration
 from nacre_auditor.store.cluster import Cluster, Settings, open_cluster
 from nacre_auditor.store.membership import Membership
 from nacre_auditor.store.metrics import Metrics
+from nacre_auditor.store.packing import Packer
 from nacre_auditor.store.store import Store
 from nacre_auditor.store.traffic import Traffic
 from nacre_core.crypto import authority
@@ -18,6 +19,7 @@ class Entrance:
     def __init__(self, cluster: Cluster, traffic: Traffic) -> None:
         self._cluster = cluster
         self._traffic = traffic
+        self._packer = Packer(cluster)
         self.cluster_id = cluster.id.hex()
         self.token = cluster.token
         self.authority = authority.root(cluster.master)
@@ -28,7 +30,7 @@ class Entrance:
         self.metrics = Metrics(cluster)
 
     def store(self, access: Access) -> Store:
-        return Store(self._cluster, self._traffic, access)
+        return Store(self._cluster, self._traffic, self._packer, access)
 
 
 @contextlib.asynccontextmanager

@@ -6,6 +6,7 @@ Each is renewed while its holder runs, and expires if the holder dies or is paus
 import asyncio
 import contextlib
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self, TypeVar
 
 from sqlalchemy import Connection
@@ -26,11 +27,14 @@ class _Lease:
         renew: Callable[[Connection, bytes, float], None],
         give_up: Callable[[Connection, bytes], None],
     ) -> None:
-        self.id = new_id()
         self._cluster = cluster
         self._renew = renew
         self._give_up = give_up
-        self._renewing: asyncio.Task[None] | None = None
+        self._renewing: asyncio.TimerHandle | asyncio.Task[None] | None = None
+
+    @cached_property
+    def id(self) -> bytes:
+        return new_id()
 
     async def __aenter__(self) -> Self:
         return self
@@ -47,8 +51,17 @@ class _Lease:
         async def renew() -> None:
             await self._cluster.catalog.write(self._renew, self.id, self._cluster.lease_s)
 
+        async def keep_renewing() -> None:
+            with contextlib.suppress(UnavailableError):  # then the next may do
+                await renew()
+            await every(period_s, renew, "renewing a lease")
+
+        def begin() -> None:
+            self._renewing = asyncio.create_task(keep_renewing())
+
+        # Most leases end long before they would need a task.
         period_s = self._cluster.lease_s / 3
-        self._renewing = asyncio.create_task(every(period_s, renew, "renewing a lease"))
+        self._renewing = asyncio.get_running_loop().call_later(period_s, begin)
 
     def _stop(self) -> bool:
         renewing, self._renewing = self._renewing, None

@@ -44,5 +44,6 @@ def zones_tolerated(zones: Iterable[str], n: int, m: int) -> int:
 
 def is_crowded(holder_zones: Sequence[str], zones: Iterable[str], m: int) -> bool:
     """Whether a segment could not bear the loss of a zone, where a better spread would."""
-    crowded = max(Counter(holder_zones).values()) > m
-    return crowded and zones_tolerated(zones, len(holder_zones), m) > 0
+    if max(map(holder_zones.count, holder_zones)) <= m:
+        return False
+    return sum(min(count, m) for count in Counter(zones).values()) >= len(holder_zones)

@@ -12,17 +12,18 @@ from nacre_core.buffers import KIB
 from nacre_core.catalog import repairs
 from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.crypto.sealing import Sealer
-from nacre_core.nodes.client import FragmentMissingError, NodeError
+from nacre_core.field import kernel
+from nacre_core.nodes.client import FragmentMissingError, NodeError, Records
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import cancel, compute
 from nacre_core.wire.errors import DataLostError, UnavailableError
 
 # After this long without any reply, other fragments are asked as well.
 PATIENCE_S = 1.0
-# Opening this much takes less time than handing it to a thread.
-_INLINE_BYTES_MAX = 192 * KIB
+# This much is opened within a millisecond. A thread would wait for the GIL at every block.
+_INLINE_BYTES_MAX = 2560 * KIB
 
-_Call = asyncio.Task[dict[int, memoryview]]
+_Call = asyncio.Future[Records]
 
 
 async def read_segment(
@@ -32,7 +33,7 @@ async def read_segment(
     geometry = placed.segment.geometry
     size = geometry.block_bytes
     numbers = sorted({n for s in spans for n in range(s.start // size, (s.stop - 1) // size + 1)})
-    plaintext = memoryview(bytearray(len(numbers) * size))
+    plaintext = memoryview(kernel.active().allocate(len(numbers) * size))
     places = {number: plaintext[at * size :] for at, number in enumerate(numbers)}
     wanted = {geometry.position(number): place[:size] for number, place in places.items()}
     assembly = Assembly(Sealer(placed.segment, cluster.master), wanted)
@@ -62,7 +63,7 @@ async def _assemble(
             for number, stripes in assembly.requests(shunned).items():
                 name = placed.fragments[number].name
                 call = holders[number].client.records(name, placed.segment, stripes)
-                calls[asyncio.create_task(call)] = number, stripes
+                calls[call] = number, stripes
                 draw(len(stripes) * placed.segment.record_bytes)
             if not calls:
                 raise _failure(placed, holders, assembly, problems)

@@ -1,6 +1,7 @@
 """Opens one revision of an object for reading, whatever is written or collected meanwhile."""
 
 import contextlib
+import time
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
@@ -58,7 +59,12 @@ def pieces_of(db: Connection, record: ObjectRecord, span: range) -> list[range]:
 
 
 @contextlib.asynccontextmanager
-async def opened(cluster: Cluster, wanted: Wanted) -> AsyncIterator[Reading]:
+async def opened(
+    cluster: Cluster, wanted: Wanted, timed: Callable[[float], None] | None = None
+) -> AsyncIterator[Reading]:
+    """`timed` is told how long the first bytes took."""
+    began = time.monotonic()
+
     def look_up(db: Connection) -> _Revision:
         record, span = wanted.look_up(db)
         return _Revision(record, span, locate(db, record.body_id, pieces_of(db, record, span)))
@@ -76,7 +82,7 @@ async def opened(cluster: Cluster, wanted: Wanted) -> AsyncIterator[Reading]:
             return Reading(record.stored, span, stream.chunks())
 
         reading = None
-        revision = await cluster.catalog.read(look_up)
+        revision = await cluster.catalog.look_up(look_up)
         # A pin costs two commits, so a short read takes one only after losing a race.
         if is_short(revision.located) or await pin.hold(revision.record.body_id):
             with contextlib.suppress(BodyGoneError):
@@ -85,4 +91,6 @@ async def opened(cluster: Cluster, wanted: Wanted) -> AsyncIterator[Reading]:
             await stack.aclose()
             await pin.release()
             reading = await start(await pin.take(look_up, lambda it: it.record.body_id))
+        if timed and reading.span:
+            timed(time.monotonic() - began)
         yield reading

@@ -6,7 +6,6 @@ import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
-import aiohttp
 from sqlalchemy import Connection
 
 from nacre_auditor.store import standing as scoring
@@ -18,6 +17,7 @@ from nacre_core.catalog.standing import History
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.nodes.client import NodeClient, NodeError
+from nacre_core.runtime.links import Links
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import background, every, together
 from nacre_core.wire.names import Standing
@@ -80,13 +80,13 @@ class Roster:
     def __init__(
         self,
         catalog: Catalog,
-        session: aiohttp.ClientSession,
+        links: Links,
         master: MasterKey,
         cluster_id: bytes,
         deadline_s: float,
     ) -> None:
         self._catalog = catalog
-        self._session = session
+        self._links = links
         self._master = master
         self._cluster_id = cluster_id
         self._deadline_s = deadline_s
@@ -165,7 +165,7 @@ class Roster:
 
     def _client(self, record: NodeRecord) -> NodeClient:
         return NodeClient(
-            self._session,
+            self._links,
             record.url,
             f"Bearer {self._master.node_secret(self._cluster_id, record.id)}",
             sequence=lambda: self._catalog.sequence,

@@ -1,8 +1,7 @@
 """Buckets and objects: the one interface through which every protocol reads and writes."""
 
-import contextlib
-import time
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 
 from sqlalchemy import Connection
 
@@ -16,6 +15,7 @@ from nacre_auditor.store.delivery import Delivery
 from nacre_auditor.store.editing import Editing
 from nacre_auditor.store.leases import Intent
 from nacre_auditor.store.multipart import Multipart
+from nacre_auditor.store.packing import PACKED_BYTES_MAX, Packer
 from nacre_auditor.store.revision import Reading, Wanted
 from nacre_auditor.store.traffic import Traffic
 from nacre_auditor.store.upload import take_in
@@ -38,9 +38,10 @@ _DELETES_PER_COMMIT = 100
 class Store:
     """One caller's view. Names, metadata and rights are checked here, whichever protocol asks."""
 
-    def __init__(self, cluster: Cluster, traffic: Traffic, access: Access) -> None:
+    def __init__(self, cluster: Cluster, traffic: Traffic, packer: Packer, access: Access) -> None:
         self.access = access
         self._traffic = traffic
+        self._packer = packer
         self._cluster = cluster
         self._catalog = cluster.catalog
 
@@ -131,18 +132,13 @@ class Store:
     async def head(self, wanted: Wanted) -> tuple[Stored, range]:
         """What `read` would begin with."""
         self._may_read(wanted.bucket, wanted.key)
-        record, span = await self._catalog.read(wanted.look_up)
+        record, span = await self._catalog.look_up(wanted.look_up)
         return record.stored, span
 
-    @contextlib.asynccontextmanager
-    async def read(self, wanted: Wanted) -> AsyncIterator[Reading]:
+    def read(self, wanted: Wanted) -> AbstractAsyncContextManager[Reading]:
         """One revision's bytes, to their end, whatever is written or collected meanwhile."""
         self._may_read(wanted.bucket, wanted.key)
-        began = time.monotonic()
-        async with revision.opened(self._cluster, wanted) as reading:
-            if reading.span:
-                self._traffic.downloaded(time.monotonic() - began)
-            yield reading
+        return revision.opened(self._cluster, wanted, self._traffic.downloaded)
 
     async def put(
         self, target: Target, description: Description, delivery: Delivery
@@ -150,8 +146,16 @@ class Store:
         """The object, once it is durable, and whether its key is new."""
         self._may_write(target.bucket, target.key)
         _check(description)
-        bucket = await self._catalog.read(target.refuse_early)
+        bucket = await self._catalog.look_up(target.refuse_early)
         algorithm = delivery.algorithm or checksums.DEFAULT
+        if 0 < (delivery.length or 0) <= PACKED_BYTES_MAX:
+            data, digests = await delivery.small(algorithm)
+            small = Content.digested(len(data), digests, algorithm)
+            return await self._packer.write(
+                bucket,
+                data,
+                lambda db, body_id: target.commit(db, bucket, body_id, description, small),
+            )
         async with Intent(self._cluster) as intent:
             size, digests = await take_in(self._cluster, intent, bucket, delivery, algorithm)
             content = Content.digested(size, digests, algorithm)

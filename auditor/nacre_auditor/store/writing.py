@@ -18,6 +18,7 @@ from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto.sealing import Sealer
+from nacre_core.field import kernel
 from nacre_core.format.segment import HEADER_BYTES, Segment
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.tasks import CORES, compute, together
@@ -27,6 +28,8 @@ from nacre_core.wire.node import FragmentName
 # A node that was away gets this long to show that it is back, if it is needed at all.
 _SECOND_CHANCE_S = 1.0
 _BYTES_PER_THREAD_MIN = 2 * MIB
+# Sealing this much takes less time than handing it to a thread.
+_INLINE_BYTES_MAX = MIB // 2
 
 _rng = random.Random()  # noqa: S311  (placement need not be secret)
 
@@ -51,10 +54,14 @@ class SegmentWrite:
         start: int,
         size: int,
         segment_id: bytes | None = None,
+        *,
+        packed: bool = False,
     ) -> "SegmentWrite":
         """Records a segment for `size` bytes at `start` in the body, before any byte is sent."""
         profile = Profile.parse(bucket.info.profile)
         shape = geometry.plan(size, profile, bucket.info.grouping)
+        if packed:
+            shape = geometry.plan_pack(size, profile)
         owner = bucket if bucket.id else None
 
         def create(db: Connection) -> PlacedSegment:
@@ -159,7 +166,10 @@ def choose_nodes(
 async def _seal(sealer: Sealer, plaintext: Rope) -> list[memoryview]:
     """The segment's fragment files. Threads share the groups between them."""
     segment = sealer.segment
-    files = await compute(empty_files, segment)
+    files = empty_files(segment)
+    if segment.size <= _INLINE_BYTES_MAX:
+        seal_groups(sealer, plaintext, files, range(segment.geometry.groups))
+        return files
     threads = max(1, min(CORES, segment.size // _BYTES_PER_THREAD_MIN))
     shares = [range(first, segment.geometry.groups, threads) for first in range(threads)]
     await together(compute(seal_groups, sealer, plaintext, files, share) for share in shares)
@@ -167,7 +177,9 @@ async def _seal(sealer: Sealer, plaintext: Rope) -> list[memoryview]:
 
 
 def empty_files(segment: Segment) -> list[memoryview]:
-    files = [memoryview(bytearray(segment.fragment_bytes)) for _ in range(segment.geometry.n)]
+    """Between header and footer, each is fit to be sent only once every group is sealed."""
+    allocate = kernel.active().allocate
+    files = [memoryview(allocate(segment.fragment_bytes)) for _ in range(segment.geometry.n)]
     for index, file in enumerate(files):
         file[:HEADER_BYTES] = file[-HEADER_BYTES:] = segment.header(index)
     return files

@@ -11,6 +11,7 @@ from nacre_auditor.audit.office import Policy
 from nacre_auditor.snapshots.taking import Snapshotter
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
+from nacre_auditor.upkeep.compaction import compact_sparse
 from nacre_core.catalog import cluster as cluster_table
 from nacre_core.catalog import garbage, receipts, reports, segments, snapshots, uploads
 from nacre_core.nodes.client import NodeError
@@ -31,7 +32,7 @@ class Collector:
         self._upload_expiry_s = policy.upload_expiry_s
         self._catalog = cluster.catalog
         self._roster = cluster.roster
-        self._means = OwnMeans(cluster)
+        self._cluster = cluster
         # One at a time, or a file that one is deleting would seem unknown to the other.
         self._turn = asyncio.Lock()
 
@@ -70,8 +71,9 @@ class Collector:
         idle_since = time.time() - self._upload_expiry_s
         while await self._catalog.read(uploads.abandoned, idle_since):
             await self._catalog.write(uploads.expire, idle_since)
-        while await self._catalog.read(garbage.has_work):
-            await self._catalog.write(garbage.sweep)
+        await self._sweep()
+        await compact_sparse(self._cluster)
+        await self._sweep()
         while expired := await self._catalog.read(receipts.expired):
             await self._catalog.write(receipts.forget, expired)
         while last := await self._catalog.read(
@@ -81,6 +83,10 @@ class Collector:
         counts: Counter[str] = Counter()
         await together(self._empty(node, counts) for node in self._roster.nodes)
         return counts
+
+    async def _sweep(self) -> None:
+        while await self._catalog.read(garbage.has_work):
+            await self._catalog.write(garbage.sweep)
 
     async def _empty(self, node: Node, counts: Counter[str]) -> None:
         node_id = node.record.id
@@ -126,6 +132,6 @@ class Collector:
     async def _surplus(self, unknown: list[FragmentName]) -> list[FragmentName]:
         """A fragment that moved after this catalog's time may be all that is left of it."""
         known = await self._catalog.read(segments.placements, {it.segment_id for it in unknown})
-        cases = await Examiner(self._means).examine(map(Asked.whole, known.values()))
+        cases = await Examiner(OwnMeans(self._cluster)).examine(map(Asked.whole, known.values()))
         short = {it.placed.segment.id for it in cases if it.evidence.faults or it.evidence.away}
         return [name for name in unknown if name.segment_id not in short]

@@ -1,15 +1,14 @@
 """Delivers alerts in order, each at least once."""
 
 import asyncio
-
-import aiohttp
+import ssl
 
 from nacre_core.catalog import alerts
 from nacre_core.catalog.database import Catalog
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import every
 
-_TIMEOUT = aiohttp.ClientTimeout(total=10)
+_DEADLINE_S = 10
 _BACKOFF_S_MAX = 300
 
 
@@ -20,7 +19,7 @@ async def deliver(catalog: Catalog, url: str) -> None:
         nonlocal failures
         while waiting := await catalog.read(alerts.oldest):
             number, document = waiting
-            if problem := await _post(session, url, document):
+            if problem := await _post(url, document):
                 # The address is left out, since it is often a secret.
                 log.warning("the webhook did not take an alert", detail=problem)
                 await asyncio.sleep(min(2**failures, _BACKOFF_S_MAX))
@@ -29,16 +28,19 @@ async def deliver(catalog: Catalog, url: str) -> None:
                 failures = 0
                 await catalog.write(alerts.delivered, number)
 
-    async with aiohttp.ClientSession(timeout=_TIMEOUT) as session:
-        await every(1, send_waiting, "delivering alerts")
+    await every(1, send_waiting, "delivering alerts")
 
 
-async def _post(session: aiohttp.ClientSession, url: str, document: str) -> str | None:
+async def _post(url: str, document: str) -> str | None:
+    import httpx  # which few auditors need
+
     headers = {"Content-Type": "application/json"}
     try:
-        async with session.post(
-            url, data=document, headers=headers, allow_redirects=False
-        ) as reply:
-            return None if 200 <= reply.status < 300 else f"status {reply.status}"
-    except (aiohttp.ClientError, TimeoutError, ValueError) as error:
+        async with (
+            asyncio.timeout(_DEADLINE_S),
+            httpx.AsyncClient(verify=ssl.create_default_context(), trust_env=False) as client,
+            client.stream("POST", url, content=document, headers=headers) as reply,
+        ):
+            return None if reply.is_success else f"status {reply.status_code}"
+    except (httpx.HTTPError, httpx.InvalidURL, TimeoutError, ValueError) as error:
         return type(error).__name__

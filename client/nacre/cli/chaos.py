@@ -133,7 +133,8 @@ def rogue(
     """
     from nacre.local import chaos, rogue
     from nacre.local.directory import Layout
-    from nacre_core.runtime import files, logs, serving
+    from nacre_core.runtime import files, logs, process
+    from nacre_node.server import Server
 
     directory = chaos.node_directory(Layout(data), node)
     try:
@@ -144,13 +145,15 @@ def rogue(
             f"{data / CLUSTER_FILE} does not list {node}. Restart `nacre up`."
         ) from None
     try:
-        listener = serving.listen("127.0.0.1", port)
+        listener = process.listen("127.0.0.1", port)
     except SetupError:
         raise SetupError(
             f"{node}'s port is in use. Stop it, by its pid in {CLUSTER_FILE}."
         ) from None
     logs.configure(f"rogue {node}")
-    serving.serve(rogue.service(directory, behaviour), listener, announce=True)
+    liar = rogue.Rogue(directory, behaviour)
+    process.announce(listener, secure=False)
+    Server(liar.answer, listener, None).run(liar.upkeep(), stop_s=0)
 
 
 def _tell(changed: "list[FragmentOnDisk]", as_json: bool) -> None:

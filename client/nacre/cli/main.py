@@ -73,6 +73,8 @@ app.add_typer(chaos.chaos, rich_help_panel="On this machine")
 
 
 def main() -> None:
+    # Where trio is installed, httpx's transport loads it, which takes a fifth of a short command.
+    sys.modules.setdefault("trio", None)  # type: ignore[arg-type]
     try:
         try:
             app(prog_name="nacre")

@@ -50,15 +50,19 @@ def node(
     lifeline_fd: settings.Descriptor = None,
 ) -> None:
     """Run a storage node."""
+    from nacre_core.runtime import process
     from nacre_core.runtime.tls import own_context
     from nacre_node import identity
-    from nacre_node.service import service
+    from nacre_node.server import Server
+    from nacre_node.service import Node
 
     own = identity.load(data, name)
     secure = own_context(own.certificate) if (own.tls if tls is None else tls) else None
-    _serve(
-        context, own.name, lambda _: service(data, own, None if manual else scrub_period_s), secure
-    )
+    listener = _listen(context, own.name)
+    served = Node(data, own, None if manual else scrub_period_s)
+    if listen_fd is None:
+        process.announce(listener, secure=secure is not None)
+    Server(served.answer, listener, secure).run(served.upkeep(), stop_s)
 
 
 def gateway(
@@ -167,16 +171,22 @@ def _serve(
     service_at: Callable[[str], AbstractAsyncContextManager["ASGIApp"]],
     tls: "SSLContext | None",
 ) -> None:
+    from nacre_core.runtime import process, serving
+
+    given, listener = context.params, _listen(context, name)
+    service = service_at(f"{socket.gethostname()} {process.url_of(listener)}")
+    is_own = given["listen_fd"] is None
+    serving.serve(service, listener, announce=is_own, tls=tls, stop_s=given["stop_s"])
+
+
+def _listen(context: typer.Context, name: str) -> socket.socket:
     """Takes the options that all three have, from `host` on."""
-    from nacre_core.runtime import logs, serving
+    from nacre_core.runtime import logs, process
 
     given = context.params
     logs.configure(name, given["log_level"], given["log_format"])
-    if is_own := given["listen_fd"] is None:
+    if given["listen_fd"] is None:
         settings.warn_of_typos(context)
-        listener = serving.listen(given["host"], given["port"])
-    else:
-        serving.die_with_parent(given["lifeline_fd"])
-        listener = socket.socket(fileno=given["listen_fd"])
-    service = service_at(f"{socket.gethostname()} {serving.url_of(listener)}")
-    serving.serve(service, listener, announce=is_own, tls=tls, stop_s=given["stop_s"])
+        return process.listen(given["host"], given["port"])
+    process.die_with_parent(given["lifeline_fd"])
+    return socket.socket(fileno=given["listen_fd"])

@@ -13,9 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from nacre_core.runtime.http import HEALTH_PATH
-from nacre_core.runtime.serving import url_of
-from nacre_core.wire.names import DEFAULT_STOP_S
+from nacre_core.runtime.process import url_of
+from nacre_core.wire.names import DEFAULT_STOP_S, HEALTH_PATH
 
 _START_S_MAX = 120.0
 _STOP_S_MAX = DEFAULT_STOP_S + 3

@@ -3,38 +3,31 @@
 It wraps the real node from outside, so the node itself has no switch that could make it misbehave.
 """
 
-import asyncio
 import contextlib
+import dataclasses
 import errno
 import os
 import secrets
-from collections.abc import AsyncIterator
+import time
+from collections.abc import Iterator
 from pathlib import Path
 
-from starlette.requests import Request
-from starlette.responses import Response
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
-
+from nacre_core.buffers import Buffer
 from nacre_core.field import gf64
 from nacre_core.format.segment import HEADER_BYTES
 from nacre_core.wire.node import Answers, Challenge, FragmentAnswer
 from nacre_node import identity
-from nacre_node import service as honest
 from nacre_node.disk import Disk
+from nacre_node.exchange import Reply, Request
 from nacre_node.fragment_file import FragmentFile
+from nacre_node.service import Node
 
 _DRIP_S = 0.2
-
-
-@contextlib.asynccontextmanager
-async def service(directory: Path, behaviour: str) -> AsyncIterator[ASGIApp]:
-    disk_type = _FailingDisk if behaviour == "bad-sector" else Disk
-    async with honest.service(directory, identity.load(directory), None, disk_type) as node:
-        yield node if behaviour == "bad-sector" else _Rogue(node, behaviour)
+_HANG_S = 600
 
 
 class _FailingFile(FragmentFile):
-    def _pread(self, descriptor: int, offset: int, length: int) -> bytes:
+    def _pread(self, descriptor: int, offset: int, length: int) -> Buffer:
         # In the middle of the file, or for a tiny one, in its only sector.
         if offset <= max(self.size // 2 + self.size // 97, HEADER_BYTES) < offset + length:
             raise OSError(errno.EIO, os.strerror(errno.EIO))
@@ -48,56 +41,52 @@ class _FailingDisk(Disk):
         super().__init__(directory)
         self._failing = {_version(path.stat()) for path in directory.glob("fragments/*/*")}
 
-    def _wrap(self, descriptor: int, direct: bool) -> FragmentFile:
+    def _wrap(self, descriptor: int) -> FragmentFile:
         kind = _FailingFile if _version(os.fstat(descriptor)) in self._failing else FragmentFile
-        return kind(descriptor, direct=direct)
+        return kind(descriptor)
 
 
 def _version(status: os.stat_result) -> tuple[int, int]:
     return status.st_ino, status.st_mtime_ns
 
 
-class _Rogue:
+class Rogue(Node):
     """It answers probes honestly, so that it seems well."""
 
-    def __init__(self, node: ASGIApp, behaviour: str) -> None:
-        self._node = node
+    def __init__(self, directory: Path, behaviour: str) -> None:
+        disk_type = _FailingDisk if behaviour == "bad-sector" else Disk
+        super().__init__(directory, identity.load(directory), None, disk_type)
         self._behaviour = behaviour
         self._first_answers: dict[str, FragmentAnswer] = {}
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        slow = self._behaviour in ("hang", "drip")
-        if slow and scope["path"] in ("/v1/challenges", "/v1/reads"):
-            await self._dawdle(scope, receive, send)
-        elif scope["path"] == "/v1/challenges":
-            await (await self._lie(scope, receive))(scope, receive, send)
-        else:
-            await self._node(scope, receive, send)
+    def answer(self, request: Request, held: contextlib.ExitStack) -> Reply:
+        if self._behaviour in ("hang", "drip") and request.path in ("/v1/challenges", "/v1/reads"):
+            reply = super().answer(request, held)
+            return reply._replace(parts=self._dawdle(reply.length))
+        if self._behaviour != "bad-sector" and request.path == "/v1/challenges":
+            return self._lie(request, held)
+        return super().answer(request, held)
 
-    async def _dawdle(self, scope: Scope, receive: Receive, send: Send) -> None:
-        reply = await self._ask_honest_node(scope, await Request(scope, receive).body())
-        gone = asyncio.ensure_future(receive())
-        if self._behaviour == "drip":
-            await send({"type": "http.response.start", "status": 200, "headers": reply.raw_headers})
-            for byte in reply.body[:-1]:
-                await send({"type": "http.response.body", "body": bytes([byte]), "more_body": True})
-                if (await asyncio.wait([gone], timeout=_DRIP_S))[0]:
-                    break
-        await gone
+    def _dawdle(self, length: int) -> Iterator[bytes]:
+        for _ in range(length - 1) if self._behaviour == "drip" else ():
+            yield b" "
+            time.sleep(_DRIP_S)
+        time.sleep(_HANG_S)
 
-    async def _lie(self, scope: Scope, receive: Receive) -> Response:
-        challenge = Challenge.model_validate_json(await Request(scope, receive).body())
+    def _lie(self, request: Request, held: contextlib.ExitStack) -> Reply:
+        challenge = Challenge.model_validate_json(bytes(request.body()))
         if self._behaviour == "from-map":
             challenge = challenge.model_copy(update={"alpha": gf64.X})
-        reply = await self._ask_honest_node(scope, challenge.model_dump_json().encode())
-        if reply.status_code != 200:
-            return reply
-        text, _, proofs = bytes(reply.body).partition(b"\n")
+        body = challenge.model_dump_json().encode()
+        [honest] = (
+            super().answer(dataclasses.replace(request, length=len(body), _begun=body), held).parts
+        )
+        text, _, proofs = bytes(honest).partition(b"\n")
         true = zip(challenge.fragments, Answers.model_validate_json(text).fragments, strict=True)
         told = Answers(fragments=[self._alter(asked.name, answer) for asked, answer in true])
         if self._behaviour == "false-proof":
             proofs = bytes(len(proofs))
-        return Response(told.model_dump_json(exclude_defaults=True).encode() + b"\n" + proofs)
+        return Reply.of(told.model_dump_json(exclude_defaults=True).encode() + b"\n" + proofs)
 
     def _alter(self, name: str, answer: FragmentAnswer) -> FragmentAnswer:
         if self._behaviour == "replay":
@@ -105,15 +94,3 @@ class _Rogue:
         length = len(answer.signatures)
         invented = {"zeros": bytes(length), "wrong-answers": secrets.token_bytes(length)}
         return FragmentAnswer(signatures=invented.get(self._behaviour, answer.signatures))
-
-    async def _ask_honest_node(self, scope: Scope, body: bytes) -> Response:
-        sent: list[Message] = []
-
-        async def receive() -> Message:
-            return {"type": "http.request", "body": body}
-
-        async def send(message: Message) -> None:
-            sent.append(message)
-
-        await self._node(dict(scope), receive, send)
-        return Response(b"".join(message["body"] for message in sent[1:]), sent[0]["status"])

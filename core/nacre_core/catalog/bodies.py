@@ -10,24 +10,29 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, func, literal, select
+from sqlalchemy import Connection, Integer, bindparam, func, literal, select
 
+from nacre_core.catalog.prepared import Prepared
 from nacre_core.catalog.schema import bodies, extents, pins
 from nacre_core.wire.errors import UnavailableError
 
 OPEN, LIVE, RETIRED, DISCARDED, KEPT = "open", "live", "retired", "discarded", "kept"
 
-_STATE = select(bodies.c.state).where(bodies.c.id == bindparam("body"))
+_NAMED = bodies.c.id == bindparam("body")
+_STATE = Prepared(select(bodies.c.state).where(_NAMED))
+_BEGIN = Prepared(bodies.insert())
+_SET_STATE = Prepared(bodies.update().where(_NAMED).values(state=bindparam("to"), expires_at=None))
+_ADD_EXTENT = Prepared(extents.insert())
 _IN_BODY = extents.c.body_id == bindparam("body")
 _FIRST_START = select(func.max(extents.c.start)).where(
     _IN_BODY, extents.c.start <= bindparam("first")
 )
-_EXTENTS = (
+_EXTENTS = Prepared(
     select(extents.c.start, extents.c.segment_id, extents.c.offset, extents.c.length)
     .where(_IN_BODY, extents.c.start < bindparam("end"))
     .where(extents.c.start >= _FIRST_START.correlate(None).scalar_subquery())
     .order_by(extents.c.start)
-    .limit(bindparam("limit"))
+    .limit(bindparam("limit", type_=Integer))
 )
 
 
@@ -53,11 +58,11 @@ class Extent(NamedTuple):
 
 
 def state(db: Connection, body_id: bytes) -> str | None:
-    return db.execute(_STATE, {"body": body_id}).scalar()
+    return next((row.state for row in _STATE.rows(db, body=body_id)), None)
 
 
 def begin(db: Connection, body_id: bytes, lease_s: float) -> None:
-    db.execute(bodies.insert(), {"id": body_id, "state": OPEN, "expires_at": time.time() + lease_s})
+    _BEGIN.run(db, id=body_id, state=OPEN, expires_at=time.time() + lease_s)
 
 
 def require_open(db: Connection, body_id: bytes) -> None:
@@ -75,15 +80,15 @@ def renew(db: Connection, body_id: bytes, lease_s: float) -> None:
 
 def make_live(db: Connection, body_id: bytes) -> None:
     require_open(db, body_id)
-    db.execute(bodies.update().where(bodies.c.id == body_id).values(state=LIVE, expires_at=None))
+    _SET_STATE.run(db, body=body_id, to=LIVE)
 
 
 def retire(db: Connection, body_id: bytes) -> None:
-    db.execute(bodies.update().where(bodies.c.id == body_id).values(state=RETIRED))
+    _SET_STATE.run(db, body=body_id, to=RETIRED)
 
 
 def discard(db: Connection, body_id: bytes) -> None:
-    db.execute(bodies.update().where(bodies.c.id == body_id).values(state=DISCARDED))
+    _SET_STATE.run(db, body=body_id, to=DISCARDED)
 
 
 def abandon(db: Connection, body_id: bytes) -> None:
@@ -93,16 +98,13 @@ def abandon(db: Connection, body_id: bytes) -> None:
 
 
 def add_extents(db: Connection, body_id: bytes, added: Sequence[Extent]) -> None:
-    if added:
-        db.execute(extents.insert(), [{"body_id": body_id, **item._asdict()} for item in added])
+    _ADD_EXTENT.run_for_each(db, ({"body_id": body_id, **item._asdict()} for item in added))
 
 
 def extents_over(db: Connection, body_id: bytes, span: range, limit: int) -> list[Extent]:
     """The first `limit` extents that hold any of these bytes."""
-    asked = {"body": body_id, "first": span.start, "end": span.stop, "limit": limit}
-    return [
-        found for row in db.execute(_EXTENTS, asked) if (found := Extent(*row)).end > span.start
-    ]
+    rows = _EXTENTS.rows(db, body=body_id, first=span.start, end=span.stop, limit=limit)
+    return [found for row in rows if (found := Extent(*row)).end > span.start]
 
 
 def measure(db: Connection, body_id: bytes) -> tuple[int, int]:

@@ -10,13 +10,22 @@ from sqlalchemy import Connection, Row, bindparam, func, select
 from nacre_core.catalog import uploads
 from nacre_core.catalog.cluster import new_id
 from nacre_core.catalog.extras import BucketExtras
+from nacre_core.catalog.prepared import Prepared
 from nacre_core.catalog.schema import buckets, moment
 from nacre_core.coding.profile import M_MAX, Profile
 from nacre_core.crypto.keys import KEY_ID_BYTES
 from nacre_core.wire.api import Bucket, BucketSettings
 from nacre_core.wire.errors import BucketNotFoundError, ConflictError
 
-_BY_NAME = select(buckets).where(buckets.c.name == bindparam("name"))
+_BY_NAME = Prepared(select(buckets).where(buckets.c.name == bindparam("name")))
+_COUNT_IN = Prepared(
+    buckets.update()
+    .where(buckets.c.id == bindparam("bucket"))
+    .values(
+        object_count=buckets.c.object_count + bindparam("objects"),
+        size=buckets.c.size + bindparam("bytes"),
+    )
+)
 
 
 class BucketRecord(NamedTuple):
@@ -43,7 +52,7 @@ def not_found(name: str) -> BucketNotFoundError:
 
 
 def get(db: Connection, name: str) -> BucketRecord:
-    row = db.execute(_BY_NAME, {"name": name}).one_or_none()
+    row = _BY_NAME.first(db, name=name)
     if row is None:
         raise not_found(name)
     return _record(row)
@@ -58,7 +67,7 @@ def create(
     db: Connection, name: str, settings: BucketSettings, default_profile: str
 ) -> tuple[Bucket, bool]:
     """The bucket, and whether it is new. Asking again for what exists is no error."""
-    row = db.execute(_BY_NAME, {"name": name}).one_or_none()
+    row = _BY_NAME.first(db, name=name)
     if row is not None:
         if any(getattr(row, field) != value for field, value in _given(settings).items()):
             raise ConflictError(
@@ -117,8 +126,7 @@ def delete(db: Connection, name: str) -> None:
 
 
 def count_in(db: Connection, bucket_id: bytes, object_count: int, size: int) -> None:
-    totals = {"object_count": buckets.c.object_count + object_count, "size": buckets.c.size + size}
-    db.execute(buckets.update().where(buckets.c.id == bucket_id).values(totals))
+    _COUNT_IN.run(db, bucket=bucket_id, objects=object_count, bytes=size)
 
 
 def page(

@@ -82,6 +82,7 @@ def _sqlite(url: URL, pool_size: int, create: bool) -> Engine:
     engine = create_engine(
         url,
         pool_size=pool_size,
+        paramstyle="named",
         hide_parameters=True,
         connect_args={"isolation_level": None, "timeout": _LOCK_WAIT_S},
     )

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from sqlalchemy import Connection, exists, func, select, tuple_
 
-from nacre_core.catalog import cluster, schema, snapshots
+from nacre_core.catalog import cluster, packs, schema, snapshots
 from nacre_core.catalog.bodies import DISCARDED, OPEN, RETIRED
 from nacre_core.catalog.schema import (
     bodies,
@@ -63,6 +63,7 @@ def sweep(db: Connection) -> None:
         db.execute(segments.delete().where(segments.c.id.in_(dead)))
         counted = schema.cluster.c.segment_count - len(dead)
         db.execute(schema.cluster.update().values(segment_count=counted))
+        packs.note_sparse(db, set(freed[first : first + _STEP_ROWS]) - set(dead))
         # Deleting a lost object ends the alarm, although a snapshot still names it.
         given_up = select(segments.c.id).where(some, ~COMMITTED)
         db.execute(repairs.delete().where(repairs.c.lost, repairs.c.segment_id.in_(given_up)))

@@ -7,13 +7,14 @@ from typing import NamedTuple
 from sqlalchemy import Connection, bindparam, select
 
 from nacre_core.catalog import rows
+from nacre_core.catalog.prepared import Prepared
 from nacre_core.catalog.schema import fragments, histories, nodes
 from nacre_core.wire.errors import ConflictError, NotFoundError
 from nacre_core.wire.names import NodeState
 
 _STEP_ROWS = 2000
-_ACTIVE = select(nodes.c.id).where(nodes.c.state == "active")
-_COUNT_IN = (
+_ACTIVE = Prepared(select(nodes.c.id).where(nodes.c.state == "active"))
+_COUNT_IN = Prepared(
     nodes.update()
     .where(nodes.c.id == bindparam("node"))
     .values(
@@ -61,7 +62,7 @@ def set_aside(db: Connection, node: NodeRecord) -> NodeRecord:
 
 def active(db: Connection) -> set[bytes]:
     """Only these may be given a fragment."""
-    return set(db.execute(_ACTIVE).scalars())
+    return {row.id for row in _ACTIVE.rows(db)}
 
 
 def holdings(db: Connection) -> dict[bytes, Holding]:
@@ -75,10 +76,9 @@ def count_in(db: Connection, sizes: Iterable[tuple[bytes, int]], sign: int) -> N
     for node_id, size in sizes:
         counts[node_id] += sign
         totals[node_id] += sign * size
-    if counts:
-        db.execute(
-            _COUNT_IN, [{"node": it, "count": counts[it], "size": totals[it]} for it in counts]
-        )
+    _COUNT_IN.run_for_each(
+        db, ({"node": it, "count": counts[it], "size": totals[it]} for it in counts)
+    )
 
 
 def remove(db: Connection, node: NodeRecord) -> bool:

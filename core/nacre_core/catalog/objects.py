@@ -1,5 +1,6 @@
 """Objects: a key in a bucket, and the body that it names."""
 
+import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from nacre_core.catalog import bodies, buckets, pages, schema, segments
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.extras import Extras
 from nacre_core.catalog.pages import Log
+from nacre_core.catalog.prepared import Prepared
 from nacre_core.catalog.schema import extents, fragments, logs, moment, objects, repairs
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import ObjectNotFoundError
@@ -22,9 +24,10 @@ _RECORDS = (
     .join_from(objects, schema.buckets)
     .outerjoin(logs, logs.c.body_id == objects.c.body_id)
 )
-_BY_NAME = _RECORDS.where(
-    schema.buckets.c.name == bindparam("bucket"), objects.c.key == bindparam("key")
+_BY_NAME = Prepared(
+    _RECORDS.where(schema.buckets.c.name == bindparam("bucket"), objects.c.key == bindparam("key"))
 )
+_ADD = Prepared(objects.insert())
 
 
 class Stored(NamedTuple):
@@ -56,7 +59,7 @@ class Storage(NamedTuple):
 
 
 def find(db: Connection, bucket: str, key: str) -> ObjectRecord | None:
-    return _record(db.execute(_BY_NAME, {"bucket": bucket, "key": key.encode()}).one_or_none())
+    return _record(_BY_NAME.first(db, bucket=bucket, key=key.encode()))
 
 
 def owning(db: Connection, body_id: bytes) -> ObjectRecord | None:
@@ -84,8 +87,8 @@ def commit(
     require(old.info if old else None)
     if old is None:
         bodies.make_live(db, body_id)
-        name = {"bucket_id": bucket.id, "key": info.key.encode()}
-        db.execute(objects.insert(), {**name, "body_id": body_id, **_attributes(stored)})
+        described = _attributes(stored) | {"metadata": json.dumps(info.metadata)}
+        _ADD.run(db, bucket_id=bucket.id, key=info.key.encode(), body_id=body_id, **described)
         buckets.count_in(db, bucket.id, 1, info.size)
     else:
         revise(db, old, stored)

@@ -1,6 +1,7 @@
 """Brings the rows of a snapshot up to date with what the nodes hold now."""
 
 import math
+import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from sqlalchemy import (
     LargeBinary,
     MetaData,
     Table,
+    case,
     exists,
     func,
     select,
@@ -67,13 +69,8 @@ def reset(db: Connection) -> None:
         garbage.sweep(db)
 
 
-def skip_numbers(db: Connection) -> None:
-    db.execute(
-        schema.segments.update().values(
-            generation=schema.segments.c.generation + _GENERATIONS_SKIPPED
-        )
-    )
-    # How often the keys were used since is not known.
+def wear_out_keys(db: Connection) -> None:
+    """How often they were used after the snapshot is not known."""
     fresh = {"tagged_blocks": segments.BLOCKS_PER_TAG_KEY_MAX}
     for table in (schema.cluster, schema.buckets):
         db.execute(table.update().values(fresh))
@@ -131,10 +128,6 @@ def set_placement(db: Connection, old: PlacedSegment, fragments: Sequence[Fragme
             )
         )
         segments.add_fragments(db, old.segment, [after])
-        # It may have been placed after an earlier recovery, and so past what this one skips.
-        own, passed = schema.segments.c, after.name.generation + _GENERATIONS_SKIPPED
-        behind = schema.segments.update().where(own.id == old.segment.id, own.generation < passed)
-        db.execute(behind.values(generation=passed))
 
 
 def finish(db: Connection, sequence_seen: int) -> Unknown:
@@ -142,5 +135,15 @@ def finish(db: Connection, sequence_seen: int) -> Unknown:
     counts = select(func.count(_found.c.segment_id.distinct()), func.count()).where(~is_known)
     unknown = Unknown(*db.execute(counts).one())
     _found.drop(db)
+    _skip_generations(db)
     cluster.accept(db, sequence_seen + _SEQUENCE_SKIPPED)
     return unknown
+
+
+def _skip_generations(db: Connection) -> None:
+    """By a random amount, so that two recoveries from one snapshot hand out different ones."""
+    own, held = schema.segments.c, schema.fragments.c
+    placed = select(func.max(held.generation)).where(held.segment_id == own.id).scalar_subquery()
+    highest = case((placed > own.generation, placed), else_=own.generation)
+    skipped = _GENERATIONS_SKIPPED * (1 + secrets.randbelow(50))
+    db.execute(schema.segments.update().values(generation=highest + skipped))

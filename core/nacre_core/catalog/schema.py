@@ -366,3 +366,6 @@ jobs = Table(
     Column("started_at", Double, nullable=False),
     Column("finished_at", Double),
 )
+
+# Packs of which half or less is still in use.
+sparse = Table("sparse", metadata, Column("segment_id", LargeBinary, primary_key=True))

@@ -11,6 +11,7 @@ from sqlalchemy import ColumnElement, Connection, Table, bindparam, exists, sele
 from nacre_core.catalog import bodies, nodes, schema
 from nacre_core.catalog.buckets import BucketRecord, not_found
 from nacre_core.catalog.cluster import new_id
+from nacre_core.catalog.prepared import Prepared
 from nacre_core.catalog.schema import extents, fragments, segments
 from nacre_core.coding.geometry import Geometry
 from nacre_core.crypto.keys import KEY_ID_BYTES
@@ -22,7 +23,7 @@ PLACED, UNWRITTEN, INCOMING, DEAD = "placed", "unwritten", "incoming", "dead"
 # Half of GCM's limit for nonces that are not 96 bits long.
 BLOCKS_PER_TAG_KEY_MAX = 2**31
 
-_COUNT_ONE = (
+_COUNT_ONE = Prepared(
     schema.cluster.update()
     .values(segment_count=schema.cluster.c.segment_count + 1)
     .returning(schema.cluster.c.sequence)
@@ -30,10 +31,22 @@ _COUNT_ONE = (
 _PLACEMENTS = (
     select(segments.c.header, segments.c.bucket_id, fragments)
     .join(fragments, fragments.c.segment_id == segments.c.id)
-    .where(segments.c.id.in_(bindparam("ids", expanding=True)))
     .where(fragments.c.state != DEAD, fragments.c.state != INCOMING)
     .order_by(fragments.c.segment_id, fragments.c.number)
 )
+_OF_SEVERAL = _PLACEMENTS.where(segments.c.id.in_(bindparam("ids", expanding=True)))
+_OF_ONE = Prepared(_PLACEMENTS.where(segments.c.id == bindparam("id")))
+_ADD, _ADD_FRAGMENT = Prepared(segments.insert()), Prepared(fragments.insert())
+_OWNERS = {schema.cluster: true(), schema.buckets: schema.buckets.c.id == bindparam("owner")}
+_COUNT_BLOCKS = {
+    owner: Prepared(
+        owner.update()
+        .where(row)
+        .values(tagged_blocks=owner.c.tagged_blocks + bindparam("blocks"))
+        .returning(owner.c.tag_key_id, owner.c.tagged_blocks)
+    )
+    for owner, row in _OWNERS.items()
+}
 
 
 def _held_unless(*states: str) -> ColumnElement[bool]:
@@ -86,10 +99,10 @@ def create(
     Without a bucket, it is part of a snapshot.
     """
     blocks = geometry.n * geometry.stripes
-    audit = _tag_key(db, schema.cluster, true(), blocks) or b""
+    audit = _tag_key(db, schema.cluster, b"", blocks) or b""
     grant, purpose = secrets.token_bytes(KEY_ID_BYTES), Purpose.CATALOG_SNAPSHOT
     if bucket:
-        own = _tag_key(db, schema.buckets, schema.buckets.c.id == bucket.id, blocks)
+        own = _tag_key(db, schema.buckets, bucket.id, blocks)
         if own is None:
             raise not_found(bucket.info.name)
         grant, purpose = own, Purpose.OBJECT_DATA
@@ -106,11 +119,11 @@ def create(
 
 def add(db: Connection, placed: PlacedSegment) -> None:
     segment = placed.segment
-    sequence = db.execute(_COUNT_ONE).scalar_one()
+    sequence = _COUNT_ONE.first(db).sequence
     described = {"header": segment.header(0), "stored_bytes": segment.stored_bytes}
     fresh = {"generation": 0, "audited": False, "checked_at": time.time(), "mended_at": 0}
     named = {"id": segment.id, "bucket_id": placed.bucket_id, "sequence": sequence}
-    db.execute(segments.insert(), named | described | fresh)
+    _ADD.run(db, **named, **described, **fresh)
     add_fragments(db, segment, placed.fragments)
 
 
@@ -125,7 +138,7 @@ def add_fragments(db: Connection, segment: Segment, added: Sequence[Fragment]) -
         }
         for name, node_id, written in added
     ]
-    db.execute(fragments.insert(), rows)
+    _ADD_FRAGMENT.run_for_each(db, rows)
     nodes.count_in(db, [(item.node_id, size) for item in added], 1)
 
 
@@ -144,7 +157,10 @@ def placements(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, Pl
     """Leaves out segments that are dead."""
     found: dict[bytes, PlacedSegment] = {}
     held: dict[bytes, list[Fragment]] = defaultdict(list)
-    for row in db.execute(_PLACEMENTS, {"ids": list(segment_ids)}):
+    ids = list(segment_ids)
+    for row in (
+        _OF_ONE.rows(db, id=ids[0]) if len(ids) == 1 else db.execute(_OF_SEVERAL, {"ids": ids})
+    ):
         name = FragmentName(row.segment_id, row.number, row.generation)
         held[row.segment_id].append(Fragment(name, row.node_id, row.state == PLACED))
         if row.segment_id not in found:
@@ -221,15 +237,15 @@ def _set_state(db: Connection, name: FragmentName, state: str) -> None:
     db.execute(fragments.update().where(named(name), HELD).values(state=state))
 
 
-def _tag_key(db: Connection, owner: Table, row: ColumnElement[bool], blocks: int) -> bytes | None:
+def _tag_key(db: Connection, owner: Table, owner_id: bytes, blocks: int) -> bytes | None:
     """Counts `blocks` against the owner's key, and moves to a new key before it wears out."""
-    counted = owner.update().where(row).values(tagged_blocks=owner.c.tagged_blocks + blocks)
-    found = db.execute(counted.returning(owner.c.tag_key_id, owner.c.tagged_blocks)).one_or_none()
+    found = _COUNT_BLOCKS[owner].first(db, owner=owner_id, blocks=blocks)
     if found is None:
         return None
     key_id: bytes = found.tag_key_id
     if found.tagged_blocks > BLOCKS_PER_TAG_KEY_MAX:
         # Random, so that a restored catalog cannot hand out a worn key as new.
         key_id = secrets.token_bytes(KEY_ID_BYTES)
-        db.execute(owner.update().where(row).values(tag_key_id=key_id, tagged_blocks=blocks))
+        worn = owner.update().where(owner.c.tag_key_id == found.tag_key_id)
+        db.execute(worn.values(tag_key_id=key_id, tagged_blocks=blocks))
     return key_id

@@ -6,7 +6,7 @@ file, is spread over many groups, each of which can bear a little.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from nacre_core.buffers import KIB, MIB
 from nacre_core.coding.array_code import ArrayCode, array
@@ -26,6 +26,7 @@ STAGGERED_BYTES_MIN = MIB
 _STAGGERED_BLOCK_BYTES_MIN = 8 * KIB
 # A tiny segment uses one data fragment for each stretch of this length: fewer calls and files.
 _BYTES_PER_DATA_FRAGMENT = 16 * KIB
+_PACK_BLOCK_BYTES = 16 * KIB
 
 Code = MatrixCode | ArrayCode
 # (group, index within the group)
@@ -134,6 +135,7 @@ class Geometry:
         return (stripe + shift * self.depth) % (self.groups * self.depth)
 
 
+@lru_cache(maxsize=1024)
 def plan(size: int, profile: Profile, grouping: Grouping = "shell") -> Geometry:
     """The geometry for a new segment. Readers never call this: each segment records its own."""
     if not 0 < size <= SEGMENT_BYTES_MAX:
@@ -151,6 +153,16 @@ def plan(size: int, profile: Profile, grouping: Grouping = "shell") -> Geometry:
     block_bytes = _round_up(_divide_up(size, k * groups), BLOCK_ALIGNMENT)
     return Geometry(
         k, profile.m * depth, groups, block_bytes, grouping, code_name=profile.code_name
+    )
+
+
+def plan_pack(size: int, profile: Profile) -> Geometry:
+    """Copies in short blocks, so that each of a pack's objects is read with one small call."""
+    depth = _depth(profile.code_name)
+    groups = _divide_up(size, depth * _PACK_BLOCK_BYTES)
+    block_bytes = _round_up(_divide_up(size, depth * groups), BLOCK_ALIGNMENT)
+    return Geometry(
+        depth, profile.m * depth, groups, block_bytes, "linear", False, profile.code_name
     )
 
 

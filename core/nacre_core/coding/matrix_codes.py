@@ -34,7 +34,7 @@ class MatrixCode:
         sources = tuple(sorted(blocks)[: self.k])
         if len(sources) < self.k:
             raise ValueError(f"decoding needs {self.k} blocks, not {len(sources)}")
-        derived = [bytearray(len(blocks[sources[0]])) for _ in wanted]
+        derived = [kernel.active().allocate(len(blocks[sources[0]])) for _ in wanted]
         matrix = self._matrix(sources, tuple(wanted))
         kernel.active().multiply(matrix, [blocks[index] for index in sources], derived)
         return derived

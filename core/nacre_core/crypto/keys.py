@@ -5,6 +5,7 @@ import hmac
 import secrets
 
 from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from nacre_core.signing import SigningKey
@@ -17,7 +18,7 @@ _INDEX_RANDOM_BYTES = 12
 
 class MasterKey:
     def __init__(self, secret: bytes) -> None:
-        self._secret = secret
+        self._extracted = HMAC(HKDF.extract(SHA256(), None, secret), SHA256())
         self.id = self._derive("key id")[:KEY_ID_BYTES]
         self._index_key = self._derive("snapshot index")
 
@@ -66,5 +67,7 @@ class MasterKey:
         return start + hmac.digest(self._index_key, start, "sha256")[: 16 - len(start)]
 
     def _derive(self, purpose: str, context: bytes = b"") -> bytes:
-        info = f"nacre/1/{purpose}/".encode() + context
-        return HKDF(SHA256(), KEY_BYTES, salt=None, info=info).derive(self._secret)
+        """HKDF. One block's worth of its second step is a single HMAC (RFC 5869, section 2.3)."""
+        expansion = self._extracted.copy()
+        expansion.update(f"nacre/1/{purpose}/".encode() + context + b"\1")
+        return expansion.finalize()

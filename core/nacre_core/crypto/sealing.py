@@ -36,10 +36,12 @@ class Sealer:
         self._master = master
 
     def seal(self, group: int, plaintext: Sequence[Buffer], records: Sequence[memoryview]) -> None:
-        """Fills the group's zeroed records, in one pass while its blocks are in the cache."""
+        """Fills the group's records, in one pass while its blocks are in the cache."""
+        sealed_bytes, padding = self.segment.sealed_bytes, bytes(self._geometry.code.overhang_bytes)
         for index, block in enumerate(plaintext):
-            target = records[index][: self.segment.sealed_bytes]
+            target = records[index][:sealed_bytes]
             self._data.encrypt_into(self._nonce(group, index), block, self.segment.id, target)
+            records[index][sealed_bytes:-TRAILER_BYTES] = padding
         self._complete(group, records, range(len(records)))
 
     def open(self, group: int, index: int, block: Buffer, into: Writable | None = None) -> bool:

@@ -163,6 +163,11 @@ done:
     return result;
 }
 
+static PyObject *allocate(PyObject *module, PyObject *length) {
+    Py_ssize_t count = PyLong_AsSsize_t(length);
+    return count == -1 && PyErr_Occurred() ? NULL : PyByteArray_FromStringAndSize(NULL, count);
+}
+
 static PyObject *path_names(PyObject *module, PyObject *unused) {
     PyObject *names = PyTuple_New(path_count);
     for (size_t i = 0; names && i < path_count; i++) {
@@ -177,6 +182,7 @@ static PyMethodDef methods[] = {
     {"sign", sign, METH_VARARGS, NULL},
     {"accumulate", accumulate, METH_VARARGS, NULL},
     {"add", add, METH_VARARGS, NULL},
+    {"allocate", allocate, METH_O, NULL},
     {"paths", path_names, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

@@ -123,7 +123,7 @@ pass_gfni(const job *shared, size_t first, const size_t rows) {
     const job j = *shared;
     const uint8_t *matrix = j.matrix + first * j.stride;
     for (size_t at = 0; at + TILE <= j.length; at += TILE) {
-        __m512i sum[ROWS_PER_PASS];
+        __m512i sum[SIGNATURE_BYTES];
         for (size_t r = 0; r < rows; r++) sum[r] = _mm512_setzero_si512();
         for (size_t c = 0; c < j.columns; c++) {
             __m512i bytes = _mm512_loadu_si512(j.in[c] + at);
@@ -137,7 +137,12 @@ pass_gfni(const job *shared, size_t first, const size_t rows) {
 }
 
 __attribute__((target("gfni,avx512f,avx512bw"))) static void multiply_gfni(const job *j) {
-    MULTIPLY_IN_PASSES(pass_gfni, j);
+    if (j->rows == SIGNATURE_BYTES) { /* there are registers enough to sign in one pass */
+        pass_gfni(j, 0, SIGNATURE_BYTES);
+        multiply_from(j, j->length / TILE * TILE);
+    } else {
+        MULTIPLY_IN_PASSES(pass_gfni, j);
+    }
 }
 #endif
 

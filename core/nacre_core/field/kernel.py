@@ -30,6 +30,8 @@ class Kernel:
     accumulate: Callable[[bytes, Sequence[Buffer], Writable], None]
     # add(inputs, outputs) XORs each input onto its output, as far as both reach.
     add: Callable[[Sequence[Buffer], Sequence[Writable]], None]
+    # Its bytes are not cleared, so it is only for a buffer that is filled before any of it is used.
+    allocate: Callable[[int], bytearray] = bytearray
 
     def signing_tables(self, alpha: bytes) -> tuple[bytes, bytes]:
         """The first two arguments of `sign`; gf256.h describes them."""
@@ -76,7 +78,8 @@ def available() -> Iterator[Kernel]:
     else:
         for name in _kernel.paths():
             multiply, sign = partial(_kernel.multiply, name), partial(_kernel.sign, name)
-            yield Kernel(name, multiply, sign, partial(_kernel.accumulate, name), _kernel.add)
+            accumulate = partial(_kernel.accumulate, name)
+            yield Kernel(name, multiply, sign, accumulate, _kernel.add, _kernel.allocate)
     # Imported last: numpy costs every process memory and start-up time.
     from nacre_core.field import numpy_kernel
 

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from nacre_core.buffers import Buffer
@@ -23,6 +23,7 @@ _CODE_NUMBERS = {name: number for number, name in _CODES.items()}
 _GROUPINGS: tuple[Grouping, ...] = ("shell", "linear")
 _FIELDS = struct.Struct(">8sHBBBBBBH16sQII8s8s8s")
 _CRC_BYTES = 4
+_geometry = lru_cache(maxsize=1024)(Geometry)
 HEADER_BYTES = _FIELDS.size + _CRC_BYTES
 
 
@@ -57,12 +58,12 @@ class Segment:
     key_ids: KeyIds
     purpose: Purpose = Purpose.OBJECT_DATA
 
-    @cached_property
+    @property
     def sealed_bytes(self) -> int:
         """Ciphertext and GCM tag."""
         return self.geometry.block_bytes + GCM_TAG_BYTES
 
-    @cached_property
+    @property
     def coded_bytes(self) -> int:
         """The length of every stored block. Data is padded to the length of the longest parity."""
         return self.sealed_bytes + self.geometry.code.overhang_bytes
@@ -117,7 +118,7 @@ def parse_header(header: Buffer) -> tuple[Segment, int]:
     if version != FORMAT_VERSION or code not in _CODES:
         raise FormatError(f"format {version} with code {code} needs a newer Nacre")
     try:
-        geometry = Geometry(
+        geometry = _geometry(
             k, m, groups, block_bytes, _GROUPINGS[grouping], bool(stagger), _CODES[code]
         )
         segment = Segment(segment_id, size, geometry, KeyIds(*key_ids), Purpose(purpose))

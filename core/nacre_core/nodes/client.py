@@ -6,6 +6,7 @@ Every call has a total deadline and a limit on the reply's size, and follows no 
 import asyncio
 import contextlib
 import secrets
+import ssl
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -14,30 +15,27 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple, TypeVar
 from urllib.parse import quote
 
-import aiohttp
 from pydantic import BaseModel, ValidationError
 
-from nacre_core.buffers import KIB, MIB, Buffer, Rope
+from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.format import proof
 from nacre_core.format.segment import KeyIds, Segment
-from nacre_core.runtime import logs, tls
 from nacre_core.runtime.batching import Batcher
+from nacre_core.runtime.links import BadReplyError, ConnectError, Links, Peer, Reply
 from nacre_core.wire import node as wire
 from nacre_core.wire.api import Problem
 from nacre_core.wire.names import AwayKind, printable
 from nacre_core.wire.node import FragmentName
 
 Model = TypeVar("Model", bound=BaseModel)
+Records = dict[int, memoryview]  # by stripe
 
 # A call's deadline is the base deadline, plus the time that its work takes a slow disk or link.
 _SLOW_BYTES_PER_S = 4 * MIB
 _SLOW_FILE_S = 0.02
 _DOCUMENT_BYTES_MAX = 16 * MIB
-_ERROR_BYTES_MAX = 4 * KIB
-_KEEP_ALIVE_S = 30
 # Below this, a call costs more than its bytes, so reads that come together share one.
 _BATCHED_READ_BYTES_MAX = 132 * KIB
-_BATCHED_READS_MAX = 32
 # A node is not trusted to end its own inventory.
 _INVENTORY_PAGES_MAX = 100_000
 _STRANGER = "is not at its address: the process there has another node's directory"
@@ -87,24 +85,6 @@ def metered(meter: Meter) -> Iterator[None]:
         _meter.reset(token)
 
 
-def open_session(authority: str, *, any_name: bool = False) -> aiohttp.ClientSession:
-    """`authority` is the one certificate that it trusts."""
-    trust = tls.trusting(authority, any_name=any_name) if authority else True
-    return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_S, ssl=trust),
-        timeout=aiohttp.ClientTimeout(total=None),
-        cookie_jar=aiohttp.DummyCookieJar(),
-        auto_decompress=False,
-        read_bufsize=MIB,
-        skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent", "Content-Type"),
-    )
-
-
-class _Reply(NamedTuple):
-    status: int
-    body: Rope
-
-
 class Read(NamedTuple):
     name: FragmentName
     segment: Segment
@@ -123,7 +103,7 @@ class Challenged(NamedTuple):
 class NodeClient:
     def __init__(
         self,
-        session: aiohttp.ClientSession,
+        links: Links,
         url: str,
         authorization: str,
         *,
@@ -133,14 +113,14 @@ class NodeClient:
         tickets: Mapping[bytes, bytes] | None = None,
     ) -> None:
         self.url = url
-        self._session = session
-        self._peer = tls.expecting(url, tls_name)
+        self._links = links
+        self._peer = Peer(url, tls_name)
         self._authorization = authorization
         self._tickets = {} if tickets is None else tickets
         self._sequence = sequence
         self._deadline_s = deadline_s
         self._unanswered: Read | None = None
-        self._small_reads = Batcher(self._read, _BATCHED_READS_MAX)
+        self._small_reads = Batcher(self._read)
 
     async def status(self, deadline_s: float) -> wire.NodeStatus:
         """A node that left a call for data unanswered counts as well only once it serves data."""
@@ -185,38 +165,39 @@ class NodeClient:
             await self._call("PATCH", f"/v1/fragments/{name}{'?holes' * holes}", deadline_s, body)
         )
 
-    async def records(
+    def records(
         self, name: FragmentName, segment: Segment, stripes: Sequence[int]
-    ) -> dict[int, memoryview]:
-        """Unverified records by stripe. What the node cannot read comes as zeros."""
+    ) -> asyncio.Future[Records]:
+        """Unverified. What the node cannot read comes as zeros."""
         read = Read(name, segment, stripes)
         if read.length <= _BATCHED_READ_BYTES_MAX:
-            records = await self._small_reads.do(read, kind=id(_meter.get()))
-        else:
-            [records] = await self._read([read])
-        if records is None:
-            raise FragmentMissingError(name)
-        return records
+            return self._small_reads.do(read, kind=id(_meter.get()))
+        return asyncio.create_task(self._read_alone(read))
 
-    async def _read(self, reads: list[Read]) -> list[dict[int, memoryview] | None]:
-        document = wire.Reads(fragments=self._selections(reads))
+    async def _read_alone(self, read: Read) -> Records:
+        [found] = await self._read([read])
+        if isinstance(found, FragmentMissingError):
+            raise found
+        return found
+
+    async def _read(self, reads: list[Read]) -> list[Records | FragmentMissingError]:
         length = len(reads) + sum(read.length for read in reads)
-        body = [document.model_dump_json(exclude_defaults=True).encode()]
+        body = [wire.Reads(fragments=self._selections(reads)).model_dump_json().encode()]
         deadline_s = self._deadline(length, len(reads))
         with self._noting_silence(reads):
             reply = await self._call("POST", "/v1/reads", deadline_s, body, length)
         _require_success(reply)
-        found: list[dict[int, memoryview] | None] = []
+        found: list[Records | FragmentMissingError] = []
         position = len(reads)
-        for (name, segment, stripes), exists in zip(
-            reads, reply.body.view(0, len(reads)), strict=True
-        ):
-            records: dict[int, memoryview] = {}
+        if len(reply.body) < len(reads):
+            raise NodeError("stalled", "sent a malformed reply")
+        for (name, segment, stripes), exists in zip(reads, reply.body, strict=False):
+            records: Records = {}
             for run in segment.runs(name.number, stripes) if exists else ():
                 for stripe in run:
-                    records[stripe] = reply.body.view(position, segment.record_bytes)
+                    records[stripe] = reply.body[position : position + segment.record_bytes]
                     position += segment.record_bytes
-            found.append(records if exists else None)
+            found.append(records if exists else FragmentMissingError(name))
         if position != len(reply.body):
             raise NodeError("stalled", "sent a malformed reply")
         return found
@@ -232,7 +213,7 @@ class NodeClient:
             reply = await self._call("POST", "/v1/challenges", deadline_s, body, limit)
         _require_success(reply)
         text, _, rest = bytes(reply.body).partition(b"\n")
-        answers = _parse(_Reply(reply.status, Rope([text])), wire.Answers).fragments
+        answers = _parse(reply._replace(body=memoryview(text)), wire.Answers).fragments
         _require_count(answers, asked)
         if len(rest) != sum(lengths.values()):
             raise NodeError("stalled", "sent a malformed proof")
@@ -307,7 +288,7 @@ class NodeClient:
         _require_count(sizes, names)
         return sizes
 
-    async def _post(self, path: str, document: BaseModel, deadline_s: float) -> _Reply:
+    async def _post(self, path: str, document: BaseModel, deadline_s: float) -> Reply:
         body = document.model_dump_json(exclude_defaults=True).encode()
         return await self._call("POST", path, deadline_s, [body])
 
@@ -318,66 +299,36 @@ class NodeClient:
         deadline_s: float,
         body: Sequence[Buffer] = (),
         limit_bytes: int = _DOCUMENT_BYTES_MAX,
-    ) -> _Reply:
-        try:
-            async with asyncio.timeout(deadline_s):
-                try:
-                    return await self._exchange(method, path, body, limit_bytes)
-                except aiohttp.ClientConnectionError as error:
-                    if isinstance(error, aiohttp.ClientConnectorError):
-                        raise
-                    # A kept connection may have died with an earlier run of the node.
-                    return await self._exchange(method, path, body, limit_bytes)
-        except TimeoutError:
-            raise NodeError("stalled", f"gave no answer within {deadline_s:.0f} s") from None
-        except aiohttp.ClientConnectorCertificateError:
-            raise NodeError("offline", _STRANGER, was_asked=False) from None
-        except aiohttp.ClientSSLError:
-            raise NodeError("offline", f"speaks no TLS at {self.url}", was_asked=False) from None
-        except aiohttp.ClientConnectorError:
-            detail = f"takes no connection at {self.url}"
-            raise NodeError("offline", detail, was_asked=False) from None
-        except (aiohttp.ClientError, OSError) as error:
-            raise NodeError("offline", f"broke off the call ({type(error).__name__})") from None
-
-    async def _exchange(
-        self, method: str, path: str, body: Sequence[Buffer], limit_bytes: int
-    ) -> _Reply:
-        length = sum(map(len, body))
+    ) -> Reply:
         headers = {
             "Authorization": self._authorization,
             wire.SEQUENCE_HEADER: str(self._sequence()),
         }
-        if request_id := logs.request_id.get():
-            headers[logs.REQUEST_ID_HEADER.decode()] = request_id
-        data: bytes | AsyncIterator[memoryview] | None = None
-        if body:
-            headers["Content-Length"] = str(length)
-            data = b"".join(body) if length <= 128 * KIB else _pieces(body)
-        meter = _meter.get() or Meter()
-        async with self._session.request(
-            method, self.url + path, data=data, headers=headers, allow_redirects=False, **self._peer
-        ) as response:
-            meter.bytes_transferred += length
-            received = Rope()
-            # Not `iter_any`, which copies, nor `iter_chunks`, which never ends on an empty body.
-            while not response.content.at_eof():
-                chunk, _ = await response.content.readchunk()
-                received.append(chunk)
-                meter.bytes_transferred += len(chunk)
-                if len(received) > (limit_bytes if response.ok else _ERROR_BYTES_MAX):
-                    raise NodeError("stalled", "sent a longer reply than the call allows")
-            return _Reply(response.status, received)
+        try:
+            async with asyncio.timeout(deadline_s):
+                line = f"{method} {path}"
+                reply = await self._links.call(self._peer, line, headers, body, limit_bytes)
+        except TimeoutError:
+            raise NodeError("stalled", f"gave no answer within {deadline_s:.0f} s") from None
+        except ConnectError as error:
+            raise NodeError("offline", self._why_unreachable(error), was_asked=False) from None
+        except BadReplyError as error:
+            raise NodeError("stalled", str(error)) from None
+        except OSError:
+            raise NodeError("offline", "broke off the call") from None
+        if meter := _meter.get():
+            meter.bytes_transferred += sum(map(len, body)) + len(reply.body)
+        return reply
+
+    def _why_unreachable(self, error: ConnectError) -> str:
+        if isinstance(error.__cause__, ssl.SSLCertVerificationError):
+            return _STRANGER
+        if isinstance(error.__cause__, ssl.SSLError):
+            return f"speaks no TLS at {self.url}"
+        return f"takes no connection at {self.url}"
 
 
-async def _pieces(body: Sequence[Buffer]) -> AsyncIterator[memoryview]:
-    """Pieces, since aiohttp joins a single body to the headers, which copies it."""
-    for buffer in body:
-        for start in range(0, len(buffer), MIB):
-            yield memoryview(buffer)[start : start + MIB]
-
-
-def _require_success(reply: _Reply) -> None:
+def _require_success(reply: Reply) -> None:
     if reply.status in (HTTPStatus.OK, HTTPStatus.NO_CONTENT):
         return
     if reply.status == HTTPStatus.UNAUTHORIZED:
@@ -390,7 +341,7 @@ def _require_success(reply: _Reply) -> None:
     raise NodeError("stalled", f"refused {what}: {reason.rstrip('.')}", status=reply.status)
 
 
-def _parse(reply: _Reply, model: type[Model]) -> Model:
+def _parse(reply: Reply, model: type[Model]) -> Model:
     _require_success(reply)
     try:
         return model.model_validate_json(bytes(reply.body))

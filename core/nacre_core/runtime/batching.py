@@ -1,36 +1,92 @@
-"""Gathers the small jobs that one turn of the event loop brings, and does them in one call."""
+"""Jobs that come together are done together: in one call, or in one turn of a thread.
+
+`run` gives each job's result, or the exception that it is to raise.
+"""
 
 import asyncio
+import threading
+from collections import deque
 from collections.abc import Awaitable, Callable, Hashable, Sequence
-from typing import Generic, TypeVar
+from concurrent.futures import Executor
+from typing import Any, Generic, TypeVar
 
 Job = TypeVar("Job")
-Result = TypeVar("Result")
+_Waiting = tuple[Job, asyncio.Future[Any]]
+
+_JOBS_MAX = 32
 
 
-class Batcher(Generic[Job, Result]):
+class Batcher(Generic[Job]):
+    """Gathers what one turn of the event loop brings."""
+
+    def __init__(self, run: Callable[[list[Job]], Awaitable[Sequence[object]]]) -> None:
+        self._run = run
+        self._filling: dict[Hashable, list[_Waiting[Job]]] = {}
+        self._running: set[asyncio.Task[None]] = set()
+
+    def do(self, job: Job, kind: Hashable) -> asyncio.Future[Any]:
+        """Only jobs of one `kind` share a call. It runs in the context of the first of them."""
+        loop = asyncio.get_running_loop()
+        if (batch := self._filling.get(kind)) is None or len(batch) == _JOBS_MAX:
+            batch = self._filling[kind] = []
+            self._running.add(task := loop.create_task(self._flush(kind, batch)))
+            task.add_done_callback(self._running.discard)
+        batch.append((job, outcome := loop.create_future()))
+        return outcome
+
+    async def _flush(self, kind: Hashable, batch: list[_Waiting[Job]]) -> None:
+        if self._filling.get(kind) is batch:
+            del self._filling[kind]
+        try:
+            settle(batch, await self._run([job for job, _ in batch]))
+        except Exception as error:
+            settle(batch, [error] * len(batch))
+
+
+class Lane(Generic[Job]):
+    """Gathers what comes while its threads are busy, and keeps the order."""
+
     def __init__(
-        self, run: Callable[[list[Job]], Awaitable[Sequence[Result]]], jobs_max: int
+        self, run: Callable[[list[Job]], Sequence[object]], threads: Executor, width: int = 1
     ) -> None:
         self._run = run
-        self._jobs_max = jobs_max
-        self._filling: dict[Hashable, tuple[list[Job], asyncio.Task[Sequence[Result]]]] = {}
+        self._threads = threads
+        self._waiting: deque[_Waiting[Job]] = deque()
+        self._lock = threading.Lock()
+        self._free_turns = width
 
-    async def do(self, job: Job, kind: Hashable) -> Result:
-        """Only jobs of one `kind` share a call. It runs in the context of the first of them."""
-        if kind not in self._filling:
-            jobs: list[Job] = []
-            task = asyncio.create_task(self._flush(kind, jobs))
-            # Every waiter may have left by the time that it fails.
-            task.add_done_callback(lambda done: done.cancelled() or done.exception())
-            self._filling[kind] = jobs, task
-        jobs, task = self._filling[kind]
-        jobs.append(job)
-        if (position := len(jobs)) == self._jobs_max:
-            del self._filling[kind]
-        return (await asyncio.shield(task))[position - 1]
+    def do(self, job: Job) -> asyncio.Future[Any]:
+        """A job that is cancelled before its turn is not done."""
+        loop = asyncio.get_running_loop()
+        self._waiting.append((job, outcome := loop.create_future()))
+        with self._lock:
+            if self._free_turns:
+                self._free_turns -= 1
+                # Not at once, so that what this turn of the event loop brings can join it.
+                loop.call_soon(self._threads.submit, self._work, loop)
+        return outcome
 
-    async def _flush(self, kind: Hashable, jobs: list[Job]) -> Sequence[Result]:
-        if len(jobs) < self._jobs_max:
-            del self._filling[kind]
-        return await self._run(jobs)
+    def _work(self, loop: asyncio.AbstractEventLoop) -> None:
+        while taken := self._take():
+            if wanted := [(job, outcome) for job, outcome in taken if not outcome.cancelled()]:
+                try:
+                    results = self._run([job for job, _ in wanted])
+                except Exception as error:
+                    results = [error] * len(wanted)
+                loop.call_soon_threadsafe(settle, wanted, results)
+
+    def _take(self) -> list[_Waiting[Job]]:
+        with self._lock:
+            taken = [self._waiting.popleft() for _ in range(min(len(self._waiting), _JOBS_MAX))]
+            self._free_turns += not taken
+            return taken
+
+
+def settle(batch: list[_Waiting[Any]], results: Sequence[object]) -> None:
+    for (_, outcome), result in zip(batch, results, strict=True):
+        if outcome.done():
+            continue
+        if isinstance(result, Exception):
+            outcome.set_exception(result)
+        else:
+            outcome.set_result(result)

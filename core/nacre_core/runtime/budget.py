@@ -43,7 +43,7 @@ class Budget:
 
     @property
     def is_tight(self) -> bool:
-        return self.free_bytes < self.total_bytes // 2
+        return self.free_bytes < self.total_bytes // 3
 
     @property
     def contended(self) -> bool:

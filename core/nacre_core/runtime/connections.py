@@ -20,6 +20,7 @@ CONNECTIONS_MAX = 2048
 REQUESTS_MAX = 1024
 
 _LINGER_S = 30.0
+_REQUEST_ID = logs.REQUEST_ID_HEADER.encode()
 _CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 
@@ -55,6 +56,7 @@ class WatchedProtocol(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self._gone = self.loop.create_future()
         self._rest(self.timeout_keep_alive)
         if len(self.connections) > CONNECTIONS_MAX:
             oldest = next(iter(self._idle))
@@ -65,6 +67,7 @@ class WatchedProtocol(HttpToolsProtocol):
         self._wake()
         if self._stall:
             self._stall.cancel()
+        self._gone.cancel()
         super().connection_lost(exc)
 
     def on_response_complete(self) -> None:
@@ -93,6 +96,7 @@ class WatchedProtocol(HttpToolsProtocol):
             return
         self.lingering = True
         if self.cycle and not self.cycle.response_complete:
+            self._gone.cancel()
             self.cycle.disconnected = True
             self.cycle.message_event.set()
         self.flow.resume_reading()
@@ -119,15 +123,16 @@ class WatchedProtocol(HttpToolsProtocol):
 
     def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
         async def exchange(scope: Scope, receive: Receive, send: Send) -> None:
-            request_id, began = logs.begin_request(scope["headers"]), time.monotonic()
-            status, early = 0, False
+            given = next((it for name, it in scope["headers"] if name == _REQUEST_ID), b"")
+            request_id, began = logs.begin_request(given.decode("latin-1")), time.monotonic()
+            scope["gone"], status, early = self._gone, 0, False
 
             async def answer(message: Message) -> None:
                 nonlocal status, early
                 if message["type"] != "http.response.start":
                     await send(message)
                     return
-                added = [(logs.REQUEST_ID_HEADER, request_id.encode())]
+                added = [(_REQUEST_ID, request_id.encode())]
                 # The rest of the body may come or not, so no next request could be told from it.
                 if early := cycle.more_body:
                     added.append((b"connection", b"close"))
@@ -146,7 +151,7 @@ class WatchedProtocol(HttpToolsProtocol):
             if early and cycle.response_complete:
                 self.linger()
             served.count(status, seconds := time.monotonic() - began)
-            logs.end_request(scope, status, seconds)
+            logs.end_request(scope["method"], scope["path"], status, seconds)
 
         self._wake()
         super()._start_asgi_task(cycle, exchange)  # type: ignore[arg-type]

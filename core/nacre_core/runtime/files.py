@@ -1,17 +1,20 @@
 """Durable writes, small text files and directory locks, each in one place."""
 
 import codecs
+import contextlib
 import fcntl
 import os
 import secrets
 import time
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
-from nacre_core.buffers import MIB, Buffer
+from nacre_core.buffers import KIB, MIB
 from nacre_core.wire.errors import SetupError
 
 _TEXT_BYTES_MAX = MIB
+_BUFFER_BYTES = 8 * KIB
 # A process that was just killed may hold its lock for a moment longer.
 _LOCK_WAIT_S = 2.0
 
@@ -24,7 +27,7 @@ def sync(descriptor: int) -> None:
         os.fsync(descriptor)
 
 
-def sync_directory(path: Path) -> None:
+def sync_directory(path: Path | str) -> None:
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
         sync(descriptor)
@@ -40,11 +43,12 @@ def make_directories(path: Path) -> None:
         sync_directory(path.parent)
 
 
-def write_synced(path: Path, chunks: Iterable[Buffer]) -> None:
-    """Writes a new private file. Its name is not durable until its directory is synced."""
+@contextlib.contextmanager
+def synced(path: Path | str) -> Iterator[BinaryIO]:
+    """A new private file. Its name is not durable until its directory is synced."""
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    with os.fdopen(descriptor, "wb") as file:
-        file.writelines(chunks)
+    with os.fdopen(descriptor, "wb", _BUFFER_BYTES) as file:
+        yield file
         file.flush()
         sync(descriptor)
 
@@ -53,7 +57,8 @@ def write_durably(path: Path, content: bytes, *, replace: bool = True) -> None:
     """After a crash, `path` has its old content or the new."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
-        write_synced(temporary, [content])
+        with synced(temporary) as file:
+            file.write(content)
         if replace:
             temporary.replace(path)
         else:

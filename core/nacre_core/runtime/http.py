@@ -1,8 +1,7 @@
-"""What every HTTP service does alike: authentication, problem documents, health."""
+"""What gateway and auditor do alike: authentication, problem documents, health."""
 
 import hmac
 from collections.abc import Awaitable, Callable, Collection, Sequence
-from http import HTTPStatus
 from typing import Any
 
 from pydantic import BaseModel
@@ -12,13 +11,11 @@ from starlette.responses import Response
 from starlette.routing import BaseRoute, Route, Router
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from nacre_core.runtime.logs import log
+from nacre_core.runtime import logs
 from nacre_core.wire import errors
-from nacre_core.wire.api import Problem
-from nacre_core.wire.names import READY_PATH
+from nacre_core.wire.api import PROBLEM_TYPE, Problem
+from nacre_core.wire.names import HEALTH_PATH, READY_PATH
 
-HEALTH_PATH = "/-/health"
-PROBLEM_TYPE = "application/problem+json"
 BEARER_ADVICE = (
     "Send `Authorization: Bearer TOKEN`, with the token from the cluster's cluster.json."
 )
@@ -33,15 +30,11 @@ class Guard:
         *,
         routes: Sequence[BaseRoute],
         admit_token: Callable[[Scope, str], Awaitable[bool]],
-        advice: str = BEARER_ADVICE,
         open_paths: Collection[str] = (),
-        admit_grant: Callable[[Scope, str], None] | None = None,
     ) -> None:
         self._app = app
         self._routes = [route for route in routes if isinstance(route, Route)]
         self._admit_token = admit_token
-        self._advice = advice
-        self._admit_grant = admit_grant
         self._open_paths = {HEALTH_PATH, READY_PATH, *open_paths}
 
     @classmethod
@@ -81,12 +74,10 @@ class Guard:
     async def _authenticate(self, scope: Scope) -> None:
         given = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
         scheme, _, token = given.decode("latin-1").partition(" ")
-        if scheme.lower() == "grant" and self._admit_grant:
-            self._admit_grant(scope, token)
-        elif scheme.lower() != "bearer" or not await self._admit_token(scope, token.strip()):
+        if scheme.lower() != "bearer" or not await self._admit_token(scope, token.strip()):
             cause = "The token is wrong, or revoked." if given else "The request has no token."
             raise errors.AuthenticationError(
-                f"{cause} {self._advice}", headers={"WWW-Authenticate": "Bearer"}
+                f"{cause} {BEARER_ADVICE}", headers={"WWW-Authenticate": "Bearer"}
             )
 
     def _unrouted(self, scope: Scope) -> errors.NacreError:
@@ -109,19 +100,11 @@ def _folded(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
 
 
 def explained(error: Exception, scope: Scope) -> errors.NacreError:
-    """What the client may be told. What the operator should know is logged."""
-    where = {"method": scope["method"], "path": scope["path"][:200]}
-    if not isinstance(error, errors.NacreError):
-        log.error("request failed", exc_info=error, **where)
-        return errors.NacreError("The service failed unexpectedly. Its log has the cause.")
-    if error.status >= HTTPStatus.INTERNAL_SERVER_ERROR:
-        log.warning("request failed", detail=error.detail, **where)
-    return error
+    return logs.explained(error, scope["method"], scope["path"])
 
 
 def problem_response(error: errors.NacreError) -> Response:
-    title = HTTPStatus(error.status).phrase
-    problem = Problem(title=title, status=error.status, detail=error.detail, code=error.code)
+    problem = Problem.of(error)
     return Response(problem.model_dump_json(), error.status, error.headers, PROBLEM_TYPE)
 
 

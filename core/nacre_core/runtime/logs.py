@@ -3,23 +3,27 @@
 import contextlib
 import logging
 import os
+import random
 import re
-import secrets
 import sys
-from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
-from typing import Any, Literal
+from http import HTTPStatus
+from typing import Literal
 
 import structlog
 from structlog.typing import FilteringBoundLogger
 
+from nacre_core.wire.errors import NacreError
+
 Level = Literal["debug", "info", "warning", "error"]
 Format = Literal["text", "json"]
 
-REQUEST_ID_HEADER = b"x-request-id"
+REQUEST_ID_HEADER = "x-request-id"
 
-_REQUEST_ID = re.compile(rb"[0-9A-Za-z-]{8,64}")
+_REQUEST_ID = re.compile(r"[0-9A-Za-z-]{8,64}")
 
+_logs_requests = False
+_ids = random.Random()  # noqa: S311  (they need not be secret)
 log: FilteringBoundLogger = structlog.get_logger()
 request_id: ContextVar[str] = ContextVar("request_id", default="")
 
@@ -33,6 +37,9 @@ class _Writer:
 
 
 def configure(service: str, level: Level = "info", form: Format = "text") -> None:
+    global _logs_requests
+    _logs_requests = level == "debug"
+
     def name_source(_logger: object, _level: str, event: structlog.typing.EventDict) -> object:
         event["service"] = service
         if current := request_id.get():
@@ -57,14 +64,30 @@ def configure(service: str, level: Level = "info", form: Format = "text") -> Non
     )
 
 
-def begin_request(headers: Iterable[tuple[bytes, bytes]]) -> str:
+def begin_request(given: str) -> str:
     """Keeps the caller's id, so that one request can be followed from service to service."""
-    given = next((value for name, value in headers if name == REQUEST_ID_HEADER), b"")
-    request_id.set(given.decode() if _REQUEST_ID.fullmatch(given) else secrets.token_hex(8))
+    request_id.set(given if _REQUEST_ID.fullmatch(given) else f"{_ids.getrandbits(64):016x}")
     return request_id.get()
 
 
-def end_request(scope: Mapping[str, Any], status: int, seconds: float) -> None:
+def end_request(method: str, path: str, status: int, seconds: float) -> None:
     # Without the query, which may hold a presigned URL's signature.
-    where = {"method": scope["method"], "path": scope["path"][:200]}
-    log.debug("request", **where, status=int(status), ms=round(seconds * 1000, 1))
+    if _logs_requests:
+        log.debug(
+            "request",
+            method=method,
+            path=path[:200],
+            status=int(status),
+            ms=round(seconds * 1000, 1),
+        )
+
+
+def explained(error: Exception, method: str, path: str) -> NacreError:
+    """What the client may be told. What the operator should know is logged."""
+    where = {"method": method, "path": path[:200]}
+    if not isinstance(error, NacreError):
+        log.error("request failed", exc_info=error, **where)
+        return NacreError("The service failed unexpectedly. Its log has the cause.")
+    if error.status >= HTTPStatus.INTERNAL_SERVER_ERROR:
+        log.warning("request failed", detail=error.detail, **where)
+    return error

@@ -5,15 +5,15 @@ import re
 from collections.abc import AsyncIterator, Coroutine, Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 from urllib.parse import unquote_to_bytes
 
 from pydantic import BaseModel
 from starlette.requests import ClientDisconnect, Request
-from starlette.types import Receive
+from starlette.types import Scope
 
 from nacre_core.buffers import KIB, Buffer, Rope
-from nacre_core.runtime.tasks import cancel, compute
+from nacre_core.runtime.tasks import compute
 from nacre_core.wire import api, errors
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 
@@ -86,21 +86,25 @@ async def body_chunks(request: Request) -> AsyncIterator[Buffer]:
             return
 
 
-async def while_connected(receive: Receive, work: Coroutine[Any, Any, T]) -> T:
-    """Stops `work` if the client goes away. For use once the request's body is of no interest."""
+async def while_connected(scope: Scope, work: Coroutine[Any, Any, T]) -> T:
+    """Stops `work` if the client goes away."""
+    gone: asyncio.Future[None] = scope["gone"]  # which the connection ends
+    task, is_working = cast(asyncio.Task[Any], asyncio.current_task()), True
 
-    async def watch() -> None:
-        while (await receive())["type"] != "http.disconnect":
-            pass
+    def stop(_gone: object) -> None:
+        if is_working:
+            task.cancel()
 
-    working, watching = asyncio.create_task(work), asyncio.create_task(watch())
+    gone.add_done_callback(stop)
     try:
-        await asyncio.wait([working, watching], return_when=asyncio.FIRST_COMPLETED)
-        if not working.done():
-            raise ClientDisconnect
-        return working.result()
+        return await work
+    except asyncio.CancelledError:
+        if gone.done() and not task.uncancel():
+            raise ClientDisconnect from None
+        raise
     finally:
-        await cancel([working, watching])
+        is_working = False
+        gone.remove_done_callback(stop)
 
 
 def require_within(length: int, limit_bytes: int) -> None:

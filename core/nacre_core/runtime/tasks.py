@@ -33,7 +33,9 @@ async def cancel(tasks: Iterable[asyncio.Future[Any]]) -> None:
 
 async def together(work: Iterable[Awaitable[T]]) -> list[T]:
     """Like `asyncio.gather`, but the first failure cancels the rest."""
-    tasks = [asyncio.ensure_future(item) for item in work]
+    if len(items := list(work)) == 1:
+        return [await items[0]]
+    tasks = [asyncio.ensure_future(item) for item in items]
     try:
         return await asyncio.gather(*tasks)
     except BaseException:

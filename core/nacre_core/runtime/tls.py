@@ -3,7 +3,6 @@
 import ssl
 import tempfile
 from pathlib import Path
-from typing import Any
 
 from nacre_core.wire.errors import SetupError
 
@@ -44,8 +43,3 @@ def trusting(authority: str, *, any_name: bool = False) -> ssl.SSLContext:
     context.minimum_version, context.check_hostname = ssl.TLSVersion.TLSv1_3, not any_name
     context.load_verify_locations(cadata=authority)
     return context
-
-
-def expecting(url: str, name: str) -> dict[str, Any]:
-    """aiohttp's option for a peer that is known by `name`, whatever its address."""
-    return {"server_hostname": name} if url.startswith("https:") else {}

@@ -2,14 +2,16 @@
 
 import json
 from datetime import datetime
+from http import HTTPStatus
 from typing import TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.errors import InvalidRequestError, NacreError
 from nacre_core.wire.names import Grouping, Health, NodeState, Standing
 
 PAGE_ENTRIES_MAX = 1000
+PROBLEM_TYPE = "application/problem+json"
 
 
 class Reply(BaseModel):
@@ -52,6 +54,11 @@ class Problem(Reply):
     status: int
     detail: str = Field(description="What happened, and what to do next.")
     code: str = Field(description="A stable name for the kind of problem.")
+
+    @classmethod
+    def of(cls, error: NacreError) -> "Problem":
+        title = HTTPStatus(error.status).phrase
+        return cls(title=title, status=error.status, detail=error.detail, code=error.code)
 
 
 class BucketSettings(Request):

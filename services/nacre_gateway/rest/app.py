@@ -13,9 +13,9 @@ from starlette.types import ASGIApp, Scope
 import nacre_core
 from nacre_auditor.store.entrance import Entrance
 from nacre_core.runtime import http
-from nacre_core.wire.api import Problem
+from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.errors import InvalidRequestError
-from nacre_core.wire.names import METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
+from nacre_core.wire.names import HEALTH_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest import buckets, edits, keys, objects, operations, upkeep
 
@@ -23,7 +23,7 @@ OPENAPI_PATH = "/v1/openapi.json"
 
 _PROBLEM = {
     "description": "A problem document that says what to do next.",
-    "content": {http.PROBLEM_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
+    "content": {PROBLEM_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
 }
 
 
@@ -62,7 +62,7 @@ def rest_app(entrance: Entrance, auditor: AuditorLink) -> ASGIApp:
 
     app.add_route(READY_PATH, ready)
     app.add_route(OPENAPI_PATH, describe)
-    app.add_route(http.HEALTH_PATH, http.health)
+    app.add_route(HEALTH_PATH, http.health)
     app.add_route(METRICS_PATH, entrance.metrics.serve)
     open_paths = [OPENAPI_PATH, METRICS_PATH, PUBLIC_KEY_PATH]
     app.add_middleware(http.Guard, routes=app.routes, admit_token=admit, open_paths=open_paths)

@@ -100,7 +100,7 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
         """Patches all pending pages now, and answers when done."""
         asked = await requests.read_json(request, Document)
         forwarded = auditor.post("/v1/monitor/patch", asked)
-        return await requests.while_connected(request.receive, forwarded)
+        return await requests.while_connected(request.scope, forwarded)
 
 
 async def _data_of(batch: Batch) -> AsyncIterator[Buffer]:

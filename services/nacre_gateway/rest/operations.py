@@ -76,4 +76,4 @@ def add_routes(app: FastAPI, membership: Membership, auditor: AuditorLink) -> No
     async def take_snapshot(request: Request) -> Response:
         """Copies the catalog to the nodes now, and answers when done."""
         asked = await read_json(request, Document)
-        return await while_connected(request.receive, auditor.post("/v1/snapshots", asked))
+        return await while_connected(request.scope, auditor.post("/v1/snapshots", asked))

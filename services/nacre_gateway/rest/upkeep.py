@@ -34,7 +34,7 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
     async def audit(request: Request) -> Response:
         """The audit runs to its end, and its report is stored, even if the client leaves."""
         asked = await read_json(request, AuditRequest)
-        return await while_connected(request.receive, auditor.post("/v1/audits", asked))
+        return await while_connected(request.scope, auditor.post("/v1/audits", asked))
 
     @app.get("/v1/audits", dependencies=takes("after", "limit"))
     async def list_reports(after: After = "", limit: Limit = PAGE_ENTRIES_MAX) -> ReportPage:
@@ -86,4 +86,4 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
     async def collect(request: Request) -> Response:
         """Frees all space that can safely be freed, and answers when done."""
         asked = await read_json(request, CollectionRequest)
-        return await while_connected(request.receive, auditor.post("/v1/gc", asked))
+        return await while_connected(request.scope, auditor.post("/v1/gc", asked))

@@ -97,7 +97,7 @@ class _Patient(Response):
         self._work = work
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        last = await requests.while_connected(receive, self._await_result(scope, send))
+        last = await requests.while_connected(scope, self._await_result(scope, send))
         await send({"type": "http.response.body", "body": last.encode()})
 
     async def _await_result(self, scope: Scope, send: Send) -> str:

@@ -78,7 +78,9 @@ def hosted_bucket(headers: RawHeaders, domain: str | None) -> str | None:
 def pairs_in(query: str) -> dict[str, str]:
     values: dict[str, str] = {}
     for pair in filter(None, query.replace("+", " ").split("&")):
-        name, value = (unescaped(part, "A parameter") for part in pair.partition("=")[::2])
+        name, _, value = pair.partition("=")
+        if "%" in pair or not pair.isascii() or "\0" in pair:
+            name, value = unescaped(name, "A parameter"), unescaped(value, "A parameter")
         if name in values:
             raise S3Error("InvalidArgument", f"{name[:40]!r} is given twice. Give it once.")
         values[name] = value

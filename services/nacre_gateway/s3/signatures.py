@@ -21,6 +21,7 @@ UNSIGNED = "UNSIGNED-PAYLOAD"
 
 _V4 = "AWS4-HMAC-SHA256"
 _V4_PARAMETERS = ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
+_V4_NAMES = tuple(f"X-Amz-{name}" for name in _V4_PARAMETERS)
 _V2_PARAMETERS = ("AWSAccessKeyId", "Expires", "Signature")
 _V2_HEADERS = ("content-md5", "content-type")
 _V2_SIGNED = re.compile(
@@ -31,6 +32,7 @@ _V2_SIGNED = re.compile(
 )
 _CREDENTIAL = re.compile(r"([^/]+)/(([0-9]{8})/.*/s3/aws4_request)")
 _STAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
+_UNRESERVED = re.compile(r"[0-9A-Za-z._~-]*")
 _SPACES = re.compile(r"[ \t]+")
 _EMPTY_HASH = hashlib.sha256().hexdigest()
 
@@ -86,7 +88,7 @@ class Version4:
     def _canonical_requests(self, head: Head, signed: list[str]) -> Iterator[str]:
         """With the path as it was sent, and as the specification would have it encoded."""
         pairs = sorted(
-            (quote(name, safe=""), quote(value, safe=""))
+            (_encoded(name), _encoded(value))
             for name, value in head.query.items()
             if not (self.presigned and name == "X-Amz-Signature")
         )
@@ -148,7 +150,7 @@ def parse(head: Head, now: float) -> Version4 | Version2:
 def absorb(head: Head, signature: Version4 | Version2) -> None:
     """Once verified: drops the signature's parameters, and takes headers out of a signed query."""
     is_old = isinstance(signature, Version2)
-    own = _V2_PARAMETERS if is_old else tuple(f"X-Amz-{name}" for name in _V4_PARAMETERS)
+    own = _V2_PARAMETERS if is_old else _V4_NAMES
     head.query = {name: value for name, value in head.query.items() if name not in own}
     moved = _headers_in_query(head)
     head.headers |= moved
@@ -247,7 +249,18 @@ def _signing_key(secret: str, scope: str) -> bytes:
 
 
 def _mac(key: bytes, text: str) -> bytes:
-    return hmac.digest(key, text.encode(), "sha256")
+    mac = _keyed(key).copy()
+    mac.update(text.encode())
+    return mac.digest()
+
+
+@lru_cache(maxsize=1024)
+def _keyed(key: bytes) -> hmac.HMAC:
+    return hmac.new(key, digestmod="sha256")
+
+
+def _encoded(text: str) -> str:
+    return text if _UNRESERVED.fullmatch(text) else quote(text, safe="")
 
 
 def _same(expected: str, given: str) -> bool:

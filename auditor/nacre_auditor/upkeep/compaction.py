@@ -1,0 +1,50 @@
+"""Writes anew the packs that deletes have left half empty."""
+
+import contextlib
+
+from sqlalchemy import Connection
+
+from nacre_auditor.audit import relocation
+from nacre_auditor.audit.examiner import Examiner, OwnMeans
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.reading import read_segment
+from nacre_core.catalog import buckets, packs, segments
+from nacre_core.catalog.buckets import BucketRecord
+from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.wire.errors import (
+    BucketNotFoundError,
+    DataLostError,
+    InvalidRequestError,
+    UnavailableError,
+)
+
+
+async def compact_sparse(cluster: Cluster) -> None:
+    """What cannot be done now, for want of nodes or of room, waits for the next collection."""
+    segment_id: bytes | None = b""
+    with contextlib.suppress(UnavailableError):
+        while segment_id := await cluster.catalog.read(packs.next_sparse, segment_id or b""):
+            found = await cluster.catalog.read(_look_up, segment_id)
+            if not (found and await _attempt(cluster, *found)):
+                await cluster.catalog.write(packs.forget, segment_id)
+
+
+def _look_up(
+    db: Connection, pack_id: bytes
+) -> tuple[PlacedSegment, BucketRecord, list[range]] | None:
+    placed = segments.needed(db, [pack_id]).get(pack_id)
+    bucket, used = placed and buckets.by_id(db, placed.bucket_id), packs.used(db, pack_id)
+    return (placed, bucket, used) if placed and bucket and used else None
+
+
+async def _attempt(
+    cluster: Cluster, placed: PlacedSegment, bucket: BucketRecord, used: list[range]
+) -> bool:
+    """False if there is no point in another attempt."""
+    try:
+        content = b"".join(await read_segment(cluster, placed, used))
+        examiner = Examiner(OwnMeans(cluster))
+        await relocation.rewrite(cluster, examiner, bucket, placed.segment.id, content, used)
+    except (DataLostError, BucketNotFoundError, InvalidRequestError):
+        return False
+    return True

@@ -1,0 +1,64 @@
+"""Statements that run for every request: compiled once, and then handed straight to the driver.
+
+SQLAlchemy's own way of running a statement costs ten times what SQLite takes to look up a row.
+"""
+
+import json
+from collections import namedtuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from sqlalchemy import JSON, Connection, Delete, Dialect, Insert, Select, Update
+
+
+class _Compiled(NamedTuple):
+    text: str
+    constants: dict[str, Any]
+
+
+class Prepared:
+    """Its parameters are plain values: JSON goes in as text. An insert takes every column."""
+
+    def __init__(self, statement: Select[Any] | Insert | Update | Delete) -> None:
+        self._statement = statement
+        self._compiled: dict[str, _Compiled] = {}
+        columns = statement.exported_columns
+        self._row: Any = namedtuple("Row", [it.name for it in columns], rename=True)  # type: ignore[misc]
+        self._documents = [at for at, it in enumerate(columns) if isinstance(it.type, JSON)]
+
+    def rows(self, db: Connection, **values: Any) -> list[Any]:
+        found = self._execute(db, values).fetchall()
+        if self._documents and db.dialect.name == "sqlite":
+            found = map(self._with_documents, found)
+        return list(map(self._row._make, found))
+
+    def first(self, db: Connection, **values: Any) -> Any:
+        """None if there is no row."""
+        return next(iter(self.rows(db, **values)), None)
+
+    def run(self, db: Connection, **values: Any) -> int:
+        """How many rows it has changed."""
+        return int(self._execute(db, values).rowcount)
+
+    def run_for_each(self, db: Connection, rows: Iterable[Mapping[str, Any]]) -> None:
+        text, constants = self._for(db.dialect)
+        db.connection.cursor().executemany(text, [{**constants, **row} for row in rows])
+
+    def _execute(self, db: Connection, values: dict[str, Any]) -> Any:
+        text, constants = self._for(db.dialect)
+        cursor = db.connection.cursor()
+        cursor.execute(text, constants | values)
+        return cursor
+
+    def _for(self, dialect: Dialect) -> _Compiled:
+        if dialect.name not in self._compiled:
+            compiled = self._statement.compile(dialect=dialect)
+            given = {name: it.value for it, name in compiled.bind_names.items() if not it.required}
+            self._compiled[dialect.name] = _Compiled(str(compiled), given)
+        return self._compiled[dialect.name]
+
+    def _with_documents(self, row: tuple[Any, ...]) -> list[Any]:
+        values = list(row)
+        for at in self._documents:
+            values[at] = json.loads(values[at])
+        return values

@@ -1,0 +1,103 @@
+"""One request to a node and its reply, in as little of HTTP/1.1 as our own services speak."""
+
+import re
+import socket
+import ssl
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from http import HTTPStatus
+from itertools import chain
+from typing import NamedTuple
+
+from pydantic import BaseModel
+
+from nacre_core.buffers import KIB, Buffer
+from nacre_core.wire.api import PROBLEM_TYPE, Problem
+from nacre_core.wire.errors import InvalidRequestError, NacreError
+from nacre_node import direct
+
+_HEAD_BYTES_MAX = 64 * KIB
+_LINE = re.compile(r"([A-Z]{1,10}) (/[!->@-~]*)(?:\?([!-~]*))? HTTP/1\.([01])")
+_LENGTH = re.compile(r"[0-9]{1,12}")
+
+
+@dataclass
+class Request:
+    method: str
+    path: str
+    query: str
+    headers: dict[str, str]
+    length: int
+    is_last: bool  # on its connection
+    _link: socket.socket
+    _begun: bytes
+
+    @classmethod
+    def receive(cls, link: socket.socket) -> "Request | None":
+        """Its head. None if the peer has closed."""
+        received = b""
+        while (end := received.find(b"\r\n\r\n")) < 0:
+            if len(received) > _HEAD_BYTES_MAX:
+                raise InvalidRequestError("The request's head is too long.")
+            if not (more := link.recv(16 * KIB)):
+                return None
+            received += more
+        first, *lines = received[:end].decode("latin-1").split("\r\n")
+        headers = {name.lower(): it.strip() for name, _, it in (it.partition(":") for it in lines)}
+        line, length = _LINE.fullmatch(first), headers.get("content-length", "0")
+        if not line or not _LENGTH.fullmatch(length) or "transfer-encoding" in headers:
+            raise InvalidRequestError("A node takes only HTTP/1.1 with a Content-Length.")
+        begun = received[end + 4 :]
+        is_last = line[4] == "0" or headers.get("connection") == "close" or len(begun) > int(length)
+        return cls(line[1], line[2], line[3] or "", headers, int(length), is_last, link, begun)
+
+    @property
+    def is_read(self) -> bool:
+        return len(self._begun) >= self.length
+
+    def body(self) -> memoryview:
+        """The caller has checked its length."""
+        if self.is_read:
+            return memoryview(self._begun)[: self.length]
+        body, filled = direct.buffer(self.length), len(self._begun)
+        body[:filled] = self._begun
+        flags = 0 if isinstance(self._link, ssl.SSLSocket) else socket.MSG_WAITALL
+        while filled < self.length:
+            if not (count := self._link.recv_into(body[filled:], 0, flags)):
+                raise ConnectionResetError
+            filled += count
+        self.length = 0  # is left to read
+        return body
+
+
+class Reply(NamedTuple):
+    status: int
+    length: int = 0
+    parts: Iterable[Buffer] = ()
+    content_type: str = "application/octet-stream"
+
+    @classmethod
+    def of(cls, content: bytes) -> "Reply":
+        return cls(HTTPStatus.OK, len(content), [content])
+
+    @classmethod
+    def json(cls, document: BaseModel) -> "Reply":
+        return cls.of(document.model_dump_json().encode())._replace(content_type="application/json")
+
+    @classmethod
+    def refusal(cls, error: NacreError) -> "Reply":
+        reply = cls.json(Problem.of(error))
+        return reply._replace(status=error.status, content_type=PROBLEM_TYPE)
+
+    def send(self, link: socket.socket, *, is_last: bool) -> None:
+        head = (
+            f"HTTP/1.1 {self.status:d} {HTTPStatus(self.status).phrase}\r\n"
+            f"content-type: {self.content_type}\r\ncontent-length: {self.length}\r\n"
+            f"connection: {'close' if is_last else 'keep-alive'}\r\n\r\n"
+        )
+        parts: Iterable[Buffer] = chain([head.encode()], self.parts)
+        # Copying a little costs less than sending it piece by piece.
+        if isinstance(self.parts, Sequence) and self.length <= 256 * KIB:
+            parts = [b"".join(parts)]
+        for part in parts:
+            link.sendall(part)
