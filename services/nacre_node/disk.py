@@ -7,6 +7,7 @@ import os
 import secrets
 import shutil
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -19,6 +20,8 @@ from nacre_node import direct, identity
 from nacre_node.fragment_file import FragmentFile
 
 _TOMBSTONES_MAX = 50_000
+# Longer than any write is under way. Not for ever, since a restored catalog may want it back.
+_TOMBSTONE_S = 1800
 # These say that the node is short of something, not that the file is damaged.
 _PASSING_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
@@ -40,7 +43,7 @@ class Disk:
         self._numbers = itertools.count(secrets.randbits(60))
         self._naming = threading.Lock()
         # A write may arrive after its own deletion, when its sender has given up on it.
-        self._tombstones: OrderedDict[FragmentName, None] = OrderedDict()
+        self._tombstones: OrderedDict[FragmentName, float] = OrderedDict()
         self._own = identity.load(directory).node_id
         self._seen_as: tuple[int, int, int] | None = None
         files.make_directories(self._incoming)
@@ -104,7 +107,7 @@ class Disk:
                 file.write(first[direct.write(file.fileno(), first) :])
                 file.writelines(rest)
             with self._naming:
-                if name in self._tombstones:
+                if time.monotonic() < self._tombstones.get(name, 0):
                     raise ConflictError(f"Fragment {name} was deleted, and cannot come back.")
                 self._ensure(folder)
                 self._rename(temporary, path)
@@ -117,7 +120,7 @@ class Disk:
         """The bytes freed for each, or None if it could not be deleted."""
         self._require_mounted()
         with self._naming:
-            self._tombstones.update(dict.fromkeys(names))
+            self._tombstones.update(dict.fromkeys(names, time.monotonic() + _TOMBSTONE_S))
             while len(self._tombstones) > _TOMBSTONES_MAX:
                 self._tombstones.popitem(last=False)
         paths = [Path(self._path(name)) for name in names]

@@ -3,7 +3,7 @@
 import re
 import socket
 import ssl
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from http import HTTPStatus
 from itertools import chain
@@ -31,6 +31,8 @@ class Request:
     is_last: bool  # on its connection
     _link: socket.socket
     _begun: bytes
+    # Told the length as the body begins to be read, and 0 once it has been.
+    on_transfer: Callable[[int], None] = lambda _length: None
 
     @classmethod
     def receive(cls, link: socket.socket) -> "Request | None":
@@ -61,12 +63,14 @@ class Request:
             return memoryview(self._begun)[: self.length]
         body, filled = direct.buffer(self.length), len(self._begun)
         body[:filled] = self._begun
+        self.on_transfer(self.length)
         flags = 0 if isinstance(self._link, ssl.SSLSocket) else socket.MSG_WAITALL
         while filled < self.length:
             if not (count := self._link.recv_into(body[filled:], 0, flags)):
                 raise ConnectionResetError
             filled += count
         self.length = 0  # is left to read
+        self.on_transfer(0)
         return body
 
 
@@ -93,9 +97,10 @@ class Reply(NamedTuple):
         head = (
             f"HTTP/1.1 {self.status:d} {HTTPStatus(self.status).phrase}\r\n"
             f"content-type: {self.content_type}\r\ncontent-length: {self.length}\r\n"
-            f"connection: {'close' if is_last else 'keep-alive'}\r\n\r\n"
+            f"connection: {'close' if is_last else 'keep-alive'}\r\n"
         )
-        parts: Iterable[Buffer] = chain([head.encode()], self.parts)
+        head += "www-authenticate: Bearer\r\n" * (self.status == HTTPStatus.UNAUTHORIZED)
+        parts: Iterable[Buffer] = chain([f"{head}\r\n".encode()], self.parts)
         # Copying a little costs less than sending it piece by piece.
         if isinstance(self.parts, Sequence) and self.length <= 256 * KIB:
             parts = [b"".join(parts)]

@@ -27,7 +27,7 @@ Handler = Callable[[Request, contextlib.ExitStack], Reply]
 
 CONNECTIONS_MAX = 1024
 
-_TRANSFER_S = 60.0
+_TRANSFER_S = 20.0
 _SLOW_BYTES_PER_S = MIB // 4
 _WORK_S = 600.0  # more than any caller waits
 _LINGER_S = 5.0
@@ -42,6 +42,10 @@ class _Connection:
     def allow(self, seconds: float, *, idle: bool = False) -> None:
         """In all, so dripping gains a peer nothing."""
         self.deadline, self.is_idle = time.monotonic() + seconds, idle
+
+    def expect(self, length: int) -> None:
+        """A transfer of so many bytes; or with 0, the node's own work."""
+        self.allow(_TRANSFER_S + length / _SLOW_BYTES_PER_S if length else _WORK_S)
 
 
 class Server:
@@ -139,10 +143,11 @@ class Server:
         began = time.monotonic()
         logs.begin_request(request.headers.get(logs.REQUEST_ID_HEADER, ""))
         with contextlib.ExitStack() as held:
-            connection.allow(_WORK_S)
+            connection.expect(0)
+            request.on_transfer = connection.expect
             reply = self._answer(request, held)
             is_last = request.is_last or not request.is_read or self._is_stopping
-            connection.allow(_TRANSFER_S + reply.length / _SLOW_BYTES_PER_S)
+            connection.expect(reply.length + 1)
             reply.send(connection.link, is_last=is_last)
         logs.end_request(request.method, request.path, reply.status, time.monotonic() - began)
         return not is_last

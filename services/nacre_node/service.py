@@ -30,17 +30,41 @@ from nacre_node.sequence import SequenceMark
 _FRAGMENTS_PATH = "/v1/fragments/"
 _OPEN_PATHS = (HEALTH_PATH, READY_PATH, wire.INTRODUCTION_PATH)
 _FRAGMENT_BYTES_MAX = SEGMENT_BYTES_MAX + 2 * MIB
-_DOCUMENT_BYTES_MAX = 8 * MIB
-_MEMORY_BYTES = 128 * MIB
 _UNCOUNTED_BYTES_MAX = 128 * KIB
-_CHALLENGES_AT_ONCE = 16
 _DONE = Reply(HTTPStatus.NO_CONTENT)
+
+
+class _Share:
+    """What one kind of caller may use at once, so that an outsider cannot starve the owner."""
+
+    def __init__(self, memory_bytes: int, document_bytes_max: int, challenges: int) -> None:
+        self.document_bytes_max = document_bytes_max
+        self.challenges = threading.Semaphore(challenges)
+        self._total_bytes = self._free_bytes = memory_bytes
+        self._freed = threading.Condition()
+
+    def reserve(self, held: contextlib.ExitStack, size: int, limit_bytes: int) -> None:
+        """Waits for memory, which the call then holds to its end."""
+        if size > (limit_bytes := min(limit_bytes, self._total_bytes)):
+            raise errors.TooLargeError(f"That is too much. Keep within {limit_bytes} bytes.")
+        if size > _UNCOUNTED_BYTES_MAX:
+            with self._freed:
+                if not self._freed.wait_for(lambda: self._free_bytes >= size, WAIT_S_MAX):
+                    raise busy("transfers")
+                self._free_bytes -= size
+            held.callback(self._release, size)
+
+    def _release(self, size: int) -> None:
+        with self._freed:
+            self._free_bytes += size
+            self._freed.notify_all()
 
 
 class _Call(NamedTuple):
     request: Request
     held: contextlib.ExitStack
     grant_id: str | None
+    share: _Share
 
 
 class Node:
@@ -59,8 +83,8 @@ class Node:
         self._grants = Grants(identity)
         self._scrub = Scrub(directory, self._disk, scrub_period_s or math.inf)
         self._scrubs = scrub_period_s is not None
-        self._free_bytes, self._freed = _MEMORY_BYTES, threading.Condition()
-        self._challenges = threading.Semaphore(_CHALLENGES_AT_ONCE)
+        self._own = _Share(128 * MIB, 8 * MIB, challenges=16)
+        self._outsiders = _Share(32 * MIB, MIB, challenges=4)
         self._routes: dict[tuple[str, str], Callable[[_Call], Reply]] = {
             ("PUT", _FRAGMENTS_PATH): self._put,
             ("PATCH", _FRAGMENTS_PATH): self._put,
@@ -88,7 +112,7 @@ class Node:
         path = _FRAGMENTS_PATH if request.path.startswith(_FRAGMENTS_PATH) else request.path
         if (route := self._routes.get((request.method, path))) is None:
             raise errors.NotFoundError("A node has no such route.")
-        return route(_Call(request, held, grant_id))
+        return route(_Call(request, held, grant_id, self._outsiders if grant_id else self._own))
 
     def _admit(self, request: Request) -> str | None:
         """The id of the caller's grant, if it has only that."""
@@ -120,14 +144,14 @@ class Node:
         self._grants.require_tickets(call.grant_id, asked)
         selected = [answering.selected(each) for each in asked]
         total = sum(len(stripes) * segment.record_bytes for _, segment, stripes in selected)
-        self._reserve(call, total, _FRAGMENT_BYTES_MAX)
+        call.share.reserve(call.held, total, _FRAGMENT_BYTES_MAX)
         pieces = answering.read(self._disk, selected)
         return Reply(HTTPStatus.OK, sum(map(len, pieces)), pieces)
 
     def _challenge(self, call: _Call) -> Reply:
         challenge = self._document(call, wire.Challenge)
         self._grants.require_tickets(call.grant_id, challenge.fragments)
-        with self._challenges:
+        with call.share.challenges:
             return Reply.of(answering.answer(self._disk, challenge))
 
     def _maps(self, call: _Call) -> Reply:
@@ -179,25 +203,8 @@ class Node:
         return [FragmentName.parse(name) for name in self._document(call, wire.Names).names]
 
     def _document(self, call: _Call, model: type[api.Document]) -> api.Document:
-        return api.parse(model, bytes(self._body(call, _DOCUMENT_BYTES_MAX)))
+        return api.parse(model, bytes(self._body(call, call.share.document_bytes_max)))
 
     def _body(self, call: _Call, limit_bytes: int) -> memoryview:
-        self._reserve(call, call.request.length, limit_bytes)
+        call.share.reserve(call.held, call.request.length, limit_bytes)
         return call.request.body()
-
-    def _reserve(self, call: _Call, size: int, limit_bytes: int) -> None:
-        """Waits for memory, which the call then holds to its end."""
-
-        def release() -> None:
-            with self._freed:
-                self._free_bytes += size
-                self._freed.notify_all()
-
-        if size > limit_bytes:
-            raise errors.TooLargeError(f"That is too much. Keep within {limit_bytes} bytes.")
-        if size > _UNCOUNTED_BYTES_MAX:
-            with self._freed:
-                if not self._freed.wait_for(lambda: self._free_bytes >= size, WAIT_S_MAX):
-                    raise busy("transfers")
-                self._free_bytes -= size
-            call.held.callback(release)

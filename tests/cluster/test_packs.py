@@ -65,6 +65,26 @@ def test_one_that_fails_its_condition_fails_alone(cluster, client, bucket):
     assert client.bucket(bucket).object_count == 10
 
 
+def test_a_lost_group_loses_only_the_objects_in_it(cluster, client, bucket):
+    contents = {str(at): payload(8 * KIB, at) for at in range(30)}
+    put_together(cluster, bucket, contents.items())
+    pack = max(
+        (cluster.fragments(bucket, key) for key in contents), key=lambda it: it[0].segment.size
+    )
+    assert pack[0].segment.geometry.groups > 2
+    for fragment in pack:
+        flip_block(fragment)
+    lost = {name.key for name in client.audit(repair=False).objects_lost}
+    assert 1 <= len(lost) <= 2
+    assert {name.key for name in client.audit().objects_lost} == lost
+    for key in lost:
+        with pytest.raises(nacre.DataLostError):
+            client.get(bucket, key)
+        client.delete(bucket, key)
+        del contents[key]
+    assert (client.audit().verdict, read(client, bucket)) == ("intact", contents)
+
+
 def test_a_snapshot_keeps_the_pack_that_it_names(start_cluster):
     own = start_cluster("--nodes", "2", "--profile", "rs:1+1")
     contents = {str(at): payload(KIB, at) for at in range(30)}

@@ -78,12 +78,14 @@ def test_rot_and_a_deleted_fragment_are_found_mended_and_told(start_cluster, web
     flip_block(rotten, group=9)
     gone.path.unlink()
     wait_until(lambda: cluster.snapshot() == before, "both are mended")
-    wait_until(
-        lambda: {n for it in alerts for n in it["nodes"]} == {rotten.node, gone.node}, "told"
-    )
+
+    def found():
+        return sorted(each for it in alerts for each in findings(client.report(it["report"])))
+
+    wait_until(lambda: len(found()) >= 2, "both are told")
+    assert {name for it in alerts for name in it["nodes"]} == {rotten.node, gone.node}
     assert {alert["event"] for alert in alerts} == {"damage"}
-    found = [each for alert in alerts for each in findings(client.report(alert["report"]))]
-    assert sorted(found) == sorted([(rotten.node, "corrupt"), (gone.node, "missing")])
+    assert found() == sorted([(rotten.node, "corrupt"), (gone.node, "missing")])
     assert (client.monitor().groups_damaged, client.monitor().groups_recovered) == (25, 25)
 
     for fragment in cluster.fragments("alone", "doomed")[:3]:

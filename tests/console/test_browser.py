@@ -28,7 +28,7 @@ def test_upload_damage_audit_repair_download_edit_and_delete(cluster, client, br
     browser.click("Go to buckets")
     browser.find("[name=name]").send_keys("scans\n")
     browser.see("Nothing is here yet")
-    (file := tmp_path / "map ü#1.tif").write_bytes(data := payload(20 * MIB))
+    (file := tmp_path / "map ü#1.tif").write_bytes(data := payload(32 * MIB))
     browser.find("#upload").send_keys(str(file))
     browser.click(file.name)
     browser.see("In node order")
@@ -38,7 +38,7 @@ def test_upload_damage_audit_repair_download_edit_and_delete(cluster, client, br
     browser.see("damaged: 1")  # with no reload
     assert browser.count(".file .damaged[data-group='7']") == browser.count(".parts .damaged") == 1
     browser.click("Overview")
-    browser.see("1 more node may fail, 1 segment needs repair")
+    browser.see("1 more node may fail: 1 segment needs repair")
     browser.click("Audit everything now")
     browser.see("Damage was found, and all of it is mended")
     browser.see(f"{victim.node} had wrong bytes")

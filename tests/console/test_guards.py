@@ -106,15 +106,18 @@ def test_the_sentence_counts_the_weakest_data_and_the_nodes_that_are_away(
     assert "2 more nodes may fail, nothing is at risk" in web.get("").text
     flip_block(files[0])
     client.get(bucket, "k")
-    assert "1 more node may fail, 1 segment needs repair" in web.get("").text
+    assert "1 more node may fail: 1 segment needs repair" in web.get("").text
     cluster.kill(files[1].node)
-    assert f"No further node may fail, {files[1].node} is away" in web.get("").text
+    assert f"No further node may fail: {files[1].node} is away" in web.get("").text
     cluster.kill(files[2].node)
+    cluster.kill(files[3].node)
     assert "may be out of reach" in web.get("").text
+    assert "may not read" in web.get(f"object?bucket={bucket}&key=k").text
     cluster.heal()
     cluster.chaos("forge", f"{bucket}/k")
     client.audit()
-    assert "Some data is lost" in web.get("").text
+    assert "Objects lost" in web.get("").text
+    assert "proved" not in web.get(f"object?bucket={bucket}&key=k").text
 
 
 def test_the_map_marks_pages_of_every_kind_and_bad_input_is_explained(client, bucket, sign_in):
@@ -131,12 +134,14 @@ def test_the_map_marks_pages_of_every_kind_and_bad_input_is_explained(client, bu
         page = web.get("object", params={"bucket": bucket, "key": "k", "at": at})
         assert "edit pending: <b>1</b>" in page.text, edit
     client.put(bucket, "empty", b"")
+    client.put(bucket, "n\nl/x ", b"")
     for address, status, words in [
         (f"object?bucket={bucket}&key=k&at=64", 200, "A pending page"),
         (f"object?bucket={bucket}&key=empty", 200, "no blocks"),
         (f"object?bucket={bucket}&key=k&at=-1", 400, "whole number"),
         (f"object?bucket={bucket}&key=%ff", 400, "UTF-8"),
         (f"object?bucket={bucket}&key=absent", 404, "has no object"),
+        (f"bucket?bucket={bucket}&search=x&below=n%250Al/", 200, "“x ”"),
         (f"bucket?bucket={bucket}&search=zz", 200, "Try a shorter"),
         ("audit?id=absent", 404, "no report"),
         ("absent", 404, "no such page"),

@@ -73,12 +73,11 @@ def freeze(number):
 
 
 def node_die(number):
-    from nacre_core.runtime import files
-    from nacre_node import receiving
+    from nacre_node import direct, receiving
     from nacre_node.disk import Disk
 
     Disk._rename = lambda _self, source, target: Path(source).replace(target)
-    steps = [(receiving, "store"), (files, "sync"), (Disk, "_rename")]
+    steps = [(receiving, "store"), (direct, "write"), (Disk, "_rename")]
     signal_at_step(steps, number)
 
 

@@ -61,3 +61,23 @@ def test_a_reply_that_is_cut_short_is_never_taken_for_whole():
 
 def test_an_early_refusal_ends_a_long_request():
     assert call([[head(2, b"413 Too Large") + b"no", b""]], bytes(64 * MIB)) == [(413, b"no")]
+
+
+def test_a_peer_that_has_seen_a_request_is_never_called_unreached():
+    async def serve(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(head(0))
+        await reader.readuntil(b"\r\n\r\n")
+        servers[0].close()
+        writer.close()
+
+    async def run():
+        servers.append(await asyncio.start_server(serve, "127.0.0.1", 0))
+        peer = Peer(f"http://127.0.0.1:{servers[0].sockets[0].getsockname()[1]}", "")
+        async with Links("") as links:
+            for _ in range(2):
+                await links.call(peer, "GET /", {}, [], 0)
+
+    servers = []
+    with pytest.raises(ConnectionError):
+        asyncio.run(run())

@@ -42,7 +42,7 @@ def test_a_wait_that_ends_badly_leaks_nothing():
     async def story():
         budget = Budget(1000)
         with await budget.reserve(5000):
-            with pytest.raises(UnavailableError, match="no memory"):
+            with pytest.raises(UnavailableError, match="no room"):
                 await budget.reserve(500, wait_s=0.01)
             cancelled = asyncio.create_task(budget.reserve(500))
             await asyncio.sleep(0)

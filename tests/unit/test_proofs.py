@@ -141,5 +141,10 @@ def test_a_failed_proof_is_narrowed_to_all_its_bad_blocks(bad_count):
             assert holder.proofs + len(holder.fetched - bad) <= 9
 
 
-def test_a_false_proof_over_good_blocks_is_not_explained_away():
+def test_good_blocks_explain_a_failed_proof_only_if_the_next_one_passes(monkeypatch):
+    async def zeros(*_arguments):
+        return bytes(96)
+
+    assert inquire(0, 0, forged=bytes(96))[0]
+    monkeypatch.setattr(Holder, "prove", zeros)
     assert not inquire(0, 0, forged=bytes(96))[0]

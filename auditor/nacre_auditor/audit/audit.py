@@ -9,6 +9,7 @@ from nacre_auditor.audit import ledger
 from nacre_auditor.audit.examiner import Case, Examiner, OwnMeans
 from nacre_auditor.audit.office import News, Office
 from nacre_auditor.audit.repair import Repair
+from nacre_auditor.audit.salvage import salvage
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import LISTED_MAX, Brief
 from nacre_core.catalog import objects, repairs, reports, segments
@@ -120,12 +121,22 @@ class Audit:
             mended = all(fault.repaired for fault in faults.values())
             if not mended and not await self._catalog.read(segments.placements, [segment_id]):
                 return
-            await self._enter(case, failure, names)
+            lost = None
+            if isinstance(failure, DataLostError):
+                cluster, may_move = self._office.cluster, self._brief.repair
+                lost = await salvage(cluster, self._examiner, case.placed, may_move=may_move)
+            if lost == []:
+                failure = None
+            await self._enter(case, failure, lost or names, is_pack=lost is not None)
 
-    async def _enter(self, case: Case, failure: NacreError | None, names: list[ObjectName]) -> None:
+    async def _enter(
+        self, case: Case, failure: NacreError | None, names: list[ObjectName], *, is_pack: bool
+    ) -> None:
         lost = isinstance(failure, DataLostError)
         if failure and lost:
-            self._tally.add_loss(names, failure.detail)
+            # Of a pack, only other objects than the one asked about may be lost.
+            if not is_pack or self._brief.key in (None, *(name.key for name in names)):
+                self._tally.add_loss(names, failure.detail)
         elif failure:
             self._tally.at_best("inconclusive", f"A repair could not be made. {failure.detail}")
         self._survey.add_findings(case, self._name_among(names))

@@ -1,5 +1,6 @@
 """Gathers evidence from the nodes for one audit: signatures and proofs in batches, then fetches."""
 
+import asyncio
 import secrets
 import time
 from collections import Counter, defaultdict, deque
@@ -12,6 +13,7 @@ from nacre_auditor.audit.evidence import Evidence
 from nacre_auditor.audit.possession import Block, Claim, Inquiry
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
+from nacre_core.buffers import MIB
 from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.crypto.tags import TagKeys, is_zero
 from nacre_core.field.signature import SIGNATURE_BYTES, Signer
@@ -25,6 +27,8 @@ from nacre_core.wire.names import DamageKind
 from nacre_core.wire.node import FragmentAnswer, FragmentName
 
 _SEGMENTS_AT_ONCE = 16
+# For all the calls that follow up one failed proof.
+_INQUIRY_S, _INQUIRY_BYTES_PER_S = 60.0, MIB
 # What a node misses beyond this waits for the next pass.
 _SKIPPED_MAX = 4096
 
@@ -190,10 +194,17 @@ class Examiner:
             failed = await compute(possession.residual, keys, claims, seed, proofs[key_ids])
             if is_zero(failed):
                 continue
-            if not await Inquiry(keys, claims, _Prover(self, node, own)).explain(seed, failed):
-                own[0][0].evidence.false_proof(own[0][1])
+            size = sum(len(claim.stripes) * claim.segment.record_bytes for claim in claims)
+            try:
+                async with asyncio.timeout(_INQUIRY_S + size / _INQUIRY_BYTES_PER_S):
+                    inquiry = Inquiry(keys, claims, _Prover(self, node, own))
+                    is_explained = await inquiry.explain(seed, failed)
+            except TimeoutError:
+                raise NodeError("stalled", "took too long over a failed proof") from None
             if node in self._skipped:
                 raise self.absences[node].error
+            if not is_explained:
+                own[0][0].evidence.false_proof(own[0][1])
 
 
 class _Prover:

@@ -66,7 +66,12 @@ class Inquiry:
         """Whether bad blocks explain the failure. If not, it is the proof that was false."""
         blocks = [(at, stripe) for at, claim in enumerate(self._claims) for stripe in claim.stripes]
         await self._bisect(blocks, _Failure(seed, failed))
-        return self._any_bad(self._fetched)
+        if self._any_bad(self._fetched):
+            return True
+        # Another audit may have mended the bad block meanwhile.
+        self._rounds = 0
+        again = await self._ask(blocks)
+        return again is not None and is_zero(again.residual)
 
     async def _bisect(self, blocks: list[Block], failure: _Failure) -> None:
         """`failure` is that of these blocks, or of more of which the others have passed."""

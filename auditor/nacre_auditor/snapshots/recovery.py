@@ -211,6 +211,9 @@ class _Reconciliation:
                     best = copy
                     break
             self._moved += best[:2] != old[:2]
+            if not best.written and old.node_id in self._met:
+                # If its node has deleted it, that name is refused there.
+                best = best._replace(name=restoring.renewed(old.name))
             chosen.append(best)
         return chosen
 

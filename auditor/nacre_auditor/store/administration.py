@@ -26,7 +26,8 @@ class Administration:
         return await self._catalog.read(safety.assess, away)
 
     async def events(self) -> list[safety.Event]:
-        return await self._catalog.read(safety.events)
+        away = {node.name for node in self._cluster.roster.nodes if node.problem}
+        return await self._catalog.read(safety.events, away)
 
     async def chain(self, last_number: int | None, count: int) -> safety.ChainState:
         texts = await self._catalog.read(reports.run_up_to, last_number, count)

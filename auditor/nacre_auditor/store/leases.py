@@ -59,6 +59,7 @@ class _Lease:
         def begin() -> None:
             self._renewing = asyncio.create_task(keep_renewing())
 
+        self._stop()
         # Most leases end long before they would need a task.
         period_s = self._cluster.lease_s / 3
         self._renewing = asyncio.get_running_loop().call_later(period_s, begin)

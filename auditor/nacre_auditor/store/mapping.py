@@ -39,6 +39,8 @@ class Holder(NamedTuple):
 
 class ObjectMap(NamedTuple):
     parts: list[Part]
+    away: list[str]  # in the whole cluster
+    least_margin: int | None  # of its segments that wait for repair
     offset: int  # of the byte whose segment is shown
     shape: Geometry
     segment_bytes: int
@@ -61,8 +63,12 @@ def draw(db: Connection, roster: Roster, bucket: str, key: str, offset: int) -> 
     if record.log.page_count and not is_page:
         marks |= dict.fromkeys(_edited(placed.segment.geometry, whole, pieces, record), "pending")
     known = {node.record.id: Holder(node.name, bool(node.problem)) for node in roster.nodes}
+    troubled = objects.troubled(db, record.body_id, time.time() - _REPAIR_SHOWN_FOR_S)
+    troubled.sort(key=lambda item: item[0].start)
     return ObjectMap(
-        parts=_parts(db, record, pieces),
+        parts=_parts(record, pieces, troubled),
+        away=[holder.name for holder in known.values() if holder.is_away],
+        least_margin=min((margin for _, margin in troubled if margin is not None), default=None),
         offset=offset,
         shape=placed.segment.geometry,
         segment_bytes=placed.segment.size,
@@ -72,11 +78,11 @@ def draw(db: Connection, roster: Roster, bucket: str, key: str, offset: int) -> 
     )
 
 
-def _parts(db: Connection, record: ObjectRecord, pieces: list[range]) -> list[Part]:
+def _parts(
+    record: ObjectRecord, pieces: list[range], troubled: list[tuple[range, int | None]]
+) -> list[Part]:
     size, base_bytes = record.info.size, record.log.base_bytes
     step = -(-size // min(max(round(size / SEGMENT_BYTES), 1), _PARTS_MAX))
-    troubled = objects.troubled(db, record.body_id, time.time() - _REPAIR_SHOWN_FOR_S)
-    troubled.sort(key=lambda item: item[0].start)
     starts, stops = [span.start for span, _ in troubled], [span.stop for span, _ in troubled]
     marks: dict[int, dict[Mark, int]] = defaultdict(dict)
 
@@ -89,9 +95,9 @@ def _parts(db: Connection, record: ObjectRecord, pieces: list[range]) -> list[Pa
         if piece.stop != base_bytes:  # it is a page, or what followed it has gone or moved on
             mark(position - 1, "pending")
         met = troubled[bisect_right(stops, piece.start) : bisect_left(starts, piece.stop)]
-        for span, mended in met:
+        for span, margin in met:
             middle = (max(span.start, piece.start) + min(span.stop, piece.stop)) // 2
-            mark(middle + shift, "repaired" if mended else "damaged")
+            mark(middle + shift, "repaired" if margin is None else "damaged")
     parts = []
     for at, (start, stop) in enumerate(pairwise([*range(0, size, step), size])):
         own = sorted(marks[at])  # which puts damage first

@@ -22,6 +22,7 @@ from nacre_core.wire.errors import ConflictError, UnavailableError
 from nacre_core.wire.node import FragmentName
 
 _PURGED_AT_ONCE = 64
+_PACKS_PER_CYCLE = 200
 
 
 class Collector:
@@ -33,6 +34,7 @@ class Collector:
         self._catalog = cluster.catalog
         self._roster = cluster.roster
         self._cluster = cluster
+        self._compacted = b""  # the last pack's id
         # One at a time, or a file that one is deleting would seem unknown to the other.
         self._turn = asyncio.Lock()
 
@@ -44,6 +46,7 @@ class Collector:
                 await self._catalog.write(cluster_table.accept, max(seen, default=0))
             if request.drop_snapshot:
                 await self._snapshotter.drop()
+            self._compacted = b""
             counts = await self._collect()
             if not self._manual and await self._catalog.read(snapshots.kept_bytes) > 0:
                 with contextlib.suppress(UnavailableError, ConflictError):  # then they stay kept
@@ -65,14 +68,14 @@ class Collector:
 
     async def collect(self) -> None:
         async with self._turn:
-            await self._collect()
+            await self._collect(_PACKS_PER_CYCLE)
 
-    async def _collect(self) -> Counter[str]:
+    async def _collect(self, packs_max: float = math.inf) -> Counter[str]:
         idle_since = time.time() - self._upload_expiry_s
         while await self._catalog.read(uploads.abandoned, idle_since):
             await self._catalog.write(uploads.expire, idle_since)
         await self._sweep()
-        await compact_sparse(self._cluster)
+        self._compacted = await compact_sparse(self._cluster, self._compacted, packs_max)
         await self._sweep()
         while expired := await self._catalog.read(receipts.expired):
             await self._catalog.write(receipts.forget, expired)

@@ -15,18 +15,18 @@ from nacre_core.wire.errors import (
     BucketNotFoundError,
     DataLostError,
     InvalidRequestError,
-    UnavailableError,
+    NacreError,
 )
 
 
-async def compact_sparse(cluster: Cluster) -> None:
-    """What cannot be done now, for want of nodes or of room, waits for the next collection."""
-    segment_id: bytes | None = b""
-    with contextlib.suppress(UnavailableError):
-        while segment_id := await cluster.catalog.read(packs.next_sparse, segment_id or b""):
-            found = await cluster.catalog.read(_look_up, segment_id)
+async def compact_sparse(cluster: Cluster, after: bytes, limit: float) -> bytes:
+    """Returns where to go on. What cannot be done now, for want of nodes or room, waits."""
+    while limit > 0 and (after := await cluster.catalog.read(packs.next_sparse, after)):
+        found, limit = await cluster.catalog.read(_look_up, after), limit - 1
+        with contextlib.suppress(NacreError):
             if not (found and await _attempt(cluster, *found)):
-                await cluster.catalog.write(packs.forget, segment_id)
+                await cluster.catalog.write(packs.forget, after)
+    return after
 
 
 def _look_up(

@@ -143,7 +143,9 @@ class Catalog:
         """Whether the database has failed. No retry mends a mistake of our own."""
         cause, driver = getattr(error, "orig", error), self._engine.dialect.loaded_dbapi
         is_denied = getattr(cause, "sqlstate", None) == "42501"
-        is_ours = isinstance(cause, driver.IntegrityError | driver.ProgrammingError)
+        is_ours = isinstance(
+            cause, driver.IntegrityError | driver.ProgrammingError | driver.DataError
+        )
         return isinstance(cause, self._driver_error) and (is_denied or not is_ours)
 
     def _read_together(self, queries: list[_Step]) -> list[object]:

@@ -130,14 +130,16 @@ def storage(db: Connection, body_id: bytes) -> Storage:
     )
 
 
-def troubled(db: Connection, body_id: bytes, mended_since: float) -> list[tuple[range, bool]]:
-    """Where in a body damage is known, and whether each has been mended."""
+def troubled(db: Connection, body_id: bytes, mended_since: float) -> list[tuple[range, int | None]]:
+    """Where in a body damage is known, each with its margin, or None if it is mended."""
     queued = repairs.c.segment_id.is_not(None)
-    query = select(extents.c.start, extents.c.length, ~queued).join_from(extents, schema.segments)
+    query = select(extents.c.start, extents.c.length, repairs.c.margin).join_from(
+        extents, schema.segments
+    )
     query = query.outerjoin(repairs, repairs.c.segment_id == extents.c.segment_id).where(
         extents.c.body_id == body_id, queued | (schema.segments.c.mended_at > mended_since)
     )
-    return [(range(start, start + length), mended) for start, length, mended in db.execute(query)]
+    return [(range(start, start + length), margin) for start, length, margin in db.execute(query)]
 
 
 def using(db: Connection, segment_id: bytes, limit: int) -> list[ObjectName]:

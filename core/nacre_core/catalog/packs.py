@@ -1,5 +1,6 @@
 """A pack is a segment that several small objects share. It is compacted as they are deleted."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
 from sqlalchemy import Connection, select
@@ -22,7 +23,16 @@ _IN_USE = (
 def used(db: Connection, segment_id: bytes) -> list[range]:
     """The bytes that any body needs, in order."""
     found = db.execute(_IN_USE.where(extents.c.segment_id == segment_id))
-    return _merged(range(row.offset, row.offset + row.length) for row in found)
+    return merged(range(row.offset, row.offset + row.length) for row in found)
+
+
+def tenants(db: Connection, segment_id: bytes) -> dict[range, list[bytes]]:
+    """The live bodies that need each stretch."""
+    query = _IN_USE.where(extents.c.segment_id == segment_id, schema.bodies.c.state == bodies.LIVE)
+    found = defaultdict(list)
+    for row in db.execute(query):
+        found[range(row.offset, row.offset + row.length)].append(row.body_id)
+    return found
 
 
 def note_sparse(db: Connection, segment_ids: Collection[bytes]) -> None:
@@ -34,9 +44,10 @@ def note_sparse(db: Connection, segment_ids: Collection[bytes]) -> None:
             rows.save(db, sparse, {"segment_id": segment_id})
 
 
-def next_sparse(db: Connection, after: bytes) -> bytes | None:
+def next_sparse(db: Connection, after: bytes) -> bytes:
+    """Empty if there is none."""
     query = select(sparse.c.segment_id).where(sparse.c.segment_id > after)
-    return db.scalar(query.order_by(sparse.c.segment_id).limit(1))
+    return db.scalar(query.order_by(sparse.c.segment_id).limit(1)) or b""
 
 
 def forget(db: Connection, segment_id: bytes) -> None:
@@ -44,30 +55,27 @@ def forget(db: Connection, segment_id: bytes) -> None:
 
 
 def compact(db: Connection, old_id: bytes, kept: Sequence[range], holder_id: bytes) -> None:
-    """Puts the one segment of an open body, which is the `kept` bytes joined, in the old's place.
+    """Moves the extents within the `kept` bytes to an open body's one segment, which joins those.
 
-    The open body is retired with the old segment in it, so that collection finds that one.
+    The open body is retired with the old segment in it, so that collection looks at that one.
     """
-    held = extents.c.body_id == holder_id
+    held, moved = extents.c.body_id == holder_id, False
     new_id = db.execute(select(extents.c.segment_id).where(held)).scalar_one()
-    moves = []
     for row in db.execute(_IN_USE.where(extents.c.segment_id == old_id)).all():
-        before = sum(len(span) for span in kept if span.stop <= row.offset)
         around = next((span for span in kept if row.offset in span), range(0))
-        if row.offset + row.length > around.stop:  # it needs bytes that were not copied
-            bodies.discard(db, holder_id)
-            return
-        moves.append((row, before + row.offset - around.start))
-    for row, offset in moves:
-        own = extents.update().where(extents.c.body_id == row.body_id, extents.c.start == row.start)
-        db.execute(own.values(segment_id=new_id, offset=offset))
-    if moves:
+        if row.offset + row.length <= around.stop:
+            before = sum(len(span) for span in kept if span.stop <= row.offset)
+            own = (extents.c.body_id == row.body_id) & (extents.c.start == row.start)
+            place = {"segment_id": new_id, "offset": before + row.offset - around.start}
+            db.execute(extents.update().where(own), place)
+            moved = True
+    if moved:
         db.execute(extents.update().where(held).values(segment_id=old_id))
-    (bodies.retire if moves else bodies.discard)(db, holder_id)
+    (bodies.retire if moved else bodies.discard)(db, holder_id)
     forget(db, old_id)
 
 
-def _merged(spans: Iterable[range]) -> list[range]:
+def merged(spans: Iterable[range]) -> list[range]:
     merged: list[range] = []
     for span in sorted(spans, key=lambda span: span.start):
         if merged and span.start <= merged[-1].stop:

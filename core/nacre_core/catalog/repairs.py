@@ -111,6 +111,11 @@ def worst(db: Connection, limit: int) -> dict[bytes, int]:
     return {row.segment_id: row.margin for row in db.execute(query)}
 
 
+def lost(db: Connection, limit: int) -> list[bytes]:
+    query = select(repairs.c.segment_id).join(segments).where(NEEDED, repairs.c.lost)
+    return list(db.scalars(query.limit(limit)))
+
+
 def is_empty(db: Connection) -> bool:
     """Also of what is still being written, which may be committed at any moment."""
     return not db.execute(

@@ -117,6 +117,10 @@ def copies(db: Connection, segment_ids: Sequence[bytes]) -> dict[bytes, list[Fra
     return found
 
 
+def renewed(name: FragmentName) -> FragmentName:
+    return name._replace(generation=name.generation + _skip())
+
+
 def set_placement(db: Connection, old: PlacedSegment, fragments: Sequence[Fragment]) -> None:
     """What it replaces is forgotten, not declared dead: a recovery has nothing deleted."""
     changed = [pair for pair in zip(old.fragments, fragments, strict=True) if pair[0] != pair[1]]
@@ -141,9 +145,12 @@ def finish(db: Connection, sequence_seen: int) -> Unknown:
 
 
 def _skip_generations(db: Connection) -> None:
-    """By a random amount, so that two recoveries from one snapshot hand out different ones."""
     own, held = schema.segments.c, schema.fragments.c
     placed = select(func.max(held.generation)).where(held.segment_id == own.id).scalar_subquery()
     highest = case((placed > own.generation, placed), else_=own.generation)
-    skipped = _GENERATIONS_SKIPPED * (1 + secrets.randbelow(50))
-    db.execute(schema.segments.update().values(generation=highest + skipped))
+    db.execute(schema.segments.update().values(generation=highest + _skip()))
+
+
+def _skip() -> int:
+    """Random, so that two recoveries from one snapshot hand out different generations."""
+    return _GENERATIONS_SKIPPED * (1 + secrets.randbelow(25))

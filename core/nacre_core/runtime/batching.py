@@ -86,7 +86,9 @@ def settle(batch: list[_Waiting[Any]], results: Sequence[object]) -> None:
     for (_, outcome), result in zip(batch, results, strict=True):
         if outcome.done():
             continue
-        if isinstance(result, Exception):
+        if isinstance(result, StopIteration):  # which a future refuses
+            outcome.set_exception(RuntimeError(result))
+        elif isinstance(result, Exception):
             outcome.set_exception(result)
         else:
             outcome.set_result(result)

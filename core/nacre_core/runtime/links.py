@@ -186,9 +186,13 @@ class Links:
         while idle and "Connection" not in headers:
             link, since = idle.popitem()
             if time.monotonic() - since < _IDLE_S_MAX:
-                with contextlib.suppress(OSError):  # it may have died with an earlier run
+                try:
                     return await self._use(link, idle, head, body, limit_bytes)
-                break
+                except OSError:  # it may have died with an earlier run of the peer
+                    with contextlib.suppress(ConnectError):
+                        fresh = await self._connect(peer)
+                        return await self._use(fresh, idle, head, body, limit_bytes)
+                    raise  # since the peer may have seen the request
             link.drop()
         return await self._use(await self._connect(peer), idle, head, body, limit_bytes)
 

@@ -3,8 +3,9 @@
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
 
-from nacre_auditor.store.safety import Safety
+from nacre_auditor.store.safety import Safety, State
 from nacre_core.wire.api import Status
+from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import FindingKind
 from nacre_core.wire.reports import Finding
 from nacre_core.wire.words import counted, duration
@@ -19,6 +20,14 @@ FAULTS: dict[FindingKind, str] = {
     "offline": "was offline",
     "stalled": "did not answer in time",
 }
+_TITLES: dict[str | int, str] = {
+    "data-lost": "This data is lost",
+    403: "That is not allowed",
+    404: "That is not here",
+    412: "It has changed since its page was loaded",
+    416: "That is outside the object",
+    503: "That cannot be done just now",
+}
 
 
 class Summary(NamedTuple):
@@ -31,39 +40,37 @@ def summary(status: Status, safety: Safety) -> Summary:
     margin, queued = safety.margin, status.segments_awaiting_repair
     if margin is None:
         return Summary("none", "Nothing is stored yet", "Make a bucket, and upload a file to it.")
-    age_s = (datetime.now(UTC) - (status.checked_since or datetime.now(UTC))).total_seconds()
-    proved = f"every byte was proved or written within the last {duration(age_s)}"
-    away = [it.name for it in status.nodes if not it.online and it.fragment_count]
-    risks = [f"{', '.join(away)} {'is' if len(away) == 1 else 'are'} away"] if away else []
-    risks += [f"{counted(queued, 'segment')} {'needs' if queued == 1 else 'need'} repair"] * bool(
-        queued
-    )
-    risk = " and ".join(risks) or "nothing is at risk"
     if status.segments_lost:
-        lost = counted(status.segments_lost, "segment")
-        return Summary(
-            "bad", "Some data is lost", f"{lost} cannot be rebuilt. An audit names their objects."
-        )
+        advice = "What is left is kept. Put back any old disk and audit, or upload it anew."
+        return Summary("bad", "Some data is lost", advice)
+    away = [it.name for it in status.nodes if not it.online and it.fragment_count]
+    risks = [f"{' and '.join(away)} {'is' if len(away) == 1 else 'are'} away"] if away else []
+    if queued:
+        risks.append(f"{counted(queued, 'segment')} {'needs' if queued == 1 else 'need'} repair")
     if margin < 0:
-        return Summary(
-            "bad",
-            "Some data may be out of reach",
-            f"Too little is left to be sure of every read: {risk}.",
-        )
+        return Summary("bad", "Some data may be out of reach", f"{'; '.join(risks)}.")
     bears = f"{counted(margin, 'more node')} may fail" if margin else "No further node may fail"
-    sentence = f"{bears}, {risk}, and {proved}."
+    age_s = (datetime.now(UTC) - (status.checked_since or datetime.now(UTC))).total_seconds()
+    lately = f"or written within the last {duration(age_s)}."
     if risks or not margin:
+        sentence = f"{bears}: {'; '.join(risks)}. Every byte was audited {lately}"
         return Summary("warn", "Your data is readable, but less safe than it should be", sentence)
-    if age_s > status.pass_period_s or not status.auditor_online:
+    sentence = f"{bears}, nothing is at risk, and every byte was proved {lately}"
+    if not status.auditor_online:
+        return Summary("warn", "No damage is known, but the auditor is stopped", sentence)
+    if age_s > status.pass_period_s:
         return Summary("warn", "No damage is known, but audits are not keeping up", sentence)
     return Summary("good", "Your data is safe", sentence)
 
 
-def next_step(finding: Finding, is_open: bool) -> str:
-    if finding.kind in ("offline", "stalled") and not finding.repaired:
-        return "If it is still away, check its process, disk and address."
-    if is_open and not finding.repaired:
-        return "Audit again, with repair. If it is lost, upload it anew."
-    if finding.blamed:
-        return "Replace its disk if this recurs."
-    return "Nothing."
+def next_step(finding: Finding, state: State) -> str:
+    if state == "lost":
+        return "Put back any old disk, or upload the object anew."
+    if state == "open":
+        is_away = finding.kind in ("offline", "stalled")
+        return "Check its process, disk and address." if is_away else "Audit again, with repair."
+    return "Replace its disk if this recurs." if finding.blamed else "Nothing."
+
+
+def title_of(error: NacreError) -> str:
+    return _TITLES.get(error.code) or _TITLES.get(error.status, "That did not work")

@@ -13,7 +13,7 @@ from nacre_core.runtime import http, requests
 from nacre_core.wire.errors import NacreError, NotFoundError
 from nacre_core.wire.names import CONSOLE_PATH
 from nacre_gateway.auditor_link import AuditorLink
-from nacre_gateway.console import cluster_pages, object_pages, rendering
+from nacre_gateway.console import advice, cluster_pages, object_pages, rendering
 from nacre_gateway.console.sessions import Sessions, require_same_origin
 from nacre_gateway.console.visit import Visit, redirect
 
@@ -116,7 +116,7 @@ def _sign_in_page(request: Request) -> Response:
 
 
 async def _error_page(scope: Scope, error: NacreError) -> Response:
-    facts = {"title": HTTPStatus(error.status).phrase, "detail": error.detail}
+    facts = {"title": advice.title_of(error), "detail": error.detail}
     if isinstance(visit := scope.get("visit"), Visit):
         return await visit.page("error", error.status, **facts)
     return rendering.page("error", error.status, facts)

@@ -24,6 +24,7 @@ async def overview(visit: Visit) -> Response:
         "overview",
         status=status,
         queue=safety.queue,
+        lost=safety.lost,
         summary=advice.summary(status, safety),
         events=await visit.administration.events(),
     )

@@ -44,6 +44,8 @@ async def create_bucket(visit: Visit) -> Response:
 
 async def bucket(visit: Visit) -> Response:
     name, prefix, text = (visit.text(it) for it in ("bucket", "prefix", "search"))
+    # Encoded once more, since a form would change its line breaks.
+    prefix = prefix or requests.decoded(visit.text("below"), "The folder")
     query, store = Query(prefix, "/", visit.text("after"), _ENTRIES_PER_PAGE), visit.store
     return await visit.page(
         "bucket",
@@ -97,6 +99,8 @@ async def edit(visit: Visit) -> Response:
     if (op := _OPERATIONS.get(visit.text("op"))) is None:
         raise InvalidRequestError(f"Choose one of {', '.join(_OPERATIONS)}.")
     data = _typed_bytes(visit.text("data"), visit.text("form"))
+    if not (data or visit.number("length")):
+        raise InvalidRequestError("This would change nothing. Give new bytes, or some to remove.")
 
     async def chunks() -> AsyncIterator[bytes]:
         yield data

@@ -14,20 +14,21 @@ function problemIn(page) {
 
 function replace(region, fresh) {
   const controls = (root) => [...root.querySelectorAll("a, button, [tabindex]")];
-  const focused = controls(region).indexOf(document.activeElement);
+  const purpose = (control) => control.id || control.href || control.form?.action;
+  const focused = region.contains(document.activeElement) && purpose(document.activeElement);
   received.set(region.id, fresh.outerHTML);
   region.replaceWith(fresh);
-  controls(fresh)[focused]?.focus({ preventScroll: true });
+  controls(fresh).find((it) => purpose(it) === focused)?.focus({ preventScroll: true });
   light(litGroup);
 }
 
-async function refresh(selector) {
+async function refresh() {
   let problem;
   try {
     const reply = await fetch(location.href, { signal: AbortSignal.timeout(15000) });
     const page = parse(await reply.text());
     problem = problemIn(page);
-    for (const region of problem ? [] : document.querySelectorAll(selector)) {
+    for (const region of problem ? [] : document.querySelectorAll("[data-live]")) {
       const fresh = page.getElementById(region.id);
       if (fresh && fresh.outerHTML !== received.get(region.id)) replace(region, fresh);
     }
@@ -40,10 +41,9 @@ async function refresh(selector) {
 }
 
 async function keepFresh() {
-  const selector = '[data-live=""]';
-  while (document.querySelector(selector)) {
+  while (document.querySelector("[data-live]")) {
     await new Promise((wake) => setTimeout(wake, REFRESH_MS));
-    if (!document.hidden) await refresh(selector);
+    if (!document.hidden) await refresh();
   }
 }
 
@@ -66,7 +66,7 @@ async function upload(input, file, row, overwrite) {
   bar.remove();
   if (request.status === 204) {
     state.textContent = "✓ Stored.";
-    return refresh("#listing");
+    return refresh();
   }
   const exists = request.status === 412;
   const problem = exists ? "An object of this name exists." : problemIn(parse(request.responseText));

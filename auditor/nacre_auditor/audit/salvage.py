@@ -1,0 +1,44 @@
+"""A pack with a group beyond repair has lost only the objects in that group."""
+
+import contextlib
+
+from sqlalchemy import Connection
+
+from nacre_auditor.audit import relocation
+from nacre_auditor.audit.examiner import Examiner
+from nacre_auditor.store.cluster import Cluster
+from nacre_auditor.store.reading import read_segment
+from nacre_core.catalog import buckets, objects, packs
+from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.wire.errors import DataLostError, NacreError, UnavailableError
+from nacre_core.wire.reports import ObjectName
+
+
+async def salvage(
+    cluster: Cluster, examiner: Examiner, placed: PlacedSegment, *, may_move: bool
+) -> list[ObjectName] | None:
+    """Moves what can be read to a new pack, and names what cannot. None if it is no pack."""
+    segment, read = placed.segment, cluster.catalog.read
+    tenants = await read(packs.tenants, segment.id) if segment.size <= packs.PACK_BYTES_MAX else {}
+    if all(len(span) == segment.size for span in tenants):
+        return None
+    content, readable, lost = bytearray(segment.size), [], []
+    for span, body_ids in tenants.items():
+        try:
+            [content[span.start : span.stop]] = await read_segment(cluster, placed, [span])
+            readable.append(span)
+        except DataLostError:
+            lost += body_ids
+        except UnavailableError:
+            pass
+    if may_move and (kept := packs.merged(readable)):
+        joined = b"".join(content[span.start : span.stop] for span in kept)
+        with contextlib.suppress(NacreError):  # then it stays in the queue
+            if bucket := await read(buckets.by_id, placed.bucket_id):
+                await relocation.rewrite(cluster, examiner, bucket, segment.id, joined, kept)
+    return await read(_names, lost)
+
+
+def _names(db: Connection, body_ids: list[bytes]) -> list[ObjectName]:
+    records = filter(None, (objects.owning(db, body_id) for body_id in dict.fromkeys(body_ids)))
+    return [ObjectName(bucket=it.info.bucket, key=it.info.key) for it in records]
