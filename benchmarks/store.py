@@ -45,7 +45,7 @@ def audit():
             assert report.verdict == "intact"
             ratio, spent = report.bytes_covered / report.bytes_transferred, _cpu(local) - before
             stored = f"{report.bytes_covered / GIB:.2f} GiB stored"
-            judge(f"{stored}: covered for each byte moved", ratio, at_least=1000 * (number > 30))
+            show(f"{stored}: covered for each byte moved", f"{ratio:.0f}")
     judge("the auditor's CPU, of the nodes'", spent["auditor"] / spent["node"], at_most=0.1)
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import combinations
 
@@ -25,6 +26,7 @@ from nacre_core.wire.errors import IntegrityError
 
 _TRIPLE_ERRORS = 8192
 _BLOCK = 64 * KIB
+_SEALED = Geometry(16, 4, 64, _BLOCK, code_name="pqrs")
 
 
 def diffusion(lab: Lab) -> None:
@@ -133,7 +135,7 @@ def six_parities(lab: Lab) -> None:
 
 def joined(lab: Lab) -> None:
     """GB/s to seal 64 MiB at pqrs:8: group by group, against one pass for each step (Figure 11)"""
-    sealer = lab.sealer(shape := Geometry(16, 4, 64, _BLOCK, code_name="pqrs"))
+    sealer = lab.sealer(shape := _SEALED)
     segment, plaintext = sealer.segment, Rope([lab.rng.randbytes(64 * MIB)])
     files, keys = empty_files(segment), TagKeys.of(lab.master, segment.key_ids)
     cipher = AESGCM(lab.master.data_key(segment.id))
@@ -169,9 +171,18 @@ def joined(lab: Lab) -> None:
     }
     found = rates(64 * MIB, works)
     rows = [{"threads": count} | {it: found[f"{it} {count}"] for it in ways} for count in THREADS]
+    for count, row in zip(THREADS, rows, strict=True):
+        with ProcessPoolExecutor(count) as pool:
+            row["joined, in processes"] = sum(pool.map(_seal_alone, [lab] * count))
     lab.record(rows)
-    lab.plot(rows, {"GB/s": list(ways)})
+    lab.plot(rows, {"GB/s": list(rows[0])[1:]})
     judge("joined, two threads against one", found["joined 2"] / found["joined 1"], at_least=1.7)
+
+
+def _seal_alone(lab: Lab) -> float:
+    sealer, plaintext = lab.sealer(_SEALED), Rope([lab.rng.randbytes(64 * MIB)])
+    work = partial(seal_groups, sealer, plaintext, empty_files(sealer.segment), range(64))
+    return float(rates(64 * MIB, {"": work}, 41)[""])
 
 
 EXPERIMENTS = (diffusion, undetected, tables, six_parities, joined)

@@ -27,8 +27,12 @@ THREADS = (1, 2, 4)
 class Lab:
     def __init__(self, name: str, seed: int, directory: Path) -> None:
         self.rng = random.Random(f"{name}/{seed}")  # noqa: S311
-        self.master = MasterKey(self.rng.randbytes(32))
+        self._secret = self.rng.randbytes(32)
         self._path = directory / name
+
+    @property
+    def master(self) -> MasterKey:
+        return MasterKey(self._secret)
 
     def record(self, rows: Sequence[Row], *, quiet: bool = False) -> None:
         """Saves the rows, and prints them."""

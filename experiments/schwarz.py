@@ -1,6 +1,7 @@
 """Schwarz: Verification of Parity Data in Large Scale Storage Systems."""
 
 import hashlib
+import tempfile
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def signature_speed(lab: Lab) -> None:
 def scenarios(lab: Lab) -> None:
     """one block silently wrong and another lost, on a cluster (section 3.1)"""
     rows, content = [], lab.rng.randbytes(2 * MIB)
-    with cluster() as (local, client):
+    with tempfile.TemporaryFile() as log, cluster(log=log) as (local, client):
         for bucket, profile, lost, wrong in (("one", "copies:3", 1, 2), ("two", "rs:4+2", 0, 1)):
             client.create_bucket(bucket, profile=profile)
             client.put(bucket, "k", content)

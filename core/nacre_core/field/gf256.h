@@ -127,6 +127,7 @@ pass_gfni(const job *shared, size_t first, const size_t rows) {
         for (size_t r = 0; r < rows; r++) sum[r] = _mm512_setzero_si512();
         for (size_t c = 0; c < j.columns; c++) {
             __m512i bytes = _mm512_loadu_si512(j.in[c] + at);
+            __builtin_prefetch(j.in[c] + at + 4096); /* the processor's own stops at each page */
             for (size_t r = 0; r < rows; r++) {
                 __m512i bits = _mm512_set1_epi64((long long)bit_matrices[matrix[r * j.stride + c]]);
                 sum[r] ^= _mm512_gf2p8affine_epi64_epi8(bytes, bits, 0);
