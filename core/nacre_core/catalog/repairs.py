@@ -4,7 +4,7 @@ import time
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, exists, func, select
 
 from nacre_core.catalog.schema import repairs, segments
 from nacre_core.catalog.segments import NEEDED, WANTED
@@ -118,6 +118,6 @@ def lost(db: Connection, limit: int) -> list[bytes]:
 
 def is_empty(db: Connection) -> bool:
     """Also of what is still being written, which may be committed at any moment."""
-    return not db.execute(
-        select(repairs.c.segment_id).join(segments).where(WANTED).limit(1)
-    ).first()
+    # Not a join, which SQLite would begin by reading every segment.
+    is_wanted = exists().where(segments.c.id == repairs.c.segment_id, WANTED)
+    return not db.execute(select(repairs.c.segment_id).where(is_wanted).limit(1)).first()

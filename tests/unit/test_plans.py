@@ -1,0 +1,42 @@
+"""What runs every few seconds must not read a table that grows with the data."""
+
+import contextlib
+import re
+
+import pytest
+from sqlalchemy import event
+
+from nacre_core.catalog import garbage, objects, packs, repairs, snapshots
+from nacre_core.catalog.database import Catalog
+
+ID = bytes(16)
+
+
+@pytest.mark.parametrize(
+    ("query", "arguments"),
+    [
+        *(
+            (it, ())
+            for it in (repairs.count, repairs.is_empty, garbage.has_work, snapshots.kept_bytes)
+        ),
+        *((it, (5,)) for it in (repairs.due, repairs.worst, repairs.lost)),
+        *((it, (ID,)) for it in (objects.storage, packs.used, garbage.count_dead)),
+        *((it, (ID, 5)) for it in (objects.troubled, objects.using)),
+    ],
+)
+def test_sqlite_needs_no_scan(tmp_path, query, arguments):
+    def explain(db, _cursor, statement, values, *_rest):
+        plan = db.connection.cursor().execute(f"EXPLAIN QUERY PLAN {statement}", values)
+        steps.extend(step for *_, step in plan)
+
+    steps = []
+    with (
+        contextlib.closing(Catalog(str(tmp_path / "db"), create=True)) as catalog,
+        catalog.transaction(writing=False) as db,
+    ):
+        event.listen(db, "before_cursor_execute", explain)
+        query(db, *arguments)
+    assert steps
+    assert not [
+        it for it in steps if re.match("SCAN (objects|bodies|extents|segments|fragments)", it)
+    ]
