@@ -28,7 +28,7 @@ def _expect(verdict, report):
 
 
 def full_audit():
-    """a full audit of 1 GiB against downloading it by four clients, from a warm page cache"""
+    """a full audit of 1 GiB against downloading it by four clients"""
     with cluster() as (local, client):
         _each_object(local, "PUT", b"".join(chunks(OBJECT_BYTES)))
         works = {
