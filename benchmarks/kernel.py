@@ -58,7 +58,7 @@ def signature():
 
 
 def proof():
-    """a possession proof over a 16 MiB segment, four blocks at a time as a node reads them"""
+    """a possession proof over a 16 MiB segment, four blocks at a time"""
     groups, factors, total = _groups(), random.randbytes(64), bytearray(BLOCK)
     ours, sha256 = _rates(
         {

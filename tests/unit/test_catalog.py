@@ -1,29 +1,22 @@
-"""Every test here runs on SQLite and on PostgreSQL."""
+"""What the catalog records, on SQLite and on PostgreSQL."""
 
-import contextlib
 import math
 import random
 import time
-from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from sqlalchemy import MetaData, event, text
+from sqlalchemy import event
 
 from nacre_auditor.audit.tally import Brief, Tally
 from nacre_auditor.upkeep.monitor import retune
 from nacre_core.catalog import (
     alerts,
     bodies,
-    buckets,
     cluster,
-    duty,
     garbage,
     grants,
     listing,
-    migrations,
     monitor,
     moves,
     nodes,
@@ -33,80 +26,16 @@ from nacre_core.catalog import (
     receipts,
     repairs,
     reports,
-    schema,
     segments,
     snapshots,
     standing,
 )
 from nacre_core.catalog.bodies import Extent
-from nacre_core.catalog.database import Catalog
-from nacre_core.catalog.extras import Extras
-from nacre_core.coding.geometry import Geometry
 from nacre_core.format.page import Page
 from nacre_core.wire import errors
-from nacre_core.wire.api import BucketSettings, ObjectInfo
 from nacre_core.wire.grants import GrantInfo
 from nacre_core.wire.reports import Alert
-
-NODES = [bytes([number]) * 16 for number in range(3)]
-
-
-@pytest.fixture
-def catalog(location):
-    with contextlib.closing(Catalog(location, create=True)) as opened:
-        opened.write_now(cluster.create, b"master!!", "rs:2+1")
-        for node_id in NODES:
-            opened.write_now(nodes.save, nodes.NodeRecord(node_id, node_id.hex(), "", "z"))
-        opened.write_now(buckets.create, "bkt", BucketSettings(), "rs:2+1")
-        yield opened
-
-
-def begin(db, segment_count=1):
-    body_id, bucket = cluster.new_id(), buckets.get(db, "bkt")
-    bodies.begin(db, body_id, 60)
-    placed = [
-        segments.create(db, bucket, b"master!!", 32, Geometry(2, 1, 1, 16), NODES)
-        for _ in range(segment_count)
-    ]
-    extents = [Extent(32 * at, item.segment.id, 0, 32) for at, item in enumerate(placed)]
-    bodies.add_extents(db, body_id, extents)
-    return body_id, placed
-
-
-def commit(db, key, body_id, require=lambda _current: None):
-    described = {"etag": body_id.hex(), "content_type": "a/b", "metadata": {"n": "é"}}
-    info = ObjectInfo(bucket="bkt", key=key, size=32, modified_at=datetime.now(UTC), **described)
-    objects.commit(db, buckets.get(db, "bkt"), objects.Stored(info, Extras()), body_id, require)
-    return info
-
-
-def put(db, key, segment_count=1):
-    body_id, placed = begin(db, segment_count)
-    commit(db, key, body_id)
-    return body_id, placed
-
-
-def delete(db, key):
-    objects.delete(db, "bkt", key, lambda _current: None)
-
-
-def dead(catalog):
-    catalog.write_now(garbage.sweep)
-    return {name.segment_id for name in catalog.read_now(garbage.dead_on, NODES[0], 0, None)}
-
-
-def test_migrations_build_the_declared_schema(catalog):
-    with catalog.transaction(writing=False) as db:
-        assert compare_metadata(MigrationContext.configure(db), schema.metadata) == []
-
-
-def test_a_newer_or_absent_catalog_is_refused(location):
-    with pytest.raises(errors.SetupError, match="nacre recover"):
-        Catalog(location)
-    with contextlib.closing(Catalog(location, create=True)) as catalog:
-        catalog.write_now(lambda db: db.execute(text("UPDATE alembic_version SET version_num='9'")))
-    with pytest.raises(errors.SetupError, match="newer Nacre"):
-        Catalog(location)
+from support.catalog import NODES, begin, commit, dead, delete, put
 
 
 def test_an_object_reads_back_as_committed(catalog):
@@ -121,41 +50,6 @@ def test_an_object_reads_back_as_committed(catalog):
         placed, key=lambda item: item.segment.id
     )
     assert catalog.read_now(objects.storage, body_id).node_ids == set(NODES)
-
-
-def test_a_failed_write_changes_nothing(catalog):
-    def fail(db):
-        put(db, "k")
-        raise errors.ConflictError("no")
-
-    before = catalog.read_now(cluster.get).sequence
-    with pytest.raises(errors.ConflictError):
-        catalog.write_now(fail)
-    assert catalog.read_now(buckets.totals) == (1, 0, 0)
-    assert catalog.read_now(cluster.get).sequence == catalog.sequence == before
-
-
-def test_writes_from_two_processes_take_turns(catalog, location):
-    def absent(current):
-        time.sleep(0.01)
-        if current:
-            raise errors.PreconditionFailedError("taken")
-
-    def claim(through):
-        with contextlib.suppress(errors.PreconditionFailedError):
-            return through.write_now(lambda db: commit(db, "k", begin(db)[0], absent))
-
-    with contextlib.closing(Catalog(location)) as other, ThreadPoolExecutor(8) as pool:
-        assert sum(map(bool, pool.map(claim, [catalog, other] * 4))) == 1
-
-
-def test_a_read_sees_one_snapshot(catalog):
-    def twice(db):
-        before = buckets.totals(db)
-        catalog.write_now(put, "k")
-        return before, buckets.totals(db)
-
-    assert catalog.read_now(twice) == ((1, 0, 0), (1, 0, 0))
 
 
 def test_an_expired_intent_can_neither_commit_nor_be_renewed(catalog):
@@ -403,53 +297,6 @@ def test_the_auditor_s_small_records(catalog):
     assert catalog.write_now(grants.revoke, "g") == catalog.write_now(grants.revoke, "g")
     assert catalog.read_now(grants.revoked) == ["g"]
     assert '"b"' in catalog.read_now(alerts.oldest)[1]
-
-
-def test_a_lease_that_is_lost_cannot_be_used(catalog, location):
-    with contextlib.closing(Catalog(location)) as other:
-        catalog.term = catalog.write_now(duty.take, "first", 60)
-        assert other.write_now(duty.take, "second", 60) is None
-        assert catalog.write_now(duty.renew, catalog.term, -1)
-        other.term = other.write_now(duty.take, "second", 60)
-        with pytest.raises(errors.UnavailableError, match="taken over"):
-            catalog.write_now(put, "k")
-        assert not other.write_now(duty.renew, catalog.term, 60)
-        assert other.write_now(duty.take, "second", 60) == other.term + 1
-
-
-def test_a_running_process_stops_writing_once_the_catalog_is_newer(catalog):
-    catalog.write_now(lambda db: db.execute(text("UPDATE alembic_version SET version_num='9'")))
-    with pytest.raises(errors.UnavailableError, match="newer Nacre"):
-        catalog.write_now(put, "k")
-
-
-def test_services_that_start_together_migrate_once_and_keep_the_rows(location):
-    with (
-        contextlib.closing(Catalog(location, create=True, migrate=False)) as old,
-        old.transaction(writing=True) as db,
-    ):
-        migrations.upgrade(db, "0002")
-        rows = {
-            "cluster": [(b"c", 5, b"m", b"s", "rs:1+1", b"t", 0, None)],
-            "nodes": [(node, node.hex(), "", "z") for node in NODES],
-            "segments": [(b"s", b"b", b"h", 600, 1, False, 0, 0)],
-            "fragments": [
-                (b"s", 0, 0, NODES[0], "placed"),
-                (b"s", 1, 0, NODES[2], "dead"),
-                (b"s", 1, 1, NODES[1], "unwritten"),
-            ],
-        }
-        (tables := MetaData()).reflect(db)
-        for name, values in rows.items():
-            db.execute(tables.tables[name].insert().values(values))
-    with ThreadPoolExecutor(3) as pool:
-        opened = list(pool.map(Catalog, [location] * 3))
-    assert opened[0].read_now(nodes.holdings) == dict(
-        zip(NODES, [(1, 300), (1, 300), (0, 0)], strict=True)
-    )
-    assert opened[1].read_now(segments.totals) == (1, 600)
-    for each in opened:
-        each.close()
 
 
 def test_a_snapshot_keeps_what_it_names_and_nothing_else(catalog):

@@ -172,8 +172,8 @@ class Audit:
         """What a node still owes goes into the queue."""
 
         def queue_owed(db: Connection) -> None:
-            for placed, groups in self._examiner.owed:
-                repairs.notice(db, placed.segment.id, placed.segment.geometry.margin(0, 1), groups)
+            for placed in self._examiner.owed:
+                repairs.notice(db, placed.segment.id, placed.segment.geometry.margin(0, 1))
 
         if self._examiner.owed:
             await self._catalog.write(queue_owed)

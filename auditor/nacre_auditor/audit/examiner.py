@@ -97,9 +97,9 @@ class Examiner:
         self.rng = secrets.SystemRandom()
         self.absences: dict[Node, Absence] = {}
         self.tags_checked: Counter[Node] = Counter()
-        # What a node was asked and left unanswered, with the groups whose blocks it withheld.
-        # Forgetting that would let it stall whenever its bad blocks are drawn.
-        self.owed: list[tuple[PlacedSegment, list[int]]] = []
+        # What a node was asked and left unanswered. Forgetting that would let it stall whenever
+        # its bad blocks are drawn.
+        self.owed: list[PlacedSegment] = []
         self._skipped: dict[Node, deque[PlacedSegment]] = {}
 
     async def examine(self, asked: Iterable[Asked]) -> list[Case]:
@@ -138,10 +138,10 @@ class Examiner:
     def readmit_returned(self) -> None:
         """For a long audit: a node that is back is asked again, and owes what it missed."""
         for node in [node for node in self._skipped if not node.problem]:
-            self.owed += [(placed, []) for placed in self._skipped.pop(node)]
+            self.owed += self._skipped.pop(node)
 
     def _owe_sampled(self, cases: Iterable[Case]) -> None:
-        self.owed += [(case.placed, []) for case in cases if not case.evidence.complete]
+        self.owed += [case.placed for case in cases if not case.evidence.complete]
 
     async def fetch(self, case: Case, number: int, stripes: list[int]) -> dict[int, bytes]:
         """Weighs these blocks, and returns the residual of each that it got."""
@@ -157,7 +157,7 @@ class Examiner:
             except NodeError as error:
                 self.went_away(case, node, error)
                 case.evidence.unreachable(number)
-                self.owed.append((case.placed, [it // segment.geometry.depth for it in stripes]))
+                self.owed.append(case.placed)
                 return {}
             checks = await compute(_check, case, self._means.keys(segment.key_ids), number, records)
         for stripe, (damage, signature, _) in checks.items():

@@ -10,7 +10,7 @@ from nacre_core.catalog.schema import repairs, segments
 from nacre_core.catalog.segments import NEEDED, WANTED
 
 BACKOFF_S_MAX = 3600
-# A few are enough: one failed tag that the answers hid has the whole segment checked.
+# A few are enough: they mark the map until an audit, which proves the whole segment.
 _SUSPECTS_MAX = 4
 
 

@@ -1,0 +1,22 @@
+import contextlib
+
+import pytest
+
+from nacre_core.catalog import (
+    buckets,
+    cluster,
+    nodes,
+)
+from nacre_core.catalog.database import Catalog
+from nacre_core.wire.api import BucketSettings
+from support.catalog import NODES
+
+
+@pytest.fixture
+def catalog(location):
+    with contextlib.closing(Catalog(location, create=True)) as opened:
+        opened.write_now(cluster.create, b"master!!", "rs:2+1")
+        for node_id in NODES:
+            opened.write_now(nodes.save, nodes.NodeRecord(node_id, node_id.hex(), "", "z"))
+        opened.write_now(buckets.create, "bkt", BucketSettings(), "rs:2+1")
+        yield opened
