@@ -13,13 +13,14 @@ from support.rig import Rig
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
+_IN_CI = bool(os.environ.get("CI"))
 _bucket_numbers = itertools.count(1)
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
-    if report.skipped and os.environ.get("CI"):
+    if report.skipped and _IN_CI:
         report.outcome = "failed"
         report.longrepr = f"A skip fails in CI: {report.longrepr}"
     return report
@@ -39,6 +40,7 @@ def private_environment(tmp_path_factory):
         for name in ("NO_PROXY", "no_proxy"):
             patch.setenv(name, "127.0.0.1,localhost")
         patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # hundreds of processes start
+        patch.delenv("CI", raising=False)  # with it, pytest prints every byte of unequal objects
         yield
 
 

@@ -8,7 +8,6 @@ from selenium.webdriver import ActionChains, Keys
 
 import nacre
 from support.browser import Browser
-from support.cluster import wait_until
 from support.data import MIB, flip_block, payload, require_tools
 from support.s3 import Endpoint
 
@@ -44,14 +43,12 @@ def test_upload_damage_audit_repair_download_edit_and_delete(cluster, client, br
     browser.see(f"{victim.node} had wrong bytes")
     browser.see("their chain is unbroken")
     browser.click("↓ JSON")
-    [report] = wait_until(lambda: list(browser.downloads.glob("*.json")), "the report has come")
-    assert cluster.run("report", "verify", report).returncode == 0
+    assert cluster.run("report", "verify", browser.downloaded("*.json")).returncode == 0
 
     browser.click(f"scans/{file.name}")
     browser.see("repaired: 1")
     browser.click("Download")
-    wait_until((browser.downloads / file.name).exists, "the file has come")
-    assert (browser.downloads / file.name).read_bytes() == data
+    assert browser.downloaded(file.name).read_bytes() == data
 
     browser.find("[name=offset]").send_keys("5")
     browser.find("[name=data]").send_keys("new")

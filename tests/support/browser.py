@@ -35,6 +35,15 @@ class Browser:
     def close(self):
         self.driver.quit()
 
+    def downloaded(self, pattern):
+        """Chromium takes the name with an empty file, before it moves the bytes there."""
+
+        def whole():
+            return [path for path in self.downloads.glob(pattern) if path.stat().st_size]
+
+        [path] = wait_until(whole, f"{pattern} has come")
+        return path
+
     def sign_in(self, url, token):
         self.driver.get(f"{url}/ui/")
         self.driver.switch_to.active_element.send_keys(token, "\n")
