@@ -6,7 +6,6 @@ cost more than the work.
 
 import asyncio
 import contextlib
-import gc
 import signal
 import socket
 import ssl
@@ -62,7 +61,6 @@ class Server:
     def run(self, beside: Coroutine[Any, Any, None], stop_s: float) -> None:
         """Serves until SIGINT or SIGTERM, then lets running requests finish for up to `stop_s`."""
         process.prepare()
-        gc.freeze()
         asyncio.run(self._run(beside, stop_s))
 
     async def _run(self, beside: Coroutine[Any, Any, None], stop_s: float) -> None:

@@ -1,10 +1,12 @@
 """The command line's entry point."""
 
+import gc
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 import nacre
 from nacre.cli import (
@@ -24,8 +26,22 @@ from nacre.cli import (
 from nacre.cli.output import EXIT_FAILURE, EXIT_MISUSE, complain, explain
 from nacre_core.wire.errors import InvalidRequestError, NacreError
 
+
+class _ByTopic(TyperGroup):
+    def format_commands(self, _context: Any, formatter: Any) -> None:
+        topics: dict[str, list[tuple[str, str]]] = {}
+        for name, command in self.commands.items():
+            line = name.ljust(8), command.get_short_help_str(200)
+            topics.setdefault(getattr(command, "rich_help_panel", ""), []).append(line)
+        for topic, lines in topics.items():
+            with formatter.section(topic):
+                formatter.write_dl(lines)
+
+
 app = typer.Typer(
     name="nacre",
+    cls=_ByTopic,
+    rich_markup_mode=None,
     no_args_is_help=True,
     add_completion=False,
     # A rich traceback would print local variables, and secrets among them.
@@ -40,8 +56,15 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
+def _hide(*modules: str) -> None:
+    """httpx and structlog load these where they can, which takes a third of a short start."""
+    for name in modules:
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+
+
 @app.callback()
 def _root(
+    context: typer.Context,
     _version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
@@ -51,6 +74,9 @@ def _root(
 
     Client commands use NACRE_URL and NACRE_TOKEN, or else find your running `nacre up`.
     """
+    if context.invoked_subcommand in ("node", "gateway", "auditor"):
+        _hide("rich")
+        gc.disable()  # until it has loaded: see `process.prepare`
 
 
 for _panel, _commands in {
@@ -73,8 +99,7 @@ app.add_typer(chaos.chaos, rich_help_panel="On this machine")
 
 
 def main() -> None:
-    # Where trio is installed, httpx's transport loads it, which takes a fifth of a short command.
-    sys.modules.setdefault("trio", None)  # type: ignore[arg-type]
+    _hide("trio", "httpx._main")
     try:
         try:
             app(prog_name="nacre")

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import errno
+import gc
 import os
 import resource
 import socket
@@ -48,6 +49,8 @@ def die_with_parent(lifeline: int) -> None:
 
 
 def prepare() -> None:
+    gc.freeze()  # so that collections skip all that was loaded at the start
+    gc.enable()
     kernel.active()
     _keep_freed_memory()
     _allow_many_files()

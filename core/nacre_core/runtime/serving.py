@@ -49,7 +49,7 @@ def serve(
             )
             config.load()
             config.ssl = tls
-            gc.freeze()  # so that collections skip all that was loaded at the start
+            gc.freeze()  # again, for what the service has made
             if announce:
                 process.announce(listener, secure=tls is not None)
             # By default, the objects of a few requests in flight set off one after another.
