@@ -1,6 +1,8 @@
 import contextlib
 import json
+import shlex
 import shutil
+import signal
 import sqlite3
 import subprocess
 
@@ -9,7 +11,7 @@ import pytest
 import nacre
 from nacre import Edit
 from nacre_core.crypto import key_file
-from support.cluster import NACRE, ROGUE, run_nacre, wait_until
+from support.cluster import NACRE, ROGUE, await_health, free_port, run_nacre, wait_until
 from support.data import KIB, MIB, flip, payload
 
 
@@ -213,3 +215,26 @@ def test_a_retired_node_that_still_runs_is_not_taken_back(rig):
     assert "left out" in recover(own, "node-1", "node-2", "node-3")
     assert [node.url for node in own.client.nodes()] == [own.url("node-1"), own.url("node-3")]
     assert read(own.client) == contents
+
+
+def test_ctrl_c_leaves_a_snapshot_and_a_node_added_by_hand_joins_the_recovery(
+    start_cluster, tmp_path
+):
+    own = start_cluster("--nodes", "2", "--profile", "rs:1+1", manual=False)
+    url = f"http://127.0.0.1:{free_port()}"
+    added = own.run("nodes", "add", "extra", url, tmp_path / "its disk")
+    [command] = [shlex.split(it) for it in added.out.splitlines() if it.startswith("  nacre ")]
+    with subprocess.Popen([*NACRE, *command[1:]], stderr=subprocess.DEVNULL) as node:
+        try:
+            await_health(url)
+            contents = store(own.client)
+            assert "could not be rebuilt" in own.run("status").out
+            own.stop(signal.SIGINT)  # to all its processes, as a terminal does
+            destroy_catalog(own.layout)
+            done = run_nacre("recover", "--data", own.directory, "--node", url, "--json")
+            assert json.loads(done.out)["nodes_absent"] == [], done.err
+            assert read(own.start().client) == contents
+            placed = {it.name: (it.zone, it.url) for it in own.client.nodes()}
+            assert placed["extra"] == ("extra", url) and placed["node-1"][0] == "local"
+        finally:
+            node.kill()

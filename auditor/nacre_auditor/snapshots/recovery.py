@@ -4,7 +4,7 @@ import contextlib
 import secrets
 import tempfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import IO
 
@@ -60,9 +60,9 @@ class Recovered(Reply):
 
 
 async def recover(
-    location: str, master: MasterKey, urls: Sequence[str], zone: str | None
+    location: str, master: MasterKey, urls: Sequence[str], borrowed: Mapping[str, str]
 ) -> Recovered:
-    """If cut short, it may be run again. With `zone`, the nodes run at `urls` for this alone."""
+    """If cut short, it may be run again. For `borrowed`, see `restoring.enter_nodes`."""
     root, search = authority.root(master), Search(master, _DEADLINE_S)
     async with Links(root, any_name=True) as strangers, Links(root) as links:
         await search.meet(urls, strangers, links)
@@ -70,8 +70,8 @@ async def recover(
             found = await _fetch_newest(search, file)
             with contextlib.closing(Catalog(location, create=True, migrate=False)) as catalog:
                 with catalog.transaction(writing=True) as db:
-                    _load(db, catalog.name, file, found, search, zone)
-                return await _Reconciliation(catalog, search, master).run(found, zone)
+                    _load(db, catalog.name, file, found, search, borrowed)
+                return await _Reconciliation(catalog, search, master).run(found, borrowed)
 
 
 async def _fetch_newest(search: Search, file: IO[bytes]) -> Found:
@@ -90,13 +90,19 @@ async def _fetch_newest(search: Search, file: IO[bytes]) -> Found:
             return found
     names = ", ".join(node.name for node in search.nodes)
     raise DataLostError(
-        f"No whole snapshot is on {names}, and nothing was changed. Name every node that is left, "
-        f"or restore a backup of the catalog. {' '.join(search.notes)}".strip()
+        f"No whole snapshot is on {names}, and nothing was changed. If these are all the nodes "
+        "that are left, none was taken or too little of it remains: restore a backup of the "
+        f"catalog. Otherwise name the others with --node. {' '.join(search.notes)}".strip()
     )
 
 
 def _load(
-    db: Connection, name: str, file: IO[bytes], found: Found, search: Search, zone: str | None
+    db: Connection,
+    name: str,
+    file: IO[bytes],
+    found: Found,
+    search: Search,
+    borrowed: Mapping[str, str],
 ) -> None:
     record = (
         cluster_table.find(db) if migrations.revision_of(db) == migrations.REVISIONS[-1] else None
@@ -104,11 +110,11 @@ def _load(
     resumed = record and (record.hold, record.id) == (cluster_table.RECOVERING, search.cluster_id)
     if not resumed:
         dump.load(db, name, _lines(file))
-    _sort_out_strangers(db, search, found, zone)
+    _sort_out_strangers(db, search, found, borrowed)
     if resumed:
         return
     restoring.reset(db)
-    restoring.enter_nodes(db, [node.record for node in search.nodes], zone)
+    restoring.enter_nodes(db, [node.record for node in search.nodes], borrowed)
     # The snapshot itself stays the last, until the auditor has taken another.
     snapshot_id, body_id, start = snapshots.begin(db), cluster_table.new_id(), 0
     bodies.begin(db, body_id, 0)
@@ -139,13 +145,17 @@ def _load(
     snapshots.finish(db, snapshots.Record(snapshot_id, None, *described), body_id)
 
 
-def _sort_out_strangers(db: Connection, search: Search, found: Found, zone: str | None) -> None:
+def _sort_out_strangers(
+    db: Connection, search: Search, found: Found, borrowed: Mapping[str, str]
+) -> None:
     """A node that the snapshot lacks was either retired before it, or added after it."""
     known = nodes.every(db)
     for node in [it for it in search.nodes if it.record.id not in {each.id for each in known}]:
         if node.status and node.status.sequence < found.index.sequence:
             search.leave_out(node, "it was retired before the snapshot, or never used")
-        elif zone and not any(it.zone == zone or it.name == node.name for it in known):
+        elif (zone := borrowed.get(node.record.url)) and not any(
+            it.zone == zone or it.name == node.name for it in known
+        ):
             search.notes.append(
                 f"{node.name} is newer than the snapshot. Give its address with "
                 f"`nacre nodes change {node.name} --url URL`."
@@ -171,9 +181,9 @@ class _Reconciliation:
         self._moved = 0
         self._short: dict[ObjectName, None] = {}
 
-    async def run(self, found: Found, zone: str | None) -> Recovered:
+    async def run(self, found: Found, borrowed: Mapping[str, str]) -> Recovered:
         catalog, search, after = self._catalog, self._search, b""
-        await catalog.write(restoring.enter_nodes, [node.record for node in search.nodes], zone)
+        await catalog.write(restoring.enter_nodes, [node.record for node in search.nodes], borrowed)
         await together(map(self._take_inventory, search.nodes))
         while page := await catalog.read(segments.page, segments.Scope(), after, SEGMENTS_PER_PAGE):
             copies = await catalog.read(restoring.copies, [placed.segment.id for placed in page])

@@ -24,12 +24,13 @@ from nacre_core.catalog.schema import moment
 from nacre_core.coding.profile import Profile
 from nacre_core.runtime.logs import log
 from nacre_core.wire.api import Bucket
-from nacre_core.wire.errors import ConflictError, UnavailableError
+from nacre_core.wire.errors import ConflictError, NacreError, UnavailableError
 from nacre_core.wire.operations import Snapshot
 
 # The share of the time that snapshots may take, however short their period.
 _TIME_SHARE_MAX = 0.1
 _RETRY_S = 10.0
+_PARTING_S_MAX = 10.0
 
 
 class Snapshotter:
@@ -46,6 +47,16 @@ class Snapshotter:
             self._rest_until = began + _RETRY_S
             await self.take()
             self._rest_until = began + (time.monotonic() - began) / _TIME_SHARE_MAX
+
+    async def take_before_stopping(self) -> None:
+        """Else the last writes would be in no snapshot for as long as the cluster is off."""
+        try:
+            async with asyncio.timeout(_PARTING_S_MAX):
+                if await self._catalog.read(snapshots.age_s):
+                    await self.take()
+        except (NacreError, TimeoutError) as error:
+            detail = error.detail if isinstance(error, NacreError) else "It takes too long."
+            log.warning("no snapshot was taken before stopping", detail=detail)
 
     async def take(self) -> Snapshot:
         async with self._turn:

@@ -54,6 +54,8 @@ class Duty:
             await self._keep_or_seek()
             async with background(every(self._lease_s / 4, self._keep_or_seek, "the lease")):
                 yield
+                if self._staff and not self._policy.manual:
+                    await self._staff.snapshotter.take_before_stopping()
         finally:
             was_on_duty = self.is_on
             await self._stand_down()

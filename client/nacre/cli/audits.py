@@ -23,19 +23,20 @@ def status(as_json: Json = False) -> None:
     if state.zones_tolerated:
         bears += f", or {counted(state.zones_tolerated, 'whole zone')}"
     else:
-        bears += ", but of no whole zone"
+        bears += ", but not a whole zone"
+    snapshot = "none yet, so a lost catalog could not be rebuilt; `nacre snapshot` takes one"
     checked = "nothing is stored"
     if state.checked_since:
         checked = f"every byte was written or audited since {local_time(state.checked_since)}"
     facts = [
         ("cluster", f"{client.url}, Nacre {state.version}"),
-        ("health", "healthy" if state.healthy else "NOT HEALTHY: keep every node running"),
+        ("health", "healthy" if state.healthy else "NOT HEALTHY: stop no other node"),
         ("kernel", state.kernel),
-        ("profile", f"{state.default_profile} by default: bears the loss of {bears}"),
+        ("profile", f"{state.default_profile} by default: may lose {bears}"),
         ("data", f"{size(state.size)}, {held}"),
         ("repairs", f"{counted(state.segments_awaiting_repair, 'segment')} waiting"),
         ("checked", checked),
-        ("snapshot", local_time(state.snapshot_at) if state.snapshot_at else "none yet"),
+        ("snapshot", local_time(state.snapshot_at) if state.snapshot_at else snapshot),
         ("auditor", "online" if state.auditor_online else "AWAY"),
     ]
     warnings = [f"Warning: {warning}" for warning in state.warnings]

@@ -90,7 +90,7 @@ def recover(
     data: Directory = None,
     nodes: Annotated[
         list[str] | None,
-        typer.Option("--node", metavar="URL", help="Each that runs. Default: those in --data."),
+        typer.Option("--node", metavar="URL", help="Each that runs, beside those of `up`."),
     ] = None,
     catalog: settings.OtherCatalog = None,
     master_key: Annotated[
@@ -116,7 +116,12 @@ def recover(
         raise InvalidRequestError("With --node, give --catalog and --master-key, or --data.")
     logs.configure("recover", "error")
     layout = Layout((data or default_directory()).absolute(), catalog)
-    done = recovery.run(layout, key_file.load(master_key or layout.master_key), urls)
+    if not urls and not layout.root.exists():
+        raise SetupError(f"There is no cluster in {layout.root}. Name its directory with --data.")
+    master = key_file.load(master_key or layout.master_key)
+    # After `nacre init`, the directories there may be only the originals of those that run.
+    starts_own = not urls or bool(data and layout.own_nodes.exists())
+    done = recovery.run(layout, master, urls, starts_own=starts_own)
     output.show(done, as_json, *_describe(done))
     if done.objects_short:
         raise typer.Exit(EXIT_FAILURE)
@@ -159,10 +164,14 @@ def _describe(done: "Recovered") -> list[str]:
         *done.notes,
     ]
     if done.nodes_absent:
-        lines.append(f"Absent: {', '.join(done.nodes_absent)}. Start or replace each.")
+        lines.append(
+            f"Not reached: {', '.join(done.nodes_absent)}. If any still runs, move the new catalog "
+            "away, and recover again with --node URL for it. Start or replace the others."
+        )
     if done.segments_unknown:
         lines.append(
-            f"Segments that it does not know, and that are kept: {done.segments_unknown:,}."
+            f"Segments of later writes: {done.segments_unknown:,}. They have no names, and are "
+            "kept until `nacre gc --delete-unknown`."
         )
     for name in done.objects_short[:_SHORT_SHOWN_MAX]:
         lines.append(f"Too few fragments are on these nodes for {name.bucket}/{name.key}.")

@@ -1,10 +1,12 @@
 """Commands for nodes, and for the jobs that move data between them."""
 
 import os
+import shlex
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from urllib.parse import urlsplit
 
 import typer
 
@@ -56,7 +58,7 @@ def add(
 ) -> None:
     """Enrol a node. Once it runs, it is given its share of the data."""
     with connect() as client:
-        _enrol(lambda: client.add_node(name, url, zone=zone), directory, as_json)
+        _enrol(client, lambda: client.add_node(name, url, zone=zone), directory, as_json)
 
 
 @nodes.command()
@@ -65,7 +67,7 @@ def replace(
 ) -> None:
     """Give a node's name to an empty disk. What the old one held is moved or rebuilt."""
     with connect() as client:
-        _enrol(lambda: client.replace_node(name, url=url, zone=zone), directory, as_json)
+        _enrol(client, lambda: client.replace_node(name, url=url, zone=zone), directory, as_json)
 
 
 @nodes.command()
@@ -117,20 +119,21 @@ def rebalance(wait: Wait = False, as_json: Json = False) -> None:
 def jobs(wait: Wait = False, as_json: Json = False) -> None:
     """Show how far draining, rebalancing and recoding have come."""
     with connect() as client, output.listing(as_json) as add:
-        for job in follow(client, lambda _job: True) if wait else client.jobs():
+        for job in (found := follow(client, lambda _job: True) if wait else client.jobs()):
             add(job, job_line(job))
+    if not found and not as_json:
+        output.say("No job has run in the last week. `nacre status` counts the repairs.")
 
 
 def follow(client: "Client", is_wanted: Callable[["Job"], bool]) -> "list[Job]":
     shown: set[tuple[object, ...]] = set()
     while True:
         found = list(filter(is_wanted, client.jobs()))
-        if not (running := [job for job in found if not job.finished_at]):
+        if all(job.finished_at for job in found):
             return found
-        for job in running:
-            if (
-                step := (job.kind, job.subject, int(job.share_done * 20), job.waiting_for)
-            ) not in shown:
+        for job in found:
+            progress = job.finished_at or int(job.share_done * 20)
+            if (step := (job.kind, job.subject, progress, job.waiting_for)) not in shown:
                 shown.add(step)
                 output.complain(job_line(job))
         time.sleep(_POLL_S)
@@ -164,7 +167,9 @@ def node_lines(found: "list[NodeInfo]") -> list[str]:
     )
 
 
-def _enrol(enrol: Callable[[], "Identity"], directory: Path, as_json: bool) -> None:
+def _enrol(
+    client: "Client", enrol: Callable[[], "Identity"], directory: Path, as_json: bool
+) -> None:
     from nacre_core.runtime.files import make_directories
     from nacre_node import identity
 
@@ -175,11 +180,14 @@ def _enrol(enrol: Callable[[], "Identity"], directory: Path, as_json: bool) -> N
             f"{directory} is a node's, or is not writable. Name an empty one."
         )
     identity.save(directory, made := enrol())
+    address = urlsplit(next(it.url for it in client.nodes() if it.name == made.name))
+    port = address.port or (443 if made.tls else 80)
+    command = ["nacre", "node", "--name", made.name, "--data", str(directory)]
     output.show(
         {"node": made.name, "file": str(directory / identity.FILE_NAME)},
         as_json,
         f"Wrote {directory / identity.FILE_NAME}, which is {made.name}'s secret.",
-        "On its machine, with that file in DIR, run:",
-        f"  nacre node --name {made.name} --data DIR --host HOST --port PORT",
+        "On its machine, with that file in the directory that --data names, run:",
+        f"  {shlex.join(command)} --host {address.hostname} --port {port}",
         "Then follow `nacre jobs --wait`.",
     )

@@ -1,5 +1,6 @@
 """Starts services as child processes that cannot outlive their parent."""
 
+import contextlib
 import http.client
 import os
 import signal
@@ -8,7 +9,7 @@ import ssl
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -62,7 +63,7 @@ class Children:
         secure: bool = False,
     ) -> Child:
         """Hands `listener` over, so that the port refuses connections once the child is dead."""
-        with listener:
+        with listener, _without_ctrl_c():
             handed = ["--listen-fd", str(listener.fileno()), "--lifeline-fd", str(self._lifeline)]
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "nacre", *arguments, *handed],
@@ -92,3 +93,13 @@ class Children:
         self.stop(self.all)
         os.close(self._lifeline)
         os.close(self._held_end)
+
+
+@contextlib.contextmanager
+def _without_ctrl_c() -> Iterator[None]:
+    """A child inherits this. Ctrl-C would else stop all at once, and not each in its turn."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

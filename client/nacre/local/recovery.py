@@ -17,17 +17,19 @@ from nacre_core.wire.errors import SetupError
 from nacre_node import identity
 
 
-def run(layout: Layout, master: MasterKey, urls: Sequence[str]) -> Recovered:
-    with contextlib.nullcontext(urls) if urls else _own_nodes(layout) as running:
+def run(layout: Layout, master: MasterKey, urls: Sequence[str], *, starts_own: bool) -> Recovered:
+    with contextlib.ExitStack() as stack:
+        own = stack.enter_context(_own_nodes(layout, needed=not urls)) if starts_own else []
         if "://" not in layout.location:
             _set_aside_if_destroyed(Path(layout.location))
-        return asyncio.run(recover(layout.location, master, running, None if urls else LOCAL_ZONE))
+        borrowed = dict.fromkeys(own, LOCAL_ZONE)
+        return asyncio.run(recover(layout.location, master, [*own, *urls], borrowed))
 
 
 @contextlib.contextmanager
-def _own_nodes(layout: Layout) -> Iterator[list[str]]:
+def _own_nodes(layout: Layout, *, needed: bool) -> Iterator[list[str]]:
     directories = sorted(path.parent for path in layout.nodes.glob(f"*/{identity.FILE_NAME}"))
-    if not directories:
+    if needed and not directories:
         raise SetupError(f"{layout.nodes} holds no node. Mount their disks, or give --node URL.")
     with contextlib.ExitStack() as stack:
         stack.callback(os.close, layout.lock())

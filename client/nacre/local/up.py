@@ -90,8 +90,9 @@ def running(options: Options) -> Iterator[LocalCluster]:
                 files.write_durably(layout.own_nodes, "".join(f"{it}\n" for it in sockets).encode())
                 down = setup.enrol(addresses, options.replace, rebalance=not options.manual)
         children = stack.enter_context(contextlib.closing(Children(options.log)))
-        # First to stop, so that their last requests still find the nodes.
-        stack.callback(children.stop, ["gateway", "auditor"])
+        # The gateway stops first, so that the auditor's last snapshot has its last writes.
+        stack.callback(children.stop, ["auditor"])
+        stack.callback(children.stop, ["gateway"])
         _start_nodes(layout, children, sockets, down, manual=options.manual)
         _start_trusted(layout, children, front, listener(), options)
         url = children.all["gateway"].url

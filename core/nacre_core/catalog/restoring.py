@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import (
@@ -76,14 +76,17 @@ def wear_out_keys(db: Connection) -> None:
         db.execute(table.update().values(fresh))
 
 
-def enter_nodes(db: Connection, met: Iterable[NodeRecord], zone: str | None) -> None:
-    """One that joined after the snapshot takes the zone of the node which it replaced.
+def enter_nodes(db: Connection, met: Iterable[NodeRecord], borrowed: Mapping[str, str]) -> None:
+    """`borrowed` has a zone for each address at which a node runs for the recovery alone.
 
-    Otherwise it gets `zone` if others are in that, or else one of its own.
+    One that joined after the snapshot takes the zone of the node which it replaced. Otherwise it
+    gets its address's zone if others are in that, or else one of its own.
     """
     known = {node.id: node for node in nodes.every(db)}
-    shared = next((node.zone for node in known.values() if node.zone == zone), None)
+    zones = {node.zone for node in known.values()}
     for node in met:
+        zone = borrowed.get(node.url)
+        shared = zone if zone in zones else None
         if node.id in known:
             nodes.save(db, known[node.id]._replace(url=known[node.id].url if zone else node.url))
             continue
