@@ -167,7 +167,8 @@ class Disk:
     def _require_mounted(self) -> None:
         if not self.is_mounted():
             raise UnavailableError(
-                "Its directory is gone, or is another node's. Mount its own disk, or replace it."
+                "Its directory is gone, or is another node's. Mount its own disk, or replace it "
+                "(`nacre nodes replace`, or `nacre up --replace`)."
             )
 
     @staticmethod

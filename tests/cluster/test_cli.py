@@ -135,6 +135,23 @@ def test_misuse_gets_one_line_and_status_2(cluster, bucket, tmp_path):
     assert cluster.run("put", tmp_path / "absent", bucket).err.count("\n") == 1
 
 
+def test_a_newcomer_s_slips_are_named(cluster, bucket, tmp_path):
+    (chain := tmp_path / "chain.json").write_text("[]")
+    for told, *arguments in [
+        ("https://HOST:PORT", "nodes", "add", "new", "127.0.0.1:7418", tmp_path / "new"),
+        ("several reports", "report", "show", chain),
+        ("names no file", "report", "verify", chain, "--key", tmp_path / "absent"),
+        ("--offset", "edit", f"{bucket}/k", "insert", "--text", "x"),
+        ("no bucket typo yet", "key", "create", "--bucket", "typo"),
+        ("no cluster in", "recover", "--data", tmp_path / "absent"),
+    ]:
+        assert told in cluster.run(*arguments).err
+    done = run_nacre("up", "--data", tmp_path / "up", "--port", 0, env={"NACRE_GRACE_S": "15m"})
+    assert "NACRE_GRACE_S is '15m'" in done.err
+    assert cluster.run("put", chain, f"s3://{bucket}/").returncode == 0
+    assert cluster.client.get(bucket, chain.name) == b"[]"
+
+
 def test_status_names_the_kernel_and_what_is_away(cluster):
     cluster.kill("node-3")
     shown = cluster.run("status").out
@@ -161,6 +178,7 @@ def test_client_commands_load_no_server_code():
     done = run_nacre("ls", env={"NACRE_URL": "http://127.0.0.1:1", "PYTHONPROFILEIMPORTTIME": "1"})
     assert "nacre.sdk.client" in done.err
     assert not any(name in done.err for name in ("sqlalchemy", "fastapi", "uvloop", "numpy"))
+    assert "rich.console" not in done.err
 
 
 def test_a_pause_in_a_non_blocking_pipe_is_not_its_end(cluster, client, bucket):

@@ -71,9 +71,9 @@ def test_secrets_are_private(cluster):
 
 def test_a_second_up_on_one_directory_is_refused(cluster):
     before = (cluster.directory / "cluster.json").read_bytes()
-    assert "in use by another `nacre up`" in up_refusal(cluster.directory)
+    assert "in use by a running `nacre up`" in up_refusal(cluster.directory)
     assert (cluster.directory / "cluster.json").read_bytes() == before
-    assert "in use by another" in refusal(
+    assert "in use by a running" in refusal(
         "node", "--data", cluster.layout.nodes / "node-1", "--port", 0
     )
 

@@ -122,7 +122,10 @@ class Rebalance(Work):
                 capacity = min(node.status.total_bytes, 4 * room)
                 members[node.record.id] = Member(node.record.zone, capacity, held_bytes)
             elif not held_bytes and not node.status:
-                raise UnavailableError(f"{node.name} has never answered. Start it, or remove it.")
+                raise UnavailableError(
+                    f"{node.name} has never answered at {node.record.url}. "
+                    "Start it there, or remove it."
+                )
             elif node.problem and self._needs_all:
                 raise UnavailableError(f"It needs {node.name}. Start that, or drain it.")
         self._balance = Balance(members, self._filling)

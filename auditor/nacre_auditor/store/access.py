@@ -36,7 +36,8 @@ class Access:
     def require_administrator(self) -> None:
         if not self.administrator:
             raise ForbiddenError(
-                "An access key reaches only buckets and objects. Use the administrator's token."
+                "An access key reaches only buckets and objects. Use the administrator's token. "
+                "If NACRE_TOKEN holds this key's, unset it."
             )
 
 

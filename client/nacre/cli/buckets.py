@@ -40,7 +40,7 @@ def mb(
         raise InvalidRequestError("--recode is for a bucket that exists. Add --change.")
     with connect() as client:
         call = client.change_bucket if change else client.create_bucket
-        bucket = call(name.removesuffix("/"), profile=profile, grouping=grouping)
+        bucket = call(_bare(name), profile=profile, grouping=grouping)
         if recode:
             client.recode(bucket.name)
     line = f"Bucket {bucket.name} is ready, with profile {bucket.profile}."
@@ -80,7 +80,7 @@ def profiles(
 
 def rb(name: BucketName, as_json: Json = False) -> None:
     """Remove an empty bucket."""
-    name = name.removesuffix("/")
+    name = _bare(name)
     with connect() as client:
         client.delete_bucket(name)
     output.show({"bucket": name}, as_json, f"Removed bucket {name}.")
@@ -99,6 +99,10 @@ def ls(
             _list_buckets(client, as_json)
         else:
             _list_objects(client, *split(target), "" if recursive else "/", as_json)
+
+
+def _bare(name: str) -> str:
+    return name.removeprefix("s3://").removesuffix("/")
 
 
 def _list_buckets(client: "Client", as_json: bool) -> None:

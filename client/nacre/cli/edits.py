@@ -56,6 +56,8 @@ def edit(
     if sources != (op not in ("delete", "truncate")):
         wanted = "no FILE and no --text" if op in ("delete", "truncate") else "FILE, - or --text"
         raise InvalidRequestError(f"`{op}` takes {wanted}.")
+    if offset is None and op in ("insert", "replace", "delete"):
+        raise InvalidRequestError(f"`{op}` needs --offset. Count bytes from 0.")
     with connect() as client, _data(file, text) as data:
         edits = _batch(data, offset, length) if op == "batch" else [Edit(op, offset, length, data)]
         info = client.edit(bucket, key, *edits, if_match=if_match, idempotency_key=idempotency_key)

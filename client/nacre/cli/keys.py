@@ -26,6 +26,9 @@ def create(
     """Make a key, and show its secrets this once. It reaches buckets and objects only."""
     with connect() as client:
         made = client.create_key(read_only=read_only, buckets=buckets, label=label)
+        known = {it.name for it in client.buckets()} if buckets else set()
+    for name in sorted(set(buckets or ()) - known):
+        output.complain(f"There is no bucket {name} yet. If that is a typo, revoke this key.")
     output.show(
         made,
         as_json,

@@ -16,6 +16,7 @@ from nacre.cli.settings import (
     S3Domain,
     TlsCert,
     TlsKey,
+    refuse_units,
     warn_of_typos,
 )
 from nacre.sdk.discovery import CLUSTER_FILE, default_directory
@@ -57,6 +58,7 @@ def up(
 ) -> None:
     """Run a whole cluster on this machine, until Ctrl-C."""
     warn_of_typos(context)
+    refuse_units(context)
     _interrupt_on_termination()
     try:
         from nacre.local.up import Options, running
@@ -119,8 +121,10 @@ def _greet(cluster: "LocalCluster") -> None:
         f"Its console is at {cluster.url}{CONSOLE_PATH}",
         f"Its address, token and S3 keys are in {cluster.layout.root / CLUSTER_FILE}.",
     )
+    key = cluster.layout.master_key
+    if key.stat().st_mode & 0o077:
+        output.complain(f"{key} is open to other users. Run `chmod 600` on it.")
     if cluster.made_key:
-        key = cluster.layout.master_key
         output.say(f"Back up {key} now: without it, no stored byte can be read.")
     output.say("In another terminal, try `nacre mb scans` and `nacre put FILE scans`.")
 

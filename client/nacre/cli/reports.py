@@ -52,6 +52,10 @@ def show_report(
     from nacre_core.wire.reports import Report
 
     if Path(name[:250]).is_file() and not name.isdigit():
+        if isinstance(read_document(name), list):
+            raise InvalidRequestError(
+                f"{name} holds several reports. Give one's number, or `nacre report verify` it."
+            )
         result = parse(Report, Path(name).read_bytes())
     else:
         with connect() as client:
@@ -128,14 +132,12 @@ def print_report(result: "Report", form: str) -> None:
 def _public_key(given: str) -> bytes:
     from nacre_core.runtime.files import read_text
 
-    text = given
-    if not _PUBLIC_KEY.fullmatch(given.strip().lower()) and Path(given[:4000]).is_file():
-        text = read_text(Path(given))
-    text = "".join(text.lower().split())
+    is_file = not _PUBLIC_KEY.fullmatch(given.strip().lower()) and Path(given[:4000]).is_file()
+    text = "".join((read_text(Path(given)) if is_file else given).lower().split())
     if not _PUBLIC_KEY.fullmatch(text):
+        cause = "names a file without" if is_file else "names no file, and is not"
         raise InvalidRequestError(
-            "--key is neither the 64 hex digits that `nacre report key` prints, nor a file "
-            "that holds them. Check it."
+            f"--key {cause} the 64 hex digits that `nacre report key` prints. Check it."
         )
     return bytes.fromhex(text)
 

@@ -95,6 +95,18 @@ def warn_of_typos(context: typer.Context) -> None:
             output.complain(f"{name} is not a setting, and is ignored. {_hint(name, known)}")
 
 
+def refuse_units(context: typer.Context) -> None:
+    """For `up`, whose services would else each refuse, in the name of a flag nobody gave."""
+    for option in (it for own in _options(context).values() for it in own.values()):
+        if option.name.endswith("_s") and (text := os.environ.get(option.envvar)):
+            try:
+                float(text)
+            except ValueError:
+                raise InvalidRequestError(
+                    f"{option.envvar} is {text[:40]!r}. Give a plain number, with no unit."
+                ) from None
+
+
 def without_password(
     context: typer.Context, option: typer.CallbackParam, value: str | None
 ) -> str | None:

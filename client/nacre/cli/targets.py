@@ -43,7 +43,7 @@ def read_document(name: str) -> object:
 
 def split(target: str) -> tuple[str, str]:
     """The bucket, and the rest, which may be empty."""
-    bucket, _, rest = target.partition("/")
+    bucket, _, rest = target.removeprefix("s3://").partition("/")
     return check_bucket_name(bucket), rest
 
 

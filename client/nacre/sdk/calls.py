@@ -162,12 +162,22 @@ def conditions(if_match: str | None, if_none_match: str | None = None) -> dict[s
     return headers
 
 
+_FORMS = {
+    names.NODE_URL: "Write it as https://HOST:PORT, or with http://",
+    names.NODE_NAME: "Use up to 63 lower-case letters, digits, dots and hyphens",
+    names.ZONE: "Use up to 63 letters, digits, dots, hyphens and underscores",
+}
+
+
 def document(model: type[api.Request], **fields: object) -> bytes:
     try:
         return model(**fields).model_dump_json(exclude_none=True).encode()
     except ValidationError as error:
         first = error.errors()[0]
-        raise InvalidRequestError(f"`{first['loc'][-1]}` is not valid. {first['msg']}.") from None
+        field, advice = first["loc"][-1], first["msg"]
+        if first["type"] == "string_pattern_mismatch":
+            advice = _FORMS.get(str(first["ctx"]["pattern"]).strip("^$"), advice)
+        raise InvalidRequestError(f"`{field}` is not valid. {advice}.") from None
 
 
 def status() -> Call[api.Status]:

@@ -70,9 +70,10 @@ def create(
     row = _BY_NAME.first(db, name=name)
     if row is not None:
         if any(getattr(row, field) != value for field, value in _given(settings).items()):
+            grouping = f" and {row.grouping} grouping" if settings.grouping else ""
             raise ConflictError(
-                f"Bucket {name} exists, with profile {row.profile} and {row.grouping} grouping. "
-                "Choose another name, or change this bucket with `nacre mb --change` or PATCH."
+                f"Bucket {name} exists, with profile {row.profile}{grouping}. Choose another "
+                "name, or change this bucket with `nacre mb --change` (over REST, PATCH)."
             )
         return _record(row).info, False
     values = {

@@ -92,8 +92,7 @@ def lock(path: Path, holder: str) -> int:
             if time.monotonic() > give_up_at:
                 os.close(descriptor)
                 raise SetupError(
-                    f"{path.parent} is in use by another {holder}. "
-                    "Stop that one, or choose another directory."
+                    f"{path.parent} is in use by a running {holder}. Stop that first."
                 ) from None
             time.sleep(0.05)
         else:

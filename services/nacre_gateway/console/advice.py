@@ -18,7 +18,7 @@ FAULTS: dict[FindingKind, str] = {
     "unreadable": "could not read its disk",
     "incoherent": "was sent parity that does not fit",
     "offline": "was offline",
-    "stalled": "did not answer in time",
+    "stalled": "gave no usable answer in time",
 }
 _TITLES: dict[str | int, str] = {
     "data-lost": "This data is lost",
