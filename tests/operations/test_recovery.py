@@ -231,8 +231,12 @@ def test_ctrl_c_leaves_a_snapshot_and_a_node_added_by_hand_joins_the_recovery(
             assert "could not be rebuilt" in own.run("status").out
             own.stop(signal.SIGINT)  # to all its processes, as a terminal does
             destroy_catalog(own.layout)
+            (original := own.layout.nodes / "extra").mkdir()  # of the same node, and empty
+            shutil.copy(tmp_path / "its disk/node.json", original)
             done = run_nacre("recover", "--data", own.directory, "--node", url, "--json")
             assert json.loads(done.out)["nodes_absent"] == [], done.err
+            with contextlib.closing(sqlite3.connect(own.layout.catalog)) as db:
+                assert db.execute("SELECT count(*) FROM repairs").fetchall() == [(0,)]
             assert read(own.start().client) == contents
             placed = {it.name: (it.zone, it.url) for it in own.client.nodes()}
             assert placed["extra"] == ("extra", url) and placed["node-1"][0] == "local"

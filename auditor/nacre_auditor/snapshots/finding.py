@@ -45,7 +45,10 @@ class Search:
         self.notes: list[str] = []
 
     async def meet(self, urls: Sequence[str], strangers: Links, links: Links) -> None:
-        """Keeps the nodes that take the secret which the key gives for who they say they are."""
+        """Keeps the nodes that take the secret which the key gives for who they say they are.
+
+        Of two that are one node, the earlier in `urls` counts.
+        """
 
         async def meet_one(url: str) -> None:
             call = partial(NodeClient, url=url, sequence=int, deadline_s=self._deadline_s)
@@ -62,10 +65,13 @@ class Search:
             except NodeError as error:
                 self.notes.append(f"The node at {url} {error.detail}, or has another master key.")
             else:
-                met[cluster_id].setdefault(node_id, node)
+                answered[url] = cluster_id, node
 
-        met: dict[bytes, dict[bytes, Node]] = defaultdict(dict)
+        answered: dict[str, tuple[bytes, Node]] = {}
         await together(map(meet_one, urls))
+        met: dict[bytes, dict[bytes, Node]] = defaultdict(dict)
+        for cluster_id, node in (answered[url] for url in urls if url in answered):
+            met[cluster_id].setdefault(node.record.id, node)
         if not met:
             raise SetupError(f"No node answered to this master key. {' '.join(self.notes[:1])}")
         self.cluster_id = max(met, key=lambda cluster_id: len(met[cluster_id]))

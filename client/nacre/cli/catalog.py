@@ -165,8 +165,8 @@ def _describe(done: "Recovered") -> list[str]:
     ]
     if done.nodes_absent:
         lines.append(
-            f"Not reached: {', '.join(done.nodes_absent)}. If any still runs, move the new catalog "
-            "away, and recover again with --node URL for it. Start or replace the others."
+            f"Not reached: {', '.join(done.nodes_absent)}. If any can be, then before you start "
+            "the cluster, move the new catalog away and recover again with them too."
         )
     if done.segments_unknown:
         lines.append(

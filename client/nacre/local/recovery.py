@@ -23,7 +23,8 @@ def run(layout: Layout, master: MasterKey, urls: Sequence[str], *, starts_own: b
         if "://" not in layout.location:
             _set_aside_if_destroyed(Path(layout.location))
         borrowed = dict.fromkeys(own, LOCAL_ZONE)
-        return asyncio.run(recover(layout.location, master, [*own, *urls], borrowed))
+        # Named ones first: a directory here may be only the empty original of one of them.
+        return asyncio.run(recover(layout.location, master, [*urls, *own], borrowed))
 
 
 @contextlib.contextmanager
