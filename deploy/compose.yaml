@@ -13,7 +13,7 @@ x-nacre: &nacre
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  stop_grace_period: 30s
+  stop_grace_period: 40s
 
 x-service: &service
   <<: *nacre

@@ -25,12 +25,12 @@ from nacre_core.coding.profile import Profile
 from nacre_core.runtime.logs import log
 from nacre_core.wire.api import Bucket
 from nacre_core.wire.errors import ConflictError, NacreError, UnavailableError
+from nacre_core.wire.names import PARTING_SNAPSHOT_S
 from nacre_core.wire.operations import Snapshot
 
 # The share of the time that snapshots may take, however short their period.
 _TIME_SHARE_MAX = 0.1
 _RETRY_S = 10.0
-_PARTING_S_MAX = 10.0
 
 
 class Snapshotter:
@@ -51,7 +51,7 @@ class Snapshotter:
     async def take_before_stopping(self) -> None:
         """Else the last writes would be in no snapshot for as long as the cluster is off."""
         try:
-            async with asyncio.timeout(_PARTING_S_MAX):
+            async with asyncio.timeout(PARTING_SNAPSHOT_S):
                 if await self._catalog.read(snapshots.age_s):
                     await self.take()
         except (NacreError, TimeoutError) as error:

@@ -77,7 +77,10 @@ def up(
         )
         with running(options) as cluster:
             _greet(cluster)
-            _watch(cluster)
+            try:
+                _watch(cluster)
+            finally:
+                output.say("Stopping, once running requests have finished.")
     except KeyboardInterrupt:
         output.say("Nacre has stopped.")
 

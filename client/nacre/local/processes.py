@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import IO
 
 from nacre_core.runtime.process import url_of
-from nacre_core.wire.names import DEFAULT_STOP_S, HEALTH_PATH
+from nacre_core.wire.names import DEFAULT_STOP_S, HEALTH_PATH, PARTING_SNAPSHOT_S
 
 _START_S_MAX = 120.0
-_STOP_S_MAX = DEFAULT_STOP_S + 3
+_STOP_S_MAX = DEFAULT_STOP_S + PARTING_SNAPSHOT_S + 3
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Children:
         secure: bool = False,
     ) -> Child:
         """Hands `listener` over, so that the port refuses connections once the child is dead."""
-        with listener, _without_ctrl_c():
+        with listener, _deaf_to_the_terminal():
             handed = ["--listen-fd", str(listener.fileno()), "--lifeline-fd", str(self._lifeline)]
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "nacre", *arguments, *handed],
@@ -96,9 +96,9 @@ class Children:
 
 
 @contextlib.contextmanager
-def _without_ctrl_c() -> Iterator[None]:
+def _deaf_to_the_terminal() -> Iterator[None]:
     """A child inherits this. Ctrl-C would else stop all at once, and not each in its turn."""
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGHUP])
     try:
         yield
     finally:
