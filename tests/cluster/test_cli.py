@@ -139,6 +139,7 @@ def test_a_newcomer_s_slips_are_named(cluster, bucket, tmp_path):
     (chain := tmp_path / "chain.json").write_text("[]")
     for told, *arguments in [
         ("https://HOST:PORT", "nodes", "add", "new", "127.0.0.1:7418", tmp_path / "new"),
+        ("out of range", "nodes", "add", "new", "http://127.0.0.1:99999", tmp_path / "new"),
         ("several reports", "report", "show", chain),
         ("names no file", "report", "verify", chain, "--key", tmp_path / "absent"),
         ("--offset", "edit", f"{bucket}/k", "insert", "--text", "x"),

@@ -25,8 +25,8 @@ def create(
 ) -> None:
     """Make a key, and show its secrets this once. It reaches buckets and objects only."""
     with connect() as client:
-        made = client.create_key(read_only=read_only, buckets=buckets, label=label)
         known = {it.name for it in client.buckets()} if buckets else set()
+        made = client.create_key(read_only=read_only, buckets=buckets, label=label)
     for name in sorted(set(buckets or ()) - known):
         output.complain(f"There is no bucket {name} yet. If that is a typo, revoke this key.")
     output.show(
@@ -52,7 +52,7 @@ def list_keys(as_json: Json = False) -> None:
 
 @key.command()
 def revoke(access_key: str, as_json: Json = False) -> None:
-    """Have every gateway refuse a key from now on, and the URLs that it has signed."""
+    """End a key at once, with the URLs that it has signed."""
     with connect() as client:
         done = client.revoke_key(access_key)
     output.show(done, as_json, f"Key {done.access_key} is revoked.")

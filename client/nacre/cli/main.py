@@ -32,7 +32,8 @@ class _ByTopic(TyperGroup):
         topics: dict[str, list[tuple[str, str]]] = {}
         for name, command in self.commands.items():
             line = name.ljust(8), command.get_short_help_str(200)
-            topics.setdefault(getattr(command, "rich_help_panel", ""), []).append(line)
+            topic = getattr(command, "rich_help_panel", None) or "Commands"
+            topics.setdefault(topic, []).append(line)
         for topic, lines in topics.items():
             with formatter.section(topic):
                 formatter.write_dl(lines)
@@ -90,12 +91,12 @@ for _panel, _commands in {
 }.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)
-app.add_typer(keys.key, rich_help_panel="Buckets")
-app.add_typer(reports.report, rich_help_panel="Safety")
-app.add_typer(grants.grant, rich_help_panel="Safety")
-app.add_typer(nodes.nodes, rich_help_panel="Running a cluster")
-app.add_typer(catalog.catalog, rich_help_panel="Running a cluster")
-app.add_typer(chaos.chaos, rich_help_panel="On this machine")
+app.add_typer(keys.key, cls=_ByTopic, rich_help_panel="Buckets")
+app.add_typer(reports.report, cls=_ByTopic, rich_help_panel="Safety")
+app.add_typer(grants.grant, cls=_ByTopic, rich_help_panel="Safety")
+app.add_typer(nodes.nodes, cls=_ByTopic, rich_help_panel="Running a cluster")
+app.add_typer(catalog.catalog, cls=_ByTopic, rich_help_panel="Running a cluster")
+app.add_typer(chaos.chaos, cls=_ByTopic, rich_help_panel="On this machine")
 
 
 def main() -> None:

@@ -174,7 +174,7 @@ def document(model: type[api.Request], **fields: object) -> bytes:
         return model(**fields).model_dump_json(exclude_none=True).encode()
     except ValidationError as error:
         first = error.errors()[0]
-        field, advice = first["loc"][-1], first["msg"]
+        field, advice = first["loc"][-1], first["msg"].removeprefix("Value error, ")
         if first["type"] == "string_pattern_mismatch":
             advice = _FORMS.get(str(first["ctx"]["pattern"]).strip("^$"), advice)
         raise InvalidRequestError(f"`{field}` is not valid. {advice}.") from None

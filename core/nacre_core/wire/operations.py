@@ -2,14 +2,24 @@
 
 from datetime import datetime
 from typing import Annotated, Literal
+from urllib.parse import urlsplit
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from nacre_core.wire.api import NodeInfo, Reply, Request
 from nacre_core.wire.names import NODE_NAME, NODE_URL, ZONE, JobKind
 
+
+def _reachable(url: str) -> str:
+    if urlsplit(url).port == 0:  # which itself refuses a port or an IPv6 address out of range
+        raise ValueError("Give a port from 1 to 65535")
+    return url
+
+
 Url = Annotated[
-    str, Field(pattern=f"^{NODE_URL}$", max_length=300, examples=["https://10.0.0.8:7410"])
+    str,
+    Field(pattern=f"^{NODE_URL}$", max_length=300, examples=["https://10.0.0.8:7410"]),
+    AfterValidator(_reachable),
 ]
 Zone = Annotated[str, Field(pattern=f"^{ZONE}$")]
 
