@@ -134,9 +134,9 @@ def page(
     db: Connection, after: str, limit: int, prefix: str = "", among: Collection[str] | None = None
 ) -> list[BucketRecord]:
     # No name holds a tilde, and it sorts after all that they do hold.
-    query = select(buckets).where(
-        buckets.c.name > after, buckets.c.name.between(prefix, prefix + "~")
-    )
+    # Not BETWEEN, in whose lower bound PostgreSQL refuses the COLLATE that SQLAlchemy adds.
+    name = buckets.c.name
+    query = select(buckets).where(name > after, name >= prefix, name <= prefix + "~")
     if among is not None:
         query = query.where(buckets.c.name.in_(among))
     return [_record(row) for row in db.execute(query.order_by(buckets.c.name).limit(limit))]
