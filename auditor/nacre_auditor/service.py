@@ -10,9 +10,9 @@ from starlette.routing import Route
 from starlette.types import ASGIApp
 
 from nacre_auditor.audit.office import Policy
+from nacre_auditor.duty import Duty
 from nacre_auditor.store.cluster import Cluster, Settings, open_cluster
 from nacre_auditor.store.metrics import Metrics
-from nacre_auditor.upkeep.duty import Duty
 from nacre_core.catalog import reports
 from nacre_core.reports import serving
 from nacre_core.runtime import http, requests

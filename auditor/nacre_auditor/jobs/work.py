@@ -9,10 +9,10 @@ from sqlalchemy import Connection
 from nacre_auditor.audit import relocation
 from nacre_auditor.audit.examiner import Examiner, OwnMeans
 from nacre_auditor.audit.office import Office
+from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.jobs.balance import Balance, Member
 from nacre_auditor.store.reading import read_segment
 from nacre_auditor.store.writing import choose_nodes
-from nacre_auditor.upkeep.monitor import repair
 from nacre_core.catalog import buckets, garbage, jobs, nodes
 from nacre_core.catalog.buckets import BucketRecord
 from nacre_core.catalog.jobs import JobRecord
@@ -50,7 +50,7 @@ class Work:
 
     async def mend(self, failed: list[PlacedSegment]) -> int:
         """Damage may be what stopped a task. Returns the bytes that the repair has moved."""
-        await repair(self._office, [placed.segment.id for placed in failed])
+        await audit_and_repair(self._office, [placed.segment.id for placed in failed])
         return 0
 
     async def conclude(self, left_out: int) -> None:

@@ -2,14 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE, Audit
+from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.audit.office import Office
-from nacre_auditor.audit.tally import Brief
+from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.edits import tuning
 from nacre_auditor.snapshots.taking import Snapshotter
 from nacre_auditor.upkeep.coherence import Coherence
@@ -17,8 +16,7 @@ from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.patcher import Patcher
 from nacre_auditor.upkeep.schedule import Schedule
 from nacre_auditor.upkeep.watch import Watch
-from nacre_core.catalog import monitor, pages, repairs, segments
-from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.catalog import monitor, pages, repairs
 from nacre_core.runtime.tasks import every, together
 from nacre_core.wire.edits import Tuning
 
@@ -60,7 +58,7 @@ class Monitor:
     async def _recover(self) -> None:
         """A full page means that more is due, and patching then waits."""
         while due := await self._catalog.read(repairs.due, SEGMENTS_PER_PAGE):
-            if not await repair(self._office, due) or len(due) < SEGMENTS_PER_PAGE:
+            if not await audit_and_repair(self._office, due) or len(due) < SEGMENTS_PER_PAGE:
                 break
         self._recovered.set()
 
@@ -72,23 +70,6 @@ class Monitor:
     async def _tune(self) -> None:
         if await self._catalog.read(lambda db: _windows(db, time.time()) or _backlog_moved(db)):
             await self._catalog.write(retune, time.time())
-
-
-async def repair(office: Office, segment_ids: list[bytes]) -> bool:
-    """Audits and repairs these. Returns whether that changed anything."""
-
-    async def one_page() -> AsyncIterator[list[PlacedSegment]]:
-        found = await office.catalog.read(segments.needed, segment_ids)
-        yield [found[segment_id] for segment_id in segment_ids if segment_id in found]
-
-    audit = Audit(office, Brief(office.cluster.id.hex(), "queue", "segments in the repair queue"))
-    report = await audit.run(one_page())
-    # A retry that changed nothing would only repeat what the queue already says.
-    if audit.is_noteworthy:
-        await audit.file()
-    else:
-        await office.catalog.write(office.count, report)
-    return audit.is_noteworthy
 
 
 def _in_force(db: Connection) -> Tuning:
