@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import BUCKET, MIB, chunks, cluster, request, seconds, show
 from nacre import Edit
-from nacre_auditor.edits import tuning
+from nacre_core.wire.edits import PERIOD_S_DEFAULT, THRESHOLD_BYTES_DEFAULT
 
 PLOT = Path(__file__).parents[1] / "docs/monitor.png"
 OBJECT_BYTES = 64 * MIB
@@ -24,8 +24,8 @@ CALM = 4
 MODES = {
     "adaptive": {},
     "fixed": {
-        "period_s": tuning.PERIOD_S_DEFAULT,
-        "threshold_bytes": tuning.THRESHOLD_BYTES_DEFAULT,
+        "period_s": PERIOD_S_DEFAULT,
+        "threshold_bytes": THRESHOLD_BYTES_DEFAULT,
     },
     "no patching": None,
 }

@@ -4,9 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nacre_auditor.edits import tuning
 from nacre_auditor.edits.tuning import Window, tune
-from nacre_core.wire.edits import Pins
+from nacre_core.wire.edits import INITIAL_TUNING, Pins, in_force
 from support.data import MIB
 
 NOW = datetime(2030, 1, 1, tzinfo=UTC)
@@ -16,13 +15,13 @@ def windows(p1=3.0, p2=120.0, p3=1.0, s=3e6):
     return Window(10, 10 * s, 10 * p1), Window(10, 10 * p3, 10 * p2)
 
 
-MIDWAY = tune(tuning.INITIAL, *windows(), NOW).model_copy(
+MIDWAY = tune(INITIAL_TUNING, *windows(), NOW).model_copy(
     update={"period_s": 400.0, "threshold_bytes": 64 * MIB}
 )
 
 
 def test_the_first_measurements_move_nothing():
-    first = tune(tuning.INITIAL, *windows(), NOW)
+    first = tune(INITIAL_TUNING, *windows(), NOW)
     assert (first.period_s, first.threshold_bytes) == (30, 16 * MIB)
     inputs = first.update_period_s, first.download_period_s, first.response_time_s, first.page_bytes
     assert inputs == (3, 120, 1, 3e6)
@@ -50,7 +49,7 @@ def test_idle_periods_and_missing_samples_move_nothing():
 
 
 def test_edits_alone_tune_a_cluster_that_is_never_read():
-    state = tuning.INITIAL
+    state = INITIAL_TUNING
     for p1 in (1, 2, 4):
         state = tune(state, windows(p1)[0], None, NOW)
     assert (state.period_s, state.download_period_s) == (120, None)
@@ -72,6 +71,6 @@ def test_no_measurements_take_it_out_of_bounds_or_make_it_jump(series):
 
 
 def test_a_pin_overrides_only_its_own_value():
-    pinned = tuning.in_force([MIDWAY], Pins(period_s=0))
+    pinned = in_force([MIDWAY], Pins(period_s=0))
     assert (pinned.period_s, pinned.threshold_bytes) == (0, 64 * MIB)
-    assert tuning.in_force([], Pins()) == tuning.INITIAL
+    assert in_force([], Pins()) == INITIAL_TUNING

@@ -13,7 +13,7 @@ from nacre_auditor.audit.salvage import salvage
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import LISTED_MAX, Brief
 from nacre_core.catalog import objects, repairs, reports, segments
-from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment
 from nacre_core.nodes.client import metered
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import each
@@ -21,8 +21,6 @@ from nacre_core.wire.errors import DataLostError, NacreError
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.reports import ObjectName, Report
 
-# Each node gets one call for at most this many fragments.
-SEGMENTS_PER_PAGE = 256
 # Repairs wait until this many can be ranked, which also bounds an audit's memory.
 _DAMAGED_SEGMENTS_MAX = 1024
 _REPAIRS_AT_ONCE = 4

@@ -7,12 +7,12 @@ from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE, Audit
+from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.office import News, Office
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.store.leases import Pin
 from nacre_core.catalog import buckets, moves, objects, reports, segments
-from nacre_core.catalog.segments import PlacedSegment, Scope
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import background, cancel, every
 from nacre_core.wire import names

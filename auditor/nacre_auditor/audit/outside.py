@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.audit.evidence import UNWRITTEN
 from nacre_auditor.audit.examiner import Case, Examiner
 from nacre_auditor.audit.survey import Survey
@@ -11,7 +10,7 @@ from nacre_auditor.audit.tally import Brief
 from nacre_auditor.store.roster import Node
 from nacre_core.buffers import MIB
 from nacre_core.catalog.nodes import NodeRecord
-from nacre_core.catalog.segments import Fragment, PlacedSegment
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, Fragment, PlacedSegment
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import KeyIds, parse_header
 from nacre_core.nodes import rights

@@ -8,26 +8,15 @@ keep both below twice their defaults for ever.
 from datetime import datetime
 from typing import NamedTuple
 
-from nacre_core.buffers import MIB
-from nacre_core.wire.edits import LOG_BYTES_MAX, Pins, Tuning
+from nacre_core.wire.edits import LOG_BYTES_MAX, PERIOD_S_DEFAULT, THRESHOLD_BYTES_DEFAULT, Tuning
 
-# The defaults are also the floors.
-PERIOD_S_DEFAULT, PERIOD_S_MAX = 30.0, 3600.0
-THRESHOLD_BYTES_DEFAULT, THRESHOLD_BYTES_MAX = 16 * MIB, LOG_BYTES_MAX // 2
+# The floors are the defaults.
+PERIOD_S_MAX = 3600.0
+THRESHOLD_BYTES_MAX = LOG_BYTES_MAX // 2
 # A mean of fewer would be mostly noise, so they are left to gather.
 SAMPLES_MIN = 5
 
 _TIME_S_MIN = 1e-6
-
-INITIAL = Tuning(
-    at=None,
-    period_s=PERIOD_S_DEFAULT,
-    threshold_bytes=THRESHOLD_BYTES_DEFAULT,
-    update_period_s=None,
-    download_period_s=None,
-    response_time_s=None,
-    page_bytes=None,
-)
 
 
 class Window(NamedTuple):
@@ -54,12 +43,6 @@ def tune(last: Tuning, edits: Window | None, downloads: Window | None, now: date
         download_period_s=p2,
         response_time_s=p3,
         page_bytes=s,
-    )
-
-
-def in_force(history: list[Tuning], pins: Pins) -> Tuning:
-    return (history[-1] if history else INITIAL).model_copy(
-        update=pins.model_dump(exclude_none=True)
     )
 
 

@@ -5,13 +5,12 @@ import contextlib
 import time
 from dataclasses import dataclass
 
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.audit.office import Office
 from nacre_auditor.jobs.work import Drain, Rebalance, Recode, Task, Work
 from nacre_core.buffers import MIB
 from nacre_core.catalog import jobs, segments
 from nacre_core.catalog.jobs import JobRecord
-from nacre_core.catalog.segments import PlacedSegment
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import each, every
 from nacre_core.wire.errors import NacreError

@@ -10,7 +10,6 @@ from typing import IO
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.snapshots.finding import Found, Search
 from nacre_auditor.store.roster import Node
 from nacre_core.buffers import KIB
@@ -30,7 +29,7 @@ from nacre_core.catalog import (
 from nacre_core.catalog import cluster as cluster_table
 from nacre_core.catalog.bodies import Extent
 from nacre_core.catalog.database import Catalog
-from nacre_core.catalog.segments import Fragment, PlacedSegment
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, Fragment, PlacedSegment
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.tags import TagKeys

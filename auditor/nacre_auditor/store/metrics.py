@@ -20,7 +20,6 @@ from sqlalchemy import Connection
 from starlette.requests import Request
 from starlette.responses import Response
 
-from nacre_auditor.edits import tuning
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog import (
@@ -77,7 +76,7 @@ class Metrics:
 
 def _gauges(db: Connection) -> Iterator[Metric]:
     totals, backlog, (waiting, lost) = buckets.totals(db), pages.backlog(db), repairs.count(db)
-    tuned = tuning.in_force(monitor.history(db, 1), monitor.pins(db))
+    tuned = monitor.tuning_in_force(db)
     now = time.time()
     for name, meaning, value in [
         ("objects", "Objects stored.", totals.object_count),

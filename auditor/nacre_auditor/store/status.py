@@ -8,7 +8,6 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 import nacre_core
-from nacre_auditor.edits import tuning
 from nacre_auditor.store import placement
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
@@ -29,7 +28,7 @@ from nacre_core.catalog.schema import moment
 from nacre_core.coding.profile import Profile
 from nacre_core.field import kernel
 from nacre_core.wire.api import NodeInfo, ObjectDetail, Status
-from nacre_core.wire.edits import MonitorState
+from nacre_core.wire.edits import MonitorState, in_force
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import Health
 
@@ -166,7 +165,7 @@ async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
 def of_monitor(db: Connection) -> MonitorState:
     history, pins, backlog = monitor.history(db), monitor.pins(db), pages.backlog(db)
     return MonitorState(
-        **tuning.in_force(history, pins).model_dump(exclude={"pending_pages", "pending_bytes"}),
+        **in_force(history, pins).model_dump(exclude={"pending_pages", "pending_bytes"}),
         **monitor.counts(db)._asdict(),
         period_pinned=pins.period_s is not None,
         threshold_pinned=pins.threshold_bytes is not None,

@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.audit.office import Office
 from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.edits import tuning
@@ -17,8 +16,9 @@ from nacre_auditor.upkeep.patcher import Patcher
 from nacre_auditor.upkeep.schedule import Schedule
 from nacre_auditor.upkeep.watch import Watch
 from nacre_core.catalog import monitor, pages, repairs
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE
 from nacre_core.runtime.tasks import every, together
-from nacre_core.wire.edits import Tuning
+from nacre_core.wire.edits import INITIAL_TUNING
 
 _CYCLE_S = 1.0
 _TUNING_PERIOD_S = 5.0
@@ -65,15 +65,11 @@ class Monitor:
     async def _patch(self) -> None:
         self._recovered.clear()
         await self._recovered.wait()
-        await self._patcher.patch_due(await self._catalog.read(_in_force))
+        await self._patcher.patch_due(await self._catalog.read(monitor.tuning_in_force))
 
     async def _tune(self) -> None:
         if await self._catalog.read(lambda db: _windows(db, time.time()) or _backlog_moved(db)):
             await self._catalog.write(retune, time.time())
-
-
-def _in_force(db: Connection) -> Tuning:
-    return tuning.in_force(monitor.history(db, 1), monitor.pins(db))
 
 
 def _windows(db: Connection, now: float) -> dict[str, tuning.Window]:
@@ -85,12 +81,12 @@ def _windows(db: Connection, now: float) -> dict[str, tuning.Window]:
 
 
 def _backlog_moved(db: Connection) -> bool:
-    return pages.backlog(db).page_count != _in_force(db).pending_pages
+    return pages.backlog(db).page_count != monitor.tuning_in_force(db).pending_pages
 
 
 def retune(db: Connection, now: float) -> None:
     windows = _windows(db, now)
-    [last] = monitor.history(db, 1) or [tuning.INITIAL]
+    [last] = monitor.history(db, 1) or [INITIAL_TUNING]
     at = datetime.fromtimestamp(now, UTC)
     tuned = tuning.tune(last, windows.get("edit"), windows.get("download"), at)
     backlog = pages.backlog(db)

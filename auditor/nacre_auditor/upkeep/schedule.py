@@ -5,13 +5,13 @@ import secrets
 import time
 from collections.abc import AsyncIterator
 
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE, Audit
+from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.office import Office
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.upkeep.walk import Walk
 from nacre_core.catalog import passes, segments
 from nacre_core.catalog.cluster import ID_BYTES
-from nacre_core.catalog.segments import PlacedSegment, Scope
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
 from nacre_core.runtime.tasks import every, together
 
 _TICK_S = 1.0

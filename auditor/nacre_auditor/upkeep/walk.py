@@ -6,11 +6,10 @@ from collections.abc import AsyncIterator
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.upkeep import pacing
 from nacre_core.catalog import monitor, passes, segments
 from nacre_core.catalog.database import Catalog
-from nacre_core.catalog.segments import PlacedSegment, Scope
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
 
 
 class Walk:

@@ -5,10 +5,10 @@ import time
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.audit.office import Office
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog import monitor, repairs, segments, standing
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log
 from nacre_core.wire.node import FragmentName

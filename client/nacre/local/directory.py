@@ -13,12 +13,12 @@ from pathlib import Path
 from sqlalchemy import Connection
 
 from nacre.sdk.discovery import LOCK_FILE
-from nacre_auditor.audit.audit import SEGMENTS_PER_PAGE
 from nacre_auditor.store.cluster import identify
 from nacre_core.catalog import cluster, duty, garbage, jobs, nodes, repairs, segments, standing
 from nacre_core.catalog.cluster import ClusterRecord
 from nacre_core.catalog.database import Catalog
 from nacre_core.catalog.nodes import NodeRecord
+from nacre_core.catalog.segments import SEGMENTS_PER_PAGE
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto import authority, key_file
 from nacre_core.crypto.keys import MasterKey

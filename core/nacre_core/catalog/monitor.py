@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from sqlalchemy import Connection, func, select
 
 from nacre_core.catalog.schema import counters, monitor, samples, tunings
-from nacre_core.wire.edits import Pins, Tuning
+from nacre_core.wire.edits import Pins, Tuning, in_force
 from nacre_core.wire.names import DEFAULT_PASS_PERIOD_S
 
 HISTORY_MAX = 500
@@ -73,6 +73,10 @@ def add_tuning(db: Connection, tuning: Tuning) -> None:
 
 def pins(db: Connection) -> Pins:
     return Pins.model_validate_json(db.execute(select(monitor.c.pins)).scalar_one())
+
+
+def tuning_in_force(db: Connection) -> Tuning:
+    return in_force(history(db, 1), pins(db))
 
 
 def set_pins(db: Connection, chosen: Pins) -> None:

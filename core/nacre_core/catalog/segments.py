@@ -20,6 +20,8 @@ from nacre_core.wire.node import FragmentName
 
 PLACED, UNWRITTEN, INCOMING, DEAD = "placed", "unwritten", "incoming", "dead"
 
+# Of a walk over many. In an audit, each node gets one call for at most this many fragments.
+SEGMENTS_PER_PAGE = 256
 # Half of GCM's limit for nonces that are not 96 bits long.
 BLOCKS_PER_TAG_KEY_MAX = 2**31
 

@@ -15,6 +15,8 @@ BATCH_EDITS_MAX = 1000
 BATCH_BYTES_MAX = 8 * MIB
 LOG_PAGES_MAX = 2000
 LOG_BYTES_MAX = 512 * MIB
+# The monitor's α and β, until it has tuned them.
+PERIOD_S_DEFAULT, THRESHOLD_BYTES_DEFAULT = 30.0, 16 * MIB
 RECEIPT_LIFE_S = 24 * 3600
 
 
@@ -94,3 +96,20 @@ class Patching(Reply):
     objects_patched: int
     pages_patched: int
     bytes_rewritten: int
+
+
+INITIAL_TUNING = Tuning(
+    at=None,
+    period_s=PERIOD_S_DEFAULT,
+    threshold_bytes=THRESHOLD_BYTES_DEFAULT,
+    update_period_s=None,
+    download_period_s=None,
+    response_time_s=None,
+    page_bytes=None,
+)
+
+
+def in_force(history: list[Tuning], pins: Pins) -> Tuning:
+    return (history[-1] if history else INITIAL_TUNING).model_copy(
+        update=pins.model_dump(exclude_none=True)
+    )
