@@ -1,18 +1,13 @@
 """Who is calling, and what they may do. S3 and REST are held to the same rights."""
 
-import base64
 import hmac
 import re
-import secrets
 from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 from nacre_auditor.store.cluster import Cluster
 from nacre_core.catalog import access_keys
-from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
 from nacre_core.wire.errors import ForbiddenError
-from nacre_core.wire.names import check_bucket_name
 
 _ACCESS_KEY = re.compile(r"NACRE[A-Z2-7]{15}")
 _ADVICE = "Ask the administrator for another, from `nacre key create`."
@@ -44,7 +39,7 @@ class Access:
 ADMINISTRATOR = Access(administrator=True)
 
 
-class Keyring:
+class Authenticator:
     """Asks the catalog each time, so a key that is revoked stops at once on every gateway."""
 
     def __init__(self, cluster: Cluster) -> None:
@@ -66,29 +61,6 @@ class Keyring:
         if not hmac.compare_digest(token.encode(), expected.encode()):
             return None
         return await self._access_of(access_key)
-
-    async def create(self, request: AccessKeyRequest) -> NewAccessKey:
-        buckets = request.buckets and sorted(set(map(check_bucket_name, request.buckets)))
-        access_key = "NACRE" + base64.b32encode(secrets.token_bytes(10)).decode()[:15]
-        secret_key, token = self._cluster.master.access_secrets(access_key)
-        key = NewAccessKey(
-            access_key=access_key,
-            label=request.label,
-            read_only=request.read_only,
-            buckets=buckets,
-            created_at=datetime.now(UTC),
-            revoked_at=None,
-            secret_key=secret_key,
-            token=token,
-        )
-        await self._catalog.write(access_keys.add, key)
-        return key
-
-    async def page(self, after: str, limit: int) -> AccessKeyPage:
-        return await self._catalog.read(access_keys.page, after, limit)
-
-    async def revoke(self, access_key: str) -> AccessKey:
-        return await self._catalog.write(access_keys.revoke, access_key)
 
     async def _access_of(self, access_key: str) -> Access | None:
         if not _ACCESS_KEY.fullmatch(access_key):

@@ -3,9 +3,10 @@
 import contextlib
 from collections.abc import AsyncIterator
 
-from nacre_auditor.store.access import Access, Keyring
+from nacre_auditor.store.access import Access, Authenticator
 from nacre_auditor.store.administration import Administration
 from nacre_auditor.store.cluster import Cluster, Settings, open_cluster
+from nacre_auditor.store.keys import AccessKeys
 from nacre_auditor.store.membership import Membership
 from nacre_auditor.store.metrics import Metrics
 from nacre_auditor.store.packing import Packer
@@ -24,7 +25,8 @@ class Entrance:
         self.token = cluster.token
         self.authority = authority.root(cluster.master)
         self.cookie_key = cluster.master.cookie_key()
-        self.keyring = Keyring(cluster)
+        self.authenticator = Authenticator(cluster)
+        self.keys = AccessKeys(cluster)
         self.administration = Administration(cluster)
         self.membership = Membership(cluster)
         self.metrics = Metrics(cluster)

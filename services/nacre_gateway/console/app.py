@@ -80,7 +80,7 @@ class Console:
         if (method, name) == ("POST", "sign-in"):
             return await self._sign_in(request, form)
         session = self._sessions.of(request)
-        access = session and await self._entrance.keyring.access_for(session.token)
+        access = session and await self._entrance.authenticator.access_for(session.token)
         if not (session and access):
             return _sign_in_page(request)
         store = self._entrance.store(access)
@@ -100,7 +100,7 @@ class Console:
         token, wanted = form.get("token", "").strip(), form.get("next", "")
         if not (wanted.startswith(CONSOLE_PATH) and wanted.isascii() and wanted.isprintable()):
             wanted = CONSOLE_PATH
-        if not await self._entrance.keyring.access_for(token):
+        if not await self._entrance.authenticator.access_for(token):
             facts = {"next": wanted, "refused": True}
             return rendering.page("sign-in", HTTPStatus.FORBIDDEN, facts)
         return self._sessions.begin(request, token, wanted)

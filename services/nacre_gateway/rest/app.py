@@ -29,7 +29,7 @@ _PROBLEM = {
 
 def rest_app(entrance: Entrance, auditor: AuditorLink) -> ASGIApp:
     async def admit(scope: Scope, token: str) -> bool:
-        access = await entrance.keyring.access_for(token)
+        access = await entrance.authenticator.access_for(token)
         if access is None:
             return False
         # Here and not in each route, so that a new one is closed unless it is opened.
@@ -48,7 +48,7 @@ def rest_app(entrance: Entrance, auditor: AuditorLink) -> ASGIApp:
     objects.add_routes(app)
     edits.add_routes(app, entrance.administration, auditor)
     buckets.add_routes(app)
-    keys.add_routes(app, entrance.keyring)
+    keys.add_routes(app, entrance.keys)
     operations.add_routes(app, entrance.membership, auditor)
     upkeep.add_routes(app, entrance.administration, auditor)
     document = JSONResponse(_describe(app))

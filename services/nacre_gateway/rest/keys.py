@@ -4,14 +4,14 @@ from http import HTTPStatus
 
 from fastapi import FastAPI, Request
 
-from nacre_auditor.store.access import Keyring
+from nacre_auditor.store.keys import AccessKeys
 from nacre_core.runtime.requests import read_json
 from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_gateway.rest.parameters import After, Limit, json_body, takes
 
 
-def add_routes(app: FastAPI, keyring: Keyring) -> None:
+def add_routes(app: FastAPI, keys: AccessKeys) -> None:
     @app.post(
         "/v1/keys",
         status_code=HTTPStatus.CREATED,
@@ -20,12 +20,12 @@ def add_routes(app: FastAPI, keyring: Keyring) -> None:
     )
     async def create_key(request: Request) -> NewAccessKey:
         """Only this reply shows the key's secrets."""
-        return await keyring.create(await read_json(request, AccessKeyRequest))
+        return await keys.create(await read_json(request, AccessKeyRequest))
 
     @app.get("/v1/keys", dependencies=takes("after", "limit"))
     async def list_keys(after: After = "", limit: Limit = PAGE_ENTRIES_MAX) -> AccessKeyPage:
-        return await keyring.page(after, limit)
+        return await keys.page(after, limit)
 
     @app.delete("/v1/keys/{access_key}", dependencies=takes())
     async def revoke_key(access_key: str) -> AccessKey:
-        return await keyring.revoke(access_key)
+        return await keys.revoke(access_key)

@@ -53,7 +53,7 @@ class S3App:
             self._domain,
         )
         signature = signatures.parse(head, time.time())
-        found = await self._entrance.keyring.secret_of(signature.access_key)
+        found = await self._entrance.authenticator.secret_of(signature.access_key)
         if found is None:
             raise S3Error(
                 "InvalidAccessKeyId", "The access key is unknown or revoked. See `nacre key ls`."
