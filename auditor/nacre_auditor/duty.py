@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator
 from typing import NamedTuple
 
 from nacre_auditor.audit.desk import Desk
-from nacre_auditor.audit.office import Office, Policy
 from nacre_auditor.jobs.runner import Runner
+from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.taking import Snapshotter
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.upkeep.collector import Collector
@@ -77,8 +77,8 @@ class Duty:
 
     async def _begin(self) -> Staff:
         cluster, policy, enter = self._cluster, self._policy, self._term.enter_async_context
-        office, patcher = Office(cluster, policy), Patcher(cluster)
-        desk, snapshotter = Desk(office), Snapshotter(cluster, policy.snapshot_period_s)
+        patcher = Patcher(cluster)
+        desk, snapshotter = Desk(cluster, policy), Snapshotter(cluster, policy.snapshot_period_s)
         collector = Collector(cluster, policy, snapshotter)
         await desk.open()
         self._term.push_async_callback(desk.close)
@@ -86,11 +86,11 @@ class Duty:
             await self._catalog.write(snapshots.drop_unread)
         if await self._catalog.read(monitor.pass_period_s) != policy.pass_period_s:
             await self._catalog.write(monitor.set_pass_period_s, policy.pass_period_s)
-        await enter(background(Runner(office).run()))
+        await enter(background(Runner(cluster, policy).run()))
         if policy.webhook_url:
             await enter(background(deliver(self._catalog, policy.webhook_url)))
         if not policy.manual:
-            await enter(background(Monitor(office, collector, patcher, snapshotter).run()))
+            await enter(background(Monitor(cluster, policy, collector, patcher, snapshotter).run()))
         return Staff(desk, collector, patcher, snapshotter)
 
     async def _stand_down(self) -> None:

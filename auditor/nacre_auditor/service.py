@@ -9,8 +9,8 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from nacre_auditor.audit.office import Policy
 from nacre_auditor.duty import Duty
+from nacre_auditor.policy import Policy
 from nacre_auditor.store.cluster import Cluster, Settings, open_cluster
 from nacre_auditor.store.metrics import Metrics
 from nacre_core.catalog import reports

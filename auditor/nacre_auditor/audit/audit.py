@@ -1,17 +1,21 @@
 """One audit: examines segments batch by batch, then repairs the most endangered first."""
 
+import asyncio
 from collections.abc import AsyncIterable, Container
 from datetime import UTC, datetime
+from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
 
 from nacre_auditor.audit import ledger
 from nacre_auditor.audit.examiner import Case, Examiner, OwnMeans
-from nacre_auditor.audit.office import News, Office
 from nacre_auditor.audit.repair import Repair
+from nacre_auditor.audit.reporter import News, Reporter
 from nacre_auditor.audit.salvage import salvage
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import LISTED_MAX, Brief
+from nacre_auditor.policy import Policy
+from nacre_auditor.store.cluster import Cluster
 from nacre_core.catalog import objects, repairs, reports, segments
 from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment
 from nacre_core.nodes.client import metered
@@ -25,13 +29,18 @@ from nacre_core.wire.reports import ObjectName, Report
 _DAMAGED_SEGMENTS_MAX = 1024
 _REPAIRS_AT_ONCE = 4
 
+# One audit at a time concludes on a segment, so that one fault is mended once.
+_turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
+
 
 class Audit:
-    def __init__(self, office: Office, brief: Brief) -> None:
-        self._office = office
-        self._catalog = office.catalog
+    def __init__(self, cluster: Cluster, policy: Policy, brief: Brief) -> None:
+        self._cluster = cluster
+        self._policy = policy
+        self._reporter = Reporter(cluster, policy)
+        self._catalog = cluster.catalog
         self._brief = brief
-        self._examiner = Examiner(OwnMeans(office.cluster))
+        self._examiner = Examiner(OwnMeans(cluster))
         self._survey = Survey(self._examiner, brief)
         self._tally = self._survey.tally
         self._damaged: list[Case] = []
@@ -66,7 +75,7 @@ class Audit:
         self._examiner.readmit_returned()
 
     async def file(self) -> Report:
-        return await self._catalog.write(self._office.file, self.report(), self.news)
+        return await self._catalog.write(self._reporter.file, self.report(), self.news)
 
     async def _work_through(self, pages: AsyncIterable[list[PlacedSegment]]) -> None:
         async for page in pages:
@@ -105,7 +114,7 @@ class Audit:
 
     async def _conclude(self, case: Case) -> None:
         segment_id = case.placed.segment.id
-        async with self._office.turn(segment_id):
+        async with _turns.setdefault(segment_id, asyncio.Lock()):
             placed, mended_at, names = await self._catalog.read(_state, segment_id)
             if placed is None:  # it died during the audit, which blames nobody
                 return
@@ -121,7 +130,7 @@ class Audit:
                 return
             lost = None
             if isinstance(failure, DataLostError):
-                cluster, may_move = self._office.cluster, self._brief.repair
+                cluster, may_move = self._cluster, self._brief.repair
                 lost = await salvage(cluster, self._examiner, case.placed, may_move=may_move)
             if lost == []:
                 failure = None
@@ -164,7 +173,9 @@ class Audit:
         return None
 
     def _repair(self, case: Case) -> Repair:
-        return Repair(self._office, self._examiner, case, may_move=self._brief.repair)
+        return Repair(
+            self._cluster, self._policy, self._examiner, case, may_move=self._brief.repair
+        )
 
     async def _report_absences(self) -> None:
         """What a node still owes goes into the queue."""

@@ -8,8 +8,10 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection
 
 from nacre_auditor.audit.audit import Audit
-from nacre_auditor.audit.office import News, Office
+from nacre_auditor.audit.reporter import News, Reporter
 from nacre_auditor.audit.tally import Brief
+from nacre_auditor.policy import Policy
+from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.leases import Pin
 from nacre_core.catalog import buckets, moves, objects, reports, segments
 from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
@@ -24,9 +26,10 @@ _PROGRESS_PERIOD_S = 2.0
 
 
 class Desk:
-    def __init__(self, office: Office) -> None:
-        self._office = office
-        self._cluster = office.cluster
+    def __init__(self, cluster: Cluster, policy: Policy) -> None:
+        self._cluster = cluster
+        self._policy = policy
+        self._reporter = Reporter(cluster, policy)
         self._running: set[asyncio.Task[Report]] = set()
 
     async def open(self) -> None:
@@ -51,7 +54,9 @@ class Desk:
             )
         scope = "/".join(filter(None, (request.bucket, request.key))) or "the whole cluster"
         asked = request.model_dump(exclude={"wait"})
-        audit = Audit(self._office, Brief(self._cluster.id.hex(), "request", scope, **asked))
+        audit = Audit(
+            self._cluster, self._policy, Brief(self._cluster.id.hex(), "request", scope, **asked)
+        )
         begun: asyncio.Future[Report] = asyncio.get_running_loop().create_future()
         task = asyncio.create_task(self._run(audit, request, begun))
         self._running.add(task)
@@ -105,6 +110,6 @@ class Desk:
             }
             blamed = frozenset(finding.node for finding in report.findings if finding.blamed)
             news = News(blamed, loss=bool(report.objects_lost))
-            self._office.file(db, report.model_copy(update=ending), news)
+            self._reporter.file(db, report.model_copy(update=ending), news)
         for name in moves.unfinished(db):
             moves.give_up(db, name)

@@ -3,24 +3,26 @@
 from collections.abc import AsyncIterator
 
 from nacre_auditor.audit.audit import Audit
-from nacre_auditor.audit.office import Office
+from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.audit.tally import Brief
+from nacre_auditor.policy import Policy
+from nacre_auditor.store.cluster import Cluster
 from nacre_core.catalog import segments
 from nacre_core.catalog.segments import PlacedSegment
 
 
-async def audit_and_repair(office: Office, segment_ids: list[bytes]) -> bool:
+async def audit_and_repair(cluster: Cluster, policy: Policy, segment_ids: list[bytes]) -> bool:
     """Audits and repairs these. Returns whether that changed anything."""
 
     async def one_page() -> AsyncIterator[list[PlacedSegment]]:
-        found = await office.catalog.read(segments.needed, segment_ids)
+        found = await cluster.catalog.read(segments.needed, segment_ids)
         yield [found[segment_id] for segment_id in segment_ids if segment_id in found]
 
-    audit = Audit(office, Brief(office.cluster.id.hex(), "queue", "segments in the repair queue"))
+    audit = Audit(cluster, policy, Brief(cluster.id.hex(), "queue", "segments in the repair queue"))
     report = await audit.run(one_page())
     # A retry that changed nothing would only repeat what the queue already says.
     if audit.is_noteworthy:
         await audit.file()
     else:
-        await office.catalog.write(office.count, report)
+        await cluster.catalog.write(Reporter(cluster, policy).count, report)
     return audit.is_noteworthy

@@ -10,8 +10,9 @@ from collections.abc import Iterable, Mapping
 
 from nacre_auditor.audit import relocation
 from nacre_auditor.audit.examiner import Case, Examiner, confirm
-from nacre_auditor.audit.office import Office
+from nacre_auditor.policy import Policy
 from nacre_auditor.store.assembly import Assembly
+from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.reading import assemble
 from nacre_auditor.store.roster import Node
 from nacre_auditor.store.writing import choose_nodes
@@ -27,15 +28,17 @@ from nacre_core.wire.errors import DataLostError, UnavailableError
 class Repair:
     """Each method raises DataLostError or UnavailableError if too few good blocks can be had."""
 
-    def __init__(self, office: Office, examiner: Examiner, case: Case, *, may_move: bool) -> None:
-        self._office = office
-        self._cluster = office.cluster
+    def __init__(
+        self, cluster: Cluster, policy: Policy, examiner: Examiner, case: Case, *, may_move: bool
+    ) -> None:
+        self._cluster = cluster
+        self._policy = policy
         self._may_move = may_move
         self._examiner = examiner
         self._case = case
         self._evidence = case.evidence
         self._segment = case.placed.segment
-        self._sealer = Sealer(self._segment, office.cluster.master)
+        self._sealer = Sealer(self._segment, cluster.master)
         self._spares: dict[int, Node] = {}
         self._refused: set[int] = set()
         self._decoded = Assembly(self._sealer, {})
@@ -112,7 +115,7 @@ class Repair:
         leaving = [
             number
             for number in sorted(evidence.away)
-            if self._office.has_given_up_on(holders[number])
+            if self._policy.has_given_up_on(holders[number])
             or not self._case.placed.fragments[number].written
         ]
         return self._spares_for(leaving)

@@ -5,8 +5,9 @@ import contextlib
 import time
 from dataclasses import dataclass
 
-from nacre_auditor.audit.office import Office
 from nacre_auditor.jobs.work import Drain, Rebalance, Recode, Task, Work
+from nacre_auditor.policy import Policy
+from nacre_auditor.store.cluster import Cluster
 from nacre_core.buffers import MIB
 from nacre_core.catalog import jobs, segments
 from nacre_core.catalog.jobs import JobRecord
@@ -30,10 +31,11 @@ class _Run:
 
 
 class Runner:
-    def __init__(self, office: Office) -> None:
-        self._office = office
-        self._catalog = office.catalog
-        self._bytes_per_s = office.policy.move_mib_per_s * MIB
+    def __init__(self, cluster: Cluster, policy: Policy) -> None:
+        self._cluster = cluster
+        self._policy = policy
+        self._catalog = cluster.catalog
+        self._bytes_per_s = policy.move_mib_per_s * MIB
         self._runs: dict[tuple[object, ...], _Run] = {}
 
     async def run(self) -> None:
@@ -41,13 +43,14 @@ class Runner:
 
     async def _work(self) -> None:
         while due := self._due(await self._catalog.read(jobs.unfinished)):
-            await self._office.cluster.roster.reload()
+            await self._cluster.roster.reload()
             for job, run in due:
                 await self._advance(job, run)
 
     def _due(self, unfinished: list[JobRecord]) -> list[tuple[JobRecord, _Run]]:
         runs = [
-            self._runs.get(it[:4]) or _Run(_KINDS[it.kind](self._office, it)) for it in unfinished
+            self._runs.get(it[:4]) or _Run(_KINDS[it.kind](self._cluster, self._policy, it))
+            for it in unfinished
         ]
         pairs = list(zip(unfinished, runs, strict=True))
         self._runs = {job[:4]: run for job, run in pairs}
@@ -58,7 +61,7 @@ class Runner:
     async def _advance(self, job: JobRecord, run: _Run) -> None:
         try:
             if job.waiting_for or not job.after:
-                await self._office.cluster.roster.probe()
+                await self._cluster.roster.probe()
             bytes_left = await run.work.prepare()
             page = await self._catalog.read(
                 segments.page, run.work.scope, job.after, SEGMENTS_PER_PAGE

@@ -8,9 +8,10 @@ from sqlalchemy import Connection
 
 from nacre_auditor.audit import relocation
 from nacre_auditor.audit.examiner import Examiner, OwnMeans
-from nacre_auditor.audit.office import Office
 from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.jobs.balance import Balance, Member
+from nacre_auditor.policy import Policy
+from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.reading import read_segment
 from nacre_auditor.store.writing import choose_nodes
 from nacre_core.catalog import buckets, garbage, jobs, nodes
@@ -35,10 +36,10 @@ class Work:
     scope = Scope()
     is_urgent = False
 
-    def __init__(self, office: Office, job: JobRecord) -> None:
-        self._office = office
-        self._cluster = office.cluster
-        self._catalog = office.catalog
+    def __init__(self, cluster: Cluster, policy: Policy, job: JobRecord) -> None:
+        self._cluster = cluster
+        self._policy = policy
+        self._catalog = cluster.catalog
         self._subject_id = job.subject_id
 
     async def prepare(self) -> int | None:
@@ -50,7 +51,9 @@ class Work:
 
     async def mend(self, failed: list[PlacedSegment]) -> int:
         """Damage may be what stopped a task. Returns the bytes that the repair has moved."""
-        await audit_and_repair(self._office, [placed.segment.id for placed in failed])
+        await audit_and_repair(
+            self._cluster, self._policy, [placed.segment.id for placed in failed]
+        )
         return 0
 
     async def conclude(self, left_out: int) -> None:
@@ -106,8 +109,8 @@ class Drain(Work):
 
 
 class Rebalance(Work):
-    def __init__(self, office: Office, job: JobRecord) -> None:
-        super().__init__(office, job)
+    def __init__(self, cluster: Cluster, policy: Policy, job: JobRecord) -> None:
+        super().__init__(cluster, policy, job)
         self._needs_all = job.subject == jobs.OVER_ZONES
         self._filling: set[bytes] = set()
         self._balance = Balance({}, set())

@@ -7,7 +7,7 @@ import time
 from collections import Counter
 
 from nacre_auditor.audit.examiner import Asked, Examiner, OwnMeans
-from nacre_auditor.audit.office import Policy
+from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.taking import Snapshotter
 from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node

@@ -6,10 +6,11 @@ from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.office import Office
 from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.edits import tuning
+from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.taking import Snapshotter
+from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.patcher import Patcher
@@ -27,18 +28,24 @@ _COLLECTION_PERIOD_S = 10.0
 
 class Monitor:
     def __init__(
-        self, office: Office, collector: Collector, patcher: Patcher, snapshotter: Snapshotter
+        self,
+        cluster: Cluster,
+        policy: Policy,
+        collector: Collector,
+        patcher: Patcher,
+        snapshotter: Snapshotter,
     ) -> None:
         self._snapshotter = snapshotter
-        self._office = office
-        self._catalog = office.catalog
+        self._cluster = cluster
+        self._policy = policy
+        self._catalog = cluster.catalog
         self._collector = collector
         self._patcher = patcher
         self._recovered = asyncio.Event()
 
     async def run(self) -> None:
-        office = self._office
-        watch, coherence = Watch(office), Coherence(office.cluster, office.policy.pass_period_s)
+        cluster, policy = self._cluster, self._policy
+        watch, coherence = Watch(cluster, policy), Coherence(cluster, policy.pass_period_s)
         # Each has its own task, so that new damage never waits behind a long patch or pass.
         await together(
             [
@@ -51,14 +58,17 @@ class Monitor:
                 every(_CYCLE_S, watch.evacuate, "queueing an absent node's data"),
                 every(_CYCLE_S, watch.hear_scrubs, "hearing scrubs"),
                 every(_CYCLE_S, coherence.pass_if_due, "the coherence pass"),
-                Schedule(office).run(),
+                Schedule(cluster, policy).run(),
             ]
         )
 
     async def _recover(self) -> None:
         """A full page means that more is due, and patching then waits."""
         while due := await self._catalog.read(repairs.due, SEGMENTS_PER_PAGE):
-            if not await audit_and_repair(self._office, due) or len(due) < SEGMENTS_PER_PAGE:
+            if (
+                not await audit_and_repair(self._cluster, self._policy, due)
+                or len(due) < SEGMENTS_PER_PAGE
+            ):
                 break
         self._recovered.set()
 

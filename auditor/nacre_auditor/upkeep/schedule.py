@@ -6,8 +6,10 @@ import time
 from collections.abc import AsyncIterator
 
 from nacre_auditor.audit.audit import Audit
-from nacre_auditor.audit.office import Office
+from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.audit.tally import Brief
+from nacre_auditor.policy import Policy
+from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.upkeep.walk import Walk
 from nacre_core.catalog import passes, segments
 from nacre_core.catalog.cluster import ID_BYTES
@@ -24,18 +26,20 @@ _ID_COUNT = 1 << 8 * ID_BYTES
 
 
 class Schedule:
-    def __init__(self, office: Office) -> None:
-        self._office = office
-        self._catalog = office.catalog
-        self._cluster_id = office.cluster.id.hex()
-        self._period_s = office.policy.pass_period_s
+    def __init__(self, cluster: Cluster, policy: Policy) -> None:
+        self._cluster = cluster
+        self._policy = policy
+        self._reporter = Reporter(cluster, policy)
+        self._catalog = cluster.catalog
+        self._cluster_id = cluster.id.hex()
+        self._period_s = policy.pass_period_s
         self._full = Walk(self._catalog, passes.FULL, Scope(), self._period_s)
         self._filed_at: dict[tuple[str, str | None], float] = {}  # by origin and verdict
 
     async def run(self) -> None:
         await together(
             [
-                every(self._office.policy.sample_period_s, self._sample, "the sample"),
+                every(self._policy.sample_period_s, self._sample, "the sample"),
                 every(_TICK_S, self._full_pass, "the full pass"),
                 every(_TICK_S, self._node_passes, "a node's pass"),
             ]
@@ -46,7 +50,7 @@ class Schedule:
             await self._leg(self._full, Brief(self._cluster_id, "pass", "the whole cluster"))
 
     async def _node_passes(self) -> None:
-        for node in self._office.cluster.roster.nodes:
+        for node in self._cluster.roster.nodes:
             node_id, period_s = node.record.id, self._period_s / _NODE_PASS_HASTE
             walk = Walk(self._catalog, passes.over_node(node_id), Scope(node_id=node_id), period_s)
             if await walk.is_under_way(may_begin=False):
@@ -55,7 +59,10 @@ class Schedule:
 
     async def _leg(self, walk: Walk, brief: Brief) -> None:
         """Goes on until the walk ends, or its time does, or there is damage to mend and tell."""
-        audit, ends_at = Audit(self._office, brief), time.monotonic() + _REPORT_PERIOD_S
+        audit, ends_at = (
+            Audit(self._cluster, self._policy, brief),
+            time.monotonic() + _REPORT_PERIOD_S,
+        )
 
         async def pages() -> AsyncIterator[list[PlacedSegment]]:
             async for step in walk.steps():
@@ -92,7 +99,7 @@ class Schedule:
 
         brief = Brief(self._cluster_id, "sample", "the whole cluster", coverage=_SAMPLE_COVERAGE)
         brief.share_of_segments = share
-        audit = Audit(self._office, brief)
+        audit = Audit(self._cluster, self._policy, brief)
         if (await audit.run(pages())).segments_checked:
             await self._file(audit, always=False)
 
@@ -105,4 +112,4 @@ class Schedule:
             await audit.file()
             self._filed_at[kind] = now
         else:
-            await self._catalog.write(self._office.count, report)
+            await self._catalog.write(self._reporter.count, report)

@@ -5,7 +5,9 @@ import time
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.office import Office
+from nacre_auditor.audit.reporter import Reporter
+from nacre_auditor.policy import Policy
+from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.store.roster import Node
 from nacre_core.catalog import monitor, repairs, segments, standing
 from nacre_core.catalog.segments import SEGMENTS_PER_PAGE
@@ -18,10 +20,11 @@ _ALERT_AFTER_S_MAX = 60.0
 
 
 class Watch:
-    def __init__(self, office: Office) -> None:
-        self._office = office
-        self._catalog = office.catalog
-        self._roster = office.cluster.roster
+    def __init__(self, cluster: Cluster, policy: Policy) -> None:
+        self._policy = policy
+        self._reporter = Reporter(cluster, policy)
+        self._catalog = cluster.catalog
+        self._roster = cluster.roster
         self._evacuated: dict[bytes, tuple[float, frozenset[str]]] = {}
 
     async def note_absences(self) -> None:
@@ -34,7 +37,7 @@ class Watch:
         """Queues what the nodes hold whose grace has run out. The repair then moves it."""
         online = frozenset(node.name for node in self._roster.nodes if not node.problem)
         for node in self._roster.active:  # the others have their jobs
-            if node.problem and self._office.has_given_up_on(node):
+            if node.problem and self._policy.has_given_up_on(node):
                 # Once for each absence, and again if other nodes come or go: one may be a spare.
                 situation = node.history.away_since or 0, online
                 if self._evacuated.get(node.record.id) != situation:
@@ -56,21 +59,21 @@ class Watch:
         since = node.history.away_since
         if (since is None) == (node.problem is not None):
             return True
-        wait_s = min(self._office.policy.grace_s, _ALERT_AFTER_S_MAX)
+        wait_s = min(self._policy.grace_s, _ALERT_AFTER_S_MAX)
         return not node.history.alerted and time.time() - (since or math.inf) >= wait_s
 
     def _note(self, db: Connection, node: Node) -> None:
         history, problem = standing.of(db, node.record.id), node.problem
         if problem is None:
             if history.alerted:
-                self._office.alert(db, "node-back", f"{node.name} is back.", [node.name])
+                self._reporter.alert(db, "node-back", f"{node.name} is back.", [node.name])
             repairs.bring_forward(db)  # what waited for it need wait no longer
             history = history._replace(away_since=None, alerted=False)
         elif history.away_since is None:
             history = history._replace(away_since=time.time())
         else:
             text = f"{node.name} {problem.detail}. Check its process, disk and address."
-            self._office.alert(db, "node-away", text, [node.name])
+            self._reporter.alert(db, "node-away", text, [node.name])
             history = history._replace(alerted=True)
         standing.save(db, node.record.id, history)
         node.history = history

@@ -145,7 +145,7 @@ def auditor(
     lifeline_fd: settings.Descriptor = None,
 ) -> None:
     """Run an auditor. If NACRE_WEBHOOK_URL is set, alerts are posted there."""
-    from nacre_auditor.audit.office import Policy
+    from nacre_auditor.policy import Policy
     from nacre_auditor.service import service
     from nacre_auditor.store.cluster import Settings
     from nacre_core.crypto import authority, key_file

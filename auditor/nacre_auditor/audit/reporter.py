@@ -1,33 +1,17 @@
-"""What all of one auditor's audits share: its settings, its signing key, and turns to repair."""
+"""Signs finished reports, adds them to the chain, and queues the alerts that they call for."""
 
-import asyncio
 import secrets
-import time
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime
-from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
 
+from nacre_auditor.policy import Policy
 from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.roster import Node
 from nacre_core.catalog import alerts, monitor, reports
 from nacre_core.reports import chain
 from nacre_core.wire.reports import Alert, AlertEvent, Report
-
-
-@dataclass(frozen=True)
-class Policy:
-    manual: bool
-    pass_period_s: float
-    sample_period_s: float
-    grace_s: float
-    report_retention_days: float  # 0 keeps them for ever
-    upload_expiry_s: float
-    snapshot_period_s: float
-    move_mib_per_s: float
-    webhook_url: str | None = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -44,23 +28,11 @@ class News:
         return News(self.faulty_nodes | other.faulty_nodes, self.loss or other.loss)
 
 
-class Office:
+class Reporter:
     def __init__(self, cluster: Cluster, policy: Policy) -> None:
-        self.cluster = cluster
-        self.catalog = cluster.catalog
-        self.policy = policy
+        self._cluster_id = cluster.id.hex()
+        self._has_webhook = bool(policy.webhook_url)
         self._key = cluster.master.signing_key()
-        self._turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
-
-    def turn(self, segment_id: bytes) -> asyncio.Lock:
-        """One audit at a time concludes on a segment, so that one fault is mended once."""
-        return self._turns.setdefault(segment_id, asyncio.Lock())
-
-    def has_given_up_on(self, node: Node) -> bool:
-        if node.record.state != "active":
-            return True
-        since = node.history.away_since
-        return since is not None and time.time() - since >= self.policy.grace_s
 
     def file(self, db: Connection, report: Report, news: News) -> Report:
         """Signs a finished report, and adds it to the chain."""
@@ -89,12 +61,12 @@ class Office:
         nodes: Iterable[str],
         report_id: str | None = None,
     ) -> None:
-        if self.policy.webhook_url:
+        if self._has_webhook:
             alert = Alert(
                 id=secrets.token_hex(16),
                 event=event,
                 at=datetime.now(UTC),
-                cluster_id=self.cluster.id.hex(),
+                cluster_id=self._cluster_id,
                 text=text,
                 nodes=list(nodes),
                 report=report_id,
