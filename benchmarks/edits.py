@@ -16,7 +16,7 @@ from benchmarks.harness import (
     show,
 )
 from nacre import Edit
-from nacre_auditor.store.upload import SEGMENT_BYTES
+from nacre_store.streams.upload import SEGMENT_BYTES
 
 PAGE = random.Random(1).randbytes(4 * KIB)
 

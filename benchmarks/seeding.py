@@ -10,18 +10,21 @@ from itertools import islice
 from sqlalchemy import text
 
 from benchmarks.harness import BUCKET
-from nacre_auditor.store.cluster import identify
-from nacre_auditor.store.upload import SEGMENT_BYTES
-from nacre_auditor.store.writing import empty_files, seal_groups
 from nacre_core.buffers import Rope
-from nacre_core.catalog import buckets, cluster, nodes, schema, segments
-from nacre_core.catalog.database import Catalog
 from nacre_core.coding.geometry import plan
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.format.segment import KeyIds, Segment
 from nacre_core.wire.node import FragmentName
 from nacre_node.disk import fragment_path
+from nacre_store.catalog import schema
+from nacre_store.catalog.admin import cluster, nodes
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.storage import segments
+from nacre_store.cluster.context import identify
+from nacre_store.segments.writer import empty_files, seal_groups
+from nacre_store.streams.upload import SEGMENT_BYTES
 
 OBJECT_BYTES = 4096
 

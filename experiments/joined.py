@@ -14,7 +14,6 @@ from benchmarks.harness import KIB, MIB, judge
 from experiments.baselines import pqrs_encoders
 from experiments.lab import THREADS, Lab, Row, on_threads, rates, record_in
 from experiments.two_stripe import DISKS, codeword, decodes, outcome
-from nacre_auditor.store.writing import empty_files, seal_groups
 from nacre_core.buffers import Rope
 from nacre_core.coding.geometry import Geometry
 from nacre_core.coding.matrix_codes import MatrixCode, pqrs
@@ -23,6 +22,7 @@ from nacre_core.field import gf256, kernel
 from nacre_core.field.signature import stored_signer
 from nacre_core.format.record import block_of, identity
 from nacre_core.wire.errors import IntegrityError
+from nacre_store.segments.writer import empty_files, seal_groups
 
 _TRIPLE_ERRORS = 8192
 _BLOCK = 64 * KIB

@@ -11,12 +11,12 @@ from typing import Any, TypeVar
 from matplotlib.figure import Figure
 
 from benchmarks.harness import medians
-from nacre_auditor.store.writing import empty_files, seal_groups
 from nacre_core.buffers import Rope
 from nacre_core.coding.geometry import Geometry
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.format.segment import KeyIds, Segment
+from nacre_store.segments.writer import empty_files, seal_groups
 
 Row = dict[str, Any]
 Item = TypeVar("Item")

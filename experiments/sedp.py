@@ -8,11 +8,11 @@ from statistics import mean
 from benchmarks.harness import BUCKET, KIB, MIB, cluster, medians, request, seconds, show
 from experiments.lab import Lab, Row, record_in
 from nacre import Edit
-from nacre_auditor.store.assembly import Assembly
-from nacre_auditor.store.writing import empty_files, seal_groups
 from nacre_core.buffers import Rope
 from nacre_core.coding.geometry import Geometry, Position
 from nacre_core.wire.names import Grouping
+from nacre_store.segments.assembly import Assembly
+from nacre_store.segments.writer import empty_files, seal_groups
 
 _GROUPINGS: tuple[Grouping, ...] = ("shell", "linear")
 

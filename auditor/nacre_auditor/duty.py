@@ -8,15 +8,17 @@ from nacre_auditor.audit.desk import Desk
 from nacre_auditor.jobs.runner import Runner
 from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.taking import Snapshotter
-from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.monitor import Monitor
 from nacre_auditor.upkeep.patcher import Patcher
 from nacre_auditor.upkeep.webhook import deliver
-from nacre_core.catalog import duty, monitor, snapshots
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import background, every
 from nacre_core.wire.errors import UnavailableError
+from nacre_store.catalog.admin import duty
+from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.upkeep import monitor
+from nacre_store.cluster.context import Cluster
 
 
 class Staff(NamedTuple):

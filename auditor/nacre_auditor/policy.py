@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass, field
 
-from nacre_auditor.store.roster import Node
+from nacre_store.cluster.roster import Node
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,6 @@ from starlette.types import ASGIApp
 
 from nacre_auditor.duty import Duty
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.cluster import Cluster, Settings, open_cluster
-from nacre_auditor.store.metrics import Metrics
-from nacre_core.catalog import reports
 from nacre_core.reports import serving
 from nacre_core.runtime import http, requests
 from nacre_core.runtime.tasks import compute
@@ -21,6 +18,9 @@ from nacre_core.wire.api import CollectionRequest, PublicKey
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DUTY_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_core.wire.reports import AuditRequest
+from nacre_store.admin.metrics import Metrics
+from nacre_store.catalog.upkeep import reports
+from nacre_store.cluster.context import Cluster, Settings, open_cluster
 
 
 @contextlib.asynccontextmanager

@@ -8,13 +8,13 @@ from wsgiref.handlers import format_date_time
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from nacre_auditor.store.conditions import Conditions
-from nacre_auditor.store.revision import Wanted
-from nacre_auditor.store.store import Store
-from nacre_core.catalog.objects import Stored
 from nacre_core.runtime import requests
 from nacre_core.wire.errors import RangeNotSatisfiableError
 from nacre_gateway.ranges import requested_span
+from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.objects.conditions import Conditions
+from nacre_store.objects.revision import Wanted
+from nacre_store.objects.store import Store
 
 # A stored page or image must never run as part of this origin.
 _INERT = {"x-content-type-options": "nosniff", "content-security-policy": "sandbox"}

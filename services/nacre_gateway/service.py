@@ -6,8 +6,6 @@ from collections.abc import AsyncIterator, Sequence
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from nacre_auditor.store.cluster import Settings
-from nacre_auditor.store.entrance import open_entrance
 from nacre_core.runtime.http import problem_response
 from nacre_core.runtime.links import Links
 from nacre_core.wire.errors import NacreError
@@ -18,6 +16,8 @@ from nacre_gateway.rest.app import rest_app
 from nacre_gateway.s3 import errors
 from nacre_gateway.s3.app import S3App
 from nacre_gateway.s3.head import hosted_bucket
+from nacre_store.backend import open_entrance
+from nacre_store.cluster.context import Settings
 
 # None of them is a legal bucket name.
 _CONSOLE_ROOT = CONSOLE_PATH.encode()

@@ -8,7 +8,7 @@ import pytest
 
 import nacre
 from benchmarks.seeding import seed_names
-from nacre_core.catalog.listing import SEARCHED_KEYS_MAX
+from nacre_store.catalog.namespace.listing import SEARCHED_KEYS_MAX
 from support.data import MIB, flip_block, payload
 
 

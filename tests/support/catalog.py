@@ -2,18 +2,13 @@
 
 from datetime import UTC, datetime
 
-from nacre_core.catalog import (
-    bodies,
-    buckets,
-    cluster,
-    garbage,
-    objects,
-    segments,
-)
-from nacre_core.catalog.bodies import Extent
-from nacre_core.catalog.extras import Extras
 from nacre_core.coding.geometry import Geometry
 from nacre_core.wire.api import ObjectInfo
+from nacre_store.catalog.admin import cluster
+from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.namespace.extras import Extras
+from nacre_store.catalog.storage import bodies, garbage, segments
+from nacre_store.catalog.storage.bodies import Extent
 
 NODES = [bytes([number]) * 16 for number in range(3)]
 

@@ -51,8 +51,8 @@ def signal_at_step(steps, number, how=signal.SIGKILL):
 
 
 def _trusted_steps():
-    from nacre_core.catalog.database import Catalog
     from nacre_core.nodes.client import NodeClient
+    from nacre_store.catalog.engine.database import Catalog
 
     write_now = Catalog.write_now
 

@@ -1,6 +1,5 @@
 """One segment, sealed in memory."""
 
-from nacre_auditor.store.writing import empty_files, seal_groups
 from nacre_core.buffers import Rope
 from nacre_core.coding.geometry import plan
 from nacre_core.coding.profile import Profile
@@ -8,6 +7,7 @@ from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import KeyIds, Segment
+from nacre_store.segments.writer import empty_files, seal_groups
 
 SECRET = bytes(range(32))
 MASTER = MasterKey(SECRET)

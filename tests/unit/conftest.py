@@ -2,13 +2,10 @@ import contextlib
 
 import pytest
 
-from nacre_core.catalog import (
-    buckets,
-    cluster,
-    nodes,
-)
-from nacre_core.catalog.database import Catalog
 from nacre_core.wire.api import BucketSettings
+from nacre_store.catalog.admin import cluster, nodes
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.namespace import buckets
 from support.catalog import NODES
 
 

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from nacre_auditor.store.assembly import Assembly
 from nacre_core.coding.geometry import Geometry
+from nacre_store.segments.assembly import Assembly
 from support.data import payload
 from support.sealed import Sealed
 

@@ -10,31 +10,16 @@ from sqlalchemy import event
 
 from nacre_auditor.audit.tally import Brief, Tally
 from nacre_auditor.upkeep.monitor import retune
-from nacre_core.catalog import (
-    alerts,
-    bodies,
-    cluster,
-    garbage,
-    grants,
-    listing,
-    monitor,
-    moves,
-    nodes,
-    objects,
-    pages,
-    passes,
-    receipts,
-    repairs,
-    reports,
-    segments,
-    snapshots,
-    standing,
-)
-from nacre_core.catalog.bodies import Extent
 from nacre_core.format.page import Page
 from nacre_core.wire import errors
 from nacre_core.wire.grants import GrantInfo
 from nacre_core.wire.reports import Alert
+from nacre_store.catalog.admin import cluster, grants, node_history, nodes
+from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.namespace import listing, objects, receipts
+from nacre_store.catalog.storage import bodies, garbage, moves, pages, segments
+from nacre_store.catalog.storage.bodies import Extent
+from nacre_store.catalog.upkeep import alerts, monitor, passes, repairs, reports
 from support.catalog import NODES, begin, commit, dead, delete, put
 
 
@@ -275,13 +260,13 @@ def test_an_object_is_checked_when_its_last_segment_is(catalog):
 
 def test_the_auditor_s_small_records(catalog):
     now = datetime.now(UTC)
-    history = standing.History(3, 2.5, 1.0, None, alerted=True)
+    history = node_history.History(3, 2.5, 1.0, None, alerted=True)
     info = GrantInfo(
         id="g", bucket="bkt", label="é", created_at=now, expires_at=now, revoked_at=None
     )
 
     def enter(db):
-        standing.save(db, NODES[0], history)
+        node_history.save(db, NODES[0], history)
         passes.save(db, "full", passes.Progress(b"half", 5.0))
         passes.ask_for(db, "full")
         grants.add(db, info)
@@ -291,7 +276,7 @@ def test_the_auditor_s_small_records(catalog):
         alerts.delivered(db, alerts.oldest(db)[0])
 
     catalog.write_now(enter)
-    assert catalog.read_now(standing.of_all) == {NODES[0]: history}
+    assert catalog.read_now(node_history.of_all) == {NODES[0]: history}
     assert catalog.read_now(passes.get, "full") == (b"half", 5.0)
     assert catalog.read_now(grants.page, "", 9).grants == [info]
     assert catalog.write_now(grants.revoke, "g") == catalog.write_now(grants.revoke, "g")

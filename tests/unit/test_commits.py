@@ -5,9 +5,9 @@ import contextlib
 
 from sqlalchemy import exc
 
-from nacre_core.catalog import cluster, nodes
-from nacre_core.catalog.database import Catalog
-from nacre_core.catalog.nodes import NodeRecord
+from nacre_store.catalog.admin import cluster, nodes
+from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.catalog.engine.database import Catalog
 
 
 def test_each_of_them_is_whole_or_not_at_all_and_keeps_its_turn(location):

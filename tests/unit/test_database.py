@@ -9,17 +9,12 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import MetaData, text
 
-from nacre_core.catalog import (
-    buckets,
-    cluster,
-    duty,
-    migrations,
-    nodes,
-    schema,
-    segments,
-)
-from nacre_core.catalog.database import Catalog
 from nacre_core.wire import errors
+from nacre_store.catalog import migrations, schema
+from nacre_store.catalog.admin import cluster, duty, nodes
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.storage import segments
 from support.catalog import NODES, begin, commit, put
 
 

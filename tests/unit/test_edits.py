@@ -5,11 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nacre_auditor.edits import patch_plan, piece_table
+from nacre_auditor.edits import patch_plan
 from nacre_auditor.edits.patch_plan import SLIVER_BYTES, Part, Step
-from nacre_auditor.edits.request import Edit, to_pages
 from nacre_core.format.page import Page
 from nacre_core.wire.errors import InvalidRequestError, RangeNotSatisfiableError, TooLargeError
+from nacre_store.pages import piece_table
+from nacre_store.pages.edits import Edit, to_pages
 from support.data import MIB
 
 SEGMENT = 16 * MIB

@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from nacre_auditor.store.placement import Candidate, choose, zones_tolerated
+from nacre_store.cluster.placement import Candidate, choose, zones_tolerated
 
 
 def test_zones_are_filled_evenly_whatever_their_space():

@@ -6,8 +6,11 @@ import re
 import pytest
 from sqlalchemy import event
 
-from nacre_core.catalog import garbage, objects, packs, repairs, snapshots
-from nacre_core.catalog.database import Catalog
+from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.storage import garbage, packs
+from nacre_store.catalog.upkeep import repairs
 
 ID = bytes(16)
 

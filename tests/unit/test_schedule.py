@@ -3,8 +3,8 @@ import random
 import pytest
 
 from nacre_auditor.audit import sampling
-from nacre_auditor.store import standing
 from nacre_auditor.upkeep import pacing
+from nacre_store.cluster import standing
 from support.data import MIB
 
 DAY = 24 * 3600

@@ -15,15 +15,17 @@ from nacre_auditor.audit.salvage import salvage
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import LISTED_MAX, Brief
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.cluster import Cluster
-from nacre_core.catalog import objects, repairs, reports, segments
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment
 from nacre_core.nodes.client import metered
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import each
 from nacre_core.wire.errors import DataLostError, NacreError
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.reports import ObjectName, Report
+from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.storage import segments
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment
+from nacre_store.catalog.upkeep import repairs, reports
+from nacre_store.cluster.context import Cluster
 
 # Repairs wait until this many can be ranked, which also bounds an audit's memory.
 _DAMAGED_SEGMENTS_MAX = 1024

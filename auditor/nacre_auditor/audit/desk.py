@@ -11,15 +11,17 @@ from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.reporter import News, Reporter
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.leases import Pin
-from nacre_core.catalog import buckets, moves, objects, reports, segments
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import background, cancel, every
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError, UnavailableError
 from nacre_core.wire.reports import AuditRequest, Report
+from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.storage import moves, segments
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
+from nacre_store.catalog.upkeep import reports
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.leases import Pin
 
 AUDITS_AT_ONCE_MAX = 16
 _PROGRESS_PERIOD_S = 2.0

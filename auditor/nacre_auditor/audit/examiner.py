@@ -11,10 +11,7 @@ from typing import NamedTuple, Protocol
 from nacre_auditor.audit import possession
 from nacre_auditor.audit.evidence import Evidence
 from nacre_auditor.audit.possession import Block, Claim, Inquiry
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.roster import Node
 from nacre_core.buffers import MIB
-from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.crypto.tags import TagKeys, is_zero
 from nacre_core.field.signature import SIGNATURE_BYTES, Signer
 from nacre_core.format import proof
@@ -25,6 +22,9 @@ from nacre_core.runtime.budget import Budget
 from nacre_core.runtime.tasks import compute, each, together
 from nacre_core.wire.names import DamageKind
 from nacre_core.wire.node import FragmentAnswer, FragmentName
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.roster import Node
 
 _SEGMENTS_AT_ONCE = 16
 # For all the calls that follow up one failed proof.

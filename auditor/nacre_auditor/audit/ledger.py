@@ -6,8 +6,10 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from nacre_auditor.audit.examiner import Case
-from nacre_auditor.store import standing as scoring
-from nacre_core.catalog import monitor, passes, repairs, segments, standing
+from nacre_store.catalog.admin import node_history
+from nacre_store.catalog.storage import segments
+from nacre_store.catalog.upkeep import monitor, passes, repairs
+from nacre_store.cluster import standing as scoring
 
 
 class Entry(NamedTuple):
@@ -50,9 +52,9 @@ def enter(db: Connection, case: Case, lost: bool | None, *, follow_up: bool) -> 
 
 
 def _blame(db: Connection, node_id: bytes, follow_up: bool) -> None:
-    history, now = standing.of(db, node_id), time.time()
+    history, now = node_history.of(db, node_id), time.time()
     score = scoring.after_fault(scoring.faded(history.score, history.fault_at, now))
     blamed = history._replace(fault_count=history.fault_count + 1, score=score, fault_at=now)
-    standing.save(db, node_id, blamed)
+    node_history.save(db, node_id, blamed)
     if follow_up:  # faults cluster
         passes.ask_for(db, passes.over_node(node_id))

@@ -7,10 +7,7 @@ from nacre_auditor.audit.evidence import UNWRITTEN
 from nacre_auditor.audit.examiner import Case, Examiner
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import Brief
-from nacre_auditor.store.roster import Node
 from nacre_core.buffers import MIB
-from nacre_core.catalog.nodes import NodeRecord
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, Fragment, PlacedSegment
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import KeyIds, parse_header
 from nacre_core.nodes import rights
@@ -23,6 +20,9 @@ from nacre_core.wire.errors import ForbiddenError
 from nacre_core.wire.grants import Grant, GrantedSegment
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.reports import Report
+from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, Fragment, PlacedSegment
+from nacre_store.cluster.roster import Node
 
 _DEADLINE_S = 10.0
 _MEMORY_BYTES = 128 * MIB

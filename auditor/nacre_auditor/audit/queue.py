@@ -6,9 +6,9 @@ from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.cluster import Cluster
-from nacre_core.catalog import segments
-from nacre_core.catalog.segments import PlacedSegment
+from nacre_store.catalog.storage import segments
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.cluster.context import Cluster
 
 
 async def audit_and_repair(cluster: Cluster, policy: Policy, segment_ids: list[bytes]) -> bool:

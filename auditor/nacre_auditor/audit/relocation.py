@@ -5,19 +5,20 @@ from collections.abc import Mapping, Sequence
 from sqlalchemy import Connection
 
 from nacre_auditor.audit.examiner import Asked, Examiner, confirm
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.leases import Intent
-from nacre_auditor.store.roster import Node
-from nacre_auditor.store.writing import SegmentWrite, spread_if_crowded
 from nacre_core.buffers import Buffer, Rope
-from nacre_core.catalog import bodies, monitor, moves, packs, segments
-from nacre_core.catalog.buckets import BucketRecord
-from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.record import find_damage
 from nacre_core.nodes.client import FragmentMissingError, NodeError
 from nacre_core.runtime.tasks import compute
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.storage import bodies, moves, packs, segments
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.catalog.upkeep import monitor
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.leases import Intent
+from nacre_store.cluster.roster import Node
+from nacre_store.segments.writer import SegmentWrite, spread_if_crowded
 
 
 async def copy_fragment(cluster: Cluster, placed: PlacedSegment, number: int, target: Node) -> bool:

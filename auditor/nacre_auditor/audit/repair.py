@@ -11,18 +11,19 @@ from collections.abc import Iterable, Mapping
 from nacre_auditor.audit import relocation
 from nacre_auditor.audit.examiner import Case, Examiner, confirm
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.assembly import Assembly
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.reading import assemble
-from nacre_auditor.store.roster import Node
-from nacre_auditor.store.writing import choose_nodes
 from nacre_core.buffers import Writable
-from nacre_core.catalog import buckets, segments
 from nacre_core.coding.geometry import Position
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.tasks import compute, together
 from nacre_core.wire.errors import DataLostError, UnavailableError
+from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.storage import segments
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.roster import Node
+from nacre_store.segments.assembly import Assembly
+from nacre_store.segments.reader import assemble
+from nacre_store.segments.writer import choose_nodes
 
 
 class Repair:

@@ -8,10 +8,10 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection
 
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.cluster import Cluster
-from nacre_core.catalog import alerts, monitor, reports
 from nacre_core.reports import chain
 from nacre_core.wire.reports import Alert, AlertEvent, Report
+from nacre_store.catalog.upkeep import alerts, monitor, reports
+from nacre_store.cluster.context import Cluster
 
 
 @dataclass(frozen=True)

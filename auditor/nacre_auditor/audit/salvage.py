@@ -6,12 +6,13 @@ from sqlalchemy import Connection
 
 from nacre_auditor.audit import relocation
 from nacre_auditor.audit.examiner import Examiner
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.reading import read_segment
-from nacre_core.catalog import buckets, objects, packs
-from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.wire.errors import DataLostError, NacreError, UnavailableError
 from nacre_core.wire.reports import ObjectName
+from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.storage import packs
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.cluster.context import Cluster
+from nacre_store.segments.reader import read_segment
 
 
 async def salvage(

@@ -8,13 +8,13 @@ from nacre_auditor.audit import sampling
 from nacre_auditor.audit.evidence import Fault
 from nacre_auditor.audit.examiner import Asked, Case, Examiner
 from nacre_auditor.audit.tally import Brief, Tally
-from nacre_auditor.store.roster import Node
 from nacre_core.buffers import MIB
-from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.format.segment import HEADER_BYTES
 from nacre_core.nodes.client import Meter
 from nacre_core.wire.node import ranges_of
 from nacre_core.wire.reports import Finding, ObjectName, Report
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.cluster.roster import Node
 
 # What all nodes together read for one challenge. Each sends a block's length of proof for it.
 _BATCH_BYTES = 2048 * MIB

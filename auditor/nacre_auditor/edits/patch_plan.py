@@ -7,8 +7,8 @@ sliver takes in a neighbour, so no tiny segments pile up.
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from nacre_auditor.edits.piece_table import extend
 from nacre_core.buffers import MIB
+from nacre_store.pages.piece_table import extend
 
 SLIVER_BYTES = 4 * MIB
 

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 from nacre_auditor.jobs.work import Drain, Rebalance, Recode, Task, Work
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.cluster import Cluster
 from nacre_core.buffers import MIB
-from nacre_core.catalog import jobs, segments
-from nacre_core.catalog.jobs import JobRecord
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import each, every
 from nacre_core.wire.errors import NacreError
+from nacre_store.catalog.admin import jobs
+from nacre_store.catalog.admin.jobs import JobRecord
+from nacre_store.catalog.storage import segments
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment
+from nacre_store.cluster.context import Cluster
 
 _KINDS = {"drain": Drain, "rebalance": Rebalance, "recode": Recode}
 _TICK_S = 0.5

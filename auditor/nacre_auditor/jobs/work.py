@@ -11,18 +11,20 @@ from nacre_auditor.audit.examiner import Examiner, OwnMeans
 from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.jobs.balance import Balance, Member
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.reading import read_segment
-from nacre_auditor.store.writing import choose_nodes
-from nacre_core.catalog import buckets, garbage, jobs, nodes
-from nacre_core.catalog.buckets import BucketRecord
-from nacre_core.catalog.jobs import JobRecord
-from nacre_core.catalog.nodes import Holding
-from nacre_core.catalog.packs import PACK_BYTES_MAX
-from nacre_core.catalog.segments import PlacedSegment, Scope
 from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
 from nacre_core.wire.errors import UnavailableError
+from nacre_store.catalog.admin import jobs, nodes
+from nacre_store.catalog.admin.jobs import JobRecord
+from nacre_store.catalog.admin.nodes import Holding
+from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.storage import garbage
+from nacre_store.catalog.storage.packs import PACK_BYTES_MAX
+from nacre_store.catalog.storage.segments import PlacedSegment, Scope
+from nacre_store.cluster.context import Cluster
+from nacre_store.segments.reader import read_segment
+from nacre_store.segments.writer import choose_nodes
 
 
 class Task(NamedTuple):

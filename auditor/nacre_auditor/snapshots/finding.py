@@ -9,9 +9,6 @@ from functools import partial
 from pydantic import ValidationError
 
 from nacre_auditor.snapshots.index import Index
-from nacre_auditor.store.assembly import Assembly
-from nacre_auditor.store.roster import Node
-from nacre_core.catalog.nodes import NodeRecord
 from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
@@ -23,6 +20,9 @@ from nacre_core.runtime.links import Links
 from nacre_core.runtime.tasks import together
 from nacre_core.wire.errors import DataLostError, IntegrityError, SetupError
 from nacre_core.wire.node import FragmentName
+from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.cluster.roster import Node
+from nacre_store.segments.assembly import Assembly
 
 
 @dataclass(frozen=True)

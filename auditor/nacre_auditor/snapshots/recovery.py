@@ -11,25 +11,7 @@ from typing import IO
 from sqlalchemy import Connection
 
 from nacre_auditor.snapshots.finding import Found, Search
-from nacre_auditor.store.roster import Node
 from nacre_core.buffers import KIB
-from nacre_core.catalog import (
-    bodies,
-    buckets,
-    dump,
-    jobs,
-    migrations,
-    nodes,
-    objects,
-    repairs,
-    restoring,
-    segments,
-    snapshots,
-)
-from nacre_core.catalog import cluster as cluster_table
-from nacre_core.catalog.bodies import Extent
-from nacre_core.catalog.database import Catalog
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, Fragment, PlacedSegment
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.tags import TagKeys
@@ -41,6 +23,17 @@ from nacre_core.wire.api import Reply
 from nacre_core.wire.errors import DataLostError, SetupError
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.reports import ObjectName
+from nacre_store.catalog import migrations
+from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.admin import jobs, nodes
+from nacre_store.catalog.backup import dump, restore, snapshots
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.storage import bodies, segments
+from nacre_store.catalog.storage.bodies import Extent
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, Fragment, PlacedSegment
+from nacre_store.catalog.upkeep import repairs
+from nacre_store.cluster.roster import Node
 
 _DEADLINE_S = 10.0
 _LISTED_MAX = 1000
@@ -112,8 +105,8 @@ def _load(
     _sort_out_strangers(db, search, found, borrowed)
     if resumed:
         return
-    restoring.reset(db)
-    restoring.enter_nodes(db, [node.record for node in search.nodes], borrowed)
+    restore.reset(db)
+    restore.enter_nodes(db, [node.record for node in search.nodes], borrowed)
     # The snapshot itself stays the last, until the auditor has taken another.
     snapshot_id, body_id, start = snapshots.begin(db), cluster_table.new_id(), 0
     bodies.begin(db, body_id, 0)
@@ -133,7 +126,7 @@ def _load(
         segments.add(db, PlacedSegment(segment, b"", fragments))
         bodies.add_extents(db, body_id, [Extent(start, segment.id, 0, segment.size)])
         start += segment.size
-    restoring.wear_out_keys(db)
+    restore.wear_out_keys(db)
     index = found.index
     described = (
         cluster_table.get(db).sequence,
@@ -182,15 +175,15 @@ class _Reconciliation:
 
     async def run(self, found: Found, borrowed: Mapping[str, str]) -> Recovered:
         catalog, search, after = self._catalog, self._search, b""
-        await catalog.write(restoring.enter_nodes, [node.record for node in search.nodes], borrowed)
+        await catalog.write(restore.enter_nodes, [node.record for node in search.nodes], borrowed)
         await together(map(self._take_inventory, search.nodes))
         while page := await catalog.read(segments.page, segments.Scope(), after, SEGMENTS_PER_PAGE):
-            copies = await catalog.read(restoring.copies, [placed.segment.id for placed in page])
+            copies = await catalog.read(restore.copies, [placed.segment.id for placed in page])
             chosen = [await self._choose(placed, copies[placed.segment.id]) for placed in page]
             await catalog.write(self._enter, page, chosen)
             after = page[-1].segment.id
         seen = max(node.status.sequence for node in search.nodes if node.status)
-        unknown = await catalog.write(restoring.finish, seen)
+        unknown = await catalog.write(restore.finish, seen)
         totals, snapshot = await catalog.read(buckets.totals), await catalog.read(snapshots.last)
         return Recovered(
             recovered_to=snapshot.info.taken_at if snapshot else found.index.taken_at,
@@ -208,7 +201,7 @@ class _Reconciliation:
 
     async def _take_inventory(self, node: Node) -> None:
         async for names in self._search.inventory(node):
-            await self._catalog.write(restoring.enter_inventory, node.record.id, names)
+            await self._catalog.write(restore.enter_inventory, node.record.id, names)
 
     async def _choose(self, placed: PlacedSegment, copies: list[Fragment]) -> list[Fragment]:
         chosen = []
@@ -222,7 +215,7 @@ class _Reconciliation:
             self._moved += best[:2] != old[:2]
             if not best.written and old.node_id in self._met:
                 # If its node has deleted it, that name is refused there.
-                best = best._replace(name=restoring.renewed(old.name))
+                best = best._replace(name=restore.renewed(old.name))
             chosen.append(best)
         return chosen
 
@@ -239,7 +232,7 @@ class _Reconciliation:
         self, db: Connection, page: list[PlacedSegment], chosen: list[list[Fragment]]
     ) -> None:
         for placed, fragments in zip(page, chosen, strict=True):
-            restoring.set_placement(db, placed, fragments)
+            restore.set_placement(db, placed, fragments)
             segment = placed.segment
             margin = segment.geometry.margin(sum(not it.written for it in fragments))
             if not all(fragment.written for fragment in fragments):

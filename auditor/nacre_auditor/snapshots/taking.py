@@ -11,22 +11,24 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection
 
 from nacre_auditor.snapshots.index import Index
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.leases import Intent
-from nacre_auditor.store.upload import Upload
-from nacre_auditor.store.writing import SegmentWrite
 from nacre_core.buffers import Rope
-from nacre_core.catalog import bodies, buckets, dump, garbage, segments, snapshots
-from nacre_core.catalog import cluster as cluster_table
-from nacre_core.catalog.buckets import BucketRecord
-from nacre_core.catalog.extras import BucketExtras
-from nacre_core.catalog.schema import moment
 from nacre_core.coding.profile import Profile
 from nacre_core.runtime.logs import log
 from nacre_core.wire.api import Bucket
 from nacre_core.wire.errors import ConflictError, NacreError, UnavailableError
 from nacre_core.wire.names import PARTING_SNAPSHOT_S
 from nacre_core.wire.operations import Snapshot
+from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.backup import dump, snapshots
+from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.namespace.extras import BucketExtras
+from nacre_store.catalog.schema import moment
+from nacre_store.catalog.storage import bodies, garbage, segments
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.leases import Intent
+from nacre_store.segments.writer import SegmentWrite
+from nacre_store.streams.upload import Upload
 
 # The share of the time that snapshots may take, however short their period.
 _TIME_SHARE_MAX = 0.1

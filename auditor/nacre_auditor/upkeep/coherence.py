@@ -8,14 +8,14 @@ from collections import defaultdict
 
 from sqlalchemy import Connection
 
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.roster import Node
 from nacre_auditor.upkeep.walk import Walk
-from nacre_core.catalog import passes, repairs
-from nacre_core.catalog.segments import PlacedSegment, Scope
 from nacre_core.field.signature import SIGNATURE_BYTES, split, stored_signer
 from nacre_core.nodes.client import NodeError, Read
 from nacre_core.runtime.tasks import together
+from nacre_store.catalog.storage.segments import PlacedSegment, Scope
+from nacre_store.catalog.upkeep import passes, repairs
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.roster import Node
 
 _PASSES_PER_FULL_PASS = 4
 # One sector for each block's trailer.

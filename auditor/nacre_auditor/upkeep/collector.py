@@ -9,17 +9,20 @@ from collections import Counter
 from nacre_auditor.audit.examiner import Asked, Examiner, OwnMeans
 from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.taking import Snapshotter
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.roster import Node
 from nacre_auditor.upkeep.compaction import compact_sparse
-from nacre_core.catalog import cluster as cluster_table
-from nacre_core.catalog import garbage, receipts, reports, segments, snapshots, uploads
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import together
 from nacre_core.wire.api import Collection, CollectionRequest
 from nacre_core.wire.errors import ConflictError, UnavailableError
 from nacre_core.wire.node import FragmentName
+from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.namespace import receipts, uploads
+from nacre_store.catalog.storage import garbage, segments
+from nacre_store.catalog.upkeep import reports
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.roster import Node
 
 _PURGED_AT_ONCE = 64
 _PACKS_PER_CYCLE = 200

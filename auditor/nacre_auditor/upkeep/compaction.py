@@ -6,17 +6,18 @@ from sqlalchemy import Connection
 
 from nacre_auditor.audit import relocation
 from nacre_auditor.audit.examiner import Examiner, OwnMeans
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.reading import read_segment
-from nacre_core.catalog import buckets, packs, segments
-from nacre_core.catalog.buckets import BucketRecord
-from nacre_core.catalog.segments import PlacedSegment
 from nacre_core.wire.errors import (
     BucketNotFoundError,
     DataLostError,
     InvalidRequestError,
     NacreError,
 )
+from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.storage import packs, segments
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.cluster.context import Cluster
+from nacre_store.segments.reader import read_segment
 
 
 async def compact_sparse(cluster: Cluster, after: bytes, limit: float) -> bytes:

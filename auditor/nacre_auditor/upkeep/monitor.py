@@ -10,16 +10,17 @@ from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.edits import tuning
 from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.taking import Snapshotter
-from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.patcher import Patcher
 from nacre_auditor.upkeep.schedule import Schedule
 from nacre_auditor.upkeep.watch import Watch
-from nacre_core.catalog import monitor, pages, repairs
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE
 from nacre_core.runtime.tasks import every, together
 from nacre_core.wire.edits import INITIAL_TUNING
+from nacre_store.catalog.storage import pages
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
+from nacre_store.catalog.upkeep import monitor, repairs
+from nacre_store.cluster.context import Cluster
 
 _CYCLE_S = 1.0
 _TUNING_PERIOD_S = 5.0

@@ -9,16 +9,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from nacre_auditor.edits import patch_plan, piece_table
+from nacre_auditor.edits import patch_plan
 from nacre_auditor.edits.patch_plan import Part, Step
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.download import Download
-from nacre_auditor.store.leases import Intent
-from nacre_auditor.store.locating import BodyGoneError
-from nacre_auditor.store.upload import SEGMENT_BYTES, Upload
-from nacre_core.catalog import bodies, buckets, monitor, objects, pages
-from nacre_core.catalog.buckets import BucketRecord
-from nacre_core.catalog.objects import ObjectRecord
 from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
 from nacre_core.runtime.logs import log
@@ -29,6 +21,17 @@ from nacre_core.wire.errors import (
     NacreError,
     UnavailableError,
 )
+from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.namespace.objects import ObjectRecord
+from nacre_store.catalog.storage import bodies, pages
+from nacre_store.catalog.upkeep import monitor
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.leases import Intent
+from nacre_store.pages import piece_table
+from nacre_store.streams.download import Download
+from nacre_store.streams.read_plan import BodyGoneError
+from nacre_store.streams.upload import SEGMENT_BYTES, Upload
 
 _OBJECTS_PER_LOOKUP = 64
 _EXTENTS_PER_LOOKUP = 1024

@@ -9,12 +9,13 @@ from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.cluster import Cluster
 from nacre_auditor.upkeep.walk import Walk
-from nacre_core.catalog import passes, segments
-from nacre_core.catalog.cluster import ID_BYTES
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
 from nacre_core.runtime.tasks import every, together
+from nacre_store.catalog.admin.cluster import ID_BYTES
+from nacre_store.catalog.storage import segments
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
+from nacre_store.catalog.upkeep import passes
+from nacre_store.cluster.context import Cluster
 
 _TICK_S = 1.0
 # A long pass is reported in legs of at most this length. So often, too, a quiet audit is reported.

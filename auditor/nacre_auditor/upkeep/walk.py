@@ -7,9 +7,10 @@ from collections.abc import AsyncIterator
 from sqlalchemy import Connection
 
 from nacre_auditor.upkeep import pacing
-from nacre_core.catalog import monitor, passes, segments
-from nacre_core.catalog.database import Catalog
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.storage import segments
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
+from nacre_store.catalog.upkeep import monitor, passes
 
 
 class Walk:

@@ -7,13 +7,15 @@ from sqlalchemy import Connection
 
 from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.policy import Policy
-from nacre_auditor.store.cluster import Cluster
-from nacre_auditor.store.roster import Node
-from nacre_core.catalog import monitor, repairs, segments, standing
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log
 from nacre_core.wire.node import FragmentName
+from nacre_store.catalog.admin import node_history
+from nacre_store.catalog.storage import segments
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
+from nacre_store.catalog.upkeep import monitor, repairs
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.roster import Node
 
 # A shorter absence, such as a restart, is not worth anyone's attention.
 _ALERT_AFTER_S_MAX = 60.0
@@ -29,7 +31,7 @@ class Watch:
 
     async def note_absences(self) -> None:
         for node in self._roster.active:
-            node.history = await self._catalog.read(standing.of, node.record.id)
+            node.history = await self._catalog.read(node_history.of, node.record.id)
             if self._needs_note(node):
                 await self._catalog.write(self._note, node)
 
@@ -63,7 +65,7 @@ class Watch:
         return not node.history.alerted and time.time() - (since or math.inf) >= wait_s
 
     def _note(self, db: Connection, node: Node) -> None:
-        history, problem = standing.of(db, node.record.id), node.problem
+        history, problem = node_history.of(db, node.record.id), node.problem
         if problem is None:
             if history.alerted:
                 self._reporter.alert(db, "node-back", f"{node.name} is back.", [node.name])
@@ -75,7 +77,7 @@ class Watch:
             text = f"{node.name} {problem.detail}. Check its process, disk and address."
             self._reporter.alert(db, "node-away", text, [node.name])
             history = history._replace(alerted=True)
-        standing.save(db, node.record.id, history)
+        node_history.save(db, node.record.id, history)
         node.history = history
 
     async def _queue_all_of(self, node: Node) -> None:

@@ -3,10 +3,10 @@
 import asyncio
 import ssl
 
-from nacre_core.catalog import alerts
-from nacre_core.catalog.database import Catalog
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import every
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.upkeep import alerts
 
 _DEADLINE_S = 10
 _BACKOFF_S_MAX = 300

@@ -143,11 +143,11 @@ def move(
 ) -> None:
     """Move the catalog, such as from SQLite to PostgreSQL. The old one then refuses all use."""
     from nacre.local.directory import Layout
-    from nacre_core.catalog import moving
-    from nacre_core.catalog.database import Catalog
+    from nacre_store.catalog.backup import transfer
+    from nacre_store.catalog.engine.database import Catalog
 
     with contextlib.closing(Catalog(Layout(data or default_directory(), catalog).location)) as old:
-        name, totals = moving.move(old, to)
+        name, totals = transfer.move(old, to)
     output.show(
         {"catalog": name, **totals._asdict()},
         as_json,

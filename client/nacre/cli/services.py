@@ -89,9 +89,9 @@ def gateway(
     lifeline_fd: settings.Descriptor = None,
 ) -> None:
     """Run a gateway."""
-    from nacre_auditor.store.cluster import Settings
     from nacre_core.runtime.tls import server_context
     from nacre_gateway.service import service
+    from nacre_store.cluster.context import Settings
 
     urls = [url.strip().removesuffix("/") for url in auditor_url.split(",")]
     if not all(re.fullmatch(NODE_URL, url) for url in urls):
@@ -147,9 +147,9 @@ def auditor(
     """Run an auditor. If NACRE_WEBHOOK_URL is set, alerts are posted there."""
     from nacre_auditor.policy import Policy
     from nacre_auditor.service import service
-    from nacre_auditor.store.cluster import Settings
     from nacre_core.crypto import authority, key_file
     from nacre_core.runtime.tls import own_context
+    from nacre_store.cluster.context import Settings
 
     webhook_url = os.environ.get(settings.WEBHOOK_VARIABLE, "").strip() or None  # no flag: a secret
     if webhook_url and not re.fullmatch(r"https?://[^\s/]\S*", webhook_url):

@@ -11,8 +11,6 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from nacre.local.directory import Layout
-from nacre_core.catalog import bodies, nodes, objects, segments
-from nacre_core.catalog.database import Catalog
 from nacre_core.crypto import key_file
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.tags import TagKeys
@@ -23,6 +21,10 @@ from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_node import identity
 from nacre_node.disk import fragment_path
+from nacre_store.catalog.admin import nodes
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.storage import bodies, segments
 
 _EXTENTS_MAX = 4096
 _SECTOR_BYTES = 512

@@ -13,12 +13,6 @@ from pathlib import Path
 from sqlalchemy import Connection
 
 from nacre.sdk.discovery import LOCK_FILE
-from nacre_auditor.store.cluster import identify
-from nacre_core.catalog import cluster, duty, garbage, jobs, nodes, repairs, segments, standing
-from nacre_core.catalog.cluster import ClusterRecord
-from nacre_core.catalog.database import Catalog
-from nacre_core.catalog.nodes import NodeRecord
-from nacre_core.catalog.segments import SEGMENTS_PER_PAGE
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto import authority, key_file
 from nacre_core.crypto.keys import MasterKey
@@ -26,6 +20,14 @@ from nacre_core.runtime import files
 from nacre_core.wire.errors import SetupError
 from nacre_core.wire.names import DEFAULT_PROFILE
 from nacre_node import identity
+from nacre_store.catalog.admin import cluster, duty, jobs, node_history, nodes
+from nacre_store.catalog.admin.cluster import ClusterRecord
+from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.storage import garbage, segments
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
+from nacre_store.catalog.upkeep import repairs
+from nacre_store.cluster.context import identify
 
 LOCAL_ZONE = "local"
 
@@ -133,7 +135,7 @@ class Setup:
                 state = self.nodes[name].state if name in self.nodes else "active"
                 nodes.save(db, NodeRecord(node_id, name, url, zone, state))
                 if name in replace:  # a new disk has no history
-                    standing.save(db, node_id, standing.History())
+                    node_history.save(db, node_id, node_history.History())
                     _queue_refilling(db, node_id)
             cluster.set_default_profile(db, str(self.profile))
             # Whoever held a lease is gone, since the directory's lock is ours.

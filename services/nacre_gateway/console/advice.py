@@ -3,12 +3,12 @@
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
 
-from nacre_auditor.store.safety import Safety, State
 from nacre_core.wire.api import Status
 from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import FindingKind
 from nacre_core.wire.reports import Finding
 from nacre_core.wire.words import counted, duration
+from nacre_store.health.safety import Safety, State
 
 FAULTS: dict[FindingKind, str] = {
     "corrupt": "had wrong bytes",

@@ -7,7 +7,6 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
-from nacre_auditor.store.entrance import Entrance
 from nacre_core.buffers import KIB
 from nacre_core.runtime import http, requests
 from nacre_core.wire.errors import NacreError, NotFoundError
@@ -16,6 +15,7 @@ from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.console import advice, cluster_pages, object_pages, rendering
 from nacre_gateway.console.sessions import Sessions, require_same_origin
 from nacre_gateway.console.visit import Visit, redirect
+from nacre_store.backend import Entrance
 
 _FORM_BYTES_MAX = 256 * KIB
 _FORM_KEY_HEADER = "x-form-key"

@@ -7,12 +7,6 @@ from urllib.parse import quote
 
 from starlette.responses import Response
 
-from nacre_auditor.edits.request import Edit
-from nacre_auditor.store.committing import Target
-from nacre_auditor.store.conditions import Conditions
-from nacre_auditor.store.delivery import Delivery
-from nacre_core.catalog.extras import Description
-from nacre_core.catalog.listing import SEARCHED_KEYS_MAX, Query
 from nacre_core.runtime import requests
 from nacre_core.wire.api import BucketSettings
 from nacre_core.wire.edits import Operation
@@ -20,6 +14,12 @@ from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DEFAULT_CONTENT_TYPE
 from nacre_gateway.console.visit import Visit, redirect
 from nacre_gateway.content import Asked, Content
+from nacre_store.catalog.namespace.extras import Description
+from nacre_store.catalog.namespace.listing import SEARCHED_KEYS_MAX, Query
+from nacre_store.objects.commit import Target
+from nacre_store.objects.conditions import Conditions
+from nacre_store.pages.edits import Edit
+from nacre_store.streams.incoming import Delivery
 
 _ENTRIES_PER_PAGE = 100
 _OPERATIONS: dict[str, Operation] = {

@@ -9,15 +9,15 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from nacre_auditor.store.administration import Administration
-from nacre_auditor.store.entrance import Entrance
-from nacre_auditor.store.membership import Membership
-from nacre_auditor.store.store import Store
 from nacre_core.runtime.tasks import compute
 from nacre_core.wire.api import Problem, Status
 from nacre_core.wire.errors import InvalidRequestError, error_class
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.console import rendering
+from nacre_store.admin.administration import Administration
+from nacre_store.admin.membership import Membership
+from nacre_store.backend import Entrance
+from nacre_store.objects.store import Store
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Scope
 
 import nacre_core
-from nacre_auditor.store.entrance import Entrance
 from nacre_core.runtime import http
 from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import HEALTH_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest import buckets, edits, keys, objects, operations, upkeep
+from nacre_store.backend import Entrance
 
 OPENAPI_PATH = "/v1/openapi.json"
 

@@ -7,10 +7,6 @@ from typing import Annotated, Literal
 
 from fastapi import FastAPI, Query, Request, Response
 
-from nacre_auditor.edits.request import Edit
-from nacre_auditor.store.administration import Administration
-from nacre_auditor.store.committing import Target
-from nacre_auditor.store.delivery import Delivery
 from nacre_core.buffers import Buffer
 from nacre_core.runtime import requests
 from nacre_core.runtime.budget import Budget
@@ -32,6 +28,10 @@ from nacre_gateway.rest.parameters import (
     json_body,
     takes,
 )
+from nacre_store.admin.administration import Administration
+from nacre_store.objects.commit import Target
+from nacre_store.pages.edits import Edit
+from nacre_store.streams.incoming import Delivery
 
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,20})-([0-9]{1,20})/(\*|[0-9]{1,20})", re.IGNORECASE)
 _BODY = {"content": ANY_BYTES["content"] | json_body(Batch)["requestBody"]["content"]}

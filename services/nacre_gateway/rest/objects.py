@@ -5,9 +5,6 @@ from typing import Annotated, Any
 
 from fastapi import FastAPI, Header, Request, Response
 
-from nacre_auditor.store.committing import Target
-from nacre_core.catalog.extras import Description
-from nacre_core.catalog.objects import Stored
 from nacre_core.wire.api import ObjectDetail, ObjectInfo
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DEFAULT_CONTENT_TYPE, METADATA_HEADER_PREFIX
@@ -23,6 +20,9 @@ from nacre_gateway.rest.parameters import (
     OptionalHeader,
     takes,
 )
+from nacre_store.catalog.namespace.extras import Description
+from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.objects.commit import Target
 
 OBJECT_PATH = f"{BUCKET_PATH}/objects/{{key:path}}"
 

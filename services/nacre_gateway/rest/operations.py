@@ -4,7 +4,6 @@ from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
 
-from nacre_auditor.store.membership import Membership
 from nacre_core.runtime.requests import read_json, while_connected
 from nacre_core.wire.api import NodeInfo
 from nacre_core.wire.api import Request as Document
@@ -21,6 +20,7 @@ from nacre_core.wire.operations import (
 )
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.parameters import json_body, takes
+from nacre_store.admin.membership import Membership
 
 _NODE_PATH = "/v1/nodes/{name}"
 

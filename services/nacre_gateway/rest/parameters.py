@@ -8,14 +8,14 @@ from fastapi import Depends, Header, Path, Query, params
 from pydantic import BaseModel, BeforeValidator
 from starlette.requests import Request
 
-from nacre_auditor.store import checksums
-from nacre_auditor.store.conditions import Conditions
-from nacre_auditor.store.delivery import Claim, Delivery
-from nacre_auditor.store.store import Store
 from nacre_core.runtime import requests
 from nacre_core.runtime.requests import http_date
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_core.wire.errors import InvalidRequestError
+from nacre_store.objects.conditions import Conditions
+from nacre_store.objects.store import Store
+from nacre_store.streams import checksums
+from nacre_store.streams.incoming import Claim, Delivery
 
 ANY_BYTES = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
 

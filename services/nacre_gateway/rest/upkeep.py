@@ -4,7 +4,6 @@ from typing import Annotated
 
 from fastapi import FastAPI, Path, Query, Request, Response
 
-from nacre_auditor.store.administration import Administration
 from nacre_core.reports import serving
 from nacre_core.runtime.http import json_response
 from nacre_core.runtime.requests import read_json, while_connected
@@ -15,6 +14,7 @@ from nacre_core.wire.names import PUBLIC_KEY_PATH
 from nacre_core.wire.reports import AuditRequest, Report, ReportPage
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.parameters import After, Limit, json_body, takes
+from nacre_store.admin.administration import Administration
 
 _TEXT = {"schema": {"type": "string"}}
 

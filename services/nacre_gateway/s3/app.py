@@ -6,7 +6,6 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
-from nacre_auditor.store.entrance import Entrance
 from nacre_core.runtime import logs
 from nacre_core.runtime.budget import Budget
 from nacre_core.runtime.http import explained
@@ -14,6 +13,7 @@ from nacre_gateway.s3 import errors, features, operations, signatures
 from nacre_gateway.s3.call import LIST_BYTES_MAX, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
+from nacre_store.backend import Entrance
 
 
 class S3App:

@@ -4,9 +4,6 @@ from dataclasses import dataclass
 
 from starlette.requests import Request
 
-from nacre_auditor.store.committing import Target
-from nacre_auditor.store.delivery import Delivery
-from nacre_auditor.store.store import Store
 from nacre_core.buffers import KIB, MIB
 from nacre_core.runtime import requests
 from nacre_core.runtime.budget import Budget
@@ -17,6 +14,9 @@ from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
 from nacre_gateway.s3.parsing import Element
 from nacre_gateway.s3.signatures import Chain
+from nacre_store.objects.commit import Target
+from nacre_store.objects.store import Store
+from nacre_store.streams.incoming import Delivery
 
 BODY_BYTES_MAX = 5 << 30
 DOCUMENT_BYTES_MAX = 128 * KIB

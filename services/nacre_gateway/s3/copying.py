@@ -7,8 +7,6 @@ from collections.abc import Awaitable, Callable
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from nacre_auditor.store.copying import Source
-from nacre_core.catalog.extras import Description
 from nacre_core.runtime import requests
 from nacre_core.runtime.http import explained
 from nacre_core.runtime.tasks import cancel
@@ -18,6 +16,8 @@ from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head, check_name, pairs_in, unescaped
 from nacre_gateway.s3.reading import part_number
 from nacre_gateway.s3.rendering import Fields
+from nacre_store.catalog.namespace.extras import Description
+from nacre_store.objects.copies import Source
 
 SOURCE_HEADER = "x-amz-copy-source"
 

@@ -7,8 +7,6 @@ from http import HTTPStatus
 
 from starlette.responses import Response
 
-from nacre_auditor.store.committing import Target
-from nacre_auditor.store.conditions import Conditions
 from nacre_core.runtime.requests import http_date
 from nacre_core.wire.errors import NacreError, ObjectNotFoundError
 from nacre_gateway.s3 import digests, errors, features, rendering
@@ -16,6 +14,8 @@ from nacre_gateway.s3.call import LIST_BYTES_MAX, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import check_name, whole_number
 from nacre_gateway.s3.parsing import malformed
+from nacre_store.objects.commit import Target
+from nacre_store.objects.conditions import Conditions
 
 KEYS_MAX = 1000
 

@@ -4,12 +4,12 @@ import base64
 import contextlib
 import re
 
-from nacre_core.catalog.extras import Description
-from nacre_core.catalog.objects import Stored
 from nacre_core.wire.names import METADATA_ENTRIES_MAX
 from nacre_gateway.s3 import tagging
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
+from nacre_store.catalog.namespace.extras import Description
+from nacre_store.catalog.namespace.objects import Stored
 
 METADATA_BYTES_MAX = 2048
 HEADERS_BYTES_MAX = 8192

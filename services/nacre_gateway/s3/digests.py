@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from nacre_auditor.store import checksums
-from nacre_auditor.store.delivery import Claim
-from nacre_core.catalog.extras import Algorithm, Extras
 from nacre_gateway.s3.errors import S3Error
+from nacre_store.catalog.namespace.extras import Algorithm, Extras
+from nacre_store.streams import checksums
+from nacre_store.streams.incoming import Claim
 
 HEADERS = {f"x-amz-checksum-{algorithm.lower()}": algorithm for algorithm in checksums.ALGORITHMS}
 FIELDS = {f"Checksum{algorithm}": algorithm for algorithm in checksums.ALGORITHMS}

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 from starlette.responses import Response
 
-from nacre_auditor.store import errors as refusals
 from nacre_core.runtime import logs
 from nacre_core.wire import errors
 from nacre_gateway.s3 import rendering
+from nacre_store import errors as refusals
 
 # Any other code has status 400.
 _STATUSES = {

@@ -6,14 +6,14 @@ from urllib.parse import quote
 
 from starlette.responses import Response
 
-from nacre_core.catalog.listing import Listing, Query
-from nacre_core.catalog.objects import Stored
 from nacre_core.runtime.tasks import compute
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_gateway.s3 import features, rendering
 from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.rendering import Exact, Fields
+from nacre_store.catalog.namespace.listing import Listing, Query
+from nacre_store.catalog.namespace.objects import Stored
 
 PARAMETERS = ("prefix", "delimiter", "encoding-type")
 

@@ -5,14 +5,6 @@ from http import HTTPStatus
 
 from starlette.responses import Response
 
-from nacre_auditor.store import checksums
-from nacre_auditor.store.completion import Completion, NamedPart
-from nacre_auditor.store.conditions import Conditions
-from nacre_auditor.store.errors import DigestMismatchError
-from nacre_auditor.store.multipart import PARTS_MAX, Multipart
-from nacre_core.catalog.extras import ChecksumType, UploadPlan
-from nacre_core.catalog.schema import moment
-from nacre_core.catalog.uploads import Part
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_gateway.s3 import describing, digests, rendering
 from nacre_gateway.s3.call import ENCRYPTED, LIST_BYTES_MAX, Call
@@ -21,6 +13,14 @@ from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head, whole_number
 from nacre_gateway.s3.parsing import Element, malformed
 from nacre_gateway.s3.reading import part_number
+from nacre_store.catalog.namespace.extras import ChecksumType, UploadPlan
+from nacre_store.catalog.namespace.uploads import Part
+from nacre_store.catalog.schema import moment
+from nacre_store.errors import DigestMismatchError
+from nacre_store.objects.completion import Completion, NamedPart
+from nacre_store.objects.conditions import Conditions
+from nacre_store.objects.multipart import PARTS_MAX, Multipart
+from nacre_store.streams import checksums
 
 _COUNTED = re.compile(r"(.*)-([0-9]{1,5})")
 

@@ -3,8 +3,6 @@
 import re
 from collections.abc import AsyncIterable, AsyncIterator
 
-from nacre_auditor.store import checksums
-from nacre_auditor.store.delivery import Claim, Delivery
 from nacre_core.buffers import KIB, Buffer
 from nacre_core.runtime.requests import require_within
 from nacre_core.runtime.tasks import compute
@@ -13,6 +11,8 @@ from nacre_gateway.s3.chunked import Decoder
 from nacre_gateway.s3.errors import PAYLOAD_HASH_HEADER, S3Error, lacking
 from nacre_gateway.s3.head import Head
 from nacre_gateway.s3.signatures import UNSIGNED, Chain
+from nacre_store.streams import checksums
+from nacre_store.streams.incoming import Claim, Delivery
 
 _SIGNED_CHUNKS = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
 _FRAMINGS = (_SIGNED_CHUNKS, f"{_SIGNED_CHUNKS}-TRAILER", "STREAMING-UNSIGNED-PAYLOAD-TRAILER")

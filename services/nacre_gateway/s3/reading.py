@@ -4,10 +4,6 @@ from email.utils import format_datetime
 
 from starlette.responses import Response
 
-from nacre_auditor.store.conditions import modified
-from nacre_auditor.store.multipart import PARTS_MAX
-from nacre_core.catalog.joined_parts import JoinedPart
-from nacre_core.catalog.objects import Stored
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_gateway import ranges
 from nacre_gateway.content import Asked, Content
@@ -15,6 +11,10 @@ from nacre_gateway.s3 import describing, digests, rendering
 from nacre_gateway.s3.call import ENCRYPTED, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
+from nacre_store.catalog.namespace.joined_parts import JoinedPart
+from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.objects.conditions import modified
+from nacre_store.objects.multipart import PARTS_MAX
 
 _ATTRIBUTES = ("ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize")
 

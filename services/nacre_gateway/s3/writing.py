@@ -4,17 +4,17 @@ from dataclasses import replace
 
 from starlette.responses import Response
 
-from nacre_auditor.edits.request import Edit
-from nacre_auditor.store.checksums import text_of
-from nacre_auditor.store.committing import Target
-from nacre_auditor.store.conditions import Conditions
-from nacre_auditor.store.delivery import Delivery
-from nacre_auditor.store.errors import SizeMismatchError
-from nacre_core.catalog.extras import Description
 from nacre_core.wire.errors import ObjectNotFoundError, PreconditionFailedError
 from nacre_gateway.s3 import describing, digests
 from nacre_gateway.s3.call import ENCRYPTED, Call
 from nacre_gateway.s3.errors import S3Error
+from nacre_store.catalog.namespace.extras import Description
+from nacre_store.errors import SizeMismatchError
+from nacre_store.objects.commit import Target
+from nacre_store.objects.conditions import Conditions
+from nacre_store.pages.edits import Edit
+from nacre_store.streams.checksums import text_of
+from nacre_store.streams.incoming import Delivery
 
 
 async def put(call: Call) -> Response:

@@ -1,1 +1,0 @@
-"""Reading and writing objects. Gateways come in by `entrance`."""

@@ -1,0 +1,1 @@
+"""What only the administrator may ask: nodes, keys, grants and metrics."""

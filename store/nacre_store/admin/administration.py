@@ -1,0 +1,62 @@
+"""What only the administrator may ask of a gateway: status, the monitor, reports and grants."""
+
+from nacre_core.runtime.tasks import compute
+from nacre_core.wire import api
+from nacre_core.wire.edits import MonitorState, Pins
+from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
+from nacre_core.wire.reports import ReportPage
+from nacre_store.admin.grants import create_grant, revoke_grant
+from nacre_store.catalog.admin import grants
+from nacre_store.catalog.upkeep import monitor, reports
+from nacre_store.cluster.context import Cluster
+from nacre_store.health import safety, status
+
+
+class Administration:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+
+    async def status(self, *, auditor_online: bool) -> api.Status:
+        return await status.of_cluster(self._cluster, auditor_online)
+
+    async def require_ready(self) -> None:
+        await status.require_ready(self._cluster)
+
+    async def assess(self) -> safety.Safety:
+        away = {node.record.id for node in self._cluster.roster.nodes if node.problem}
+        return await self._catalog.read(safety.assess, away)
+
+    async def events(self) -> list[safety.Event]:
+        away = {node.name for node in self._cluster.roster.nodes if node.problem}
+        return await self._catalog.read(safety.events, away)
+
+    async def chain(self, last_number: int | None, count: int) -> safety.ChainState:
+        texts = await self._catalog.read(reports.run_up_to, last_number, count)
+        return await compute(safety.check_chain, texts, self._cluster.master.signing_key().public)
+
+    async def monitor(self) -> MonitorState:
+        return await self._catalog.read(status.of_monitor)
+
+    async def pin_monitor(self, pins: Pins) -> MonitorState:
+        await self._catalog.write(monitor.set_pins, pins)
+        return await self.monitor()
+
+    async def list_reports(self, after: str, limit: int) -> ReportPage:
+        return await self._catalog.read(reports.page, after, limit)
+
+    async def report(self, name: str) -> str:
+        """The report's JSON, as it was signed."""
+        return await self._catalog.read(reports.text, name)
+
+    def public_key(self) -> api.PublicKey:
+        return api.PublicKey(public_key=self._cluster.master.signing_key().public.hex())
+
+    async def create_grant(self, request: GrantRequest) -> Grant:
+        return await create_grant(self._cluster, request)
+
+    async def list_grants(self, after: str, limit: int) -> GrantPage:
+        return await self._catalog.read(grants.page, after, limit)
+
+    async def revoke_grant(self, grant_id: str) -> Revocation:
+        return await revoke_grant(self._cluster, grant_id)

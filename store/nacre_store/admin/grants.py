@@ -1,0 +1,95 @@
+"""Making and revoking grants."""
+
+import math
+import time
+from datetime import UTC, datetime
+
+from sqlalchemy import Connection
+
+from nacre_core.crypto import authority
+from nacre_core.nodes import rights
+from nacre_core.wire.errors import TooLargeError
+from nacre_core.wire.grants import (
+    GRANT_SEGMENTS_MAX,
+    Grant,
+    GrantedNode,
+    GrantedSegment,
+    GrantInfo,
+    GrantRequest,
+    Revocation,
+)
+from nacre_core.wire.names import check_bucket_name
+from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.admin import grants, nodes
+from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.schema import moment
+from nacre_store.catalog.storage import segments
+from nacre_store.cluster.context import Cluster
+
+_SEGMENTS_PER_LOOKUP = 1000
+
+
+async def create_grant(cluster: Cluster, request: GrantRequest) -> Grant:
+    info = GrantInfo(
+        id=cluster_table.new_id().hex(),
+        bucket=check_bucket_name(request.bucket),
+        label=request.label,
+        # Before the manifest is read: whatever that lists was meant to be there at this time.
+        created_at=datetime.now(UTC),
+        expires_at=moment(math.ceil(time.time() + request.days * 24 * 3600)),
+        revoked_at=None,
+    )
+    grant = await cluster.catalog.read(_compose, cluster, info)
+    await cluster.catalog.write(grants.add, info)
+    await cluster.roster.probe()  # so that a node which has just started is ready for it
+    return grant
+
+
+async def revoke_grant(cluster: Cluster, grant_id: str) -> Revocation:
+    info = await cluster.catalog.write(grants.revoke, grant_id)
+    await cluster.roster.probe()
+    untold = [node.name for node in cluster.roster.nodes if node.problem]
+    return Revocation(**dict(info), nodes_untold=untold)
+
+
+def _compose(db: Connection, cluster: Cluster, info: GrantInfo) -> Grant:
+    key, expires_at = cluster.master.signing_key(), int(info.expires_at.timestamp())
+    scope, members = segments.Scope(buckets.get(db, info.bucket).id), nodes.every(db)
+    places = {node.id: at for at, node in enumerate(members)}
+    manifest: list[GrantedSegment] = []
+    key_ids, after = set(), b""
+    while page := segments.page(db, scope, after, _SEGMENTS_PER_LOOKUP):
+        for segment, _, fragments in page:
+            key_ids.add(segment.key_ids.grant)
+            entry = GrantedSegment(
+                header=segment.header(0).hex(),
+                ticket=rights.ticket(key, info.id, segment.id).hex(),
+                fragments=[(name.generation, places[node_id]) for name, node_id, _ in fragments],
+                unwritten=[name.number for name, _, written in fragments if not written],
+            )
+            manifest.append(entry)
+        if len(manifest) > GRANT_SEGMENTS_MAX:
+            raise TooLargeError(
+                f"A grant lists {GRANT_SEGMENTS_MAX:,} segments at most, and {info.bucket} has "
+                "more. Give the outsider signed reports instead, or use smaller buckets."
+            )
+        after = page[-1].segment.id
+    grant = Grant(
+        **info.model_dump(include={"id", "bucket", "created_at", "expires_at"}),
+        cluster_id=cluster.id.hex(),
+        keys={key_id.hex(): cluster.master.grant_key(key_id).hex() for key_id in key_ids},
+        nodes=[
+            GrantedNode(
+                name=node.name,
+                url=node.url,
+                right=rights.right(key, info.id, expires_at, node.id),
+                tls_name=authority.node_name(node.id),
+            )
+            for node in members
+        ],
+        authority=authority.root(cluster.master),
+        segments=manifest,
+        signer=key.public.hex(),
+    )
+    signature = key.signed("grant", grant.model_dump(mode="json"))["signature"]
+    return grant.model_copy(update={"signature": signature})

@@ -1,0 +1,140 @@
+"""Adding, draining, replacing and removing nodes, and asking the auditor for jobs."""
+
+from sqlalchemy import Connection
+
+from nacre_core.coding.profile import Profile
+from nacre_core.crypto import authority
+from nacre_core.wire.api import NodeInfo
+from nacre_core.wire.errors import ConflictError, InvalidRequestError
+from nacre_core.wire.names import check_bucket_name
+from nacre_core.wire.operations import (
+    Identity,
+    Job,
+    JobList,
+    JobRequest,
+    NodeChange,
+    NodeList,
+    NodeRequest,
+    Placing,
+)
+from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.admin import jobs, nodes
+from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.catalog.namespace import buckets
+from nacre_store.cluster.context import Cluster
+from nacre_store.health import status
+
+
+class Membership:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+
+    async def nodes(self) -> NodeList:
+        return NodeList(nodes=await status.of_nodes(self._cluster))
+
+    async def add(self, asked: NodeRequest) -> Identity:
+        node = NodeRecord(cluster_table.new_id(), asked.name, asked.url, asked.zone or asked.name)
+
+        def add(db: Connection) -> None:
+            _save_if_unique(db, node)
+            jobs.ask_for(db, "rebalance")
+
+        await self._catalog.write(add)
+        return await self._identity(node)
+
+    async def change(self, name: str, asked: NodeChange) -> NodeInfo:
+        def change(db: Connection) -> None:
+            node = _placed(_current(db, name), asked)
+            if asked.draining and node.state == "active":
+                _require_enough_without(db, node)
+                jobs.ask_for(db, "drain", node.id, node.name)
+                node = node._replace(state="draining")
+            elif asked.draining is False and node.state == "draining":
+                jobs.call_off(db, "drain", node.id)
+                node = node._replace(state="active")
+            if asked.zone or asked.draining is False:
+                jobs.ask_for(db, "rebalance")
+            _save_if_unique(db, node)
+
+        await self._catalog.write(change)
+        return next(info for info in await status.of_nodes(self._cluster) if info.name == name)
+
+    async def replace(self, name: str, asked: Placing) -> Identity:
+        """The name goes to a new node. The old one is drained, or rebuilt, and then forgotten.
+
+        So nothing that is written to the old disk meanwhile is taken to be on the new.
+        """
+
+        def replace(db: Connection) -> NodeRecord:
+            node = _current(db, name)
+            old = nodes.set_aside(db, node)
+            new = _placed(node, asked)._replace(id=cluster_table.new_id(), state="active")
+            _save_if_unique(db, new)
+            jobs.ask_for(db, "drain", old.id, old.name)
+            return new
+
+        return await self._identity(await self._catalog.write(replace))
+
+    async def remove(self, name: str) -> None:
+        def remove(db: Connection) -> bool:
+            node = nodes.get(db, name)
+            if node.state == "active" and not nodes.holdings(db)[node.id].fragment_count:
+                _require_enough_without(db, node)
+                nodes.save(db, node._replace(state="draining"))
+            return nodes.remove(db, node)
+
+        while not await self._catalog.write(remove):
+            pass
+        await self._cluster.roster.reload()
+
+    async def jobs(self) -> JobList:
+        return JobList(jobs=[job.info for job in await self._catalog.read(jobs.every)])
+
+    async def start_job(self, asked: JobRequest) -> Job:
+        if (asked.kind == "recode") != (asked.bucket is not None):
+            raise InvalidRequestError("Give `bucket` with `recode`, and only with that.")
+
+        def start(db: Connection) -> Job:
+            if asked.bucket is None:
+                return jobs.ask_for(db, asked.kind)
+            bucket = buckets.get(db, check_bucket_name(asked.bucket))
+            return jobs.ask_for(db, asked.kind, bucket.id, asked.bucket)
+
+        return await self._catalog.write(start)
+
+    async def _identity(self, node: NodeRecord) -> Identity:
+        await self._cluster.roster.reload()
+        return authority.identity(self._cluster.master, self._cluster.id, *node[:3])
+
+
+def _current(db: Connection, name: str) -> NodeRecord:
+    if (node := nodes.get(db, name)).state == "replaced":
+        raise ConflictError(f"{name} has been replaced, and goes by itself. See `nacre jobs`.")
+    return node
+
+
+def _placed(node: NodeRecord, asked: Placing) -> NodeRecord:
+    return node._replace(url=asked.url or node.url, zone=asked.zone or node.zone)
+
+
+def _save_if_unique(db: Connection, node: NodeRecord) -> None:
+    for other in nodes.every(db):
+        same_url = other.url == node.url and other.state != "replaced"
+        if other.id != node.id and (other.name == node.name or same_url):
+            raise ConflictError(
+                f"{other.name} has that name or address. Choose another, or for a new disk use "
+                f"`nacre nodes replace {other.name}`."
+            )
+    nodes.save(db, node)
+
+
+def _require_enough_without(db: Connection, node: NodeRecord) -> None:
+    left = len(nodes.active(db)) - 1
+    in_use = buckets.profiles(db) or {cluster_table.get(db).default_profile}
+    widest = max(map(Profile.parse, in_use), key=lambda profile: profile.n)
+    if widest.n > left:
+        raise ConflictError(
+            f"Without {node.name}, {left} nodes are left, and {widest} needs {widest.n}. Add a "
+            "node first, or narrow the buckets with `nacre mb --change --recode`."
+        )

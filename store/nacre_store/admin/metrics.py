@@ -1,0 +1,143 @@
+"""Prometheus metrics. But for those of requests, every gateway and auditor gives the same.
+
+They need no token, and so name no bucket and no key.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterator, Mapping
+from itertools import accumulate
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+from sqlalchemy import Connection
+from starlette.requests import Request
+from starlette.responses import Response
+
+from nacre_core.runtime.connections import served
+from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.admin import jobs
+from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.storage import pages, segments
+from nacre_store.catalog.upkeep import alerts, monitor, repairs, reports
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.roster import Node
+
+# Each counter's label, if it has one, and its meaning.
+_COUNTERS = {
+    "audits": ("verdict", "Audits that have ended."),
+    "faults": ("kind", "Faulty fragments, each counted once."),
+    "audit_covered_bytes": ("", "Stored bytes that audits have checked."),
+    "audit_transferred_bytes": ("", "Bytes that audits and repairs have moved."),
+    "passes": ("kind", "Scheduled passes that have ended."),
+    "scrub_findings": ("", "Fragments that nodes' scrubs have reported."),
+    "fragments_moved": ("", "Fragments rebuilt on another node."),
+    "groups_damaged": ("", "Groups found damaged."),
+    "groups_recovered": ("", "Groups recovered."),
+    "pages_patched": ("", "Pages patched in."),
+    "bytes_rewritten": ("", "Bytes that patching has written, without parity."),
+}
+
+
+class _Snapshot(Collector):
+    def __init__(self, metrics: list[Metric]) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> list[Metric]:
+        return self._metrics
+
+
+class Metrics:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._turn = asyncio.Lock()  # so that callers without a token take one reader at most
+
+    async def serve(self, _request: Request) -> Response:
+        async with self._turn:
+            found = await self._cluster.catalog.read(lambda db: [*_gauges(db), *_counters(db)])
+        text = generate_latest(
+            _Snapshot([*found, *_of_nodes(self._cluster.roster.active), *_of_requests()])
+        )
+        return Response(text, media_type=CONTENT_TYPE_LATEST)
+
+
+def _gauges(db: Connection) -> Iterator[Metric]:
+    totals, backlog, (waiting, lost) = buckets.totals(db), pages.backlog(db), repairs.count(db)
+    tuned = monitor.tuning_in_force(db)
+    now = time.time()
+    for name, meaning, value in [
+        ("objects", "Objects stored.", totals.object_count),
+        ("object_bytes", "Their sizes added up.", totals.size),
+        ("segments_awaiting_repair", "The length of the repair queue.", waiting),
+        ("segments_lost", "Segments beyond repair.", lost),
+        (
+            "unchecked_seconds",
+            "The longest that any byte has gone without an audit.",
+            now - (segments.checked_since(db) or now),
+        ),
+        ("pass_period_seconds", "What that should stay below.", monitor.pass_period_s(db)),
+        ("collection_held", "1 while the catalog is in doubt.", bool(cluster_table.get(db).hold)),
+        ("last_report_number", "The length of the chain of reports.", reports.last_link(db).number),
+        ("alerts_waiting", "Alerts that the webhook has not yet taken.", alerts.count(db)),
+        ("snapshot_age_seconds", "Since the last, or the first bucket.", snapshots.age_s(db)),
+        (
+            "jobs_waiting",
+            "Jobs that are held up.",
+            sum(bool(it.waiting_for) for it in jobs.unfinished(db)),
+        ),
+        ("pending_pages", "Pages not yet patched in.", backlog.page_count),
+        ("pending_bytes", "Their bytes.", backlog.page_bytes),
+        ("patch_period_seconds", "The monitor's α.", tuned.period_s),
+        ("patch_threshold_bytes", "The monitor's β.", tuned.threshold_bytes),
+    ]:
+        yield GaugeMetricFamily(f"nacre_{name}", meaning, value)
+
+
+def _counters(db: Connection) -> Iterator[Metric]:
+    totals = monitor.totals(db)
+    for name, (label, meaning) in _COUNTERS.items():
+        if not label:
+            yield CounterMetricFamily(f"nacre_{name}", meaning, totals.get((name, ""), 0))
+            continue
+        family = CounterMetricFamily(f"nacre_{name}", meaning, labels=[label])
+        for (counter, label_value), value in totals.items():
+            if counter == name:
+                family.add_metric([label_value], value)
+        yield family
+
+
+def _of_nodes(nodes: list[Node]) -> Iterator[Metric]:
+    def family(name: str, meaning: str, values: Mapping[Node, float | None]) -> Metric:
+        gauge = GaugeMetricFamily(f"nacre_node_{name}", meaning, labels=["node"])
+        for node, value in values.items():
+            if value is not None:
+                gauge.add_metric([node.name], value)
+        return gauge
+
+    heard = {node: node.status for node in nodes if node.status}
+    yield family("up", "1 if it answers.", {node: node.problem is None for node in nodes})
+    yield family("fault_score", "Its faults, fading with time.", {n: n.score for n in nodes})
+    yield family("failing", "1 if so it stands.", {n: n.standing == "failing" for n in nodes})
+    yield family("free_bytes", "By its own word.", {n: it.free_bytes for n, it in heard.items()})
+    yield family("total_bytes", "Likewise.", {n: it.total_bytes for n, it in heard.items()})
+    scrubbed = {node: status.scrubbed_at for node, status in heard.items()}
+    yield family("scrubbed_timestamp_seconds", "When its last scrub ended.", scrubbed)
+
+
+def _of_requests() -> Iterator[Metric]:
+    statuses = CounterMetricFamily(
+        "nacre_requests", "That this process has answered.", labels=["status"]
+    )
+    for status, count in sorted(served.statuses.items()):
+        statuses.add_metric([str(status)], count)
+    yield statuses
+    bounds = [*map(str, served.BOUNDS_S), "+Inf"]
+    steps = list(zip(bounds, accumulate(served.counts), strict=True))
+    yield HistogramMetricFamily("nacre_request_seconds", "Their times.", steps, served.total_s)

@@ -1,0 +1,1 @@
+"""The cluster itself: its nodes, keys, grants and jobs."""

@@ -1,0 +1,72 @@
+"""Long work that someone has asked for: how far each job has come, so that a restart resumes it."""
+
+import time
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, select
+
+from nacre_core.wire.names import JobKind
+from nacre_core.wire.operations import Job
+from nacre_store.catalog.engine import rows
+from nacre_store.catalog.schema import jobs, moment
+
+# The subjects of the rebalancings that nobody asks for.
+AFTER_RECOVERY, OVER_ZONES = "after the recovery", "over the zones"
+
+_SHOWN_FOR_S = 7 * 24 * 3600
+
+
+class JobRecord(NamedTuple):
+    kind: JobKind
+    subject_id: bytes
+    subject: str
+    started_at: float
+    after: bytes = b""
+    left_out: int = 0
+    moved_bytes: int = 0
+    share_done: float = 0.0
+    waiting_for: str | None = None
+    finished_at: float | None = None
+
+    @property
+    def info(self) -> Job:
+        return Job(
+            kind=self.kind,
+            subject=self.subject,
+            share_done=self.share_done,
+            moved_bytes=self.moved_bytes,
+            waiting_for=self.waiting_for,
+            started_at=moment(self.started_at),
+            finished_at=moment(self.finished_at) if self.finished_at else None,
+        )
+
+
+def ask_for(db: Connection, kind: JobKind, subject_id: bytes = b"", subject: str = "") -> Job:
+    """One that is under way begins anew."""
+    db.execute(jobs.delete().where(jobs.c.finished_at < time.time() - _SHOWN_FOR_S))
+    job = JobRecord(kind, subject_id, subject, time.time())
+    rows.save(db, jobs, job._asdict())
+    return job.info
+
+
+def every(db: Connection) -> list[JobRecord]:
+    query = select(*jobs.c[JobRecord._fields]).order_by(jobs.c.started_at)
+    return [JobRecord(*row) for row in db.execute(query)]
+
+
+def unfinished(db: Connection) -> list[JobRecord]:
+    return [job for job in every(db) if not job.finished_at]
+
+
+def save(db: Connection, job: JobRecord) -> None:
+    """Does nothing if the job has been called off, or begun anew."""
+    same = _named(job.kind, job.subject_id) & (jobs.c.started_at == job.started_at)
+    db.execute(jobs.update().where(same), job._asdict())
+
+
+def call_off(db: Connection, kind: JobKind, subject_id: bytes) -> None:
+    db.execute(jobs.delete().where(_named(kind, subject_id)))
+
+
+def _named(kind: JobKind, subject_id: bytes) -> ColumnElement[bool]:
+    return (jobs.c.kind == kind) & (jobs.c.subject_id == subject_id)

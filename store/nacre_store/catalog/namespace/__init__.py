@@ -1,0 +1,1 @@
+"""What users name: buckets, objects and multipart uploads."""

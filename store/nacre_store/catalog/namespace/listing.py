@@ -1,0 +1,120 @@
+"""Listing a bucket. A page costs the same however many keys lie under one prefix."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from sqlalchemy import Column, Connection, Row, Select, bindparam, select
+
+from nacre_store.catalog import schema
+from nacre_store.catalog.namespace import buckets, objects, uploads
+from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.catalog.namespace.uploads import UploadRecord
+
+T = TypeVar("T")
+
+# No UTF-8 text holds this byte, so `prefix + _PAST` follows every key that begins with `prefix`.
+_PAST = b"\xff"
+_ROWS_MIN = 8
+
+SEARCHED_KEYS_MAX = 10_000
+
+
+class Query(NamedTuple):
+    prefix: str
+    delimiter: str
+    after: str
+    limit: int
+
+
+class Listing(NamedTuple, Generic[T]):
+    entries: list[T]
+    prefixes: list[str]
+    next: str | None  # the last key or prefix, if more follow
+
+
+def _in_order_of(column: Column[bytes]) -> Select[Any]:
+    table = column.table
+    return (
+        select(table, column.label("position"))
+        .where(table.c.bucket_id == bindparam("bucket"))
+        .where(column >= bindparam("first"), column < bindparam("before"))
+        .order_by(column)
+        .limit(bindparam("limit"))
+    )
+
+
+_OBJECTS = _in_order_of(schema.objects.c.key)
+_KEYS = _OBJECTS.with_only_columns(schema.objects.c.key)
+_UPLOADS = _in_order_of(schema.uploads.c.place)
+
+
+def of_objects(db: Connection, bucket: str, query: Query) -> Listing[Stored]:
+    after = query.after.encode()
+    return _page(db, _OBJECTS, bucket, query, after, lambda row: objects.stored_of(row, bucket))
+
+
+def search(db: Connection, bucket: str, query: Query, text: str) -> Listing[Stored]:
+    """Keys that hold `text`, in any case. It reads only so many, and `next` says how far it got."""
+    prefix, wanted = query.prefix.encode(), text.casefold()
+    bounds = {"first": max(prefix, query.after.encode() + b"\0"), "before": prefix + _PAST}
+    asked = {"bucket": buckets.get(db, bucket).id, "limit": SEARCHED_KEYS_MAX, **bounds}
+    keys = [key.decode() for key in db.scalars(_KEYS, asked)]
+    found = list(islice((key for key in keys if wanted in key.casefold()), query.limit))
+    more = keys[-1] if len(keys) == SEARCHED_KEYS_MAX else None
+    entries = [objects.get(db, bucket, key).stored for key in found]
+    return Listing(entries, [], found[-1] if len(found) == query.limit else more)
+
+
+def of_uploads(db: Connection, bucket: str, query: Query, after_id: str) -> Listing[UploadRecord]:
+    """With `after_id`, it goes on among the uploads of the key `query.after`."""
+    after = uploads.place(query.after, after_id) + (b"" if after_id else _PAST)
+    return _page(db, _UPLOADS, bucket, query, after, uploads.record_of)
+
+
+def _page(
+    db: Connection,
+    rows: Select[Any],
+    bucket: str,
+    query: Query,
+    after: bytes,
+    entry_of: Callable[[Row[Any]], T],
+) -> Listing[T]:
+    bucket_id = buckets.get(db, bucket).id
+    found = list(islice(_walk(db, rows, bucket_id, query, after), query.limit + 1))
+    shown = found[: query.limit]
+    return Listing(
+        [entry_of(row) for _, row in shown if row is not None],
+        [name.decode() for name, row in shown if row is None],
+        shown[-1][0].decode() if len(found) > query.limit > 0 else None,
+    )
+
+
+def _walk(
+    db: Connection, statement: Select[Any], bucket_id: bytes, query: Query, after: bytes
+) -> Iterator[tuple[bytes, Row[Any] | None]]:
+    """Each key with its row, or a shared prefix with None."""
+    prefix, delimiter, rows_max = query.prefix.encode(), query.delimiter.encode(), query.limit + 1
+    first = max(prefix, after + b"\0")
+    row_count = _ROWS_MIN if delimiter else rows_max
+    while True:
+        bounds = {"first": first, "before": prefix + _PAST}
+        rows = db.execute(statement, {"bucket": bucket_id, "limit": row_count, **bounds}).all()
+        useful = 0
+        for row in rows:
+            if row.position < first:
+                continue
+            useful += 1
+            cut = row.key.find(delimiter, len(prefix)) if delimiter else -1
+            if cut < 0:
+                first = row.position + b"\0"
+                yield row.key, row
+                continue
+            shared = row.key[: cut + len(delimiter)]
+            first = shared + _PAST
+            if shared > after:
+                yield shared, None
+        if len(rows) < row_count:
+            return
+        # Rows under a shared prefix are read in vain, so read about as many as were of use.
+        row_count = min(max(2 * useful, _ROWS_MIN), rows_max)

@@ -1,0 +1,37 @@
+"""Receipts: replies that are kept for retries, of completions and of edits with a key."""
+
+import time
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select
+
+from nacre_core.wire.edits import RECEIPT_LIFE_S
+from nacre_store.catalog.schema import receipts
+
+_STEP_ROWS = 5000
+
+
+class Receipt(NamedTuple):
+    fingerprint: bytes  # of the request, so that a key which is used for another edit is noticed
+    reply: str  # JSON
+
+
+def find(db: Connection, receipt_id: bytes) -> Receipt | None:
+    row = db.execute(select(receipts).where(receipts.c.id == receipt_id)).one_or_none()
+    if row is None:
+        return None
+    return Receipt(row.fingerprint, row.reply)
+
+
+def save(db: Connection, receipt_id: bytes, receipt: Receipt) -> None:
+    expires_at = time.time() + RECEIPT_LIFE_S
+    db.execute(receipts.insert(), {"id": receipt_id, "expires_at": expires_at, **receipt._asdict()})
+
+
+def expired(db: Connection) -> list[bytes]:
+    query = select(receipts.c.id).where(receipts.c.expires_at < time.time())
+    return list(db.execute(query.limit(_STEP_ROWS)).scalars())
+
+
+def forget(db: Connection, receipt_ids: list[bytes]) -> None:
+    db.execute(receipts.delete().where(receipts.c.id.in_(receipt_ids)))

@@ -1,0 +1,255 @@
+"""Segments, and where their fragments are placed."""
+
+import secrets
+import time
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, exists, select, true
+
+from nacre_core.coding.geometry import Geometry
+from nacre_core.crypto.keys import KEY_ID_BYTES
+from nacre_core.format.segment import KeyIds, Purpose, Segment, parse_header
+from nacre_core.wire.node import FragmentName
+from nacre_store.catalog import schema
+from nacre_store.catalog.admin import nodes
+from nacre_store.catalog.admin.cluster import new_id
+from nacre_store.catalog.engine.prepared import Prepared
+from nacre_store.catalog.namespace.buckets import BucketRecord, not_found
+from nacre_store.catalog.schema import extents, fragments, segments
+from nacre_store.catalog.storage import bodies
+
+PLACED, UNWRITTEN, INCOMING, DEAD = "placed", "unwritten", "incoming", "dead"
+
+# Of a walk over many. In an audit, each node gets one call for at most this many fragments.
+SEGMENTS_PER_PAGE = 256
+# Half of GCM's limit for nonces that are not 96 bits long.
+BLOCKS_PER_TAG_KEY_MAX = 2**31
+
+_COUNT_ONE = Prepared(
+    schema.cluster.update()
+    .values(segment_count=schema.cluster.c.segment_count + 1)
+    .returning(schema.cluster.c.sequence)
+)
+_PLACEMENTS = (
+    select(segments.c.header, segments.c.bucket_id, fragments)
+    .join(fragments, fragments.c.segment_id == segments.c.id)
+    .where(fragments.c.state != DEAD, fragments.c.state != INCOMING)
+    .order_by(fragments.c.segment_id, fragments.c.number)
+)
+_OF_SEVERAL = _PLACEMENTS.where(segments.c.id.in_(bindparam("ids", expanding=True)))
+_OF_ONE = Prepared(_PLACEMENTS.where(segments.c.id == bindparam("id")))
+_ADD, _ADD_FRAGMENT = Prepared(segments.insert()), Prepared(fragments.insert())
+_OWNERS = {schema.cluster: true(), schema.buckets: schema.buckets.c.id == bindparam("owner")}
+_COUNT_BLOCKS = {
+    owner: Prepared(
+        owner.update()
+        .where(row)
+        .values(tagged_blocks=owner.c.tagged_blocks + bindparam("blocks"))
+        .returning(owner.c.tag_key_id, owner.c.tagged_blocks)
+    )
+    for owner, row in _OWNERS.items()
+}
+
+
+def _held_unless(*states: str) -> ColumnElement[bool]:
+    return exists().where(
+        extents.c.segment_id == segments.c.id,
+        extents.c.body_id == schema.bodies.c.id,
+        # `!=`, so that SQLite starts from the segment and not from every live body.
+        *(schema.bodies.c.state != state for state in states),
+    )
+
+
+WANTED = _held_unless(bodies.RETIRED, bodies.DISCARDED)
+# What only a snapshot needs is repaired and moved, but no verdict is about it.
+NEEDED = _held_unless(bodies.RETIRED, bodies.DISCARDED, bodies.OPEN)
+COMMITTED = _held_unless(bodies.RETIRED, bodies.DISCARDED, bodies.OPEN, bodies.KEPT)
+HELD = fragments.c.state.in_((PLACED, UNWRITTEN))
+
+
+class Fragment(NamedTuple):
+    name: FragmentName
+    node_id: bytes
+    written: bool
+
+
+class PlacedSegment(NamedTuple):
+    segment: Segment
+    bucket_id: bytes
+    fragments: list[Fragment]  # by number
+
+
+class Scope(NamedTuple):
+    """The segments of one bucket, one body or one node; or else all."""
+
+    bucket_id: bytes | None = None
+    body_id: bytes | None = None
+    node_id: bytes | None = None
+
+
+def create(
+    db: Connection,
+    bucket: BucketRecord | None,
+    master_key_id: bytes,
+    size: int,
+    geometry: Geometry,
+    node_ids: Sequence[bytes],
+    segment_id: bytes | None = None,
+) -> PlacedSegment:
+    """Records a segment before any of it is sent. The caller adds the extent that holds it.
+
+    Without a bucket, it is part of a snapshot.
+    """
+    blocks = geometry.n * geometry.stripes
+    audit = _tag_key(db, schema.cluster, b"", blocks) or b""
+    grant, purpose = secrets.token_bytes(KEY_ID_BYTES), Purpose.CATALOG_SNAPSHOT
+    if bucket:
+        own = _tag_key(db, schema.buckets, bucket.id, blocks)
+        if own is None:
+            raise not_found(bucket.info.name)
+        grant, purpose = own, Purpose.OBJECT_DATA
+    key_ids = KeyIds(master_key_id, audit, grant)
+    segment = Segment(segment_id or new_id(), size, geometry, key_ids, purpose)
+    held = [
+        Fragment(FragmentName(segment.id, number, 0), node_id, written=True)
+        for number, node_id in enumerate(node_ids)
+    ]
+    placed = PlacedSegment(segment, bucket.id if bucket else b"", held)
+    add(db, placed)
+    return placed
+
+
+def add(db: Connection, placed: PlacedSegment) -> None:
+    segment = placed.segment
+    sequence = _COUNT_ONE.first(db).sequence
+    described = {"header": segment.header(0), "stored_bytes": segment.stored_bytes}
+    fresh = {"generation": 0, "audited": False, "checked_at": time.time(), "mended_at": 0}
+    named = {"id": segment.id, "bucket_id": placed.bucket_id, "sequence": sequence}
+    _ADD.run(db, **named, **described, **fresh)
+    add_fragments(db, segment, placed.fragments)
+
+
+def add_fragments(db: Connection, segment: Segment, added: Sequence[Fragment]) -> None:
+    size = segment.fragment_bytes
+    rows = [
+        {
+            **name._asdict(),
+            "node_id": node_id,
+            "state": PLACED if written else UNWRITTEN,
+            "size": size,
+        }
+        for name, node_id, written in added
+    ]
+    _ADD_FRAGMENT.run_for_each(db, rows)
+    nodes.count_in(db, [(item.node_id, size) for item in added], 1)
+
+
+def set_dead(db: Connection, chosen: ColumnElement[bool]) -> None:
+    held = db.execute(select(fragments.c.node_id, fragments.c.size).where(chosen, HELD))
+    nodes.count_in(db, [(row.node_id, row.size) for row in held], -1)
+    db.execute(fragments.update().where(chosen).values(state=DEAD))
+
+
+def set_written(db: Connection, names: Iterable[FragmentName], written: bool) -> None:
+    for name in names:
+        _set_state(db, name, PLACED if written else UNWRITTEN)
+
+
+def placements(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, PlacedSegment]:
+    """Leaves out segments that are dead."""
+    found: dict[bytes, PlacedSegment] = {}
+    held: dict[bytes, list[Fragment]] = defaultdict(list)
+    ids = list(segment_ids)
+    for row in (
+        _OF_ONE.rows(db, id=ids[0]) if len(ids) == 1 else db.execute(_OF_SEVERAL, {"ids": ids})
+    ):
+        name = FragmentName(row.segment_id, row.number, row.generation)
+        held[row.segment_id].append(Fragment(name, row.node_id, row.state == PLACED))
+        if row.segment_id not in found:
+            segment, _ = parse_header(row.header)
+            found[row.segment_id] = PlacedSegment(segment, row.bucket_id, held[row.segment_id])
+    return found
+
+
+def needed(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, PlacedSegment]:
+    """Leaves out segments that are still being written, or that nothing needs any more."""
+    query = select(segments.c.id).where(segments.c.id.in_(segment_ids), NEEDED)
+    return placements(db, db.execute(query).scalars().all())
+
+
+def page(db: Connection, scope: Scope, after: bytes, limit: int) -> list[PlacedSegment]:
+    """Committed segments, in order of id. Of a node, also those that are only kept."""
+    if scope.body_id is not None:
+        column = extents.c.segment_id
+        query = select(column).where(extents.c.body_id == scope.body_id).distinct()
+    elif scope.node_id is not None:
+        column = fragments.c.segment_id
+        query = select(column).join(segments, segments.c.id == column).where(NEEDED)
+        query = query.where(fragments.c.node_id == scope.node_id, column > after)
+        ids = [  # a state at a time, so that the index gives the order
+            found
+            for state in (PLACED, UNWRITTEN)
+            for found in db.scalars(
+                query.where(fragments.c.state == state).order_by(column).limit(limit)
+            )
+        ]
+        return list(placements(db, sorted(ids)[:limit]).values())
+    else:
+        column = segments.c.id
+        query = select(column).where(COMMITTED)
+        if scope.bucket_id is not None:
+            query = query.where(segments.c.bucket_id == scope.bucket_id)
+    ids = list(db.scalars(query.where(column > after).order_by(column).limit(limit)))
+    return list(placements(db, ids).values())
+
+
+def totals(db: Connection) -> tuple[int, int]:
+    """How many segments there are, and their stored bytes."""
+    count = db.execute(select(schema.cluster.c.segment_count)).scalar_one()
+    return count, sum(holding.held_bytes for holding in nodes.holdings(db).values())
+
+
+def set_checked(db: Connection, segment_ids: Collection[bytes], at: float) -> None:
+    checked = segments.update().where(segments.c.id.in_(segment_ids), segments.c.checked_at <= at)
+    db.execute(checked.values(audited=True, checked_at=at))
+
+
+def checked_since(db: Connection) -> float | None:
+    oldest = select(segments.c.checked_at).where(COMMITTED).order_by(segments.c.checked_at)
+    return db.execute(oldest.limit(1)).scalar()
+
+
+def mended_at(db: Connection, segment_id: bytes) -> float:
+    return db.execute(select(segments.c.mended_at).where(segments.c.id == segment_id)).scalar() or 0
+
+
+def set_mended(db: Connection, segment_id: bytes) -> None:
+    db.execute(segments.update().where(segments.c.id == segment_id).values(mended_at=time.time()))
+
+
+def named(name: FragmentName) -> ColumnElement[bool]:
+    return (
+        (fragments.c.segment_id == name.segment_id)
+        & (fragments.c.number == name.number)
+        & (fragments.c.generation == name.generation)
+    )
+
+
+def _set_state(db: Connection, name: FragmentName, state: str) -> None:
+    db.execute(fragments.update().where(named(name), HELD).values(state=state))
+
+
+def _tag_key(db: Connection, owner: Table, owner_id: bytes, blocks: int) -> bytes | None:
+    """Counts `blocks` against the owner's key, and moves to a new key before it wears out."""
+    found = _COUNT_BLOCKS[owner].first(db, owner=owner_id, blocks=blocks)
+    if found is None:
+        return None
+    key_id: bytes = found.tag_key_id
+    if found.tagged_blocks > BLOCKS_PER_TAG_KEY_MAX:
+        # Random, so that a restored catalog cannot hand out a worn key as new.
+        key_id = secrets.token_bytes(KEY_ID_BYTES)
+        worn = owner.update().where(owner.c.tag_key_id == found.tag_key_id)
+        db.execute(worn.values(tag_key_id=key_id, tagged_blocks=blocks))
+    return key_id

@@ -1,0 +1,1 @@
+"""What the auditor remembers: its repair queue, passes, reports, alerts and counts."""

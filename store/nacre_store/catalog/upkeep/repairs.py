@@ -1,0 +1,123 @@
+"""The repair queue: segments known or suspected to be damaged. It outlives any process."""
+
+import time
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import Connection, exists, func, select
+
+from nacre_store.catalog.schema import repairs, segments
+from nacre_store.catalog.storage.segments import NEEDED, WANTED
+
+BACKOFF_S_MAX = 3600
+# A few are enough: they mark the map until an audit, which proves the whole segment.
+_SUSPECTS_MAX = 4
+
+
+def notice(db: Connection, segment_id: bytes, margin: int, suspects: Iterable[int] = ()) -> None:
+    """For damage met in passing. Only a new suspect cuts a queued segment's backoff short."""
+    row = repairs.c.segment_id == segment_id
+    old = db.execute(select(repairs.c.margin, repairs.c.suspects).where(row)).one_or_none()
+    groups = list(dict.fromkeys([*suspects, *(old.suspects if old else ())]))[:_SUSPECTS_MAX]
+    now = time.time()
+    values = {"suspects": groups, "noticed_at": now}
+    if old is not None:
+        if not set(groups) <= set(old.suspects):
+            values["due_at"] = now
+        db.execute(repairs.update().where(row).values(margin=min(old.margin, margin), **values))
+    elif db.execute(select(segments.c.id).where(segments.c.id == segment_id)).first():
+        fresh = {
+            "margin": margin,
+            "groups": 0,
+            "faulty": [],
+            "lost": False,
+            "attempts": 0,
+            "due_at": now,
+        }
+        db.execute(repairs.insert(), {"segment_id": segment_id, **fresh, **values})
+
+
+def postpone(
+    db: Connection, segment_id: bytes, margin: int, lost: bool | None, suspects: Iterable[int] = ()
+) -> None:
+    """For damage that an audit left behind. `lost` is None if the audit could not tell."""
+    notice(db, segment_id, margin, suspects)
+    row = repairs.c.segment_id == segment_id
+    for attempts, was_lost in db.execute(select(*repairs.c["attempts", "lost"]).where(row)).all():
+        due_at = time.time() + min(2 ** min(attempts, 16), BACKOFF_S_MAX)
+        state = {"margin": margin, "lost": was_lost if lost is None else lost}
+        db.execute(
+            repairs.update().where(row).values(attempts=attempts + 1, due_at=due_at, **state)
+        )
+
+
+class Known(NamedTuple):
+    """What earlier audits have counted of a segment's damage, and is not yet mended."""
+
+    groups: int = 0
+    faulty: Sequence[int] = ()
+    lost: bool = False
+
+
+def known(db: Connection, segment_id: bytes) -> Known:
+    query = select(*repairs.c[Known._fields]).where(repairs.c.segment_id == segment_id)
+    return Known(*db.execute(query).one_or_none() or ())
+
+
+def set_known(db: Connection, segment_id: bytes, groups: int, faulty: list[int]) -> None:
+    row = repairs.c.segment_id == segment_id
+    db.execute(repairs.update().where(row).values(groups=groups, faulty=faulty))
+
+
+def clear(db: Connection, segment_ids: Collection[bytes], checked_at: float) -> None:
+    """Keeps what was noticed after the check, which the check cannot have seen."""
+    checked = repairs.c.segment_id.in_(segment_ids) & (repairs.c.noticed_at <= checked_at)
+    db.execute(repairs.delete().where(checked))
+
+
+def bring_forward(db: Connection, segment_ids: Collection[bytes] | None = None) -> None:
+    now = time.time()
+    waiting = repairs.update().where(repairs.c.due_at > now)
+    if segment_ids is not None:
+        waiting = waiting.where(repairs.c.segment_id.in_(segment_ids))
+    db.execute(waiting.values(due_at=now))
+
+
+def queued_among(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, list[int]]:
+    """The suspect groups of each that is in the queue."""
+    query = select(repairs.c.segment_id, repairs.c.suspects)
+    rows = db.execute(query.where(repairs.c.segment_id.in_(segment_ids)))
+    return {row.segment_id: row.suspects for row in rows}
+
+
+def due(db: Connection, limit: int) -> list[bytes]:
+    """Most endangered first. What is lost comes last: it is unlikely to be mended now."""
+    query = select(repairs.c.segment_id).join(segments).where(NEEDED)
+    query = query.where(repairs.c.due_at <= time.time()).order_by(repairs.c.lost, repairs.c.margin)
+    return list(db.execute(query.limit(limit)).scalars())
+
+
+def count(db: Connection) -> tuple[int, int]:
+    """How many needed segments wait, and how many of those are lost."""
+    counts = select(func.count(), func.count().filter(repairs.c.lost))
+    waiting, lost = db.execute(counts.select_from(repairs.join(segments)).where(NEEDED)).one()
+    return waiting, lost
+
+
+def worst(db: Connection, limit: int) -> dict[bytes, int]:
+    """The margins of the most endangered segments that are not lost."""
+    query = select(repairs.c.segment_id, repairs.c.margin).join(segments)
+    query = query.where(NEEDED, ~repairs.c.lost).order_by(repairs.c.margin).limit(limit)
+    return {row.segment_id: row.margin for row in db.execute(query)}
+
+
+def lost(db: Connection, limit: int) -> list[bytes]:
+    query = select(repairs.c.segment_id).join(segments).where(NEEDED, repairs.c.lost)
+    return list(db.scalars(query.limit(limit)))
+
+
+def is_empty(db: Connection) -> bool:
+    """Also of what is still being written, which may be committed at any moment."""
+    # Not a join, which SQLite would begin by reading every segment.
+    is_wanted = exists().where(segments.c.id == repairs.c.segment_id, WANTED)
+    return not db.execute(select(repairs.c.segment_id).where(is_wanted).limit(1)).first()

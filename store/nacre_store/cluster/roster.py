@@ -1,0 +1,182 @@
+"""The nodes, and what this process last saw of each."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+
+from sqlalchemy import Connection
+
+from nacre_core.crypto import authority
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.nodes.client import NodeClient, NodeError
+from nacre_core.runtime.links import Links
+from nacre_core.runtime.logs import log
+from nacre_core.runtime.tasks import background, every, together
+from nacre_core.wire.names import Standing
+from nacre_core.wire.node import NodeStatus, digest_of
+from nacre_store.catalog.admin import cluster, grants, node_history, nodes
+from nacre_store.catalog.admin.node_history import History
+from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.cluster import standing as scoring
+
+_PROBE_PERIOD_S = 5.0
+_PROBE_GAP_S = 1.0
+_PROBE_DEADLINE_S = 3.0
+# Longer than a probe period: a node may answer probes at once, and still drip its data.
+_SHUN_S = 15.0
+
+
+@dataclass(eq=False)
+class Node:
+    record: NodeRecord
+    client: NodeClient
+    status: NodeStatus | None = None
+    problem: NodeError | None = None
+    slow_until: float = 0.0
+    history: History = field(default_factory=History)
+
+    @property
+    def name(self) -> str:
+        return self.record.name
+
+    @property
+    def score(self) -> float:
+        return scoring.faded(self.history.score, self.history.fault_at, time.time())
+
+    @property
+    def standing(self) -> Standing:
+        return scoring.of(self.score)
+
+    @property
+    def shunned(self) -> bool:
+        """Whether others should be asked first. Only ever a preference."""
+        return self.problem is not None or time.monotonic() < self.slow_until
+
+    def was_slow(self) -> None:
+        self.slow_until = time.monotonic() + _SHUN_S
+
+    def failed(self, error: NodeError) -> None:
+        if self.problem is None:
+            log.warning("node is away", node=self.name, detail=error.detail)
+        self.problem = error.kept()
+
+    async def probe(self, deadline_s: float = _PROBE_DEADLINE_S) -> bool:
+        try:
+            self.status = await self.client.status(deadline_s)
+        except NodeError as error:
+            self.failed(error)
+            return False
+        if self.problem is not None:
+            log.info("node is back", node=self.name)
+        self.problem = None
+        return True
+
+
+class Roster:
+    def __init__(
+        self,
+        catalog: Catalog,
+        links: Links,
+        master: MasterKey,
+        cluster_id: bytes,
+        deadline_s: float,
+    ) -> None:
+        self._catalog = catalog
+        self._links = links
+        self._master = master
+        self._cluster_id = cluster_id
+        self._deadline_s = deadline_s
+        self._nodes: dict[bytes, Node] = {}
+        self._news = asyncio.Event()
+        self._reloading = asyncio.Lock()
+        # Without those that have been removed, which a placement read earlier may still name.
+        self.nodes: list[Node] = []
+
+    @property
+    def active(self) -> list[Node]:
+        return [node for node in self.nodes if node.record.state == "active"]
+
+    async def holders(self, placed: PlacedSegment) -> list[Node]:
+        """The node of each fragment, by number."""
+        if any(fragment.node_id not in self._nodes for fragment in placed.fragments):
+            await self.reload()
+        return [self._nodes[fragment.node_id] for fragment in placed.fragments]
+
+    async def probe(self) -> None:
+        """Asks every node how it is, and puts a hold on a catalog that is behind one of them."""
+        await self.reload()
+        revoked = await self._catalog.read(grants.revoked)
+        await together(_probe_and_tell(node, revoked) for node in self.nodes)
+        seen = {node.name: node.status.sequence for node in self.nodes if node.status}
+        # Read after the probes, so that a catalog which is up to date cannot seem behind.
+        record = await self._catalog.read(cluster.get)
+        ahead = [name for name, sequence in seen.items() if sequence > record.sequence]
+        if ahead and not record.hold:
+            reason = (
+                f"The catalog is older than what {', '.join(ahead)} last saw, so nothing is "
+                "deleted from nodes. Rebuild it with `nacre recover`, or keep it with "
+                "`nacre gc --accept-catalog`."
+            )
+            log.error("catalog is behind", detail=reason)
+            await self._catalog.write(cluster.hold, reason)
+
+    def announce(self) -> None:
+        """Has the nodes told of a commit soon, so that they would know a catalog without it."""
+        self._news.set()
+
+    @contextlib.asynccontextmanager
+    async def watching(self) -> AsyncIterator[None]:
+        async def probe_when_due() -> None:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._news.wait(), _PROBE_PERIOD_S - _PROBE_GAP_S)
+            had_news = self._news.is_set()
+            self._news.clear()
+            try:
+                await self.probe()
+            except asyncio.CancelledError:
+                if had_news:  # it is still to be told, below
+                    self._news.set()
+                raise
+
+        # Before any write, which could lift an old catalog past what the nodes remember.
+        await self.probe()
+        async with background(every(_PROBE_GAP_S, probe_when_due, "probing the nodes")):
+            yield
+        if self._news.is_set():
+            await together(node.probe(_PROBE_GAP_S) for node in self.nodes)
+
+    async def reload(self) -> None:
+        def look_up(db: Connection) -> tuple[list[NodeRecord], dict[bytes, History]]:
+            self._catalog.look_after(db)
+            return nodes.every(db), node_history.of_all(db)
+
+        async with self._reloading:  # so that an older list never replaces a newer
+            records, histories = await self._catalog.read(look_up)
+        for record in records:
+            node = self._nodes.get(record.id)
+            if node is None or node.record.url != record.url:
+                node = self._nodes[record.id] = Node(record, self._client(record))
+            node.record, node.history = record, histories.get(record.id, History())
+        self.nodes = [self._nodes[record.id] for record in records]
+
+    def _client(self, record: NodeRecord) -> NodeClient:
+        return NodeClient(
+            self._links,
+            record.url,
+            f"Bearer {self._master.node_secret(self._cluster_id, record.id)}",
+            sequence=lambda: self._catalog.sequence,
+            deadline_s=self._deadline_s,
+            tls_name=authority.node_name(record.id),
+        )
+
+
+async def _probe_and_tell(node: Node, revoked: list[str]) -> None:
+    if await node.probe() and node.status and node.status.revocations != digest_of(revoked):
+        try:
+            await node.client.revoke(revoked, _PROBE_DEADLINE_S)
+        except NodeError as error:
+            node.failed(error)

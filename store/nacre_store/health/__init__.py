@@ -1,0 +1,1 @@
+"""How the cluster and its data stand."""

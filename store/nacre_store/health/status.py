@@ -1,0 +1,196 @@
+"""The state of the cluster, and of one object, as people ask for it."""
+
+import time
+from collections.abc import Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+import nacre_core
+from nacre_core.coding.profile import Profile
+from nacre_core.field import kernel
+from nacre_core.wire.api import NodeInfo, ObjectDetail, Status
+from nacre_core.wire.edits import MonitorState, in_force
+from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.names import Health
+from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.admin import jobs, nodes
+from nacre_store.catalog.admin.nodes import Holding
+from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.schema import moment
+from nacre_store.catalog.storage import pages, segments
+from nacre_store.catalog.upkeep import monitor, repairs
+from nacre_store.cluster import placement
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.roster import Node
+
+_FREE_SHARE_LOW = 0.05
+
+
+class _Facts(NamedTuple):
+    record: cluster_table.ClusterRecord
+    totals: buckets.Totals
+    waiting: int
+    lost: int
+    queue_is_empty: bool
+    checked_since: float | None
+    period_s: float
+    snapshot: snapshots.Record | None
+    unfinished: list[jobs.JobRecord]
+
+    @classmethod
+    def read(cls, db: Connection) -> "_Facts":
+        return cls(
+            cluster_table.get(db),
+            buckets.totals(db),
+            *repairs.count(db),
+            repairs.is_empty(db),
+            segments.checked_since(db),
+            monitor.pass_period_s(db),
+            snapshots.last(db),
+            jobs.unfinished(db),
+        )
+
+
+async def of_nodes(cluster: Cluster) -> list[NodeInfo]:
+    await cluster.roster.probe()
+    held = await cluster.catalog.read(nodes.holdings)
+    return [_node_info(node, held.get(node.record.id, Holding())) for node in cluster.roster.nodes]
+
+
+async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
+    members = await of_nodes(cluster)
+    facts = await cluster.catalog.read(_Facts.read)
+    profile = Profile.parse(facts.record.default_profile)
+    zones = [node.zone for node in members if node.state == "active"]
+    whole = all(it.safe_to_switch_off or (it.online and it.state != "replaced") for it in members)
+    # After a recovery, a node may hold two fragments of one segment until they are spread.
+    spread = not any(job.subject == jobs.AFTER_RECOVERY for job in facts.unfinished)
+    crowded = any(job.subject == jobs.OVER_ZONES for job in facts.unfinished)
+    return Status(
+        cluster_id=cluster.id.hex(),
+        version=nacre_core.__version__,
+        kernel=kernel.active().name,
+        default_profile=facts.record.default_profile,
+        nodes_tolerated=profile.m,
+        zones_tolerated=0 if crowded else placement.zones_tolerated(zones, profile.n, profile.m),
+        auditor_online=auditor_online,
+        nodes=members,
+        segments_awaiting_repair=facts.waiting,
+        segments_lost=facts.lost,
+        checked_since=_moment(facts.checked_since),
+        pass_period_s=facts.period_s,
+        warnings=[*_warnings(facts, auditor_online), *filter(None, map(_node_warning, members))],
+        healthy=whole and spread and facts.queue_is_empty and not facts.record.hold,
+        snapshot_at=facts.snapshot.info.taken_at if facts.snapshot else None,
+        **facts.totals._asdict(),
+    )
+
+
+async def require_ready(cluster: Cluster) -> None:
+    """Ready means that a write would find its catalog and enough nodes."""
+    profile = Profile.parse((await cluster.catalog.read(cluster_table.get)).default_profile)
+    online = sum(node.problem is None for node in cluster.roster.active)
+    if online < (needed := min(profile.k + 1, len(cluster.roster.active))):
+        raise UnavailableError(f"Writes need {needed} nodes, and {online} are up. Start more.")
+
+
+def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
+    if facts.record.hold:
+        yield facts.record.hold
+    if facts.lost:
+        yield f"Segments that are lost: {facts.lost}. `nacre audit` names their objects."
+    if facts.checked_since is not None and time.time() - facts.checked_since > facts.period_s:
+        yield (
+            f"The full pass is behind: some data has gone unchecked since "
+            f"{moment(facts.checked_since):%Y-%m-%d %H:%M} UTC. Bring back any absent node, and "
+            "run `nacre audit`."
+        )
+    if not auditor_online:
+        yield "The auditor is away, so nothing is audited or repaired. Start it again."
+    for job in facts.unfinished:
+        if job.waiting_for:
+            yield f"The job to {f'{job.kind} {job.subject}'.strip()} waits. {job.waiting_for}"
+    if kernel.active().name == "numpy":
+        yield "Coding runs slowly, on numpy. Install a C compiler and reinstall Nacre."
+
+
+def _node_warning(node: NodeInfo) -> str | None:
+    if node.safe_to_switch_off:
+        return None
+    if node.state != "active" and node.problem:
+        return f"What {node.name} held is being rebuilt on others. See `nacre jobs`."
+    if node.problem:
+        return f"{node.name} {node.problem}. Check its process, disk and address."
+    if node.standing == "failing":
+        return (
+            f"{node.name} is failing, so it gets new data only if no other can. Replace its disk."
+        )
+    if (node.free_bytes or 0) < min(_FREE_SHARE_LOW * (node.total_bytes or 0), 16 << 30):
+        return f"{node.name}'s disk is full, or nearly. Delete objects, or add a node."
+    return None
+
+
+async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
+    def look_up(db: Connection) -> tuple[objects.ObjectRecord, objects.Storage]:
+        record = objects.get(db, bucket, key)
+        return record, objects.storage(db, record.body_id)
+
+    record, storage = await cluster.catalog.read(look_up)
+    holders = [node for node in cluster.roster.nodes if node.record.id in storage.node_ids]
+    health: Health = "ok"
+    if storage.lost:
+        health = "lost"
+    elif storage.awaits_repair or any(node.problem for node in holders):
+        health = "damaged"
+    return ObjectDetail(
+        **dict(record.info),
+        health=health,
+        checked_at=_moment(storage.checked_at),
+        segment_count=storage.segment_count,
+        stored_bytes=storage.stored_bytes,
+        pending_pages=record.log.page_count,
+        nodes=[node.name for node in holders],
+    )
+
+
+def of_monitor(db: Connection) -> MonitorState:
+    history, pins, backlog = monitor.history(db), monitor.pins(db), pages.backlog(db)
+    return MonitorState(
+        **in_force(history, pins).model_dump(exclude={"pending_pages", "pending_bytes"}),
+        **monitor.counts(db)._asdict(),
+        period_pinned=pins.period_s is not None,
+        threshold_pinned=pins.threshold_bytes is not None,
+        pending_objects=backlog.object_count,
+        pending_pages=backlog.page_count,
+        pending_bytes=backlog.page_bytes,
+        oldest_page_at=_moment(backlog.oldest_at),
+        history=history,
+    )
+
+
+def _node_info(node: Node, holding: Holding) -> NodeInfo:
+    status = None if node.problem else node.status
+    return NodeInfo(
+        name=node.name,
+        zone=node.record.zone,
+        url=node.record.url,
+        online=status is not None,
+        problem=node.problem.detail if node.problem else None,
+        free_bytes=status.free_bytes if status else None,
+        total_bytes=status.total_bytes if status else None,
+        kernel=status.kernel if status else None,
+        standing=node.standing,
+        fault_count=node.history.fault_count,
+        away_since=_moment(node.history.away_since) if node.problem else None,
+        scrubbed_at=_moment(status.scrubbed_at) if status else None,
+        state=node.record.state,
+        safe_to_switch_off=node.record.state != "active" and not holding.fragment_count,
+        **holding._asdict(),
+    )
+
+
+def _moment(seconds: float | None) -> datetime | None:
+    return None if seconds is None else moment(seconds)

@@ -1,0 +1,1 @@
+"""Buckets and objects: names, rights, conditions, copies, multipart uploads and edits."""

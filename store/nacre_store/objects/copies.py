@@ -1,0 +1,167 @@
+"""Copies. Within a bucket they share segments; into another, they are written anew."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from nacre_core.wire.errors import ConflictError
+from nacre_store.catalog.namespace import buckets, joined_parts, objects
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.namespace.extras import Algorithm, Description, DigestTexts
+from nacre_store.catalog.namespace.objects import ObjectRecord, Stored
+from nacre_store.catalog.storage import bodies, pages
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.leases import Intent
+from nacre_store.objects import revision
+from nacre_store.objects.commit import Content, Target
+from nacre_store.objects.conditions import Conditions
+from nacre_store.streams import checksums
+from nacre_store.streams.download import Download
+from nacre_store.streams.incoming import Delivery
+from nacre_store.streams.upload import take_in
+
+_MD5_ETAG = re.compile(r'"([0-9a-f]{32})"')
+
+
+class Source(NamedTuple):
+    bucket: str
+    key: str
+    conditions: Conditions
+    span_of: Callable[[int], range] = range  # given the object's size
+
+    def choose(self, stored: Stored, _part: range | None = None) -> range:
+        self.conditions.require_of_source(stored.info)
+        return self.span_of(stored.info.size)
+
+
+class Copied(NamedTuple):
+    source: Stored
+    size: int
+    digests: DigestTexts
+    algorithm: Algorithm
+
+
+async def fill(
+    cluster: Cluster, intent: Intent, bucket: BucketRecord, source: Source, asked: Algorithm | None
+) -> Copied:
+    """Puts the source's bytes into the intent's body. Without `asked`, its own algorithm serves."""
+    if source.bucket != bucket.info.name:
+        wanted = revision.Wanted(source.bucket, source.key, source.choose)
+        async with revision.opened(cluster, wanted) as (stored, span, chunks):
+            delivery = Delivery(chunks, len(span), algorithm=(algorithm := _chosen(stored, asked)))
+            return Copied(stored, *await take_in(cluster, intent, bucket, delivery), algorithm)
+
+    def share(db: Connection) -> Copied:
+        record, span = _share(db, bucket, source, intent.id)
+        algorithm = _chosen(record.stored, asked)
+        return Copied(record.stored, len(span), _known_digests(db, record, span), algorithm)
+
+    copied = await intent.record(share)
+    if {"MD5", copied.algorithm} <= copied.digests.keys():
+        return copied
+    async with Download(cluster, intent.id, [range(copied.size)] if copied.size else []) as stream:
+        _, digests = await Delivery(stream.chunks(), copied.size).digest_only(copied.algorithm)
+    return copied._replace(digests=digests)
+
+
+class Copy:
+    """Of a whole object. `describe` makes the copy's description from the source's."""
+
+    def __init__(
+        self,
+        source: Source,
+        target: Target,
+        describe: Callable[[Description], Description],
+        algorithm: Algorithm | None,
+    ) -> None:
+        self._source = source
+        self._target = target
+        self._describe = describe
+        self._algorithm = algorithm
+        self._onto_itself = (source.bucket, source.key) == (target.bucket, target.key)
+
+    async def run(self, cluster: Cluster) -> Stored:
+        bucket = await cluster.catalog.read(self._target.refuse_early)
+        if self._source.bucket == self._target.bucket:
+            async with Intent(cluster) as intent:
+                if stored := await intent.commit(lambda db: self._unread(db, bucket, intent.id)):
+                    return stored
+        async with Intent(cluster) as intent:
+            copied = await fill(cluster, intent, bucket, self._source, self._algorithm)
+            return await intent.commit(lambda db: self._commit(db, bucket, intent.id, copied))
+
+    def _unread(self, db: Connection, bucket: BucketRecord, body_id: bytes) -> Stored | None:
+        """The whole copy in one transaction. None if a checksum is asked for that is not known."""
+        record = objects.get(db, self._source.bucket, self._source.key)
+        info, extras = record.stored
+        content = Content(info.size, info.etag, extras.checksum, extras.part_count)
+        description = self._description(record.stored)
+        if self._algorithm and self._algorithm not in _full_checksum(record.stored):
+            bodies.abandon(db, body_id)
+            return None
+        self._source.choose(record.stored)
+        if self._onto_itself:
+            self._target.conditions.require_for_write(info)
+            objects.revise(db, record, stored := self._target.described(description, content))
+            bodies.abandon(db, body_id)
+            return stored
+        pages.copy(db, record.body_id, record.log, body_id)
+        if extras.part_count:
+            joined_parts.copy(db, record.body_id, body_id)
+        return self._target.commit(db, bucket, body_id, description, content)[0]
+
+    def _commit(
+        self, db: Connection, bucket: BucketRecord, body_id: bytes, copied: Copied
+    ) -> Stored:
+        if self._onto_itself:
+            now = objects.find(db, self._target.bucket, self._target.key)
+            if now is None or now.stored != copied.source:
+                raise ConflictError("The object changed while it was copied onto itself. Retry.")
+        content = Content.digested(copied.size, copied.digests, copied.algorithm)
+        return self._target.commit(db, bucket, body_id, self._description(copied.source), content)[
+            0
+        ]
+
+    def _description(self, source: Stored) -> Description:
+        info, extras = source
+        return self._describe(
+            Description(
+                content_type=info.content_type,
+                metadata=info.metadata,
+                headers=extras.headers,
+                tags=extras.tags,
+            )
+        )
+
+
+def _share(
+    db: Connection, bucket: BucketRecord, source: Source, body_id: bytes
+) -> tuple[ObjectRecord, range]:
+    record = objects.get(db, source.bucket, source.key)
+    if record.bucket_id != bucket.id:
+        raise buckets.not_found(source.bucket)
+    span = source.choose(record.stored)
+    bodies.share(db, record.body_id, revision.pieces_of(db, record, span), body_id)
+    return record, span
+
+
+def _chosen(source: Stored, asked: Algorithm | None) -> Algorithm:
+    own = source.extras.checksum
+    return asked or (own.algorithm if own else checksums.DEFAULT)
+
+
+def _full_checksum(stored: Stored) -> DigestTexts:
+    own = stored.extras.checksum
+    return {own.algorithm: own.value} if own and own.type == "FULL_OBJECT" else {}
+
+
+def _known_digests(db: Connection, record: ObjectRecord, span: range) -> DigestTexts:
+    """Those of a whole object, or of one of its parts. They spare the copy a read."""
+    if record.extras.part_count:
+        part = joined_parts.exactly(db, record.body_id, span)
+        return part.digests if part else {}
+    if len(span) == record.info.size and (md5 := _MD5_ETAG.fullmatch(record.info.etag)):
+        return {"MD5": checksums.text_of(bytes.fromhex(md5[1])), **_full_checksum(record.stored)}
+    return {}

@@ -1,0 +1,130 @@
+"""Multipart uploads of one key. `Store.multipart` has checked that the caller may read it."""
+
+import hashlib
+import time
+
+from pydantic import TypeAdapter
+from sqlalchemy import Connection
+
+from nacre_core.wire import names
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_store.catalog.namespace import buckets, joined_parts, receipts, uploads
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.namespace.extras import DigestTexts, UploadPlan
+from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.catalog.namespace.receipts import Receipt
+from nacre_store.catalog.namespace.uploads import Part, UploadRecord
+from nacre_store.catalog.storage import bodies
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.leases import Intent
+from nacre_store.errors import UploadNotFoundError
+from nacre_store.objects import copies
+from nacre_store.objects.access import Access
+from nacre_store.objects.commit import Target
+from nacre_store.objects.completion import Completion
+from nacre_store.objects.conditions import Conditions
+from nacre_store.streams import checksums
+from nacre_store.streams.incoming import Delivery
+from nacre_store.streams.upload import take_in
+
+PARTS_MAX = 10_000
+
+_STORED = TypeAdapter(Stored)
+
+
+class Multipart:
+    def __init__(
+        self, cluster: Cluster, access: Access, name: tuple[str, str], upload_id: str
+    ) -> None:
+        self._cluster = cluster
+        self._catalog = cluster.catalog
+        self._access = access
+        self._bucket, self._key = name
+        self._id = upload_id
+
+    async def put_part(self, number: int, delivery: Delivery) -> tuple[UploadPlan, Part]:
+        self._access.require_write(self._bucket)
+        bucket, upload = await self._catalog.read(self._get)
+        algorithm = upload.plan.algorithm
+        if algorithm and delivery.algorithm not in (None, algorithm):
+            raise InvalidRequestError(
+                f"The upload was created for {algorithm}, and this part has {delivery.algorithm}. "
+                f"Send it with {algorithm}."
+            )
+        async with Intent(self._cluster) as intent:
+            kept = algorithm or checksums.DEFAULT
+            size, digests = await take_in(self._cluster, intent, bucket, delivery, kept)
+            return upload.plan, await self._commit_part(intent, number, size, digests)
+
+    async def copy_part(self, number: int, source: copies.Source) -> tuple[UploadPlan, Part]:
+        self._access.require_write(self._bucket)
+        self._access.require_read(names.check_bucket_name(source.bucket))
+        bucket, upload = await self._catalog.read(self._get)
+        async with Intent(self._cluster) as intent:
+            kept = upload.plan.algorithm or checksums.DEFAULT
+            copied = await copies.fill(self._cluster, intent, bucket, source, kept)
+            return upload.plan, await self._commit_part(intent, number, copied.size, copied.digests)
+
+    async def parts(self, after: int, limit: int) -> tuple[UploadPlan, list[Part]]:
+        return await self._catalog.read(
+            lambda db: (self._get(db)[1].plan, uploads.parts_of(db, self._id, after, limit))
+        )
+
+    async def abort(self, conditions: Conditions) -> None:
+        """Its time of creation is what `conditions.modified_at` is held against."""
+        self._access.require_write(self._bucket)
+
+        def remove(db: Connection) -> None:
+            conditions.require_time(self._get(db)[1].created_at)
+            uploads.remove(db, [self._id])
+
+        await self._catalog.write(remove)
+
+    async def complete(self, completion: Completion, conditions: Conditions) -> Stored:
+        """The same request again gets the same reply, and changes nothing."""
+        self._access.require_write(self._bucket)
+        target = Target(self._bucket, self._key, conditions)
+
+        def join(db: Connection) -> Stored:
+            receipt_id, fingerprint = self._receipt_id(db), completion.fingerprint
+            receipt = receipts.find(db, receipt_id)
+            if receipt and receipt.fingerprint == fingerprint:
+                bodies.abandon(db, intent.id)
+                return _STORED.validate_json(receipt.reply)
+            bucket, upload = self._get(db)
+            chosen = completion.choose(uploads.parts_of(db, self._id, 0, PARTS_MAX))
+            content = completion.content(upload.plan, chosen)
+            joined_parts.join(db, intent.id, chosen)
+            uploads.remove(db, [self._id])
+            stored, _ = target.commit(db, bucket, intent.id, upload.plan.description, content)
+            receipts.save(db, receipt_id, Receipt(fingerprint, _STORED.dump_json(stored).decode()))
+            return stored
+
+        async with Intent(self._cluster) as intent:
+            return await intent.commit(join)
+
+    async def _commit_part(
+        self, intent: Intent, number: int, size: int, digests: DigestTexts
+    ) -> Part:
+        def commit(db: Connection) -> Part:
+            self._get(db)
+            part = Part(number, intent.id, size, digests, time.time())
+            uploads.commit_part(db, self._id, part)
+            return part
+
+        return await intent.commit(commit)
+
+    def _get(self, db: Connection) -> tuple[BucketRecord, UploadRecord]:
+        bucket = buckets.get(db, self._bucket)
+        upload = uploads.find(db, bucket.id, self._key, self._id)
+        if upload is None:
+            raise UploadNotFoundError(
+                "This key has no such upload. It may have been completed or aborted, or have "
+                "expired. Begin a new one."
+            )
+        return bucket, upload
+
+    def _receipt_id(self, db: Connection) -> bytes:
+        # No key begins with NUL, so no edit's receipt has this id.
+        bucket_id = buckets.get(db, self._bucket).id
+        return hashlib.sha256(bucket_id + b"\0" + uploads.place(self._key, self._id)).digest()

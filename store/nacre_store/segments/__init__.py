@@ -1,0 +1,1 @@
+"""Sealing and writing one segment, and reading one."""

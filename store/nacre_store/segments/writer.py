@@ -1,0 +1,204 @@
+"""The one write path: places a segment, seals it, and makes its fragments durable."""
+
+import random
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+from sqlalchemy import Connection
+
+from nacre_core.buffers import MIB, Rope
+from nacre_core.coding import geometry
+from nacre_core.coding.profile import Profile
+from nacre_core.crypto.sealing import Sealer
+from nacre_core.field import kernel
+from nacre_core.format.segment import HEADER_BYTES, Segment
+from nacre_core.nodes.client import NodeError
+from nacre_core.runtime.tasks import CORES, compute, together
+from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.node import FragmentName
+from nacre_store.catalog.admin import jobs, nodes
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.storage import bodies, moves, segments
+from nacre_store.catalog.storage.bodies import Extent
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.catalog.upkeep import repairs
+from nacre_store.cluster import placement
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.leases import Intent
+from nacre_store.cluster.roster import Node
+
+# A node that was away gets this long to show that it is back, if it is needed at all.
+_SECOND_CHANCE_S = 1.0
+_BYTES_PER_THREAD_MIN = 2 * MIB
+# Sealing this much takes less time than handing it to a thread.
+_INLINE_BYTES_MAX = MIB // 2
+
+_rng = random.Random()  # noqa: S311  (placement need not be secret)
+
+
+class SegmentWrite:
+    """`place`, then `send`. The segment belongs to the intent's body until that is committed."""
+
+    def __init__(self, cluster: Cluster, intent: Intent, placed: PlacedSegment) -> None:
+        self._cluster = cluster
+        self._intent = intent
+        self.segment = placed.segment
+        self._placed = placed
+        self._holders: list[Node] = []
+        self._failures: dict[Node, str] = {}
+
+    @classmethod
+    async def place(
+        cls,
+        cluster: Cluster,
+        intent: Intent,
+        bucket: BucketRecord,
+        start: int,
+        size: int,
+        segment_id: bytes | None = None,
+        *,
+        packed: bool = False,
+    ) -> "SegmentWrite":
+        """Records a segment for `size` bytes at `start` in the body, before any byte is sent."""
+        profile = Profile.parse(bucket.info.profile)
+        shape = geometry.plan(size, profile, bucket.info.grouping)
+        if packed:
+            shape = geometry.plan_pack(size, profile)
+        owner = bucket if bucket.id else None
+
+        def create(db: Connection) -> PlacedSegment:
+            # Asked here, so that a node which has been drained stays empty.
+            active = nodes.active(db)
+            profile.require_nodes(len(active))
+            able = [node for node in cluster.roster.nodes if node.record.id in active]
+            node_ids = [
+                node.record.id
+                for node in choose_nodes(able, shape.n, size * shape.depth // shape.k)
+            ]
+            node_ids += sorted(active - set(node_ids))[: shape.n - len(node_ids)]  # just added
+            placed = segments.create(
+                db, owner, cluster.master.id, size, shape, node_ids, segment_id
+            )
+            bodies.add_extents(db, intent.id, [Extent(start, placed.segment.id, 0, size)])
+            return placed
+
+        return cls(cluster, intent, await intent.record(create))
+
+    async def send(self, plaintext: Rope, tolerance_min: int) -> None:
+        """Returns once the segment can lose `tolerance_min` more nodes, and all tried have it."""
+        shape = self.segment.geometry
+        self._holders = await self._cluster.roster.holders(self._placed)
+        with await self._cluster.coding_memory.reserve(self.segment.stored_bytes):
+            files = await _seal(Sealer(self.segment, self._cluster.master), plaintext)
+            outcomes = await together(self._store(at, file) for at, file in enumerate(files))
+        unwritten = [name for name in outcomes if name is not None]
+        margin = shape.margin(len(unwritten))
+        if margin < tolerance_min:
+            least = shape.n - shape.tolerance
+            causes = "; ".join(f"{node.name} {cause}" for node, cause in self._failures.items())
+            raise UnavailableError(
+                f"Nothing was stored: a safe write needs {least + tolerance_min} nodes, and "
+                f"{least + margin} took it. {causes}. See `nacre status`, then retry.",
+                headers={"Retry-After": "5"},
+            )
+
+        def note_unwritten(db: Connection) -> None:
+            segments.set_written(db, unwritten, written=False)
+            repairs.notice(db, self.segment.id, margin)
+
+        if unwritten:
+            await self._intent.record(note_unwritten)
+        await spread_if_crowded(self._cluster, self.segment, self._holders)
+
+    async def _store(self, number: int, content: memoryview) -> FragmentName | None:
+        """Tries the holder, then spares. Returns the fragment's name if it stays unwritten."""
+        name = self._placed.fragments[number].name
+        while not await self._put(self._holders[number], name, content):
+            taken = [node for node in self._holders if node not in self._failures]
+            untried = set(self._cluster.roster.active) - {*self._holders, *self._failures}
+            for spare in choose_nodes(list(untried), 1, len(content), taken):
+                holder, self._holders[number] = self._holders[number], spare
+                if moved := await self._intent.record(partial(_move, name, spare)):
+                    name = moved
+                    break
+                self._holders[number] = holder
+            else:
+                return name
+        return None
+
+    async def _put(self, node: Node, name: FragmentName, content: memoryview) -> bool:
+        failure = node.problem
+        if failure is None or await node.probe(_SECOND_CHANCE_S):
+            try:
+                await node.client.put(name, content)
+            except NodeError as error:
+                if not (failure := error.kept()).is_refusal:  # a full disk still serves reads
+                    node.failed(error)
+            else:
+                return True
+        self._failures[node] = failure.detail if failure else "failed"
+        return False
+
+
+async def spread_if_crowded(cluster: Cluster, segment: Segment, holders: Sequence[Node]) -> None:
+    """For after a write or a move, which take any node while one is away or full."""
+    zones = (node.record.zone for node in cluster.roster.active)
+    if placement.is_crowded([it.record.zone for it in holders], zones, segment.geometry.tolerance):
+        await cluster.catalog.write(jobs.ask_for, "rebalance", b"zones", jobs.OVER_ZONES)
+
+
+def _move(name: FragmentName, spare: Node, db: Connection) -> FragmentName | None:
+    moved = moves.begin(db, name, spare.record.id)
+    return moved if moved and moves.finish(db, name, moved) else None
+
+
+def choose_nodes(
+    nodes: list[Node], count: int, size: int, taken: Sequence[Node] = ()
+) -> list[Node]:
+    candidates = []
+    for node in nodes:
+        free_bytes = node.status.free_bytes if node.status else 0
+        unable = node.problem is not None or free_bytes < 2 * size
+        doubt = 4 * unable + 2 * (node.standing == "failing") + node.shunned
+        candidates.append(placement.Candidate(node.record.zone, free_bytes, doubt))
+    zones_taken = [node.record.zone for node in taken]
+    return [nodes[at] for at in placement.choose(candidates, count, _rng, zones_taken)]
+
+
+async def _seal(sealer: Sealer, plaintext: Rope) -> list[memoryview]:
+    """The segment's fragment files. Threads share the groups between them."""
+    segment = sealer.segment
+    files = empty_files(segment)
+    if segment.size <= _INLINE_BYTES_MAX:
+        seal_groups(sealer, plaintext, files, range(segment.geometry.groups))
+        return files
+    threads = max(1, min(CORES, segment.size // _BYTES_PER_THREAD_MIN))
+    shares = [range(first, segment.geometry.groups, threads) for first in range(threads)]
+    await together(compute(seal_groups, sealer, plaintext, files, share) for share in shares)
+    return files
+
+
+def empty_files(segment: Segment) -> list[memoryview]:
+    """Between header and footer, each is fit to be sent only once every group is sealed."""
+    allocate = kernel.active().allocate
+    files = [memoryview(allocate(segment.fragment_bytes)) for _ in range(segment.geometry.n)]
+    for index, file in enumerate(files):
+        file[:HEADER_BYTES] = file[-HEADER_BYTES:] = segment.header(index)
+    return files
+
+
+def seal_groups(
+    sealer: Sealer, plaintext: Rope, files: list[memoryview], groups: Iterable[int]
+) -> None:
+    segment, shape = sealer.segment, sealer.segment.geometry
+    for group in groups:
+        blocks = [
+            plaintext.view(shape.block_number(group, index) * shape.block_bytes, shape.block_bytes)
+            for index in range(shape.k)
+        ]
+        places = (shape.place(group, index) for index in range(shape.k + shape.m))
+        records = [
+            files[number][segment.record_offset(stripe, number) :][: segment.record_bytes]
+            for stripe, number in places
+        ]
+        sealer.seal(group, blocks, records)

@@ -1,0 +1,1 @@
+"""Bytes of any length: uploads, downloads, checksums and packs."""

@@ -1,0 +1,95 @@
+"""Bytes on their way in, with what their sender claims of them. A false claim stores nothing."""
+
+import asyncio
+from collections.abc import AsyncIterable, Iterable, Sequence
+from dataclasses import dataclass
+
+from nacre_core.buffers import KIB, MIB, Buffer, Rope
+from nacre_core.runtime.requests import require_within
+from nacre_core.runtime.tasks import compute, together
+from nacre_core.wire.errors import RequestTimeoutError
+from nacre_store.catalog.namespace.extras import Algorithm, DigestTexts
+from nacre_store.errors import DigestMismatchError
+from nacre_store.streams import checksums
+
+# Hashing this much takes less time than handing it to a thread.
+_INLINE_BYTES_MAX = 32 * KIB
+
+
+@dataclass
+class Claim:
+    header: str
+    algorithm: Algorithm
+    digest: bytes | None  # None until a trailer brings it
+
+
+@dataclass(frozen=True)
+class Delivery:
+    chunks: AsyncIterable[Buffer]
+    length: int | None
+    claims: Sequence[Claim] = ()
+    algorithm: Algorithm | None = None  # of the checksum that the sender wants kept
+
+    def digests(self, *also: Algorithm | None) -> "Digests":
+        claimed = (claim.algorithm for claim in self.claims)
+        return Digests(filter(None, ("MD5", self.algorithm, *also, *claimed)))
+
+    async def digest_only(self, *also: Algorithm | None) -> tuple[int, DigestTexts]:
+        """Reads it to its end, and keeps nothing but its size and its verified digests."""
+        size, digests = 0, self.digests(*also)
+        async for chunk in self.chunks:
+            size += len(chunk)
+            await digests.update(Rope([chunk]))
+        return size, digests.verified(self.claims)
+
+    async def small(self, algorithm: Algorithm) -> tuple[bytes, DigestTexts]:
+        """For a short body of known length. Its digests are verified."""
+        body, digests = Rope(), self.digests(algorithm)
+        async for chunk in self.chunks:
+            body.append(chunk)
+        await digests.update(body)
+        return bytes(body), digests.verified(self.claims)
+
+    async def whole(self, limit_bytes: int) -> Rope:
+        """For a document, which is verified before it is parsed."""
+        require_within(self.length or 0, limit_bytes)
+        body, digests = Rope(), self.digests()
+        # It holds memory that others wait for, so it must not drip.
+        deadline_s = 10 + 4 * min(self.length or limit_bytes, limit_bytes) / MIB
+        try:
+            async with asyncio.timeout(deadline_s):
+                async for chunk in self.chunks:
+                    body.append(chunk)
+                    require_within(len(body), limit_bytes)
+        except TimeoutError:
+            raise RequestTimeoutError(
+                f"The body did not come within {deadline_s:.0f} seconds. Send it again."
+            ) from None
+        await digests.update(body)
+        digests.verified(self.claims)
+        return body
+
+
+class Digests:
+    def __init__(self, algorithms: Iterable[Algorithm]) -> None:
+        self._hashers = {algorithm: checksums.hasher(algorithm) for algorithm in algorithms}
+        self._turn = asyncio.Lock()  # first come, first served: that keeps the order
+
+    async def update(self, data: Rope) -> None:
+        def work(hasher: checksums.Hasher) -> None:
+            for chunk in data:
+                hasher.update(chunk)
+
+        async with self._turn:
+            if len(data) > _INLINE_BYTES_MAX:
+                await together(compute(work, hasher) for hasher in self._hashers.values())
+            else:
+                for hasher in self._hashers.values():
+                    work(hasher)
+
+    def verified(self, claims: Iterable[Claim]) -> DigestTexts:
+        found = {algorithm: hasher.digest() for algorithm, hasher in self._hashers.items()}
+        for claim in claims:
+            if claim.digest != found[claim.algorithm]:
+                raise DigestMismatchError(claim.header)
+        return {algorithm: checksums.text_of(digest) for algorithm, digest in found.items()}

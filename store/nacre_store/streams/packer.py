@@ -1,0 +1,110 @@
+"""Small objects that are written at the same time share a segment, and so its files and syncs.
+
+Nothing waits for company: a write that finds its bucket idle goes alone, as any other would.
+"""
+
+import asyncio
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable
+from functools import partial
+from itertools import accumulate
+from typing import Any, NamedTuple, TypeVar
+
+from sqlalchemy import Connection
+
+from nacre_core.buffers import KIB, Rope
+from nacre_core.runtime.batching import settle
+from nacre_store.catalog.admin.cluster import new_id
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.storage import bodies
+from nacre_store.catalog.storage.bodies import Extent
+from nacre_store.catalog.storage.packs import PACK_BYTES_MAX
+from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.leases import Intent
+from nacre_store.segments.writer import SegmentWrite
+
+T = TypeVar("T")
+
+# Up to this size, an object on its own is stored as plain copies too.
+PACKED_BYTES_MAX = 16 * KIB
+
+_OBJECTS_MAX = 64
+_PACKS_IN_FLIGHT_MAX = 2
+
+# A bucket's id, and the settings that its writers saw.
+_Kind = tuple[bytes, str, str]
+
+
+class _Write(NamedTuple):
+    content: bytes
+    commit: Callable[[Connection, bytes], object]
+
+
+_Waiting = tuple[_Write, asyncio.Future[Any]]
+
+
+class Packer:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._waiting: dict[_Kind, deque[_Waiting]] = defaultdict(deque)
+        self._busy = Counter[_Kind]()
+        self._running: set[asyncio.Task[None]] = set()
+
+    async def write(
+        self, bucket: BucketRecord, content: bytes, commit: Callable[[Connection, bytes], T]
+    ) -> T:
+        """`commit` is given an open body that holds `content`, once that is durable."""
+        kind = bucket.id, bucket.info.profile, bucket.info.grouping
+        outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._waiting[kind].append((_Write(content, commit), outcome))
+        if self._busy[kind] < _PACKS_IN_FLIGHT_MAX:
+            self._busy[kind] += 1
+            self._running.add(task := asyncio.create_task(self._work(kind, bucket)))
+            task.add_done_callback(self._running.discard)
+        return await outcome
+
+    async def _work(self, kind: _Kind, bucket: BucketRecord) -> None:
+        try:
+            while pack := self._take(self._waiting[kind]):
+                try:
+                    settle(pack, await self._store(bucket, [write for write, _ in pack]))
+                except Exception as error:
+                    settle(pack, [error] * len(pack))
+        finally:
+            self._busy[kind] -= 1
+            if not self._busy[kind]:
+                del self._busy[kind], self._waiting[kind]
+
+    @staticmethod
+    def _take(waiting: deque[_Waiting]) -> list[_Waiting]:
+        pack, room = list[_Waiting](), PACK_BYTES_MAX
+        while waiting and len(pack) < _OBJECTS_MAX and room >= PACKED_BYTES_MAX:
+            pack.append(waiting.popleft())
+            room -= len(pack[-1][0].content)
+        return pack
+
+    async def _store(self, bucket: BucketRecord, writes: list[_Write]) -> list[object]:
+        cluster, content = self._cluster, b"".join(write.content for write in writes)
+        async with Intent(cluster) as intent:
+            pack = await SegmentWrite.place(
+                cluster, intent, bucket, 0, len(content), packed=len(writes) > 1
+            )
+            await pack.send(Rope([content]), tolerance_min=1)
+            if len(writes) == 1:
+                return [await intent.commit(lambda db: writes[0].commit(db, intent.id))]
+
+            def commit(write: _Write, offset: int, db: Connection) -> object:
+                bodies.begin(db, body_id := new_id(), cluster.lease_s)
+                bodies.add_extents(
+                    db, body_id, [Extent(0, pack.segment.id, offset, len(write.content))]
+                )
+                return write.commit(db, body_id)
+
+            # Each on its own, so that a failed condition fails no other. They share one commit.
+            offsets = accumulate((len(write.content) for write in writes), initial=0)
+            steps = [
+                intent.record(partial(commit, *it)) for it in zip(writes, offsets, strict=False)
+            ]
+            *results, _ = await asyncio.gather(*steps, intent.release(), return_exceptions=True)
+        cluster.roster.announce()
+        return list(results)
