@@ -1,1 +1,1 @@
-"""The trusted party: it holds the keys, and owns the write path, the read path and audits."""
+"""The trusted party: it challenges the nodes, repairs, patches, and signs reports."""

@@ -4,13 +4,13 @@ import contextlib
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
-from nacre_auditor.audit.desk import Desk
+from nacre_auditor.audit.requests import Desk
 from nacre_auditor.jobs.runner import Runner
+from nacre_auditor.monitor.loop import Monitor
+from nacre_auditor.monitor.patcher import Patcher
 from nacre_auditor.policy import Policy
-from nacre_auditor.snapshots.taking import Snapshotter
+from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.collector import Collector
-from nacre_auditor.upkeep.monitor import Monitor
-from nacre_auditor.upkeep.patcher import Patcher
 from nacre_auditor.upkeep.webhook import deliver
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import background, every

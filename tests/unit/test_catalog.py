@@ -9,7 +9,7 @@ import pytest
 from sqlalchemy import event
 
 from nacre_auditor.audit.tally import Brief, Tally
-from nacre_auditor.upkeep.monitor import retune
+from nacre_auditor.monitor.loop import retune
 from nacre_core.format.page import Page
 from nacre_core.wire import errors
 from nacre_core.wire.grants import GrantInfo

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nacre_auditor.edits import patch_plan
-from nacre_auditor.edits.patch_plan import SLIVER_BYTES, Part, Step
+from nacre_auditor.monitor import patch_plan
+from nacre_auditor.monitor.patch_plan import SLIVER_BYTES, Part, Step
 from nacre_core.format.page import Page
 from nacre_core.wire.errors import InvalidRequestError, RangeNotSatisfiableError, TooLargeError
 from nacre_store.pages import piece_table

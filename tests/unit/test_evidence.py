@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from nacre_auditor.audit import sampling
-from nacre_auditor.audit.evidence import Evidence
+from nacre_auditor.challenge import sampling
+from nacre_auditor.challenge.evidence import Evidence
 from nacre_core.coding.geometry import Geometry
 from nacre_core.field.signature import Signer
 from nacre_core.format.record import block_of

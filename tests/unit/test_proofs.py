@@ -9,8 +9,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nacre_auditor.audit import possession
-from nacre_auditor.audit.possession import Claim, Inquiry
+from nacre_auditor.challenge import possession
+from nacre_auditor.challenge.possession import Claim, Inquiry
 from nacre_core.coding.geometry import Geometry
 from nacre_core.crypto.tags import TagKeys, is_zero
 from nacre_core.field import gf128, gf256

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from nacre_auditor.audit import sampling
+from nacre_auditor.challenge import sampling
 from nacre_auditor.upkeep import pacing
 from nacre_store.cluster import standing
 from support.data import MIB

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nacre_auditor.edits.tuning import Window, tune
+from nacre_auditor.monitor.tuning import Window, tune
 from nacre_core.wire.edits import INITIAL_TUNING, Pins, in_force
 from support.data import MIB
 

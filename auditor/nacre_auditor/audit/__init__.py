@@ -1,1 +1,1 @@
-"""Audits: challenge, check, locate, bind, repair, and report."""
+"""A whole audit: who asked for it, what it challenges and repairs, and its report."""

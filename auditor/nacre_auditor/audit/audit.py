@@ -7,14 +7,14 @@ from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit import ledger
-from nacre_auditor.audit.examiner import Case, Examiner, OwnMeans
-from nacre_auditor.audit.repair import Repair
+from nacre_auditor.audit import bookkeeping
 from nacre_auditor.audit.reporter import News, Reporter
-from nacre_auditor.audit.salvage import salvage
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import LISTED_MAX, Brief
+from nacre_auditor.challenge.examiner import Case, Examiner, OwnMeans
 from nacre_auditor.policy import Policy
+from nacre_auditor.repair.rebuild import Repair
+from nacre_auditor.repair.salvage import salvage
 from nacre_core.nodes.client import metered
 from nacre_core.runtime.logs import log
 from nacre_core.runtime.tasks import each
@@ -102,7 +102,7 @@ class Audit:
 
         def enter(db: Connection) -> None:
             for case in sound:
-                ledger.enter(db, case, lost=None, follow_up=False)
+                bookkeeping.enter(db, case, lost=None, follow_up=False)
             ids = [case.placed.segment.id for case in checked]
             segments.set_checked(db, ids, min(case.challenged_at for case in cases))
 
@@ -153,7 +153,7 @@ class Audit:
 
         def enter(db: Connection) -> News:
             known_lost = None if failure and not lost else lost
-            entry = ledger.enter(db, case, known_lost, follow_up=self._brief.partial)
+            entry = bookkeeping.enter(db, case, known_lost, follow_up=self._brief.partial)
             news = News(
                 frozenset(case.holders[at].name for at in entry.new_faults), entry.newly_lost
             )

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import AsyncIterator, Container, Iterator
 from datetime import UTC, datetime
 
-from nacre_auditor.audit import sampling
-from nacre_auditor.audit.evidence import Fault
-from nacre_auditor.audit.examiner import Asked, Case, Examiner
 from nacre_auditor.audit.tally import Brief, Tally
+from nacre_auditor.challenge import sampling
+from nacre_auditor.challenge.evidence import Fault
+from nacre_auditor.challenge.examiner import Asked, Case, Examiner
 from nacre_core.buffers import MIB
 from nacre_core.format.segment import HEADER_BYTES
 from nacre_core.nodes.client import Meter

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, get_args
 
-from nacre_auditor.audit.sampling import chance_of_detection
+from nacre_auditor.challenge.sampling import chance_of_detection
 from nacre_core.wire.names import Verdict
 from nacre_core.wire.reports import Detection, Finding, ObjectName, Report
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit import relocation
-from nacre_auditor.audit.examiner import Examiner, OwnMeans
 from nacre_auditor.audit.queue import audit_and_repair
+from nacre_auditor.challenge.examiner import Examiner, OwnMeans
 from nacre_auditor.jobs.balance import Balance, Member
 from nacre_auditor.policy import Policy
+from nacre_auditor.repair import relocation
 from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
 from nacre_core.wire.errors import UnavailableError

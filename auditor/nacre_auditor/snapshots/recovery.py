@@ -10,7 +10,7 @@ from typing import IO
 
 from sqlalchemy import Connection
 
-from nacre_auditor.snapshots.finding import Found, Search
+from nacre_auditor.snapshots.search import Found, Search
 from nacre_core.buffers import KIB
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey

@@ -1,1 +1,1 @@
-"""Work that keeps the cluster in shape: collection, and the monitor's loop."""
+"""Work that keeps the cluster in shape: scheduled passes, collection, absences and alerts."""

@@ -6,9 +6,9 @@ import math
 import time
 from collections import Counter
 
-from nacre_auditor.audit.examiner import Asked, Examiner, OwnMeans
+from nacre_auditor.challenge.examiner import Asked, Examiner, OwnMeans
 from nacre_auditor.policy import Policy
-from nacre_auditor.snapshots.taking import Snapshotter
+from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.compaction import compact_sparse
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.logs import log

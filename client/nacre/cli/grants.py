@@ -80,7 +80,7 @@ def audit_under(
 ) -> "Report":
     import asyncio
 
-    from nacre_auditor.audit import outside
+    from nacre_auditor.audit import grant_audit
     from nacre_core.reports import chain
     from nacre_core.runtime import logs
     from nacre_core.wire.reports import Report
@@ -100,7 +100,7 @@ def audit_under(
                 f"{previous} is not an unaltered report signed with your key. Give your own."
             ) from None
         last = Report.model_validate(document)
-    return asyncio.run(outside.audit(held, coverage, key, last))
+    return asyncio.run(grant_audit.audit(held, coverage, key, last))
 
 
 def _load(file: Path) -> "Grant":

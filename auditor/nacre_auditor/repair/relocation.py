@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.examiner import Asked, Examiner, confirm
+from nacre_auditor.challenge.examiner import Asked, Examiner, confirm
 from nacre_core.buffers import Buffer, Rope
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto.tags import TagKeys

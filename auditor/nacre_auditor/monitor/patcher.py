@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from nacre_auditor.edits import patch_plan
-from nacre_auditor.edits.patch_plan import Part, Step
+from nacre_auditor.monitor import patch_plan
+from nacre_auditor.monitor.patch_plan import Part, Step
 from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
 from nacre_core.runtime.logs import log

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from nacre_auditor.audit import possession
-from nacre_auditor.audit.evidence import Evidence
-from nacre_auditor.audit.possession import Block, Claim, Inquiry
+from nacre_auditor.challenge import possession
+from nacre_auditor.challenge.evidence import Evidence
+from nacre_auditor.challenge.possession import Block, Claim, Inquiry
 from nacre_core.buffers import MIB
 from nacre_core.crypto.tags import TagKeys, is_zero
 from nacre_core.field.signature import SIGNATURE_BYTES, Signer

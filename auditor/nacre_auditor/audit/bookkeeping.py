@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit.examiner import Case
+from nacre_auditor.challenge.examiner import Case
 from nacre_store.catalog.admin import node_history
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.upkeep import monitor, passes, repairs

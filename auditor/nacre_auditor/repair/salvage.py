@@ -4,8 +4,8 @@ import contextlib
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit import relocation
-from nacre_auditor.audit.examiner import Examiner
+from nacre_auditor.challenge.examiner import Examiner
+from nacre_auditor.repair import relocation
 from nacre_core.wire.errors import DataLostError, NacreError, UnavailableError
 from nacre_core.wire.reports import ObjectName
 from nacre_store.catalog.namespace import buckets, objects

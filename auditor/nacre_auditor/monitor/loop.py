@@ -7,14 +7,14 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection
 
 from nacre_auditor.audit.queue import audit_and_repair
-from nacre_auditor.edits import tuning
+from nacre_auditor.monitor import tuning
+from nacre_auditor.monitor.patcher import Patcher
 from nacre_auditor.policy import Policy
-from nacre_auditor.snapshots.taking import Snapshotter
+from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
-from nacre_auditor.upkeep.patcher import Patcher
+from nacre_auditor.upkeep.node_watch import Watch
 from nacre_auditor.upkeep.schedule import Schedule
-from nacre_auditor.upkeep.watch import Watch
 from nacre_core.runtime.tasks import every, together
 from nacre_core.wire.edits import INITIAL_TUNING
 from nacre_store.catalog.storage import pages

@@ -8,9 +8,9 @@ import contextlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from nacre_auditor.audit import relocation
-from nacre_auditor.audit.examiner import Case, Examiner, confirm
+from nacre_auditor.challenge.examiner import Case, Examiner, confirm
 from nacre_auditor.policy import Policy
+from nacre_auditor.repair import relocation
 from nacre_core.buffers import Writable
 from nacre_core.coding.geometry import Position
 from nacre_core.crypto.sealing import Sealer

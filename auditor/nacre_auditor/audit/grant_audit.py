@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from nacre_auditor.audit.evidence import UNWRITTEN
-from nacre_auditor.audit.examiner import Case, Examiner
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import Brief
+from nacre_auditor.challenge.evidence import UNWRITTEN
+from nacre_auditor.challenge.examiner import Case, Examiner
 from nacre_core.buffers import MIB
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import KeyIds, parse_header

@@ -1,0 +1,1 @@
+"""The adaptive monitor: its loop, its tuning, and patching."""

@@ -1,0 +1,1 @@
+"""Rebuilds damaged blocks, and gives fragments and segments new places."""
