@@ -13,7 +13,7 @@ from sqlalchemy import text
 
 from benchmarks.harness import BUCKET, KIB, MIB, chunks, cluster, judge, medians, seconds, show
 from benchmarks.seeding import seed, seed_large
-from nacre_core.runtime.process import listen, url_of
+from nacre_core.runtime.process.startup import listen, url_of
 from nacre_node import identity
 from nacre_store.catalog.engine.database import Catalog
 from tests.support import postgresql

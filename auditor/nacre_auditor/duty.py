@@ -12,8 +12,8 @@ from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.webhook import deliver
-from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import background, every
+from nacre_core.runtime.process.logs import log
+from nacre_core.runtime.process.tasks import background, every
 from nacre_core.wire.errors import UnavailableError
 from nacre_store.catalog.admin import duty
 from nacre_store.catalog.backup import snapshots

@@ -12,8 +12,8 @@ from starlette.types import ASGIApp
 from nacre_auditor.duty import Duty
 from nacre_auditor.policy import Policy
 from nacre_core.reports import serving
-from nacre_core.runtime import http, requests
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.http import requests, responses
+from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.api import CollectionRequest, PublicKey
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DUTY_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
@@ -29,7 +29,7 @@ async def service(settings: Settings, policy: Policy, name: str) -> AsyncIterato
     async with open_cluster(settings) as cluster, (duty := Duty(cluster, policy, name)).served():
         open_paths = [METRICS_PATH, PUBLIC_KEY_PATH]
         routes = _audit_routes(cluster, duty) + _upkeep_routes(cluster, duty)
-        yield http.Guard.around(routes, cluster.token, open_paths=open_paths)
+        yield responses.Guard.around(routes, cluster.token, open_paths=open_paths)
 
 
 def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:
@@ -37,11 +37,11 @@ def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:
         requests.query(request)
         report = await duty.require().desk.audit(await requests.read_json(request, AuditRequest))
         status = HTTPStatus.OK if report.verdict else HTTPStatus.ACCEPTED
-        return http.json_response(report, status, {"Location": f"/v1/audits/{report.id}"})
+        return responses.json_response(report, status, {"Location": f"/v1/audits/{report.id}"})
 
     async def list_reports(request: Request) -> Response:
         after, limit = requests.paging(requests.query(request, "after", "limit"))
-        return http.json_response(await cluster.catalog.read(reports.page, after, limit))
+        return responses.json_response(await cluster.catalog.read(reports.page, after, limit))
 
     async def get_report(request: Request) -> Response:
         form = requests.query(request, "format").get("format", "json")
@@ -51,7 +51,9 @@ def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:
         return await compute(serving.reply, text, form)
 
     async def public_key(_request: Request) -> Response:
-        return http.json_response(PublicKey(public_key=cluster.master.signing_key().public.hex()))
+        return responses.json_response(
+            PublicKey(public_key=cluster.master.signing_key().public.hex())
+        )
 
     return [
         Route("/v1/audits", audit, methods=["POST"]),
@@ -64,21 +66,21 @@ def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:
 def _upkeep_routes(cluster: Cluster, duty: Duty) -> list[Route]:
     async def ready(request: Request) -> Response:
         await cluster.catalog.read(cluster.catalog.look_after)
-        return await http.health(request)
+        return await responses.health(request)
 
     async def on_duty(_request: Request) -> Response:
         return Response(status_code=HTTPStatus.NO_CONTENT if duty.is_on else HTTPStatus.CONFLICT)
 
     async def snapshot(_request: Request) -> Response:
-        return http.json_response(await duty.require().snapshotter.take())
+        return responses.json_response(await duty.require().snapshotter.take())
 
     async def collect(request: Request) -> Response:
         requests.query(request)
         asked = await requests.read_json(request, CollectionRequest)
-        return http.json_response(await duty.require().collector.collect_on_request(asked))
+        return responses.json_response(await duty.require().collector.collect_on_request(asked))
 
     async def patch(_request: Request) -> Response:
-        return http.json_response(await duty.require().patcher.patch_all())
+        return responses.json_response(await duty.require().patcher.patch_all())
 
     return [
         Route("/v1/monitor/patch", patch, methods=["POST"]),

@@ -10,8 +10,8 @@ from starlette.responses import Response
 
 from nacre_core.buffers import MIB
 from nacre_core.crypto.authority import AUDITOR_NAME
-from nacre_core.runtime.links import BadReplyError, ConnectError, Links, Peer, Reply
-from nacre_core.runtime.tasks import cancel
+from nacre_core.runtime.http.client import BadReplyError, ConnectError, Links, Peer, Reply
+from nacre_core.runtime.process.tasks import cancel
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import DUTY_PATH
 

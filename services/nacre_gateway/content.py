@@ -8,7 +8,7 @@ from wsgiref.handlers import format_date_time
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from nacre_core.runtime import requests
+from nacre_core.runtime.http import requests
 from nacre_core.wire.errors import RangeNotSatisfiableError
 from nacre_gateway.ranges import requested_span
 from nacre_store.catalog.namespace.objects import Stored

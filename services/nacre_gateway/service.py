@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Sequence
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from nacre_core.runtime.http import problem_response
-from nacre_core.runtime.links import Links
+from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.http.responses import problem_response
 from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import CONSOLE_PATH
 from nacre_gateway.auditor_link import AuditorLink

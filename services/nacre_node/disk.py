@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from nacre_core.buffers import MIB, Buffer
-from nacre_core.runtime import files
+from nacre_core.runtime.process import files
 from nacre_core.wire.errors import ConflictError, SetupError, UnavailableError
 from nacre_core.wire.node import INVENTORY_NAMES_MAX, FragmentName, Inventory
 from nacre_node import direct, identity

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from nacre_core.runtime.files import make_directories, read_text, write_durably
+from nacre_core.runtime.process.files import make_directories, read_text, write_durably
 from nacre_core.wire.errors import SetupError
 from nacre_core.wire.operations import Identity
 

@@ -13,9 +13,9 @@ from pydantic import BaseModel, ValidationError
 
 from nacre_core.buffers import KIB, MIB
 from nacre_core.format.segment import HEADER_BYTES, FormatError, Segment, parse_header
-from nacre_core.runtime.files import write_durably
-from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import every
+from nacre_core.runtime.process.files import write_durably
+from nacre_core.runtime.process.logs import log
+from nacre_core.runtime.process.tasks import every
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.node import BATCH_FRAGMENTS_MAX, FragmentName
 from nacre_node import answering

@@ -9,7 +9,7 @@ import threading
 from pathlib import Path
 
 from nacre_core.format.segment import crc_holds, with_crc
-from nacre_core.runtime.files import sync
+from nacre_core.runtime.process.files import sync
 
 _FIELDS = struct.Struct(">HQ")
 _VERSION = 1

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from nacre_core.buffers import KIB, MIB
-from nacre_core.runtime import logs, process
-from nacre_core.runtime.tasks import background, every
+from nacre_core.runtime.process import logs, startup
+from nacre_core.runtime.process.tasks import background, every
 from nacre_core.wire.errors import InvalidRequestError, UnavailableError
 from nacre_node.exchange import Reply, Request
 
@@ -60,7 +60,7 @@ class Server:
 
     def run(self, beside: Coroutine[Any, Any, None], stop_s: float) -> None:
         """Serves until SIGINT or SIGTERM, then lets running requests finish for up to `stop_s`."""
-        process.prepare()
+        startup.prepare()
         asyncio.run(self._run(beside, stop_s))
 
     async def _run(self, beside: Coroutine[Any, Any, None], stop_s: float) -> None:
@@ -92,7 +92,7 @@ class Server:
                 link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 if self._tls:
                     link = self._tls.wrap_socket(link, True, do_handshake_on_connect=False)
-                connection = _Connection(link, time.monotonic() + process.KEEP_ALIVE_S)
+                connection = _Connection(link, time.monotonic() + startup.KEEP_ALIVE_S)
                 with self._lock:
                     threading.Thread(target=self._serve, args=[connection], daemon=True).start()
                     self._connections.add(connection)
@@ -116,7 +116,7 @@ class Server:
         link = connection.link
         try:
             while self._exchange(connection):
-                connection.allow(process.KEEP_ALIVE_S, idle=True)
+                connection.allow(startup.KEEP_ALIVE_S, idle=True)
             # Closing on unread bytes would reset the reply away.
             connection.allow(_LINGER_S, idle=True)
             with self._lock:

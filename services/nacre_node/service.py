@@ -13,8 +13,8 @@ from urllib.parse import unquote
 from nacre_core.buffers import KIB, MIB
 from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
 from nacre_core.field import kernel
-from nacre_core.runtime import files
-from nacre_core.runtime.budget import WAIT_S_MAX, busy
+from nacre_core.runtime.process import files
+from nacre_core.runtime.process.budget import WAIT_S_MAX, busy
 from nacre_core.wire import api, errors
 from nacre_core.wire import node as wire
 from nacre_core.wire.names import HEALTH_PATH, READY_PATH

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import AsyncIterator
 
 from nacre_core.crypto import authority
-from nacre_core.runtime.tasks import background
+from nacre_core.runtime.process.tasks import background
 from nacre_store.admin.administration import Administration
 from nacre_store.admin.keys import AccessKeys
 from nacre_store.admin.membership import Membership

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import nacre
-from nacre_core.runtime.connections import CONNECTIONS_MAX
+from nacre_core.runtime.http.connections import CONNECTIONS_MAX
 from support.cluster import Cluster, listens, wait_until
 from support.data import KIB, MIB, payload
 from support.rig import can_mount, fill, small_disk

@@ -5,7 +5,7 @@ import contextlib
 
 import pytest
 
-from nacre_core.runtime.links import BadReplyError, Links, Peer
+from nacre_core.runtime.http.client import BadReplyError, Links, Peer
 from support.data import MIB, payload
 
 

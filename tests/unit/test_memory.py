@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nacre_core.buffers import Rope
-from nacre_core.runtime.budget import Budget
+from nacre_core.runtime.process.budget import Budget
 from nacre_core.wire.errors import UnavailableError
 from support.data import payload
 

@@ -16,8 +16,8 @@ from nacre_auditor.policy import Policy
 from nacre_auditor.repair.rebuild import Repair
 from nacre_auditor.repair.salvage import salvage
 from nacre_core.nodes.client import metered
-from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import each
+from nacre_core.runtime.process.logs import log
+from nacre_core.runtime.process.tasks import each
 from nacre_core.wire.errors import DataLostError, NacreError
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.reports import ObjectName, Report

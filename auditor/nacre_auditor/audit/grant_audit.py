@@ -13,8 +13,8 @@ from nacre_core.format.segment import KeyIds, parse_header
 from nacre_core.nodes import rights
 from nacre_core.nodes.client import NodeClient, metered
 from nacre_core.reports import chain
-from nacre_core.runtime.budget import Budget
-from nacre_core.runtime.links import Links
+from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.process.budget import Budget
 from nacre_core.signing import SigningKey
 from nacre_core.wire.errors import ForbiddenError
 from nacre_core.wire.grants import Grant, GrantedSegment

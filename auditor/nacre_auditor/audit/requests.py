@@ -11,8 +11,8 @@ from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.reporter import News, Reporter
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.policy import Policy
-from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import background, cancel, every
+from nacre_core.runtime.process.logs import log
+from nacre_core.runtime.process.tasks import background, cancel, every
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError, UnavailableError
 from nacre_core.wire.reports import AuditRequest, Report

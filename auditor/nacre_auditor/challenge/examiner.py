@@ -18,8 +18,8 @@ from nacre_core.format import proof
 from nacre_core.format.record import block_of, find_damage
 from nacre_core.format.segment import KeyIds, Segment
 from nacre_core.nodes.client import FragmentMissingError, NodeError, Read
-from nacre_core.runtime.budget import Budget
-from nacre_core.runtime.tasks import compute, each, together
+from nacre_core.runtime.process.budget import Budget
+from nacre_core.runtime.process.tasks import compute, each, together
 from nacre_core.wire.names import DamageKind
 from nacre_core.wire.node import FragmentAnswer, FragmentName
 from nacre_store.catalog.storage.segments import PlacedSegment

@@ -13,7 +13,7 @@ from nacre_core.field import kernel
 from nacre_core.field.gf128 import WORD
 from nacre_core.format import proof
 from nacre_core.format.segment import Segment
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.process.tasks import compute
 
 # A proof is as long as a block, so so few are fetched for less than asking about them costs.
 _FETCHED_BLOCKS_MAX = 3

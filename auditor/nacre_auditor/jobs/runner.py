@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from nacre_auditor.jobs.work import Drain, Rebalance, Recode, Task, Work
 from nacre_auditor.policy import Policy
 from nacre_core.buffers import MIB
-from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import each, every
+from nacre_core.runtime.process.logs import log
+from nacre_core.runtime.process.tasks import each, every
 from nacre_core.wire.errors import NacreError
 from nacre_store.catalog.admin import jobs
 from nacre_store.catalog.admin.jobs import JobRecord

@@ -15,7 +15,7 @@ from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.node_watch import Watch
 from nacre_auditor.upkeep.schedule import Schedule
-from nacre_core.runtime.tasks import every, together
+from nacre_core.runtime.process.tasks import every, together
 from nacre_core.wire.edits import INITIAL_TUNING
 from nacre_store.catalog.storage import pages
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE

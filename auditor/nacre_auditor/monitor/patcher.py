@@ -13,7 +13,7 @@ from nacre_auditor.monitor import patch_plan
 from nacre_auditor.monitor.patch_plan import Part, Step
 from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
-from nacre_core.runtime.logs import log
+from nacre_core.runtime.process.logs import log
 from nacre_core.wire.edits import LOG_BYTES_MAX, LOG_PAGES_MAX, Patching, Tuning
 from nacre_core.wire.errors import (
     BucketNotFoundError,

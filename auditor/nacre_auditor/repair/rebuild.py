@@ -15,7 +15,7 @@ from nacre_core.buffers import Writable
 from nacre_core.coding.geometry import Position
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.nodes.client import NodeError
-from nacre_core.runtime.tasks import compute, together
+from nacre_core.runtime.process.tasks import compute, together
 from nacre_core.wire.errors import DataLostError, UnavailableError
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.storage import segments

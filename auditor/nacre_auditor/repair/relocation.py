@@ -10,7 +10,7 @@ from nacre_core.coding.profile import Profile
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.record import find_damage
 from nacre_core.nodes.client import FragmentMissingError, NodeError
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.process.tasks import compute
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import bodies, moves, packs, segments
 from nacre_store.catalog.storage.segments import PlacedSegment

@@ -17,8 +17,8 @@ from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import Segment
 from nacre_core.nodes.client import FragmentMissingError, NodeError
-from nacre_core.runtime.links import Links
-from nacre_core.runtime.tasks import together
+from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.api import Reply
 from nacre_core.wire.errors import DataLostError, SetupError
 from nacre_core.wire.node import FragmentName

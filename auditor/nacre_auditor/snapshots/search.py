@@ -16,8 +16,8 @@ from nacre_core.crypto.sealing import Sealer
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import FormatError, Segment, parse_header
 from nacre_core.nodes.client import FragmentMissingError, NodeClient, NodeError
-from nacre_core.runtime.links import Links
-from nacre_core.runtime.tasks import together
+from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.errors import DataLostError, IntegrityError, SetupError
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.admin.nodes import NodeRecord

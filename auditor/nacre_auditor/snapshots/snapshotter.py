@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 from nacre_auditor.snapshots.index import Index
 from nacre_core.buffers import Rope
 from nacre_core.coding.profile import Profile
-from nacre_core.runtime.logs import log
+from nacre_core.runtime.process.logs import log
 from nacre_core.wire.api import Bucket
 from nacre_core.wire.errors import ConflictError, NacreError, UnavailableError
 from nacre_core.wire.names import PARTING_SNAPSHOT_S

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from nacre_auditor.upkeep.walk import Walk
 from nacre_core.field.signature import SIGNATURE_BYTES, split, stored_signer
 from nacre_core.nodes.client import NodeError, Read
-from nacre_core.runtime.tasks import together
+from nacre_core.runtime.process.tasks import together
 from nacre_store.catalog.storage.segments import PlacedSegment, Scope
 from nacre_store.catalog.upkeep import passes, repairs
 from nacre_store.cluster.context import Cluster

@@ -11,8 +11,8 @@ from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.compaction import compact_sparse
 from nacre_core.nodes.client import NodeError
-from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import together
+from nacre_core.runtime.process.logs import log
+from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.api import Collection, CollectionRequest
 from nacre_core.wire.errors import ConflictError, UnavailableError
 from nacre_core.wire.node import FragmentName

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.policy import Policy
 from nacre_core.nodes.client import NodeError
-from nacre_core.runtime.logs import log
+from nacre_core.runtime.process.logs import log
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.admin import node_history
 from nacre_store.catalog.storage import segments

@@ -10,7 +10,7 @@ from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.audit.tally import Brief
 from nacre_auditor.policy import Policy
 from nacre_auditor.upkeep.walk import Walk
-from nacre_core.runtime.tasks import every, together
+from nacre_core.runtime.process.tasks import every, together
 from nacre_store.catalog.admin.cluster import ID_BYTES
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope

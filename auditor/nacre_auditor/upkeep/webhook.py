@@ -3,8 +3,8 @@
 import asyncio
 import ssl
 
-from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import every
+from nacre_core.runtime.process.logs import log
+from nacre_core.runtime.process.tasks import every
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.upkeep import alerts
 

@@ -44,7 +44,7 @@ def init(
     """Make a master key, a catalog, a token and each node's directory, and start nothing."""
     from nacre.local.directory import Layout, Setup
     from nacre_core.coding.profile import Profile
-    from nacre_core.runtime.files import write_durably
+    from nacre_core.runtime.process.files import write_durably
 
     addresses: dict[str, tuple[str, str]] = {}
     for text in nodes:
@@ -107,7 +107,7 @@ def recover(
     from nacre.local import recovery
     from nacre.local.directory import Layout
     from nacre_core.crypto import key_file
-    from nacre_core.runtime import logs
+    from nacre_core.runtime.process import logs
 
     urls = [url.removesuffix("/") for url in nodes or ()]
     if not all(re.fullmatch(NODE_URL, url) for url in urls):

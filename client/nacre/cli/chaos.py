@@ -133,7 +133,7 @@ def rogue(
     """
     from nacre.local import chaos, rogue
     from nacre.local.directory import Layout
-    from nacre_core.runtime import files, logs, process
+    from nacre_core.runtime.process import files, logs, startup
     from nacre_node.server import Server
 
     directory = chaos.node_directory(Layout(data), node)
@@ -145,14 +145,14 @@ def rogue(
             f"{data / CLUSTER_FILE} does not list {node}. Restart `nacre up`."
         ) from None
     try:
-        listener = process.listen("127.0.0.1", port)
+        listener = startup.listen("127.0.0.1", port)
     except SetupError:
         raise SetupError(
             f"{node}'s port is in use. Stop it, by its pid in {CLUSTER_FILE}."
         ) from None
     logs.configure(f"rogue {node}")
     liar = rogue.Rogue(directory, behaviour)
-    process.announce(listener, secure=False)
+    startup.announce(listener, secure=False)
     Server(liar.answer, listener, None).run(liar.upkeep(), stop_s=0)
 
 

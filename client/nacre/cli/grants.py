@@ -30,7 +30,7 @@ def create(
     as_json: Json = False,
 ) -> None:
     """Write a grant for what the bucket holds now. Its holder can neither read nor change data."""
-    from nacre_core.runtime.files import write_durably
+    from nacre_core.runtime.process.files import write_durably
 
     if os.path.lexists(file) or not file.parent.is_dir():
         raise InvalidRequestError(
@@ -82,7 +82,7 @@ def audit_under(
 
     from nacre_auditor.audit import grant_audit
     from nacre_core.reports import chain
-    from nacre_core.runtime import logs
+    from nacre_core.runtime.process import logs
     from nacre_core.wire.reports import Report
 
     if not 0 < coverage <= 1:
@@ -127,7 +127,7 @@ def _load(file: Path) -> "Grant":
 
 def _own_key(path: Path) -> "SigningKey":
     from nacre_core.crypto import key_file
-    from nacre_core.runtime.files import make_directories
+    from nacre_core.runtime.process.files import make_directories
 
     if os.path.lexists(path):
         return key_file.load_signing_key(path)

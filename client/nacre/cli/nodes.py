@@ -170,7 +170,7 @@ def node_lines(found: "list[NodeInfo]") -> list[str]:
 def _enrol(
     client: "Client", enrol: Callable[[], "Identity"], directory: Path, as_json: bool
 ) -> None:
-    from nacre_core.runtime.files import make_directories
+    from nacre_core.runtime.process.files import make_directories
     from nacre_node import identity
 
     make_directories(directory.absolute())

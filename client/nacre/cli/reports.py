@@ -130,7 +130,7 @@ def print_report(result: "Report", form: str) -> None:
 
 
 def _public_key(given: str) -> bytes:
-    from nacre_core.runtime.files import read_text
+    from nacre_core.runtime.process.files import read_text
 
     is_file = not _PUBLIC_KEY.fullmatch(given.strip().lower()) and Path(given[:4000]).is_file()
     text = "".join((read_text(Path(given)) if is_file else given).lower().split())

@@ -50,8 +50,8 @@ def node(
     lifeline_fd: settings.Descriptor = None,
 ) -> None:
     """Run a storage node."""
-    from nacre_core.runtime import process
-    from nacre_core.runtime.tls import own_context
+    from nacre_core.runtime.http.tls import own_context
+    from nacre_core.runtime.process import startup
     from nacre_node import identity
     from nacre_node.server import Server
     from nacre_node.service import Node
@@ -61,7 +61,7 @@ def node(
     listener = _listen(context, own.name)
     served = Node(data, own, None if manual else scrub_period_s)
     if listen_fd is None:
-        process.announce(listener, secure=secure is not None)
+        startup.announce(listener, secure=secure is not None)
     Server(served.answer, listener, secure).run(served.upkeep(), stop_s)
 
 
@@ -89,7 +89,7 @@ def gateway(
     lifeline_fd: settings.Descriptor = None,
 ) -> None:
     """Run a gateway."""
-    from nacre_core.runtime.tls import server_context
+    from nacre_core.runtime.http.tls import server_context
     from nacre_gateway.service import service
     from nacre_store.cluster.context import Settings
 
@@ -148,7 +148,7 @@ def auditor(
     from nacre_auditor.policy import Policy
     from nacre_auditor.service import service
     from nacre_core.crypto import authority, key_file
-    from nacre_core.runtime.tls import own_context
+    from nacre_core.runtime.http.tls import own_context
     from nacre_store.cluster.context import Settings
 
     webhook_url = os.environ.get(settings.WEBHOOK_VARIABLE, "").strip() or None  # no flag: a secret
@@ -171,22 +171,23 @@ def _serve(
     service_at: Callable[[str], AbstractAsyncContextManager["ASGIApp"]],
     tls: "SSLContext | None",
 ) -> None:
-    from nacre_core.runtime import process, serving
+    from nacre_core.runtime.http import server
+    from nacre_core.runtime.process import startup
 
     given, listener = context.params, _listen(context, name)
-    service = service_at(f"{socket.gethostname()} {process.url_of(listener)}")
+    service = service_at(f"{socket.gethostname()} {startup.url_of(listener)}")
     is_own = given["listen_fd"] is None
-    serving.serve(service, listener, announce=is_own, tls=tls, stop_s=given["stop_s"])
+    server.serve(service, listener, announce=is_own, tls=tls, stop_s=given["stop_s"])
 
 
 def _listen(context: typer.Context, name: str) -> socket.socket:
     """Takes the options that all three have, from `host` on."""
-    from nacre_core.runtime import logs, process
+    from nacre_core.runtime.process import logs, startup
 
     given = context.params
     logs.configure(name, given["log_level"], given["log_format"])
     if given["listen_fd"] is None:
         settings.warn_of_typos(context)
-        return process.listen(given["host"], given["port"])
-    process.die_with_parent(given["lifeline_fd"])
+        return startup.listen(given["host"], given["port"])
+    startup.die_with_parent(given["lifeline_fd"])
     return socket.socket(fileno=given["listen_fd"])

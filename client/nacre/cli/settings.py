@@ -43,7 +43,7 @@ def _read_file(context: typer.Context, path: Path | None) -> Path | None:
         return None
     import tomllib
 
-    from nacre_core.runtime.files import read_text
+    from nacre_core.runtime.process.files import read_text
 
     try:
         given = tomllib.loads(read_text(path))

@@ -16,7 +16,7 @@ from nacre.sdk.discovery import LOCK_FILE
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto import authority, key_file
 from nacre_core.crypto.keys import MasterKey
-from nacre_core.runtime import files
+from nacre_core.runtime.process import files
 from nacre_core.wire.errors import SetupError
 from nacre_core.wire.names import DEFAULT_PROFILE
 from nacre_node import identity

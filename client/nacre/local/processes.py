@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from nacre_core.runtime.process import url_of
+from nacre_core.runtime.process.startup import url_of
 from nacre_core.wire.names import DEFAULT_STOP_S, HEALTH_PATH, PARTING_SNAPSHOT_S
 
 _START_S_MAX = 120.0

@@ -12,7 +12,7 @@ from nacre.local.directory import LOCAL_ZONE, Layout
 from nacre.local.processes import Children
 from nacre_auditor.snapshots.recovery import Recovered, recover
 from nacre_core.crypto.keys import MasterKey
-from nacre_core.runtime.process import listen
+from nacre_core.runtime.process.startup import listen
 from nacre_core.wire.errors import SetupError
 from nacre_node import identity
 

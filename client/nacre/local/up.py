@@ -18,9 +18,9 @@ from nacre.local.processes import Child, Children
 from nacre.sdk import discovery
 from nacre_core.coding.profile import Profile
 from nacre_core.field import kernel
-from nacre_core.runtime import files
-from nacre_core.runtime.process import listen, url_of
-from nacre_core.runtime.tls import server_context
+from nacre_core.runtime.http.tls import server_context
+from nacre_core.runtime.process import files
+from nacre_core.runtime.process.startup import listen, url_of
 from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_core.wire.names import DEFAULT_PROFILE
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nacre_core.crypto.keys import KEY_BYTES, MasterKey
-from nacre_core.runtime.files import read_text, write_durably
+from nacre_core.runtime.process.files import read_text, write_durably
 from nacre_core.signing import SigningKey
 from nacre_core.wire.errors import SetupError
 

@@ -20,8 +20,8 @@ from pydantic import BaseModel, ValidationError
 from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.format import proof
 from nacre_core.format.segment import KeyIds, Segment
-from nacre_core.runtime.batching import Batcher
-from nacre_core.runtime.links import BadReplyError, ConnectError, Links, Peer, Reply
+from nacre_core.runtime.http.client import BadReplyError, ConnectError, Links, Peer, Reply
+from nacre_core.runtime.process.batching import Batcher
 from nacre_core.wire import node as wire
 from nacre_core.wire.api import Problem
 from nacre_core.wire.names import AwayKind, printable

@@ -8,7 +8,7 @@ from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
 from nacre_core.buffers import KIB
-from nacre_core.runtime import http, requests
+from nacre_core.runtime.http import requests, responses
 from nacre_core.wire.errors import NacreError, NotFoundError
 from nacre_core.wire.names import CONSOLE_PATH
 from nacre_gateway.auditor_link import AuditorLink
@@ -60,7 +60,7 @@ class Console:
         except ClientDisconnect:
             pass
         except Exception as error:
-            known = http.explained(error, scope)
+            known = responses.explained(error, scope)
             if not replying:
                 await (await _error_page(scope, known))(scope, receive, send)
 

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from starlette.responses import Response
 
 from nacre_core.reports import serving
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.api import Request as Document
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.reports import AuditRequest, Report

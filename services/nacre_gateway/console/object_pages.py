@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from starlette.responses import Response
 
-from nacre_core.runtime import requests
+from nacre_core.runtime.http import requests
 from nacre_core.wire.api import BucketSettings
 from nacre_core.wire.edits import Operation
 from nacre_core.wire.errors import InvalidRequestError

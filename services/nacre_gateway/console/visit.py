@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.api import Problem, Status
 from nacre_core.wire.errors import InvalidRequestError, error_class
 from nacre_gateway.auditor_link import AuditorLink

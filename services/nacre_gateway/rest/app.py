@@ -11,7 +11,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Scope
 
 import nacre_core
-from nacre_core.runtime import http
+from nacre_core.runtime.http import responses
 from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import HEALTH_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
@@ -58,14 +58,14 @@ def rest_app(entrance: Entrance, auditor: AuditorLink) -> ASGIApp:
 
     async def ready(request: Request) -> Response:
         await entrance.administration.require_ready()
-        return await http.health(request)
+        return await responses.health(request)
 
     app.add_route(READY_PATH, ready)
     app.add_route(OPENAPI_PATH, describe)
-    app.add_route(HEALTH_PATH, http.health)
+    app.add_route(HEALTH_PATH, responses.health)
     app.add_route(METRICS_PATH, entrance.metrics.serve)
     open_paths = [OPENAPI_PATH, METRICS_PATH, PUBLIC_KEY_PATH]
-    app.add_middleware(http.Guard, routes=app.routes, admit_token=admit, open_paths=open_paths)
+    app.add_middleware(responses.Guard, routes=app.routes, admit_token=admit, open_paths=open_paths)
     return app
 
 

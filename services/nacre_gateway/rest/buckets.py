@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import FastAPI, Query, Request, Response
 
-from nacre_core.runtime.requests import read_json
+from nacre_core.runtime.http.requests import read_json
 from nacre_core.wire.api import PAGE_ENTRIES_MAX, Bucket, BucketPage, BucketSettings, ObjectPage
 from nacre_gateway.rest.parameters import After, BucketName, CallersStore, Limit, json_body, takes
 from nacre_store.catalog.namespace import listing

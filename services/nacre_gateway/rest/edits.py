@@ -8,8 +8,8 @@ from typing import Annotated, Literal
 from fastapi import FastAPI, Query, Request, Response
 
 from nacre_core.buffers import Buffer
-from nacre_core.runtime import requests
-from nacre_core.runtime.budget import Budget
+from nacre_core.runtime.http import requests
+from nacre_core.runtime.process.budget import Budget
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.api import Request as Document
 from nacre_core.wire.edits import BATCH_BYTES_MAX, Batch, MonitorState, Operation, Patching, Pins

@@ -4,7 +4,7 @@ from http import HTTPStatus
 
 from fastapi import FastAPI, Request
 
-from nacre_core.runtime.requests import read_json
+from nacre_core.runtime.http.requests import read_json
 from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_gateway.rest.parameters import After, Limit, json_body, takes

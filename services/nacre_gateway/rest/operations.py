@@ -4,7 +4,7 @@ from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
 
-from nacre_core.runtime.requests import read_json, while_connected
+from nacre_core.runtime.http.requests import read_json, while_connected
 from nacre_core.wire.api import NodeInfo
 from nacre_core.wire.api import Request as Document
 from nacre_core.wire.operations import (

@@ -8,8 +8,8 @@ from fastapi import Depends, Header, Path, Query, params
 from pydantic import BaseModel, BeforeValidator
 from starlette.requests import Request
 
-from nacre_core.runtime import requests
-from nacre_core.runtime.requests import http_date
+from nacre_core.runtime.http import requests
+from nacre_core.runtime.http.requests import http_date
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_store.objects.conditions import Conditions

@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import FastAPI, Path, Query, Request, Response
 
 from nacre_core.reports import serving
-from nacre_core.runtime.http import json_response
-from nacre_core.runtime.requests import read_json, while_connected
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.http.requests import read_json, while_connected
+from nacre_core.runtime.http.responses import json_response
+from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.api import PAGE_ENTRIES_MAX, Collection, CollectionRequest, PublicKey, Status
 from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
 from nacre_core.wire.names import PUBLIC_KEY_PATH

@@ -6,9 +6,9 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
-from nacre_core.runtime import logs
-from nacre_core.runtime.budget import Budget
-from nacre_core.runtime.http import explained
+from nacre_core.runtime.http.responses import explained
+from nacre_core.runtime.process import logs
+from nacre_core.runtime.process.budget import Budget
 from nacre_gateway.s3 import errors, features, operations, signatures
 from nacre_gateway.s3.call import LIST_BYTES_MAX, Call
 from nacre_gateway.s3.errors import S3Error

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from starlette.requests import Request
 
 from nacre_core.buffers import KIB, MIB
-from nacre_core.runtime import requests
-from nacre_core.runtime.budget import Budget
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.http import requests
+from nacre_core.runtime.process.budget import Budget
+from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.errors import TooLargeError
 from nacre_gateway.s3 import parsing, payload
 from nacre_gateway.s3.errors import S3Error

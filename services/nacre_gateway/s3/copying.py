@@ -7,9 +7,9 @@ from collections.abc import Awaitable, Callable
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from nacre_core.runtime import requests
-from nacre_core.runtime.http import explained
-from nacre_core.runtime.tasks import cancel
+from nacre_core.runtime.http import requests
+from nacre_core.runtime.http.responses import explained
+from nacre_core.runtime.process.tasks import cancel
 from nacre_gateway.s3 import describing, digests, errors, features, multipart, rendering
 from nacre_gateway.s3.call import BODY_BYTES_MAX, ENCRYPTED, Call
 from nacre_gateway.s3.errors import S3Error

@@ -7,7 +7,7 @@ from http import HTTPStatus
 
 from starlette.responses import Response
 
-from nacre_core.runtime.requests import http_date
+from nacre_core.runtime.http.requests import http_date
 from nacre_core.wire.errors import NacreError, ObjectNotFoundError
 from nacre_gateway.s3 import digests, errors, features, rendering
 from nacre_gateway.s3.call import LIST_BYTES_MAX, Call

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from starlette.responses import Response
 
-from nacre_core.runtime import logs
+from nacre_core.runtime.process import logs
 from nacre_core.wire import errors
 from nacre_gateway.s3 import rendering
 from nacre_store import errors as refusals

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from nacre_core.runtime.requests import decoded, http_date
+from nacre_core.runtime.http.requests import decoded, http_date
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_gateway.s3.errors import S3Error

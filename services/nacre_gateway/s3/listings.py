@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from starlette.responses import Response
 
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_gateway.s3 import features, rendering
 from nacre_gateway.s3.call import Call

@@ -4,8 +4,8 @@ import re
 from collections.abc import AsyncIterable, AsyncIterator
 
 from nacre_core.buffers import KIB, Buffer
-from nacre_core.runtime.requests import require_within
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.http.requests import require_within
+from nacre_core.runtime.process.tasks import compute
 from nacre_gateway.s3 import digests
 from nacre_gateway.s3.chunked import Decoder
 from nacre_gateway.s3.errors import PAYLOAD_HASH_HEADER, S3Error, lacking

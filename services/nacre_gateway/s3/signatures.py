@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from urllib.parse import quote
 
-from nacre_core.runtime.requests import http_date
+from nacre_core.runtime.http.requests import http_date
 from nacre_gateway.s3.errors import PAYLOAD_HASH_HEADER, S3Error, lacking
 from nacre_gateway.s3.head import Head
 

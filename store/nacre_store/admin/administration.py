@@ -1,6 +1,6 @@
 """What only the administrator may ask of a gateway: status, the monitor, reports and grants."""
 
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire import api
 from nacre_core.wire.edits import MonitorState, Pins
 from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation

@@ -20,7 +20,7 @@ from sqlalchemy import Connection
 from starlette.requests import Request
 from starlette.responses import Response
 
-from nacre_core.runtime.connections import served
+from nacre_core.runtime.http.connections import served
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs
 from nacre_store.catalog.backup import snapshots

@@ -9,8 +9,8 @@ from pathlib import Path
 from nacre_core.buffers import MIB
 from nacre_core.crypto import authority, key_file
 from nacre_core.crypto.keys import MasterKey
-from nacre_core.runtime.budget import Budget
-from nacre_core.runtime.links import Links
+from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.process.budget import Budget
 from nacre_core.wire.errors import SetupError
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin.cluster import ClusterRecord

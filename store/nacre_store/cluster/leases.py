@@ -11,7 +11,7 @@ from typing import Self, TypeVar
 
 from sqlalchemy import Connection
 
-from nacre_core.runtime.tasks import every
+from nacre_core.runtime.process.tasks import every
 from nacre_core.wire.errors import UnavailableError
 from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.storage import bodies

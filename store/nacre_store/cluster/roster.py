@@ -11,9 +11,9 @@ from sqlalchemy import Connection
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.nodes.client import NodeClient, NodeError
-from nacre_core.runtime.links import Links
-from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import background, every, together
+from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.process.logs import log
+from nacre_core.runtime.process.tasks import background, every, together
 from nacre_core.wire.names import Standing
 from nacre_core.wire.node import NodeStatus, digest_of
 from nacre_store.catalog.admin import cluster, grants, node_history, nodes

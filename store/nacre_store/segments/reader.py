@@ -9,8 +9,8 @@ from nacre_core.buffers import KIB
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.field import kernel
 from nacre_core.nodes.client import FragmentMissingError, NodeError, Records
-from nacre_core.runtime.logs import log
-from nacre_core.runtime.tasks import cancel, compute
+from nacre_core.runtime.process.logs import log
+from nacre_core.runtime.process.tasks import cancel, compute
 from nacre_core.wire.errors import DataLostError, UnavailableError
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import repairs

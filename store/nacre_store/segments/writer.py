@@ -13,7 +13,7 @@ from nacre_core.crypto.sealing import Sealer
 from nacre_core.field import kernel
 from nacre_core.format.segment import HEADER_BYTES, Segment
 from nacre_core.nodes.client import NodeError
-from nacre_core.runtime.tasks import CORES, compute, together
+from nacre_core.runtime.process.tasks import CORES, compute, together
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.admin import jobs, nodes

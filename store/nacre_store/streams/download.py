@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple, Self
 
 from nacre_core.buffers import KIB, MIB
-from nacre_core.runtime.budget import Reservation
-from nacre_core.runtime.tasks import cancel, together
+from nacre_core.runtime.process.budget import Reservation
+from nacre_core.runtime.process.tasks import cancel, together
 from nacre_core.wire.errors import DataLostError, UnavailableError
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.cluster.context import Cluster

@@ -1,6 +1,6 @@
 """Measures this process's downloads, and adds them to what the monitor tunes by."""
 
-from nacre_core.runtime.tasks import every
+from nacre_core.runtime.process.tasks import every
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.upkeep import monitor
 

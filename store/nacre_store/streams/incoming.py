@@ -5,8 +5,8 @@ from collections.abc import AsyncIterable, Iterable, Sequence
 from dataclasses import dataclass
 
 from nacre_core.buffers import KIB, MIB, Buffer, Rope
-from nacre_core.runtime.requests import require_within
-from nacre_core.runtime.tasks import compute, together
+from nacre_core.runtime.http.requests import require_within
+from nacre_core.runtime.process.tasks import compute, together
 from nacre_core.wire.errors import RequestTimeoutError
 from nacre_store.catalog.namespace.extras import Algorithm, DigestTexts
 from nacre_store.errors import DigestMismatchError

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 from sqlalchemy import Connection
 
 from nacre_core.buffers import KIB, Rope
-from nacre_core.runtime.batching import settle
+from nacre_core.runtime.process.batching import settle
 from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import bodies

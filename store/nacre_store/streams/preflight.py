@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from nacre_core.nodes.client import NodeError
-from nacre_core.runtime.tasks import together
+from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import PlacedSegment

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterable
 
 from nacre_core.buffers import KIB, MIB, Buffer, Rope
 from nacre_core.coding.geometry import STAGGERED_BYTES_MIN
-from nacre_core.runtime.tasks import cancel, together
+from nacre_core.runtime.process.tasks import cancel, together
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import check_size
 from nacre_store.catalog.namespace.buckets import BucketRecord

@@ -9,7 +9,7 @@ from typing import TypeVar, TypeVarTuple
 
 from sqlalchemy import Connection, column, exc, select, table
 
-from nacre_core.runtime.batching import Lane
+from nacre_core.runtime.process.batching import Lane
 from nacre_core.wire.errors import SetupError, UnavailableError
 from nacre_store.catalog import migrations, schema
 from nacre_store.catalog.engine import drivers

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Itera
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, TypeVarTuple
 
-from nacre_core.runtime.logs import log
+from nacre_core.runtime.process.logs import log
 from nacre_core.wire.errors import NacreError
 
 T = TypeVar("T")

@@ -14,9 +14,9 @@ import uvicorn
 import uvloop
 from starlette.types import ASGIApp
 
-from nacre_core.runtime import process
-from nacre_core.runtime.protocol import StrictProtocol
-from nacre_core.runtime.tasks import background, every
+from nacre_core.runtime.http.protocol import StrictProtocol
+from nacre_core.runtime.process import startup
+from nacre_core.runtime.process.tasks import background, every
 from nacre_core.wire.names import DEFAULT_STOP_S
 
 
@@ -29,7 +29,7 @@ def serve(
     stop_s: float = DEFAULT_STOP_S,
 ) -> None:
     """Serves until SIGINT or SIGTERM, then lets running requests finish for up to `stop_s`."""
-    process.prepare()
+    startup.prepare()
 
     async def main() -> None:
         async with service as app:
@@ -43,15 +43,15 @@ def serve(
                 access_log=False,
                 server_header=False,
                 proxy_headers=False,
-                backlog=process.BACKLOG,
-                timeout_keep_alive=process.KEEP_ALIVE_S,
+                backlog=startup.BACKLOG,
+                timeout_keep_alive=startup.KEEP_ALIVE_S,
                 timeout_graceful_shutdown=math.ceil(stop_s),
             )
             config.load()
             config.ssl = tls
             gc.freeze()  # again, for what the service has made
             if announce:
-                process.announce(listener, secure=tls is not None)
+                startup.announce(listener, secure=tls is not None)
             # By default, the objects of a few requests in flight set off one after another.
             gc.set_threshold(20_000)
             async with background(every(1, _collect_cycles, "collecting cycles")):

@@ -7,7 +7,7 @@ after '#', and sets no limit on a head.
 import httptools
 
 from nacre_core.buffers import KIB
-from nacre_core.runtime.connections import WatchedProtocol
+from nacre_core.runtime.http.connections import WatchedProtocol
 from nacre_core.wire.errors import InvalidRequestError
 
 HEAD_BYTES_MAX = 64 * KIB

@@ -17,7 +17,8 @@ from urllib.parse import urlsplit
 
 from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.field import kernel
-from nacre_core.runtime import logs, tls
+from nacre_core.runtime.http import tls
+from nacre_core.runtime.process import logs
 
 _HEAD_BYTES_MAX = 8 * KIB
 # Shorter than our servers keep a connection, so that none is closed as it is being used.

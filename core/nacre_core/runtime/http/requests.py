@@ -13,7 +13,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import Scope
 
 from nacre_core.buffers import KIB, Buffer, Rope
-from nacre_core.runtime.tasks import compute
+from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire import api, errors
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 

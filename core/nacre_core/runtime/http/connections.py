@@ -10,10 +10,10 @@ from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
-from nacre_core.runtime import logs
-from nacre_core.runtime.budget import busy
-from nacre_core.runtime.http import problem_response
-from nacre_core.runtime.requests import IDLE_S_MAX
+from nacre_core.runtime.http.requests import IDLE_S_MAX
+from nacre_core.runtime.http.responses import problem_response
+from nacre_core.runtime.process import logs
+from nacre_core.runtime.process.budget import busy
 from nacre_core.wire.errors import NacreError
 
 CONNECTIONS_MAX = 2048

@@ -11,7 +11,7 @@ import threading
 
 from nacre_core.buffers import MIB
 from nacre_core.field import kernel
-from nacre_core.runtime.logs import log
+from nacre_core.runtime.process.logs import log
 from nacre_core.wire.errors import SetupError
 
 BACKLOG = 2048

@@ -11,7 +11,7 @@ from starlette.responses import Response
 from starlette.routing import BaseRoute, Route, Router
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from nacre_core.runtime import logs
+from nacre_core.runtime.process import logs
 from nacre_core.wire import errors
 from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.names import HEALTH_PATH, READY_PATH
