@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
-from nacre_auditor.audit.requests import Desk
+from nacre_auditor.audit.requests import AuditRequests
 from nacre_auditor.jobs.runner import Runner
 from nacre_auditor.monitor.loop import Monitor
 from nacre_auditor.monitor.patcher import Patcher
@@ -21,8 +21,8 @@ from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
 
 
-class Staff(NamedTuple):
-    desk: Desk
+class Workers(NamedTuple):
+    audits: AuditRequests
     collector: Collector
     patcher: Patcher
     snapshotter: Snapshotter
@@ -36,19 +36,19 @@ class Duty:
         self._name = name
         self._lease_s = max(cluster.lease_s / 4, 2.0)
         self._term = contextlib.AsyncExitStack()
-        self._staff: Staff | None = None
+        self._workers: Workers | None = None
 
     @property
     def is_on(self) -> bool:
-        return self._staff is not None
+        return self._workers is not None
 
-    def require(self) -> Staff:
-        if self._staff is None:
+    def require(self) -> Workers:
+        if self._workers is None:
             raise UnavailableError(
                 "This auditor stands by, while another has the lease. Ask a gateway, or retry.",
                 headers={"Retry-After": "5"},
             )
-        return self._staff
+        return self._workers
 
     @contextlib.asynccontextmanager
     async def served(self) -> AsyncIterator[None]:
@@ -56,8 +56,8 @@ class Duty:
             await self._keep_or_seek()
             async with background(every(self._lease_s / 4, self._keep_or_seek, "the lease")):
                 yield
-                if self._staff and not self._policy.manual:
-                    await self._staff.snapshotter.take_before_stopping()
+                if self._workers and not self._policy.manual:
+                    await self._workers.snapshotter.take_before_stopping()
         finally:
             was_on_duty = self.is_on
             await self._stand_down()
@@ -66,7 +66,7 @@ class Duty:
                     await self._catalog.write_aside(duty.renew, self._catalog.term, -self._lease_s)
 
     async def _keep_or_seek(self) -> None:
-        if self._staff and self._catalog.term:
+        if self._workers and self._catalog.term:
             if not await self._catalog.write_aside(duty.renew, self._catalog.term, self._lease_s):
                 log.warning("another auditor has taken over")
                 await self._stand_down()
@@ -74,16 +74,19 @@ class Duty:
             await self._stand_down()  # from a term whose start failed
             if term := await self._catalog.write_aside(duty.take, self._name, self._lease_s):
                 self._catalog.term = term
-                self._staff = await self._begin()
+                self._workers = await self._begin()
                 log.debug("on duty", term=term)
 
-    async def _begin(self) -> Staff:
+    async def _begin(self) -> Workers:
         cluster, policy, enter = self._cluster, self._policy, self._term.enter_async_context
         patcher = Patcher(cluster)
-        desk, snapshotter = Desk(cluster, policy), Snapshotter(cluster, policy.snapshot_period_s)
+        audits, snapshotter = (
+            AuditRequests(cluster, policy),
+            Snapshotter(cluster, policy.snapshot_period_s),
+        )
         collector = Collector(cluster, policy, snapshotter)
-        await desk.open()
-        self._term.push_async_callback(desk.close)
+        await audits.open()
+        self._term.push_async_callback(audits.close)
         if any(it.sequence is None for it in await self._catalog.read(snapshots.every)):
             await self._catalog.write(snapshots.drop_unread)
         if await self._catalog.read(monitor.pass_period_s) != policy.pass_period_s:
@@ -93,8 +96,8 @@ class Duty:
             await enter(background(deliver(self._catalog, policy.webhook_url)))
         if not policy.manual:
             await enter(background(Monitor(cluster, policy, collector, patcher, snapshotter).run()))
-        return Staff(desk, collector, patcher, snapshotter)
+        return Workers(audits, collector, patcher, snapshotter)
 
     async def _stand_down(self) -> None:
-        self._staff = None
+        self._workers = None
         await self._term.aclose()

@@ -35,7 +35,7 @@ async def service(settings: Settings, policy: Policy, name: str) -> AsyncIterato
 def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:
     async def audit(request: Request) -> Response:
         requests.query(request)
-        report = await duty.require().desk.audit(await requests.read_json(request, AuditRequest))
+        report = await duty.require().audits.audit(await requests.read_json(request, AuditRequest))
         status = HTTPStatus.OK if report.verdict else HTTPStatus.ACCEPTED
         return responses.json_response(report, status, {"Location": f"/v1/audits/{report.id}"})
 

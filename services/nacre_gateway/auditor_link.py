@@ -10,7 +10,7 @@ from starlette.responses import Response
 
 from nacre_core.buffers import MIB
 from nacre_core.crypto.authority import AUDITOR_NAME
-from nacre_core.runtime.http.client import BadReplyError, ConnectError, Links, Peer, Reply
+from nacre_core.runtime.http.client import BadReplyError, ConnectError, ConnectionPool, Peer, Reply
 from nacre_core.runtime.process.tasks import cancel
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import DUTY_PATH
@@ -21,8 +21,8 @@ _PASSED_ON = ("Content-Type", "Location", "Retry-After")
 
 
 class AuditorLink:
-    def __init__(self, links: Links, urls: Sequence[str], token: str) -> None:
-        self._links = links
+    def __init__(self, pool: ConnectionPool, urls: Sequence[str], token: str) -> None:
+        self._pool = pool
         self._urls = [url.rstrip("/") for url in urls]
         # On a connection of its own, a request is never sent twice.
         self._headers = {"Authorization": f"Bearer {token}", "Connection": "close"}
@@ -61,5 +61,5 @@ class AuditorLink:
     async def _call(self, url: str, line: str, body: bytes) -> Reply | None:
         peer = Peer(url, AUDITOR_NAME)
         with contextlib.suppress(ConnectError, BadReplyError, OSError):
-            return await self._links.call(peer, line, self._headers, [body], _REPLY_BYTES_MAX)
+            return await self._pool.call(peer, line, self._headers, [body], _REPLY_BYTES_MAX)
         return None

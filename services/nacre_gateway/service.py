@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.http.responses import problem_response
 from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import CONSOLE_PATH
@@ -16,7 +16,7 @@ from nacre_gateway.rest.app import rest_app
 from nacre_gateway.s3 import errors
 from nacre_gateway.s3.app import S3App
 from nacre_gateway.s3.head import hosted_bucket
-from nacre_store.backend import open_entrance
+from nacre_store.backend import open_backend
 from nacre_store.cluster.context import Settings
 
 # None of them is a legal bucket name.
@@ -52,7 +52,7 @@ class _Front:
 async def service(
     settings: Settings, auditor_urls: Sequence[str], s3_domain: str | None = None
 ) -> AsyncIterator[ASGIApp]:
-    async with open_entrance(settings) as entrance, Links(entrance.authority) as links:
-        auditor = AuditorLink(links, auditor_urls, entrance.token)
-        apps = rest_app(entrance, auditor), S3App(entrance, s3_domain), Console(entrance, auditor)
+    async with open_backend(settings) as backend, ConnectionPool(backend.authority) as pool:
+        auditor = AuditorLink(pool, auditor_urls, backend.token)
+        apps = rest_app(backend, auditor), S3App(backend, s3_domain), Console(backend, auditor)
         yield _Front(*apps, s3_domain)

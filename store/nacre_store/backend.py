@@ -1,4 +1,4 @@
-"""All that a gateway sees of this package."""
+"""The parts of the store that one gateway runs, put together."""
 
 import contextlib
 from collections.abc import AsyncIterator
@@ -12,14 +12,14 @@ from nacre_store.admin.metrics import Metrics
 from nacre_store.cluster.context import Cluster, Settings, open_cluster
 from nacre_store.objects.access import Access, Authenticator
 from nacre_store.objects.store import Store
-from nacre_store.streams.download_timer import Traffic
+from nacre_store.streams.download_timer import DownloadTimer
 from nacre_store.streams.packer import Packer
 
 
-class Entrance:
-    def __init__(self, cluster: Cluster, traffic: Traffic) -> None:
+class Backend:
+    def __init__(self, cluster: Cluster, timer: DownloadTimer) -> None:
         self._cluster = cluster
-        self._traffic = traffic
+        self._timer = timer
         self._packer = Packer(cluster)
         self.cluster_id = cluster.id.hex()
         self.token = cluster.token
@@ -32,12 +32,12 @@ class Entrance:
         self.metrics = Metrics(cluster)
 
     def store(self, access: Access) -> Store:
-        return Store(self._cluster, self._traffic, self._packer, access)
+        return Store(self._cluster, self._timer, self._packer, access)
 
 
 @contextlib.asynccontextmanager
-async def open_entrance(settings: Settings) -> AsyncIterator[Entrance]:
+async def open_backend(settings: Settings) -> AsyncIterator[Backend]:
     async with open_cluster(settings) as cluster:
-        traffic = Traffic(cluster.catalog)
-        async with background(traffic.keep_reporting()):
-            yield Entrance(cluster, traffic)
+        timer = DownloadTimer(cluster.catalog)
+        async with background(timer.keep_reporting()):
+            yield Backend(cluster, timer)

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 import pytest
 from sqlalchemy import event
 
-from nacre_auditor.audit.tally import Brief, Tally
+from nacre_auditor.audit.tally import AuditSpec, Tally
 from nacre_auditor.monitor.loop import retune
 from nacre_core.format.page import Page
 from nacre_core.wire import errors
@@ -121,7 +121,8 @@ def test_the_repair_queue_ranks_backs_off_and_clears(catalog):
 
 def test_reports_are_paged_newest_first(catalog):
     made = [
-        Tally(Brief("c", "request", "all"), datetime.now(UTC)).report(0, 0, None) for _ in range(3)
+        Tally(AuditSpec("c", "request", "all"), datetime.now(UTC)).report(0, 0, None)
+        for _ in range(3)
     ]
     for report in made:
         catalog.write_now(reports.save, report)

@@ -5,7 +5,7 @@ import contextlib
 
 import pytest
 
-from nacre_core.runtime.http.client import BadReplyError, Links, Peer
+from nacre_core.runtime.http.client import BadReplyError, ConnectionPool, Peer
 from support.data import MIB, payload
 
 
@@ -25,9 +25,12 @@ def call(replies, body=b"", calls=1):
                     await asyncio.sleep(0.01)
 
     async def run():
-        async with await asyncio.start_server(serve, "127.0.0.1", 0) as server, Links("") as links:
+        async with (
+            await asyncio.start_server(serve, "127.0.0.1", 0) as server,
+            ConnectionPool("") as pool,
+        ):
             peer = Peer(f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}", "")
-            return [await links.call(peer, "PUT /", {}, [body], 2 * MIB) for _ in range(calls)]
+            return [await pool.call(peer, "PUT /", {}, [body], 2 * MIB) for _ in range(calls)]
 
     return [(reply.status, bytes(reply.body)) for reply in asyncio.run(run())]
 
@@ -74,9 +77,9 @@ def test_a_peer_that_has_seen_a_request_is_never_called_unreached():
     async def run():
         servers.append(await asyncio.start_server(serve, "127.0.0.1", 0))
         peer = Peer(f"http://127.0.0.1:{servers[0].sockets[0].getsockname()[1]}", "")
-        async with Links("") as links:
+        async with ConnectionPool("") as pool:
             for _ in range(2):
-                await links.call(peer, "GET /", {}, [], 0)
+                await pool.call(peer, "GET /", {}, [], 0)
 
     servers = []
     with pytest.raises(ConnectionError):

@@ -7,7 +7,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from nacre_auditor.audit.tally import Brief, Tally
+from nacre_auditor.audit.tally import AuditSpec, Tally
 from nacre_core import signing
 from nacre_core.reports import chain, forms
 from nacre_core.signing import SigningKey
@@ -19,7 +19,7 @@ HOSTILE = '=cmd|"<script>é</script>",\r\n\x1b'
 
 
 def unsigned():
-    tally = Tally(Brief("cluster", "request", "all", coverage=0.25), datetime.now(UTC))
+    tally = Tally(AuditSpec("cluster", "request", "all", coverage=0.25), datetime.now(UTC))
     tally.groups_offered = 5000
     place = {"segment": "ab", "fragment": 1, "generation": 0, "groups": [(1, 1), (4, 6)]}
     names = {"node": "node-1", "bucket": "b", "key": HOSTILE, "detail": HOSTILE}

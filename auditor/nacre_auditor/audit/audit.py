@@ -10,8 +10,8 @@ from sqlalchemy import Connection
 from nacre_auditor.audit import bookkeeping
 from nacre_auditor.audit.reporter import News, Reporter
 from nacre_auditor.audit.survey import Survey
-from nacre_auditor.audit.tally import LISTED_MAX, Brief
-from nacre_auditor.challenge.examiner import Case, Examiner, OwnMeans
+from nacre_auditor.audit.tally import LISTED_MAX, AuditSpec
+from nacre_auditor.challenge.examiner import Case, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
 from nacre_auditor.repair.rebuild import Repair
 from nacre_auditor.repair.salvage import salvage
@@ -36,14 +36,14 @@ _turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
 
 
 class Audit:
-    def __init__(self, cluster: Cluster, policy: Policy, brief: Brief) -> None:
+    def __init__(self, cluster: Cluster, policy: Policy, spec: AuditSpec) -> None:
         self._cluster = cluster
         self._policy = policy
         self._reporter = Reporter(cluster, policy)
         self._catalog = cluster.catalog
-        self._brief = brief
-        self._examiner = Examiner(OwnMeans(cluster))
-        self._survey = Survey(self._examiner, brief)
+        self._spec = spec
+        self._examiner = Examiner(ClusterAccess(cluster))
+        self._survey = Survey(self._examiner, spec)
         self._tally = self._survey.tally
         self._damaged: list[Case] = []
         self._finished_at: datetime | None = None
@@ -132,7 +132,7 @@ class Audit:
                 return
             lost = None
             if isinstance(failure, DataLostError):
-                cluster, may_move = self._cluster, self._brief.repair
+                cluster, may_move = self._cluster, self._spec.repair
                 lost = await salvage(cluster, self._examiner, case.placed, may_move=may_move)
             if lost == []:
                 failure = None
@@ -144,7 +144,7 @@ class Audit:
         lost = isinstance(failure, DataLostError)
         if failure and lost:
             # Of a pack, only other objects than the one asked about may be lost.
-            if not is_pack or self._brief.key in (None, *(name.key for name in names)):
+            if not is_pack or self._spec.key in (None, *(name.key for name in names)):
                 self._tally.add_loss(names, failure.detail)
         elif failure:
             self._tally.at_best("inconclusive", f"A repair could not be made. {failure.detail}")
@@ -153,7 +153,7 @@ class Audit:
 
         def enter(db: Connection) -> News:
             known_lost = None if failure and not lost else lost
-            entry = bookkeeping.enter(db, case, known_lost, follow_up=self._brief.partial)
+            entry = bookkeeping.enter(db, case, known_lost, follow_up=self._spec.partial)
             news = News(
                 frozenset(case.holders[at].name for at in entry.new_faults), entry.newly_lost
             )
@@ -169,15 +169,13 @@ class Audit:
     async def _mend(self, case: Case) -> NacreError | None:
         repair = self._repair(case)
         try:
-            await (repair.carry_out() if self._brief.repair else repair.rehearse())
+            await (repair.carry_out() if self._spec.repair else repair.rehearse())
         except NacreError as error:
             return error
         return None
 
     def _repair(self, case: Case) -> Repair:
-        return Repair(
-            self._cluster, self._policy, self._examiner, case, may_move=self._brief.repair
-        )
+        return Repair(self._cluster, self._policy, self._examiner, case, may_move=self._spec.repair)
 
     async def _report_absences(self) -> None:
         """What a node still owes goes into the queue."""
@@ -193,7 +191,7 @@ class Audit:
             self._survey.add_absence(node, self._name_among(names))
 
     def _name_among(self, names: list[ObjectName]) -> ObjectName | None:
-        return names[0] if names and self._brief.key is None else None
+        return names[0] if names and self._spec.key is None else None
 
 
 def _state(

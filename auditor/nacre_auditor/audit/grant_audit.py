@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from nacre_auditor.audit.survey import Survey
-from nacre_auditor.audit.tally import Brief
+from nacre_auditor.audit.tally import AuditSpec
 from nacre_auditor.challenge.evidence import UNWRITTEN
 from nacre_auditor.challenge.examiner import Case, Examiner
 from nacre_core.buffers import MIB
@@ -13,7 +13,7 @@ from nacre_core.format.segment import KeyIds, parse_header
 from nacre_core.nodes import rights
 from nacre_core.nodes.client import NodeClient, metered
 from nacre_core.reports import chain
-from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.budget import Budget
 from nacre_core.signing import SigningKey
 from nacre_core.wire.errors import ForbiddenError
@@ -32,8 +32,8 @@ _UNCONFIRMED = (
 )
 
 
-class _GrantMeans:
-    def __init__(self, grant: Grant, links: Links) -> None:
+class _GrantAccess:
+    def __init__(self, grant: Grant, pool: ConnectionPool) -> None:
         self.memory = Budget(_MEMORY_BYTES)
         self._keys = {
             bytes.fromhex(name): TagKeys(None, bytes.fromhex(key))
@@ -43,7 +43,7 @@ class _GrantMeans:
         self._nodes = {}
         for node in grant.nodes:
             client = NodeClient(
-                links,
+                pool,
                 node.url,
                 f"{rights.SCHEME} {node.right}",
                 sequence=lambda: 0,
@@ -82,14 +82,16 @@ async def audit(grant: Grant, coverage: float, key: SigningKey, previous: Report
     """`previous` is this outsider's own last report, already verified."""
     made = f"{grant.created_at:%Y-%m-%d %H:%M:%S} UTC"
     scope = f"bucket {grant.bucket}, as grant {grant.id} listed it at {made}"
-    brief = Brief(grant.cluster_id, "grant", scope, grant.bucket, coverage=coverage, repair=False)
+    spec = AuditSpec(
+        grant.cluster_id, "grant", scope, grant.bucket, coverage=coverage, repair=False
+    )
     absent_before = _absent_before(grant, previous)
-    async with Links(grant.authority) as links:
-        means = _GrantMeans(grant, links)
-        survey = Survey(examiner := Examiner(means), brief)
+    async with ConnectionPool(grant.authority) as pool:
+        access = _GrantAccess(grant, pool)
+        survey = Survey(examiner := Examiner(access), spec)
         with metered(survey.meter):
             for first in range(0, len(grant.segments), SEGMENTS_PER_PAGE):
-                page = means.open_page(grant.segments[first : first + SEGMENTS_PER_PAGE])
+                page = access.open_page(grant.segments[first : first + SEGMENTS_PER_PAGE])
                 again = {name.segment_id for name in absent_before}
                 async for cases in survey.examine(page, again):
                     for case in cases:

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 
 from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.reporter import Reporter
-from nacre_auditor.audit.tally import Brief
+from nacre_auditor.audit.tally import AuditSpec
 from nacre_auditor.policy import Policy
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.segments import PlacedSegment
@@ -18,7 +18,9 @@ async def audit_and_repair(cluster: Cluster, policy: Policy, segment_ids: list[b
         found = await cluster.catalog.read(segments.needed, segment_ids)
         yield [found[segment_id] for segment_id in segment_ids if segment_id in found]
 
-    audit = Audit(cluster, policy, Brief(cluster.id.hex(), "queue", "segments in the repair queue"))
+    audit = Audit(
+        cluster, policy, AuditSpec(cluster.id.hex(), "queue", "segments in the repair queue")
+    )
     report = await audit.run(one_page())
     # A retry that changed nothing would only repeat what the queue already says.
     if audit.is_noteworthy:

@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.reporter import News, Reporter
-from nacre_auditor.audit.tally import Brief
+from nacre_auditor.audit.tally import AuditSpec
 from nacre_auditor.policy import Policy
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import background, cancel, every
@@ -27,7 +27,7 @@ AUDITS_AT_ONCE_MAX = 16
 _PROGRESS_PERIOD_S = 2.0
 
 
-class Desk:
+class AuditRequests:
     def __init__(self, cluster: Cluster, policy: Policy) -> None:
         self._cluster = cluster
         self._policy = policy
@@ -57,7 +57,9 @@ class Desk:
         scope = "/".join(filter(None, (request.bucket, request.key))) or "the whole cluster"
         asked = request.model_dump(exclude={"wait"})
         audit = Audit(
-            self._cluster, self._policy, Brief(self._cluster.id.hex(), "request", scope, **asked)
+            self._cluster,
+            self._policy,
+            AuditSpec(self._cluster.id.hex(), "request", scope, **asked),
         )
         begun: asyncio.Future[Report] = asyncio.get_running_loop().create_future()
         task = asyncio.create_task(self._run(audit, request, begun))

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Container, Iterator
 from datetime import UTC, datetime
 
-from nacre_auditor.audit.tally import Brief, Tally
+from nacre_auditor.audit.tally import AuditSpec, Tally
 from nacre_auditor.challenge import sampling
 from nacre_auditor.challenge.evidence import Fault
 from nacre_auditor.challenge.examiner import Asked, Case, Examiner
@@ -21,12 +21,12 @@ _BATCH_BYTES = 2048 * MIB
 
 
 class Survey:
-    def __init__(self, examiner: Examiner, brief: Brief) -> None:
+    def __init__(self, examiner: Examiner, spec: AuditSpec) -> None:
         self._examiner = examiner
-        self._brief = brief
+        self._spec = spec
         self._fragments_away: Counter[Node] = Counter()
         self._fragments_moved: Counter[Node] = Counter()
-        self.tally = Tally(brief, datetime.now(UTC))
+        self.tally = Tally(spec, datetime.now(UTC))
         self.meter = Meter()
 
     def report(self, finished_at: datetime | None) -> Report:
@@ -65,7 +65,7 @@ class Survey:
             self.tally.at_best("damaged", "What absent nodes hold was not checked.")
 
     def _sample(self, page: list[PlacedSegment], queued: Container[bytes]) -> list[Asked]:
-        rng, coverage = self._examiner.rng, self._brief.coverage
+        rng, coverage = self._examiner.rng, self._spec.coverage
         asked = []
         for placed in page:
             group_count = placed.segment.geometry.groups
@@ -117,8 +117,8 @@ class Survey:
         finding = Finding(
             node=case.holders[number].name,
             kind=fault.kind,
-            bucket=name.bucket if name else self._brief.bucket,
-            key=name.key if name else self._brief.key,
+            bucket=name.bucket if name else self._spec.bucket,
+            key=name.key if name else self._spec.key,
             repaired=fault.repaired,
             blamed=fault.blamed,
             segment=case.placed.segment.id.hex(),

@@ -25,7 +25,7 @@ _DAMAGED_SHARES = (0.0001, 0.001, 0.01, 0.1)
 
 
 @dataclass
-class Brief:
+class AuditSpec:
     """What an audit is to do."""
 
     cluster_id: str
@@ -46,7 +46,7 @@ class Brief:
 
 @dataclass
 class Tally:
-    brief: Brief
+    spec: AuditSpec
     started_at: datetime
     id: str = field(init=False)
     verdict: Verdict = "intact"
@@ -81,20 +81,20 @@ class Tally:
     def report(
         self, bytes_transferred: int, tags_checked: int, finished_at: datetime | None
     ) -> Report:
-        brief = self.brief
-        coverage = brief.coverage * brief.share_of_segments
+        spec = self.spec
+        coverage = spec.coverage * spec.share_of_segments
         return Report(
             id=self.id,
             number=None,
-            cluster_id=brief.cluster_id,
-            origin=brief.origin,
-            scope=brief.scope,
-            bucket=brief.bucket,
-            key=brief.key,
-            method=_METHOD.format("grant" if brief.origin == "grant" else "audit and grant"),
+            cluster_id=spec.cluster_id,
+            origin=spec.origin,
+            scope=spec.scope,
+            bucket=spec.bucket,
+            key=spec.key,
+            method=_METHOD.format("grant" if spec.origin == "grant" else "audit and grant"),
             coverage=coverage,
             detection=self._detection(coverage),
-            repair=brief.repair,
+            repair=spec.repair,
             started_at=self.started_at,
             finished_at=finished_at,
             verdict=self.verdict if finished_at else None,
@@ -110,7 +110,7 @@ class Tally:
         )
 
     def _detection(self, coverage: float) -> list[Detection]:
-        in_scope = self.groups_offered / self.brief.share_of_segments
+        in_scope = self.groups_offered / self.spec.share_of_segments
         counts = {math.ceil(share * in_scope) for share in _DAMAGED_SHARES}
         return [
             Detection(
@@ -127,5 +127,5 @@ class Tally:
             yield "Nothing in this scope is stored on nodes."
         if coverage < 1:
             yield f"As a sample, it left about {100 * (1 - coverage):.4g}% of the bytes unchecked."
-        if self.brief.share_of_segments < 1:
+        if self.spec.share_of_segments < 1:
             yield "The chances are for damaged groups that lie in different segments."

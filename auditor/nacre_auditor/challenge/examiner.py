@@ -33,7 +33,7 @@ _INQUIRY_S, _INQUIRY_BYTES_PER_S = 60.0, MIB
 _SKIPPED_MAX = 4096
 
 
-class Means(Protocol):
+class NodeAccess(Protocol):
     """What an auditor has to work with: the cluster's own, or an outsider with a grant."""
 
     memory: Budget
@@ -43,7 +43,7 @@ class Means(Protocol):
     def keys(self, key_ids: KeyIds) -> TagKeys: ...
 
 
-class OwnMeans:
+class ClusterAccess:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         # Not the budget of which a repair holds a part while it waits for a fetch.
@@ -92,8 +92,8 @@ class Absence:
 class Examiner:
     """A node that fails once is not asked again, so it delays the audit by one deadline at most."""
 
-    def __init__(self, means: Means) -> None:
-        self._means = means
+    def __init__(self, access: NodeAccess) -> None:
+        self._access = access
         self.rng = secrets.SystemRandom()
         self.absences: dict[Node, Absence] = {}
         self.tags_checked: Counter[Node] = Counter()
@@ -109,7 +109,7 @@ class Examiner:
         by_node: dict[Node, list[_Held]] = defaultdict(list)
         for placed, groups in asked:
             unwritten = {item.name.number for item in placed.fragments if not item.written}
-            holders = await self._means.holders(placed)
+            holders = await self._access.holders(placed)
             evidence = Evidence(placed.segment, groups, unwritten, signer.alpha)
             cases.append(Case(placed, holders, evidence, signer, now))
             for number, node in enumerate(holders):
@@ -148,7 +148,7 @@ class Examiner:
         if self.is_away(case, number):
             return {}
         node, segment = case.holders[number], case.placed.segment
-        with await self._means.memory.reserve(len(stripes) * segment.record_bytes):
+        with await self._access.memory.reserve(len(stripes) * segment.record_bytes):
             try:
                 records = await node.client.records(*case.read(number, stripes))
             except FragmentMissingError:
@@ -159,7 +159,9 @@ class Examiner:
                 case.evidence.unreachable(number)
                 self.owed.append(case.placed)
                 return {}
-            checks = await compute(_check, case, self._means.keys(segment.key_ids), number, records)
+            checks = await compute(
+                _check, case, self._access.keys(segment.key_ids), number, records
+            )
         for stripe, (damage, signature, _) in checks.items():
             case.evidence.weigh(stripe, number, damage, signature)
         self.tags_checked[node] += len(checks)
@@ -189,7 +191,7 @@ class Examiner:
             if case.evidence.claimed(number):
                 by_keys[case.placed.segment.key_ids].append((case, number))
         for key_ids, own in by_keys.items():
-            keys = self._means.keys(key_ids)
+            keys = self._access.keys(key_ids)
             claims = [Claim(case.placed.segment, at, case.evidence.claimed(at)) for case, at in own]
             failed = await compute(possession.residual, keys, claims, seed, proofs[key_ids])
             if is_zero(failed):

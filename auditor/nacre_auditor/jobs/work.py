@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from nacre_auditor.audit.queue import audit_and_repair
-from nacre_auditor.challenge.examiner import Examiner, OwnMeans
+from nacre_auditor.challenge.examiner import ClusterAccess, Examiner
 from nacre_auditor.jobs.balance import Balance, Member
 from nacre_auditor.policy import Policy
 from nacre_auditor.repair import relocation
@@ -170,7 +170,7 @@ class Recode(Work):
         async def recode() -> bool:
             with await self._cluster.upload_memory.reserve(segment.size):
                 [plaintext] = await read_segment(self._cluster, placed, [range(segment.size)])
-                examiner = Examiner(OwnMeans(self._cluster))
+                examiner = Examiner(ClusterAccess(self._cluster))
                 return await relocation.rewrite(
                     self._cluster, examiner, bucket, segment.id, plaintext
                 )

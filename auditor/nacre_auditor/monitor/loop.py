@@ -13,7 +13,7 @@ from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
-from nacre_auditor.upkeep.node_watch import Watch
+from nacre_auditor.upkeep.node_watch import NodeWatch
 from nacre_auditor.upkeep.schedule import Schedule
 from nacre_core.runtime.process.tasks import every, together
 from nacre_core.wire.edits import INITIAL_TUNING
@@ -46,7 +46,7 @@ class Monitor:
 
     async def run(self) -> None:
         cluster, policy = self._cluster, self._policy
-        watch, coherence = Watch(cluster, policy), Coherence(cluster, policy.pass_period_s)
+        watch, coherence = NodeWatch(cluster, policy), Coherence(cluster, policy.pass_period_s)
         # Each has its own task, so that new damage never waits behind a long patch or pass.
         await together(
             [

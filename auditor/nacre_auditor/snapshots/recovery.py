@@ -17,7 +17,7 @@ from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import Segment
 from nacre_core.nodes.client import FragmentMissingError, NodeError
-from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.api import Reply
 from nacre_core.wire.errors import DataLostError, SetupError
@@ -56,8 +56,8 @@ async def recover(
 ) -> Recovered:
     """If cut short, it may be run again. For `borrowed`, see `restoring.enter_nodes`."""
     root, search = authority.root(master), Search(master, _DEADLINE_S)
-    async with Links(root, any_name=True) as strangers, Links(root) as links:
-        await search.meet(urls, strangers, links)
+    async with ConnectionPool(root, any_name=True) as strangers, ConnectionPool(root) as pool:
+        await search.meet(urls, strangers, pool)
         with tempfile.TemporaryFile() as file:
             found = await _fetch_newest(search, file)
             with contextlib.closing(Catalog(location, create=True, migrate=False)) as catalog:

@@ -16,7 +16,7 @@ from nacre_core.crypto.sealing import Sealer
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import FormatError, Segment, parse_header
 from nacre_core.nodes.client import FragmentMissingError, NodeClient, NodeError
-from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.errors import DataLostError, IntegrityError, SetupError
 from nacre_core.wire.node import FragmentName
@@ -44,7 +44,9 @@ class Search:
         self.cluster_id = b""
         self.notes: list[str] = []
 
-    async def meet(self, urls: Sequence[str], strangers: Links, links: Links) -> None:
+    async def meet(
+        self, urls: Sequence[str], strangers: ConnectionPool, pool: ConnectionPool
+    ) -> None:
         """Keeps the nodes that take the secret which the key gives for who they say they are.
 
         Of two that are one node, the earlier in `urls` counts.
@@ -59,7 +61,7 @@ class Search:
                     self._master.node_secret(cluster_id, node_id),
                     authority.node_name(node_id),
                 )
-                client = call(links, authorization=f"Bearer {secret}", tls_name=name)
+                client = call(pool, authorization=f"Bearer {secret}", tls_name=name)
                 node = Node(NodeRecord(node_id, said.name, url, said.name), client)
                 node.status = await client.status(self._deadline_s)
             except NodeError as error:

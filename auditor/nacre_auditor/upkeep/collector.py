@@ -6,7 +6,7 @@ import math
 import time
 from collections import Counter
 
-from nacre_auditor.challenge.examiner import Asked, Examiner, OwnMeans
+from nacre_auditor.challenge.examiner import Asked, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.compaction import compact_sparse
@@ -138,6 +138,8 @@ class Collector:
     async def _surplus(self, unknown: list[FragmentName]) -> list[FragmentName]:
         """A fragment that moved after this catalog's time may be all that is left of it."""
         known = await self._catalog.read(segments.placements, {it.segment_id for it in unknown})
-        cases = await Examiner(OwnMeans(self._cluster)).examine(map(Asked.whole, known.values()))
+        cases = await Examiner(ClusterAccess(self._cluster)).examine(
+            map(Asked.whole, known.values())
+        )
         short = {it.placed.segment.id for it in cases if it.evidence.faults or it.evidence.away}
         return [name for name in unknown if name.segment_id not in short]

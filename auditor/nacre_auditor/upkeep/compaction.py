@@ -4,7 +4,7 @@ import contextlib
 
 from sqlalchemy import Connection
 
-from nacre_auditor.challenge.examiner import Examiner, OwnMeans
+from nacre_auditor.challenge.examiner import ClusterAccess, Examiner
 from nacre_auditor.repair import relocation
 from nacre_core.wire.errors import (
     BucketNotFoundError,
@@ -44,7 +44,7 @@ async def _attempt(
     """False if there is no point in another attempt."""
     try:
         content = b"".join(await read_segment(cluster, placed, used))
-        examiner = Examiner(OwnMeans(cluster))
+        examiner = Examiner(ClusterAccess(cluster))
         await relocation.rewrite(cluster, examiner, bucket, placed.segment.id, content, used)
     except (DataLostError, BucketNotFoundError, InvalidRequestError):
         return False

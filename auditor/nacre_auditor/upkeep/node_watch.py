@@ -21,7 +21,7 @@ from nacre_store.cluster.roster import Node
 _ALERT_AFTER_S_MAX = 60.0
 
 
-class Watch:
+class NodeWatch:
     def __init__(self, cluster: Cluster, policy: Policy) -> None:
         self._policy = policy
         self._reporter = Reporter(cluster, policy)

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 
 from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.reporter import Reporter
-from nacre_auditor.audit.tally import Brief
+from nacre_auditor.audit.tally import AuditSpec
 from nacre_auditor.policy import Policy
 from nacre_auditor.upkeep.walk import Walk
 from nacre_core.runtime.process.tasks import every, together
@@ -48,7 +48,7 @@ class Schedule:
 
     async def _full_pass(self) -> None:
         if await self._full.is_under_way(may_begin=True):
-            await self._leg(self._full, Brief(self._cluster_id, "pass", "the whole cluster"))
+            await self._leg(self._full, AuditSpec(self._cluster_id, "pass", "the whole cluster"))
 
     async def _node_passes(self) -> None:
         for node in self._cluster.roster.nodes:
@@ -56,12 +56,12 @@ class Schedule:
             walk = Walk(self._catalog, passes.over_node(node_id), Scope(node_id=node_id), period_s)
             if await walk.is_under_way(may_begin=False):
                 scope = f"all segments with a fragment on {node.name}"
-                await self._leg(walk, Brief(self._cluster_id, "node", scope))
+                await self._leg(walk, AuditSpec(self._cluster_id, "node", scope))
 
-    async def _leg(self, walk: Walk, brief: Brief) -> None:
+    async def _leg(self, walk: Walk, spec: AuditSpec) -> None:
         """Goes on until the walk ends, or its time does, or there is damage to mend and tell."""
         audit, ends_at = (
-            Audit(self._cluster, self._policy, brief),
+            Audit(self._cluster, self._policy, spec),
             time.monotonic() + _REPORT_PERIOD_S,
         )
 
@@ -78,7 +78,7 @@ class Schedule:
         is_part = bool(walk.resumed_after or walk.position is not None)
         if is_part:
             first, last = walk.resumed_after.hex() or "the start", (walk.position or b"").hex()
-            brief.scope += f", by segment id from {first} to {last or 'the end'}"
+            spec.scope += f", by segment id from {first} to {last or 'the end'}"
         await self._file(audit, always=is_part and audit.ran_to_its_end)
         if audit.ran_to_its_end:
             await walk.save()
@@ -98,9 +98,9 @@ class Schedule:
                 page = await self._catalog.read(segments.page, Scope(), after, SEGMENTS_PER_PAGE)
                 yield [placed for placed in page if int.from_bytes(placed.segment.id) < stop]
 
-        brief = Brief(self._cluster_id, "sample", "the whole cluster", coverage=_SAMPLE_COVERAGE)
-        brief.share_of_segments = share
-        audit = Audit(self._cluster, self._policy, brief)
+        spec = AuditSpec(self._cluster_id, "sample", "the whole cluster", coverage=_SAMPLE_COVERAGE)
+        spec.share_of_segments = share
+        audit = Audit(self._cluster, self._policy, spec)
         if (await audit.run(pages())).segments_checked:
             await self._file(audit, always=False)
 

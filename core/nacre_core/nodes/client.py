@@ -20,7 +20,7 @@ from pydantic import BaseModel, ValidationError
 from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.format import proof
 from nacre_core.format.segment import KeyIds, Segment
-from nacre_core.runtime.http.client import BadReplyError, ConnectError, Links, Peer, Reply
+from nacre_core.runtime.http.client import BadReplyError, ConnectError, ConnectionPool, Peer, Reply
 from nacre_core.runtime.process.batching import Batcher
 from nacre_core.wire import node as wire
 from nacre_core.wire.api import Problem
@@ -103,7 +103,7 @@ class Challenged(NamedTuple):
 class NodeClient:
     def __init__(
         self,
-        links: Links,
+        pool: ConnectionPool,
         url: str,
         authorization: str,
         *,
@@ -113,7 +113,7 @@ class NodeClient:
         tickets: Mapping[bytes, bytes] | None = None,
     ) -> None:
         self.url = url
-        self._links = links
+        self._pool = pool
         self._peer = Peer(url, tls_name)
         self._authorization = authorization
         self._tickets = {} if tickets is None else tickets
@@ -307,7 +307,7 @@ class NodeClient:
         try:
             async with asyncio.timeout(deadline_s):
                 line = f"{method} {path}"
-                reply = await self._links.call(self._peer, line, headers, body, limit_bytes)
+                reply = await self._pool.call(self._peer, line, headers, body, limit_bytes)
         except TimeoutError:
             raise NodeError("stalled", f"gave no answer within {deadline_s:.0f} s") from None
         except ConnectError as error:

@@ -15,7 +15,7 @@ from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.console import advice, cluster_pages, object_pages, rendering
 from nacre_gateway.console.sessions import Sessions, require_same_origin
 from nacre_gateway.console.visit import Visit, redirect
-from nacre_store.backend import Entrance
+from nacre_store.backend import Backend
 
 _FORM_BYTES_MAX = 256 * KIB
 _FORM_KEY_HEADER = "x-form-key"
@@ -42,10 +42,10 @@ _ROUTES: dict[tuple[str, str], Callable[[Visit], Awaitable[Response]]] = {
 
 
 class Console:
-    def __init__(self, entrance: Entrance, auditor: AuditorLink) -> None:
-        self._entrance = entrance
+    def __init__(self, backend: Backend, auditor: AuditorLink) -> None:
+        self._backend = backend
         self._auditor = auditor
-        self._sessions = Sessions(entrance.cookie_key, entrance.cluster_id)
+        self._sessions = Sessions(backend.cookie_key, backend.cluster_id)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         replying = False
@@ -80,13 +80,11 @@ class Console:
         if (method, name) == ("POST", "sign-in"):
             return await self._sign_in(request, form)
         session = self._sessions.of(request)
-        access = session and await self._entrance.authenticator.access_for(session.token)
+        access = session and await self._backend.authenticator.access_for(session.token)
         if not (session and access):
             return _sign_in_page(request)
-        store = self._entrance.store(access)
-        visit = Visit(
-            request, values | form, store, session.form_key, self._entrance, self._auditor
-        )
+        store = self._backend.store(access)
+        visit = Visit(request, values | form, store, session.form_key, self._backend, self._auditor)
         request.scope["visit"] = visit
         if method != "GET":
             session.require_own(form.get("form_key") or request.headers.get(_FORM_KEY_HEADER, ""))
@@ -100,7 +98,7 @@ class Console:
         token, wanted = form.get("token", "").strip(), form.get("next", "")
         if not (wanted.startswith(CONSOLE_PATH) and wanted.isascii() and wanted.isprintable()):
             wanted = CONSOLE_PATH
-        if not await self._entrance.authenticator.access_for(token):
+        if not await self._backend.authenticator.access_for(token):
             facts = {"next": wanted, "refused": True}
             return rendering.page("sign-in", HTTPStatus.FORBIDDEN, facts)
         return self._sessions.begin(request, token, wanted)

@@ -19,7 +19,7 @@ from nacre_store.catalog.namespace.listing import SEARCHED_KEYS_MAX, Query
 from nacre_store.objects.commit import Target
 from nacre_store.objects.conditions import Conditions
 from nacre_store.pages.edits import Edit
-from nacre_store.streams.incoming import Delivery
+from nacre_store.streams.incoming import Incoming
 
 _ENTRIES_PER_PAGE = 100
 _OPERATIONS: dict[str, Operation] = {
@@ -88,10 +88,10 @@ async def upload(visit: Visit) -> Response:
     description = Description(
         content_type=request.headers.get("content-type") or DEFAULT_CONTENT_TYPE
     )
-    delivery = Delivery(requests.body_chunks(request), requests.declared_length(request))
+    incoming = Incoming(requests.body_chunks(request), requests.declared_length(request))
     conditions = Conditions(if_none_match=None if visit.text("overwrite") else "*")
     target = Target(visit.text("bucket"), visit.text("key"), conditions)
-    await visit.store.put(target, description, delivery)
+    await visit.store.put(target, description, incoming)
     return Response(status_code=HTTPStatus.NO_CONTENT)
 
 
@@ -109,7 +109,7 @@ async def edit(visit: Visit) -> Response:
         Edit(op, visit.number("offset"), visit.number("length"), len(data)),
         _seen(visit),
     )
-    await visit.store.edit(target, [change], Delivery(chunks(), len(data)))
+    await visit.store.edit(target, [change], Incoming(chunks(), len(data)))
     return redirect(
         "object", bucket=target.bucket, key=target.key, at=max((change.offset or 0) - 1, 0)
     )

@@ -16,7 +16,7 @@ from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.console import rendering
 from nacre_store.admin.administration import Administration
 from nacre_store.admin.membership import Membership
-from nacre_store.backend import Entrance
+from nacre_store.backend import Backend
 from nacre_store.objects.store import Store
 
 
@@ -26,18 +26,18 @@ class Visit:
     values: Mapping[str, str]  # of the address and the form
     store: Store
     form_key: str
-    _entrance: Entrance
+    _backend: Backend
     _auditor: AuditorLink
 
     @property
     def administration(self) -> Administration:
         self.store.access.require_administrator()
-        return self._entrance.administration
+        return self._backend.administration
 
     @property
     def membership(self) -> Membership:
         self.store.access.require_administrator()
-        return self._entrance.membership
+        return self._backend.membership
 
     async def status(self) -> Status:
         return await self.administration.status(auditor_online=await self._auditor.is_online())

@@ -17,7 +17,7 @@ from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import HEALTH_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest import buckets, edits, keys, objects, operations, upkeep
-from nacre_store.backend import Entrance
+from nacre_store.backend import Backend
 
 OPENAPI_PATH = "/v1/openapi.json"
 
@@ -27,15 +27,15 @@ _PROBLEM = {
 }
 
 
-def rest_app(entrance: Entrance, auditor: AuditorLink) -> ASGIApp:
+def rest_app(backend: Backend, auditor: AuditorLink) -> ASGIApp:
     async def admit(scope: Scope, token: str) -> bool:
-        access = await entrance.authenticator.access_for(token)
+        access = await backend.authenticator.access_for(token)
         if access is None:
             return False
         # Here and not in each route, so that a new one is closed unless it is opened.
         if not f"{scope['path']}/".startswith(f"{buckets.BUCKETS_PATH}/"):
             access.require_administrator()
-        scope["store"] = entrance.store(access)
+        scope["store"] = backend.store(access)
         return True
 
     app = FastAPI(
@@ -46,24 +46,24 @@ def rest_app(entrance: Entrance, auditor: AuditorLink) -> ASGIApp:
         exception_handlers={HTTPException: _pass_to_guard, RequestValidationError: _pass_to_guard},
     )
     objects.add_routes(app)
-    edits.add_routes(app, entrance.administration, auditor)
+    edits.add_routes(app, backend.administration, auditor)
     buckets.add_routes(app)
-    keys.add_routes(app, entrance.keys)
-    operations.add_routes(app, entrance.membership, auditor)
-    upkeep.add_routes(app, entrance.administration, auditor)
+    keys.add_routes(app, backend.keys)
+    operations.add_routes(app, backend.membership, auditor)
+    upkeep.add_routes(app, backend.administration, auditor)
     document = JSONResponse(_describe(app))
 
     async def describe(_request: Request) -> Response:
         return document
 
     async def ready(request: Request) -> Response:
-        await entrance.administration.require_ready()
+        await backend.administration.require_ready()
         return await responses.health(request)
 
     app.add_route(READY_PATH, ready)
     app.add_route(OPENAPI_PATH, describe)
     app.add_route(HEALTH_PATH, responses.health)
-    app.add_route(METRICS_PATH, entrance.metrics.serve)
+    app.add_route(METRICS_PATH, backend.metrics.serve)
     open_paths = [OPENAPI_PATH, METRICS_PATH, PUBLIC_KEY_PATH]
     app.add_middleware(responses.Guard, routes=app.routes, admit_token=admit, open_paths=open_paths)
     return app

@@ -31,7 +31,7 @@ from nacre_gateway.rest.parameters import (
 from nacre_store.admin.administration import Administration
 from nacre_store.objects.commit import Target
 from nacre_store.pages.edits import Edit
-from nacre_store.streams.incoming import Delivery
+from nacre_store.streams.incoming import Incoming
 
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,20})-([0-9]{1,20})/(\*|[0-9]{1,20})", re.IGNORECASE)
 _BODY = {"content": ANY_BYTES["content"] | json_body(Batch)["requestBody"]["content"]}
@@ -51,7 +51,7 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
         key: Key,
         conditions: Conditional,
         store: CallersStore,
-        delivery: Body,
+        incoming: Body,
         request: Request,
         response: Response,
         op: Annotated[Literal[Operation, "batch"] | None, Query()] = None,
@@ -62,7 +62,7 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
     ) -> ObjectInfo:
         """The body is the new bytes, or for `batch` JSON. `Content-Range` may stand for `op`."""
         store.access.require_write(bucket)
-        declared = delivery.length
+        declared = incoming.length
         if (op is None) == (content_range is None) or "range" in request.headers:
             raise InvalidRequestError(
                 "Say what to do in one way: with `op` (insert, replace, delete, append, truncate "
@@ -73,16 +73,16 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
         batch_bytes = min(declared or BATCH_BYTES_MAX, BATCH_BYTES_MAX) if op == "batch" else 0
         with await batch_memory.reserve(batch_bytes):
             if op == "batch":
-                batch = await requests.parse_json(await delivery.whole(BATCH_BYTES_MAX), Batch)
+                batch = await requests.parse_json(await incoming.whole(BATCH_BYTES_MAX), Batch)
                 edits = [Edit(it.op, it.offset, it.length, len(it.data)) for it in batch.edits]
-                delivery = Delivery(_data_of(batch), None)
+                incoming = Incoming(_data_of(batch), None)
             elif op is None:
                 edit, size = _overwrite(content_range or "")
                 edits, conditions = [edit], replace(conditions, size=size)
             else:
                 edits = [Edit(op, offset, length, declared)]
             target = Target(bucket, key, conditions)
-            info = await store.edit(target, edits, delivery, idempotency_key)
+            info = await store.edit(target, edits, incoming, idempotency_key)
         response.headers["ETag"] = info.etag
         return info
 

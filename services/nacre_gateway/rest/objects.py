@@ -57,7 +57,7 @@ def add_routes(app: FastAPI) -> None:
         conditions: Conditional,
         request: Request,
         response: Response,
-        delivery: Body,
+        incoming: Body,
     ) -> ObjectInfo:
         """Replies once the object is durable. Keeps Content-Type and X-Nacre-Meta-* headers."""
         if "content-range" in request.headers or "range" in request.headers:
@@ -68,7 +68,7 @@ def add_routes(app: FastAPI) -> None:
         description = Description.model_construct(
             content_type=content_type, metadata=_metadata(request)
         )
-        (info, _), new = await store.put(Target(bucket, key, conditions), description, delivery)
+        (info, _), new = await store.put(Target(bucket, key, conditions), description, incoming)
         response.status_code = HTTPStatus.CREATED if new else HTTPStatus.OK
         response.headers["ETag"] = info.etag
         return info

@@ -15,7 +15,7 @@ from nacre_core.wire.errors import InvalidRequestError
 from nacre_store.objects.conditions import Conditions
 from nacre_store.objects.store import Store
 from nacre_store.streams import checksums
-from nacre_store.streams.incoming import Claim, Delivery
+from nacre_store.streams.incoming import Claim, Incoming
 
 ANY_BYTES = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
 
@@ -54,13 +54,13 @@ async def _conditions(
     )
 
 
-async def _delivery(request: Request, content_md5: OptionalHeader = None) -> Delivery:
+async def _delivery(request: Request, content_md5: OptionalHeader = None) -> Incoming:
     claims = []
     if content_md5 is not None:
         if not (digest := checksums.digest_in(content_md5, "MD5")):
             raise InvalidRequestError("Give Content-MD5 as the 16 bytes of the digest, in base64.")
         claims.append(Claim("Content-MD5", "MD5", digest))
-    return Delivery(requests.body_chunks(request), requests.declared_length(request), claims)
+    return Incoming(requests.body_chunks(request), requests.declared_length(request), claims)
 
 
 async def _store(request: Request) -> Store:
@@ -69,7 +69,7 @@ async def _store(request: Request) -> Store:
 
 
 CallersStore = Annotated[Store, Depends(_store)]
-Body = Annotated[Delivery, Depends(_delivery)]
+Body = Annotated[Incoming, Depends(_delivery)]
 BucketName = Annotated[str, Depends(_bucket)]
 Key = Annotated[str, Depends(_key)]
 Conditional = Annotated[Conditions, Depends(_conditions)]

@@ -13,12 +13,12 @@ from nacre_gateway.s3 import errors, features, operations, signatures
 from nacre_gateway.s3.call import LIST_BYTES_MAX, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
-from nacre_store.backend import Entrance
+from nacre_store.backend import Backend
 
 
 class S3App:
-    def __init__(self, entrance: Entrance, domain: str | None) -> None:
-        self._entrance = entrance
+    def __init__(self, backend: Backend, domain: str | None) -> None:
+        self._backend = backend
         self._domain = domain
         # A document is read whole, so only a few large ones are taken in at once.
         self._document_memory = Budget(4 * LIST_BYTES_MAX)
@@ -53,7 +53,7 @@ class S3App:
             self._domain,
         )
         signature = signatures.parse(head, time.time())
-        found = await self._entrance.authenticator.secret_of(signature.access_key)
+        found = await self._backend.authenticator.secret_of(signature.access_key)
         if found is None:
             raise S3Error(
                 "InvalidAccessKeyId", "The access key is unknown or revoked. See `nacre key ls`."
@@ -61,7 +61,7 @@ class S3App:
         secret, access = found
         chain = signature.verify(head, secret)
         signatures.absorb(head, signature)
-        run, owner_id = operations.choose(head), self._entrance.cluster_id
+        run, owner_id = operations.choose(head), self._backend.cluster_id
         features.refuse_lacking(head, owner_id)
-        store = self._entrance.store(access)
+        store = self._backend.store(access)
         return await run(Call(head, request, store, chain, owner_id, self._document_memory))

@@ -16,7 +16,7 @@ from nacre_gateway.s3.parsing import Element
 from nacre_gateway.s3.signatures import Chain
 from nacre_store.objects.commit import Target
 from nacre_store.objects.store import Store
-from nacre_store.streams.incoming import Delivery
+from nacre_store.streams.incoming import Incoming
 
 BODY_BYTES_MAX = 5 << 30
 DOCUMENT_BYTES_MAX = 128 * KIB
@@ -47,21 +47,21 @@ class Call:
     def owner(self) -> dict[str, str]:
         return {"ID": self.owner_id, "DisplayName": "nacre"}
 
-    def body(self) -> Delivery:
+    def body(self) -> Incoming:
         if not self.head.headers.keys() & {"content-length", "transfer-encoding"}:
             raise S3Error("MissingContentLength", "Send Content-Length, even if it is 0.")
         if self.head.headers.keys() & {"content-range", "range"}:
             raise S3Error("InvalidRequest", "A PUT stores its body whole. To edit, use REST.")
-        return self._delivery(BODY_BYTES_MAX)
+        return self._incoming(BODY_BYTES_MAX)
 
     async def document(self, root_name: str, bytes_max: int = DOCUMENT_BYTES_MAX) -> Element | None:
         """None if the body is empty. Only those who may write are heard."""
         self.store.access.require_write(self.head.bucket)
         try:
-            delivery = self._delivery(bytes_max)
-            size = bytes_max if delivery.length is None else delivery.length
+            incoming = self._incoming(bytes_max)
+            size = bytes_max if incoming.length is None else incoming.length
             with await self.document_memory.reserve(size if size > _INLINE_BYTES_MAX else 0):
-                text = bytes(await delivery.whole(bytes_max))
+                text = bytes(await incoming.whole(bytes_max))
                 if len(text) > _INLINE_BYTES_MAX:
                     return await compute(parsing.parse, text, root_name)
                 return parsing.parse(text, root_name) if text else None
@@ -73,6 +73,6 @@ class Call:
             raise parsing.malformed(f"the body is empty, and needs {root_name}")
         return document
 
-    def _delivery(self, bytes_max: int) -> Delivery:
-        sent = Delivery(requests.body_chunks(self.request), requests.declared_length(self.request))
-        return payload.delivery(self.head, self.chain, sent, bytes_max)
+    def _incoming(self, bytes_max: int) -> Incoming:
+        sent = Incoming(requests.body_chunks(self.request), requests.declared_length(self.request))
+        return payload.incoming(self.head, self.chain, sent, bytes_max)

@@ -51,10 +51,10 @@ async def begin(call: Call) -> Response:
 
 
 async def put_part(call: Call) -> Response:
-    number, delivery = part_number(call.head), call.body()
-    plan, part = await named(call).put_part(number, delivery)
+    number, incoming = part_number(call.head), call.body()
+    plan, part = await named(call).put_part(number, incoming)
     headers = {"etag": checksums.etag_of(part.digests["MD5"])} | ENCRYPTED
-    if algorithm := delivery.algorithm or plan.algorithm:
+    if algorithm := incoming.algorithm or plan.algorithm:
         headers[f"x-amz-checksum-{algorithm.lower()}"] = part.digests[algorithm]
     return Response(headers=headers)
 

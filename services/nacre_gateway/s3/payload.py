@@ -12,7 +12,7 @@ from nacre_gateway.s3.errors import PAYLOAD_HASH_HEADER, S3Error, lacking
 from nacre_gateway.s3.head import Head
 from nacre_gateway.s3.signatures import UNSIGNED, Chain
 from nacre_store.streams import checksums
-from nacre_store.streams.incoming import Claim, Delivery
+from nacre_store.streams.incoming import Claim, Incoming
 
 _SIGNED_CHUNKS = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
 _FRAMINGS = (_SIGNED_CHUNKS, f"{_SIGNED_CHUNKS}-TRAILER", "STREAMING-UNSIGNED-PAYLOAD-TRAILER")
@@ -21,7 +21,7 @@ _SHA256 = re.compile(r"[0-9a-fA-F]{64}")
 _INLINE_BYTES_MAX = 64 * KIB
 
 
-def delivery(head: Head, chain: Chain | None, sent: Delivery, bytes_max: int) -> Delivery:
+def incoming(head: Head, chain: Chain | None, sent: Incoming, bytes_max: int) -> Incoming:
     """`sent` is the body as HTTP brings it."""
     mode = head.headers.get(PAYLOAD_HASH_HEADER, UNSIGNED)
     claims, checksum = _claims(head, mode), _checksum(head, mode)
@@ -42,7 +42,7 @@ def delivery(head: Head, chain: Chain | None, sent: Delivery, bytes_max: int) ->
         chunks = _bounded(chunks, bytes_max)
     require_within(length or 0, bytes_max)
     claims += [checksum] if checksum else []
-    return Delivery(chunks, length, claims, checksum.algorithm if checksum else None)
+    return Incoming(chunks, length, claims, checksum.algorithm if checksum else None)
 
 
 def _claims(head: Head, mode: str) -> list[Claim]:

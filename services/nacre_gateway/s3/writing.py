@@ -14,14 +14,14 @@ from nacre_store.objects.commit import Target
 from nacre_store.objects.conditions import Conditions
 from nacre_store.pages.edits import Edit
 from nacre_store.streams.checksums import text_of
-from nacre_store.streams.incoming import Delivery
+from nacre_store.streams.incoming import Incoming
 
 
 async def put(call: Call) -> Response:
-    description, delivery = describing.description(call.head), call.body()
+    description, incoming = describing.description(call.head), call.body()
     offset = call.head.number("x-amz-write-offset-bytes")
     if offset is None:
-        return await _store(call, call.target, description, delivery)
+        return await _store(call, call.target, description, incoming)
     call.store.access.require_write(call.head.bucket)
     try:
         await call.store.stored(*call.name)
@@ -30,33 +30,33 @@ async def put(call: Call) -> Response:
             raise
         try:
             absent = Target(*call.name, Conditions(if_none_match="*"))
-            return await _store(call, absent, description, delivery)
+            return await _store(call, absent, description, incoming)
         except PreconditionFailedError:
             raise S3Error("InvalidWriteOffset", "Another write has made the object.") from None
     if description.metadata or description.tags:
         raise S3Error("InvalidRequest", "An append keeps the metadata and tags. Leave them out.")
-    return await _append(call, offset, delivery)
+    return await _append(call, offset, incoming)
 
 
-async def _store(call: Call, target: Target, description: Description, body: Delivery) -> Response:
+async def _store(call: Call, target: Target, description: Description, body: Incoming) -> Response:
     (info, extras), _ = await call.store.put(target, description, body)
     size = {"x-amz-object-size": str(info.size)}
     return Response(headers={"etag": info.etag} | size | digests.as_headers(extras) | ENCRYPTED)
 
 
-async def _append(call: Call, offset: int, delivery: Delivery) -> Response:
-    if delivery.length == 0:
+async def _append(call: Call, offset: int, incoming: Incoming) -> Response:
+    if incoming.length == 0:
         raise S3Error("InvalidArgument", "An append needs a body. Send at least one byte.")
     target = Target(*call.name, replace(call.target.conditions, size=offset))
     try:
         info = await call.store.edit(
-            target, [Edit("append", None, None, delivery.length)], delivery
+            target, [Edit("append", None, None, incoming.length)], incoming
         )
     except SizeMismatchError as error:
         raise S3Error("InvalidWriteOffset", error.detail) from None
     verified = {
         it.header: text_of(it.digest or b"")
-        for it in delivery.claims
+        for it in incoming.claims
         if it.header in digests.HEADERS
     }
     size = {"x-amz-object-size": str(info.size)}

@@ -9,7 +9,7 @@ from pathlib import Path
 from nacre_core.buffers import MIB
 from nacre_core.crypto import authority, key_file
 from nacre_core.crypto.keys import MasterKey
-from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.budget import Budget
 from nacre_core.wire.errors import SetupError
 from nacre_store.catalog.admin import cluster as cluster_table
@@ -65,8 +65,8 @@ def identify(catalog: Catalog, key_path: Path) -> tuple[ClusterRecord, MasterKey
 async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
     with contextlib.closing(await asyncio.to_thread(Catalog, settings.catalog)) as catalog:
         record, master = await asyncio.to_thread(identify, catalog, settings.master_key)
-        async with Links(authority.root(master)) as links:
-            roster = Roster(catalog, links, master, record.id, settings.node_deadline_s)
+        async with ConnectionPool(authority.root(master)) as pool:
+            roster = Roster(catalog, pool, master, record.id, settings.node_deadline_s)
             share = settings.memory_mib * MIB // 3
             async with roster.watching():
                 yield Cluster(

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.nodes.client import NodeClient, NodeError
-from nacre_core.runtime.http.client import Links
+from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import background, every, together
 from nacre_core.wire.names import Standing
@@ -80,13 +80,13 @@ class Roster:
     def __init__(
         self,
         catalog: Catalog,
-        links: Links,
+        pool: ConnectionPool,
         master: MasterKey,
         cluster_id: bytes,
         deadline_s: float,
     ) -> None:
         self._catalog = catalog
-        self._links = links
+        self._pool = pool
         self._master = master
         self._cluster_id = cluster_id
         self._deadline_s = deadline_s
@@ -165,7 +165,7 @@ class Roster:
 
     def _client(self, record: NodeRecord) -> NodeClient:
         return NodeClient(
-            self._links,
+            self._pool,
             record.url,
             f"Bearer {self._master.node_secret(self._cluster_id, record.id)}",
             sequence=lambda: self._catalog.sequence,

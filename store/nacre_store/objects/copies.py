@@ -19,8 +19,8 @@ from nacre_store.objects.commit import Content, Target
 from nacre_store.objects.conditions import Conditions
 from nacre_store.streams import checksums
 from nacre_store.streams.download import Download
-from nacre_store.streams.incoming import Delivery
-from nacre_store.streams.upload import take_in
+from nacre_store.streams.incoming import Incoming
+from nacre_store.streams.upload import ingest
 
 _MD5_ETAG = re.compile(r'"([0-9a-f]{32})"')
 
@@ -50,8 +50,8 @@ async def fill(
     if source.bucket != bucket.info.name:
         wanted = revision.Wanted(source.bucket, source.key, source.choose)
         async with revision.opened(cluster, wanted) as (stored, span, chunks):
-            delivery = Delivery(chunks, len(span), algorithm=(algorithm := _chosen(stored, asked)))
-            return Copied(stored, *await take_in(cluster, intent, bucket, delivery), algorithm)
+            incoming = Incoming(chunks, len(span), algorithm=(algorithm := _chosen(stored, asked)))
+            return Copied(stored, *await ingest(cluster, intent, bucket, incoming), algorithm)
 
     def share(db: Connection) -> Copied:
         record, span = _share(db, bucket, source, intent.id)
@@ -62,7 +62,7 @@ async def fill(
     if {"MD5", copied.algorithm} <= copied.digests.keys():
         return copied
     async with Download(cluster, intent.id, [range(copied.size)] if copied.size else []) as stream:
-        _, digests = await Delivery(stream.chunks(), copied.size).digest_only(copied.algorithm)
+        _, digests = await Incoming(stream.chunks(), copied.size).digest_only(copied.algorithm)
     return copied._replace(digests=digests)
 
 

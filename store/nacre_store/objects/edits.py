@@ -25,8 +25,8 @@ from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.objects.conditions import Conditions
 from nacre_store.pages.edits import Edit, size_after, to_pages
-from nacre_store.streams.incoming import Delivery
-from nacre_store.streams.upload import take_in
+from nacre_store.streams.incoming import Incoming
+from nacre_store.streams.upload import ingest
 
 _IDEMPOTENCY_KEY = re.compile(r"[ -~]{1,255}")
 # rclone keeps an MD5 and a time under these. It would take an edit for corruption, or overlook it.
@@ -52,14 +52,14 @@ class Editing:
         self._conditions = conditions
         self._idempotency_key = idempotency_key
 
-    async def run(self, delivery: Delivery) -> ObjectInfo:
+    async def run(self, incoming: Incoming) -> ObjectInfo:
         """It brings the edits' data, joined. Only a lone edit's may be of unknown length."""
         bucket, receipt = await self._cluster.catalog.read(self._refuse_early)
         if receipt is not None:
-            return _replayed(receipt, self._fingerprint(*await delivery.digest_only()))
+            return _replayed(receipt, self._fingerprint(*await incoming.digest_only()))
         async with Intent(self._cluster) as intent:
-            delivery = replace(delivery, length=self._declared_bytes)
-            fingerprint = self._fingerprint(*await take_in(self._cluster, intent, bucket, delivery))
+            incoming = replace(incoming, length=self._declared_bytes)
+            fingerprint = self._fingerprint(*await ingest(self._cluster, intent, bucket, incoming))
             return await intent.commit(lambda db: self._commit(db, bucket, intent.id, fingerprint))
 
     @property

@@ -24,8 +24,8 @@ from nacre_store.objects.commit import Target
 from nacre_store.objects.completion import Completion
 from nacre_store.objects.conditions import Conditions
 from nacre_store.streams import checksums
-from nacre_store.streams.incoming import Delivery
-from nacre_store.streams.upload import take_in
+from nacre_store.streams.incoming import Incoming
+from nacre_store.streams.upload import ingest
 
 PARTS_MAX = 10_000
 
@@ -42,18 +42,18 @@ class Multipart:
         self._bucket, self._key = name
         self._id = upload_id
 
-    async def put_part(self, number: int, delivery: Delivery) -> tuple[UploadPlan, Part]:
+    async def put_part(self, number: int, incoming: Incoming) -> tuple[UploadPlan, Part]:
         self._access.require_write(self._bucket)
         bucket, upload = await self._catalog.read(self._get)
         algorithm = upload.plan.algorithm
-        if algorithm and delivery.algorithm not in (None, algorithm):
+        if algorithm and incoming.algorithm not in (None, algorithm):
             raise InvalidRequestError(
-                f"The upload was created for {algorithm}, and this part has {delivery.algorithm}. "
+                f"The upload was created for {algorithm}, and this part has {incoming.algorithm}. "
                 f"Send it with {algorithm}."
             )
         async with Intent(self._cluster) as intent:
             kept = algorithm or checksums.DEFAULT
-            size, digests = await take_in(self._cluster, intent, bucket, delivery, kept)
+            size, digests = await ingest(self._cluster, intent, bucket, incoming, kept)
             return upload.plan, await self._commit_part(intent, number, size, digests)
 
     async def copy_part(self, number: int, source: copies.Source) -> tuple[UploadPlan, Part]:

@@ -29,10 +29,10 @@ from nacre_store.objects.multipart import Multipart
 from nacre_store.objects.revision import Reading, Wanted
 from nacre_store.pages.edits import Edit
 from nacre_store.streams import checksums
-from nacre_store.streams.download_timer import Traffic
-from nacre_store.streams.incoming import Delivery
+from nacre_store.streams.download_timer import DownloadTimer
+from nacre_store.streams.incoming import Incoming
 from nacre_store.streams.packer import PACKED_BYTES_MAX, Packer
-from nacre_store.streams.upload import take_in
+from nacre_store.streams.upload import ingest
 
 # So that other writers never wait long behind a batch.
 _DELETES_PER_COMMIT = 100
@@ -41,9 +41,11 @@ _DELETES_PER_COMMIT = 100
 class Store:
     """One caller's view. Names, metadata and rights are checked here, whichever protocol asks."""
 
-    def __init__(self, cluster: Cluster, traffic: Traffic, packer: Packer, access: Access) -> None:
+    def __init__(
+        self, cluster: Cluster, timer: DownloadTimer, packer: Packer, access: Access
+    ) -> None:
         self.access = access
-        self._traffic = traffic
+        self._timer = timer
         self._packer = packer
         self._cluster = cluster
         self._catalog = cluster.catalog
@@ -141,18 +143,18 @@ class Store:
     def read(self, wanted: Wanted) -> AbstractAsyncContextManager[Reading]:
         """One revision's bytes, to their end, whatever is written or collected meanwhile."""
         self._may_read(wanted.bucket, wanted.key)
-        return revision.opened(self._cluster, wanted, self._traffic.downloaded)
+        return revision.opened(self._cluster, wanted, self._timer.downloaded)
 
     async def put(
-        self, target: Target, description: Description, delivery: Delivery
+        self, target: Target, description: Description, incoming: Incoming
     ) -> tuple[Stored, bool]:
         """The object, once it is durable, and whether its key is new."""
         self._may_write(target.bucket, target.key)
         _check(description)
         bucket = await self._catalog.look_up(target.refuse_early)
-        algorithm = delivery.algorithm or checksums.DEFAULT
-        if 0 < (delivery.length or 0) <= PACKED_BYTES_MAX:
-            data, digests = await delivery.small(algorithm)
+        algorithm = incoming.algorithm or checksums.DEFAULT
+        if 0 < (incoming.length or 0) <= PACKED_BYTES_MAX:
+            data, digests = await incoming.small(algorithm)
             small = Content.digested(len(data), digests, algorithm)
             return await self._packer.write(
                 bucket,
@@ -160,7 +162,7 @@ class Store:
                 lambda db, body_id: target.commit(db, bucket, body_id, description, small),
             )
         async with Intent(self._cluster) as intent:
-            size, digests = await take_in(self._cluster, intent, bucket, delivery, algorithm)
+            size, digests = await ingest(self._cluster, intent, bucket, incoming, algorithm)
             content = Content.digested(size, digests, algorithm)
             return await intent.commit(
                 lambda db: target.commit(db, bucket, intent.id, description, content)
@@ -182,14 +184,14 @@ class Store:
         self,
         target: Target,
         edits: Sequence[Edit],
-        delivery: Delivery,
+        incoming: Incoming,
         idempotency_key: str | None = None,
     ) -> api.ObjectInfo:
         """Makes all the edits or none, at a cost that does not depend on the object's size."""
         self._may_write(target.bucket, target.key)
         name = target.bucket, target.key
         editing = Editing(self._cluster, name, edits, target.conditions, idempotency_key)
-        return await editing.run(delivery)
+        return await editing.run(incoming)
 
     async def tag(self, bucket: str, key: str, tags: Mapping[str, str]) -> None:
         self._may_write(bucket, key)

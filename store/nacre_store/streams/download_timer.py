@@ -8,7 +8,7 @@ from nacre_store.catalog.upkeep import monitor
 _REPORT_PERIOD_S = 2.0
 
 
-class Traffic:
+class DownloadTimer:
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
         self._number = 0

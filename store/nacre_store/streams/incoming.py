@@ -24,7 +24,7 @@ class Claim:
 
 
 @dataclass(frozen=True)
-class Delivery:
+class Incoming:
     chunks: AsyncIterable[Buffer]
     length: int | None
     claims: Sequence[Claim] = ()

@@ -16,7 +16,7 @@ from nacre_store.catalog.namespace.extras import Algorithm, DigestTexts
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.segments.writer import SegmentWrite
-from nacre_store.streams.incoming import Delivery, Digests
+from nacre_store.streams.incoming import Digests, Incoming
 
 SEGMENT_BYTES = 16 * MIB
 # Held back when a segment is cut, so that the last one is never tiny.
@@ -33,18 +33,18 @@ _UNCOUNTED_BYTES = 32 * KIB
 _SMALL_STEP_BYTES = 256 * KIB
 
 
-async def take_in(
+async def ingest(
     cluster: Cluster,
     intent: Intent,
     bucket: BucketRecord,
-    delivery: Delivery,
+    incoming: Incoming,
     *also: Algorithm | None,
 ) -> tuple[int, DigestTexts]:
-    """Makes a delivery durable in the intent's body. Returns its size and its verified digests."""
-    digests = delivery.digests(*also)
+    """Makes the bytes durable in the intent's body. Returns their size and verified digests."""
+    digests = incoming.digests(*also)
     upload = Upload(cluster, intent, bucket, digests=digests)
-    await upload.receive(delivery.chunks, delivery.length)
-    return upload.size, digests.verified(delivery.claims)
+    await upload.receive(incoming.chunks, incoming.length)
+    return upload.size, digests.verified(incoming.claims)
 
 
 class Upload:

@@ -152,7 +152,7 @@ class _Link(asyncio.BufferedProtocol):
         self.transport.abort()
 
 
-class Links:
+class ConnectionPool:
     def __init__(self, authority: str, *, any_name: bool = False) -> None:
         """`authority` is the one certificate that it trusts."""
         self._trust = tls.trusting(authority, any_name=any_name) if authority else True
