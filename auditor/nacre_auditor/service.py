@@ -13,6 +13,7 @@ from nacre_auditor.duty import Duty
 from nacre_auditor.policy import Policy
 from nacre_core.reports import serving
 from nacre_core.runtime.http import requests, responses
+from nacre_core.runtime.http.guard import Guard
 from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.api import CollectionRequest, PublicKey
 from nacre_core.wire.errors import InvalidRequestError
@@ -29,7 +30,7 @@ async def service(settings: Settings, policy: Policy, name: str) -> AsyncIterato
     async with open_cluster(settings) as cluster, (duty := Duty(cluster, policy, name)).served():
         open_paths = [METRICS_PATH, PUBLIC_KEY_PATH]
         routes = _audit_routes(cluster, duty) + _upkeep_routes(cluster, duty)
-        yield responses.Guard.around(routes, cluster.token, open_paths=open_paths)
+        yield Guard.around(routes, cluster.token, open_paths=open_paths)
 
 
 def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:

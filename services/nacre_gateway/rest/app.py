@@ -12,6 +12,7 @@ from starlette.types import ASGIApp, Scope
 
 import nacre_core
 from nacre_core.runtime.http import responses
+from nacre_core.runtime.http.guard import Guard
 from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import HEALTH_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
@@ -65,7 +66,7 @@ def rest_app(backend: Backend, auditor: AuditorLink) -> ASGIApp:
     app.add_route(HEALTH_PATH, responses.health)
     app.add_route(METRICS_PATH, backend.metrics.serve)
     open_paths = [OPENAPI_PATH, METRICS_PATH, PUBLIC_KEY_PATH]
-    app.add_middleware(responses.Guard, routes=app.routes, admit_token=admit, open_paths=open_paths)
+    app.add_middleware(Guard, routes=app.routes, admit_token=admit, open_paths=open_paths)
     return app
 
 

@@ -1,102 +1,13 @@
-"""What gateway and auditor do alike: authentication, problem documents, health."""
-
-import hmac
-from collections.abc import Awaitable, Callable, Collection, Sequence
-from typing import Any
+"""The replies that gateway and auditor give alike: documents, problems and health."""
 
 from pydantic import BaseModel
-from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import BaseRoute, Route, Router
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import Scope
 
 from nacre_core.runtime.process import logs
 from nacre_core.wire import errors
 from nacre_core.wire.api import PROBLEM_TYPE, Problem
-from nacre_core.wire.names import HEALTH_PATH, READY_PATH
-
-BEARER_ADVICE = (
-    "Send `Authorization: Bearer TOKEN`, with the token from the cluster's cluster.json."
-)
-
-
-class Guard:
-    """Admits only callers with a token, and turns every failure into a problem document."""
-
-    def __init__(
-        self,
-        app: ASGIApp,
-        *,
-        routes: Sequence[BaseRoute],
-        admit_token: Callable[[Scope, str], Awaitable[bool]],
-        open_paths: Collection[str] = (),
-    ) -> None:
-        self._app = app
-        self._routes = [route for route in routes if isinstance(route, Route)]
-        self._admit_token = admit_token
-        self._open_paths = {HEALTH_PATH, READY_PATH, *open_paths}
-
-    @classmethod
-    def around(cls, routes: list[Route], token: str, **options: Any) -> "Guard":
-        async def admit(_scope: Scope, given: str) -> bool:
-            return hmac.compare_digest(given.encode(), token.encode())
-
-        routes = [*routes, Route(HEALTH_PATH, health)]
-        router = Router(routes, redirect_slashes=False)
-        return cls(router, routes=routes, admit_token=admit, **options)
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        # Routes see the path as sent, so that an encoded slash never separates.
-        scope["path"] = scope["raw_path"].decode("ascii")
-        scope["headers"] = _folded(scope["headers"])
-        scope.setdefault("app", self)  # makes a bare Router raise its 404s, and not answer them
-        replying = False
-
-        async def watched_send(message: Message) -> None:
-            nonlocal replying
-            replying = True
-            await send(message)
-
-        try:
-            if scope["path"] not in self._open_paths:
-                await self._authenticate(scope)
-            await self._app(scope, receive, watched_send)
-        except ClientDisconnect:
-            pass
-        except Exception as error:
-            unrouted = isinstance(error, HTTPException)
-            known = self._unrouted(scope) if unrouted else explained(error, scope)
-            # A reply that has begun is left unfinished: the server then cuts the connection.
-            if not replying:
-                await problem_response(known)(scope, receive, send)
-
-    async def _authenticate(self, scope: Scope) -> None:
-        given = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
-        scheme, _, token = given.decode("latin-1").partition(" ")
-        if scheme.lower() != "bearer" or not await self._admit_token(scope, token.strip()):
-            cause = "The token is wrong, or revoked." if given else "The request has no token."
-            raise errors.AuthenticationError(
-                f"{cause} {BEARER_ADVICE}", headers={"WWW-Authenticate": "Bearer"}
-            )
-
-    def _unrouted(self, scope: Scope) -> errors.NacreError:
-        fitting = [route for route in self._routes if route.path_regex.match(scope["path"])]
-        allowed = ", ".join(sorted({name for route in fitting for name in route.methods or ()}))
-        if not allowed:
-            return errors.NotFoundError("There is no such route. See /v1/openapi.json.")
-        return errors.MethodNotAllowedError(
-            f"This route does not take {scope['method']}. Use one of {allowed}.",
-            headers={"Allow": allowed},
-        )
-
-
-def _folded(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
-    """Joins repeated headers, so that no route reads one line of a condition and drops another."""
-    folded: dict[bytes, bytes] = {}
-    for name, value in headers:
-        folded[name] = folded[name] + b", " + value if name in folded else value
-    return list(folded.items())
 
 
 def explained(error: Exception, scope: Scope) -> errors.NacreError:
