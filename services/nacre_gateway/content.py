@@ -11,10 +11,7 @@ from starlette.types import Receive, Scope, Send
 from nacre_core.runtime.http import requests
 from nacre_core.wire.errors import RangeNotSatisfiableError
 from nacre_gateway.ranges import requested_span
-from nacre_store.catalog.namespace.objects import Stored
-from nacre_store.objects.conditions import Conditions
-from nacre_store.objects.revision import Wanted
-from nacre_store.objects.store import Store
+from nacre_store.api import Conditions, Store, Stored, Wanted
 
 # A stored page or image must never run as part of this origin.
 _INERT = {"x-content-type-options": "nosniff", "content-security-policy": "sandbox"}

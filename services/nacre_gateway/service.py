@@ -16,8 +16,7 @@ from nacre_gateway.rest.app import rest_app
 from nacre_gateway.s3 import errors
 from nacre_gateway.s3.app import S3App
 from nacre_gateway.s3.head import hosted_bucket
-from nacre_store.backend import open_backend
-from nacre_store.cluster.context import Settings
+from nacre_store.api import Settings, open_backend
 
 # None of them is a legal bucket name.
 _CONSOLE_ROOT = CONSOLE_PATH.encode()

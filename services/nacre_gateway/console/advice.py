@@ -8,7 +8,7 @@ from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import FindingKind
 from nacre_core.wire.reports import Finding
 from nacre_core.wire.words import counted, duration
-from nacre_store.health.safety import Safety, State
+from nacre_store.api import Safety, State
 
 FAULTS: dict[FindingKind, str] = {
     "corrupt": "had wrong bytes",

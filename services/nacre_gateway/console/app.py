@@ -15,7 +15,7 @@ from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.console import advice, cluster_pages, object_pages, rendering
 from nacre_gateway.console.sessions import Sessions, require_same_origin
 from nacre_gateway.console.visit import Visit, redirect
-from nacre_store.backend import Backend
+from nacre_store.api import Backend
 
 _FORM_BYTES_MAX = 256 * KIB
 _FORM_KEY_HEADER = "x-form-key"

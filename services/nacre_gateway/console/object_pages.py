@@ -14,12 +14,15 @@ from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DEFAULT_CONTENT_TYPE
 from nacre_gateway.console.visit import Visit, redirect
 from nacre_gateway.content import Asked, Content
-from nacre_store.catalog.namespace.extras import Description
-from nacre_store.catalog.namespace.listing import SEARCHED_KEYS_MAX, Query
-from nacre_store.objects.commit import Target
-from nacre_store.objects.conditions import Conditions
-from nacre_store.pages.edits import Edit
-from nacre_store.streams.incoming import Incoming
+from nacre_store.api import (
+    SEARCHED_KEYS_MAX,
+    Conditions,
+    Description,
+    Edit,
+    Incoming,
+    Query,
+    Target,
+)
 
 _ENTRIES_PER_PAGE = 100
 _OPERATIONS: dict[str, Operation] = {

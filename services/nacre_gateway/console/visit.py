@@ -14,10 +14,7 @@ from nacre_core.wire.api import Problem, Status
 from nacre_core.wire.errors import InvalidRequestError, error_class
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.console import rendering
-from nacre_store.admin.administration import Administration
-from nacre_store.admin.membership import Membership
-from nacre_store.backend import Backend
-from nacre_store.objects.store import Store
+from nacre_store.api import Administration, Backend, Membership, Store
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import HEALTH_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest import buckets, edits, keys, objects, operations, upkeep
-from nacre_store.backend import Backend
+from nacre_store.api import Backend
 
 OPENAPI_PATH = "/v1/openapi.json"
 

@@ -8,7 +8,7 @@ from fastapi import FastAPI, Query, Request, Response
 from nacre_core.runtime.http.requests import read_json
 from nacre_core.wire.api import PAGE_ENTRIES_MAX, Bucket, BucketPage, BucketSettings, ObjectPage
 from nacre_gateway.rest.parameters import After, BucketName, CallersStore, Limit, json_body, takes
-from nacre_store.catalog.namespace import listing
+from nacre_store.api import Query as ListingQuery
 
 BUCKETS_PATH = "/v1/buckets"
 BUCKET_PATH = f"{BUCKETS_PATH}/{{bucket}}"
@@ -60,6 +60,6 @@ def add_routes(app: FastAPI) -> None:
         limit: Limit = PAGE_ENTRIES_MAX,
     ) -> ObjectPage:
         """In the byte order of the keys' UTF-8."""
-        found = await store.list_objects(bucket, listing.Query(prefix, delimiter, after, limit))
+        found = await store.list_objects(bucket, ListingQuery(prefix, delimiter, after, limit))
         infos = [stored.info for stored in found.entries]
         return ObjectPage(objects=infos, prefixes=found.prefixes, next=found.next)

@@ -28,10 +28,7 @@ from nacre_gateway.rest.parameters import (
     json_body,
     takes,
 )
-from nacre_store.admin.administration import Administration
-from nacre_store.objects.commit import Target
-from nacre_store.pages.edits import Edit
-from nacre_store.streams.incoming import Incoming
+from nacre_store.api import Administration, Edit, Incoming, Target
 
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,20})-([0-9]{1,20})/(\*|[0-9]{1,20})", re.IGNORECASE)
 _BODY = {"content": ANY_BYTES["content"] | json_body(Batch)["requestBody"]["content"]}

@@ -8,7 +8,7 @@ from nacre_core.runtime.http.requests import read_json
 from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_gateway.rest.parameters import After, Limit, json_body, takes
-from nacre_store.admin.keys import AccessKeys
+from nacre_store.api import AccessKeys
 
 
 def add_routes(app: FastAPI, keys: AccessKeys) -> None:

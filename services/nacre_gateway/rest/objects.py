@@ -20,9 +20,7 @@ from nacre_gateway.rest.parameters import (
     OptionalHeader,
     takes,
 )
-from nacre_store.catalog.namespace.extras import Description
-from nacre_store.catalog.namespace.objects import Stored
-from nacre_store.objects.commit import Target
+from nacre_store.api import Description, Stored, Target
 
 OBJECT_PATH = f"{BUCKET_PATH}/objects/{{key:path}}"
 

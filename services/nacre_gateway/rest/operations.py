@@ -20,7 +20,7 @@ from nacre_core.wire.operations import (
 )
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.parameters import json_body, takes
-from nacre_store.admin.membership import Membership
+from nacre_store.api import Membership
 
 _NODE_PATH = "/v1/nodes/{name}"
 

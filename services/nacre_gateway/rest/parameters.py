@@ -12,10 +12,7 @@ from nacre_core.runtime.http import requests
 from nacre_core.runtime.http.requests import http_date
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_core.wire.errors import InvalidRequestError
-from nacre_store.objects.conditions import Conditions
-from nacre_store.objects.store import Store
-from nacre_store.streams import checksums
-from nacre_store.streams.incoming import Claim, Incoming
+from nacre_store.api import Claim, Conditions, Incoming, Store, checksums
 
 ANY_BYTES = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
 

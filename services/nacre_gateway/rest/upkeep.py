@@ -14,7 +14,7 @@ from nacre_core.wire.names import PUBLIC_KEY_PATH
 from nacre_core.wire.reports import AuditRequest, Report, ReportPage
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.parameters import After, Limit, json_body, takes
-from nacre_store.admin.administration import Administration
+from nacre_store.api import Administration
 
 _TEXT = {"schema": {"type": "string"}}
 

@@ -13,7 +13,7 @@ from nacre_gateway.s3 import errors, features, operations, signatures
 from nacre_gateway.s3.call import LIST_BYTES_MAX, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
-from nacre_store.backend import Backend
+from nacre_store.api import Backend
 
 
 class S3App:

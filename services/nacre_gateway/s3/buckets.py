@@ -11,7 +11,7 @@ from nacre_core.wire.errors import ConflictError, InvalidRequestError
 from nacre_gateway.s3 import rendering, tagging
 from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error, lacking
-from nacre_store.catalog.namespace.extras import BucketExtras
+from nacre_store.api import BucketExtras
 
 DEFAULT_REGION = "us-east-1"
 BUCKETS_PER_PAGE_MAX = 10_000

@@ -14,9 +14,7 @@ from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
 from nacre_gateway.s3.parsing import Element
 from nacre_gateway.s3.signatures import Chain
-from nacre_store.objects.commit import Target
-from nacre_store.objects.store import Store
-from nacre_store.streams.incoming import Incoming
+from nacre_store.api import Incoming, Store, Target
 
 BODY_BYTES_MAX = 5 << 30
 DOCUMENT_BYTES_MAX = 128 * KIB

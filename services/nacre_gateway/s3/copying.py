@@ -16,8 +16,7 @@ from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head, check_name, pairs_in, unescaped
 from nacre_gateway.s3.reading import part_number
 from nacre_gateway.s3.rendering import Fields
-from nacre_store.catalog.namespace.extras import Description
-from nacre_store.objects.copies import Source
+from nacre_store.api import Description, Source
 
 SOURCE_HEADER = "x-amz-copy-source"
 

@@ -14,8 +14,7 @@ from nacre_gateway.s3.call import LIST_BYTES_MAX, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import check_name, whole_number
 from nacre_gateway.s3.parsing import malformed
-from nacre_store.objects.commit import Target
-from nacre_store.objects.conditions import Conditions
+from nacre_store.api import Conditions, Target
 
 KEYS_MAX = 1000
 

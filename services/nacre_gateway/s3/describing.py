@@ -8,8 +8,7 @@ from nacre_core.wire.names import METADATA_ENTRIES_MAX
 from nacre_gateway.s3 import tagging
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
-from nacre_store.catalog.namespace.extras import Description
-from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.api import Description, Stored
 
 METADATA_BYTES_MAX = 2048
 HEADERS_BYTES_MAX = 8192

@@ -3,9 +3,7 @@
 from collections.abc import Mapping
 
 from nacre_gateway.s3.errors import S3Error
-from nacre_store.catalog.namespace.extras import Algorithm, Extras
-from nacre_store.streams import checksums
-from nacre_store.streams.incoming import Claim
+from nacre_store.api import Algorithm, Claim, Extras, checksums
 
 HEADERS = {f"x-amz-checksum-{algorithm.lower()}": algorithm for algorithm in checksums.ALGORITHMS}
 FIELDS = {f"Checksum{algorithm}": algorithm for algorithm in checksums.ALGORITHMS}

@@ -7,7 +7,15 @@ from starlette.responses import Response
 from nacre_core.runtime.process import logs
 from nacre_core.wire import errors
 from nacre_gateway.s3 import rendering
-from nacre_store import errors as refusals
+from nacre_store.api import (
+    AbsentError,
+    DigestMismatchError,
+    InvalidPartError,
+    PartNumberError,
+    PartOrderError,
+    PartTooSmallError,
+    UploadNotFoundError,
+)
 
 # Any other code has status 400.
 _STATUSES = {
@@ -29,13 +37,13 @@ _STATUSES = {
     for code in codes.split()
 }
 _CODES: dict[type, str] = {
-    refusals.DigestMismatchError: "BadDigest",
-    refusals.AbsentError: "NoSuchKey",
-    refusals.PartNumberError: "InvalidPartNumber",
-    refusals.UploadNotFoundError: "NoSuchUpload",
-    refusals.InvalidPartError: "InvalidPart",
-    refusals.PartOrderError: "InvalidPartOrder",
-    refusals.PartTooSmallError: "EntityTooSmall",
+    DigestMismatchError: "BadDigest",
+    AbsentError: "NoSuchKey",
+    PartNumberError: "InvalidPartNumber",
+    UploadNotFoundError: "NoSuchUpload",
+    InvalidPartError: "InvalidPart",
+    PartOrderError: "InvalidPartOrder",
+    PartTooSmallError: "EntityTooSmall",
     errors.InvalidRequestError: "InvalidRequest",
     errors.ForbiddenError: "AccessDenied",
     errors.BucketNotFoundError: "NoSuchBucket",
@@ -68,7 +76,7 @@ def translated(error: S3Error | errors.NacreError) -> S3Error:
     if isinstance(error, S3Error):
         return error
     code = next(_CODES[kind] for kind in type(error).__mro__ if kind in _CODES)
-    if isinstance(error, refusals.DigestMismatchError) and error.header == PAYLOAD_HASH_HEADER:
+    if isinstance(error, DigestMismatchError) and error.header == PAYLOAD_HASH_HEADER:
         code = "XAmzContentSHA256Mismatch"
     return S3Error(code, error.detail, error.headers)
 

@@ -8,7 +8,7 @@ from nacre_core.runtime.http.requests import decoded, http_date
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_gateway.s3.errors import S3Error
-from nacre_store.objects.conditions import Conditions
+from nacre_store.api import Conditions
 
 RawHeaders = Iterable[tuple[bytes, bytes]]
 

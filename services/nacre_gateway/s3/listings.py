@@ -12,8 +12,7 @@ from nacre_gateway.s3 import features, rendering
 from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.rendering import Exact, Fields
-from nacre_store.catalog.namespace.listing import Listing, Query
-from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.api import Listing, Query, Stored
 
 PARAMETERS = ("prefix", "delimiter", "encoding-type")
 

@@ -13,14 +13,19 @@ from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head, whole_number
 from nacre_gateway.s3.parsing import Element, malformed
 from nacre_gateway.s3.reading import part_number
-from nacre_store.catalog.namespace.extras import ChecksumType, UploadPlan
-from nacre_store.catalog.namespace.uploads import Part
-from nacre_store.catalog.schema import moment
-from nacre_store.errors import DigestMismatchError
-from nacre_store.objects.completion import Completion, NamedPart
-from nacre_store.objects.conditions import Conditions
-from nacre_store.objects.multipart import PARTS_MAX, Multipart
-from nacre_store.streams import checksums
+from nacre_store.api import (
+    PARTS_MAX,
+    ChecksumType,
+    Completion,
+    Conditions,
+    DigestMismatchError,
+    Multipart,
+    NamedPart,
+    Part,
+    UploadPlan,
+    checksums,
+    moment,
+)
 
 _COUNTED = re.compile(r"(.*)-([0-9]{1,5})")
 

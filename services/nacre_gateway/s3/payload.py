@@ -11,8 +11,7 @@ from nacre_gateway.s3.chunked import Decoder
 from nacre_gateway.s3.errors import PAYLOAD_HASH_HEADER, S3Error, lacking
 from nacre_gateway.s3.head import Head
 from nacre_gateway.s3.signatures import UNSIGNED, Chain
-from nacre_store.streams import checksums
-from nacre_store.streams.incoming import Claim, Incoming
+from nacre_store.api import Claim, Incoming, checksums
 
 _SIGNED_CHUNKS = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
 _FRAMINGS = (_SIGNED_CHUNKS, f"{_SIGNED_CHUNKS}-TRAILER", "STREAMING-UNSIGNED-PAYLOAD-TRAILER")

@@ -11,10 +11,7 @@ from nacre_gateway.s3 import describing, digests, rendering
 from nacre_gateway.s3.call import ENCRYPTED, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
-from nacre_store.catalog.namespace.joined_parts import JoinedPart
-from nacre_store.catalog.namespace.objects import Stored
-from nacre_store.objects.conditions import modified
-from nacre_store.objects.multipart import PARTS_MAX
+from nacre_store.api import PARTS_MAX, JoinedPart, Stored, modified
 
 _ATTRIBUTES = ("ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize")
 

@@ -8,13 +8,15 @@ from nacre_core.wire.errors import ObjectNotFoundError, PreconditionFailedError
 from nacre_gateway.s3 import describing, digests
 from nacre_gateway.s3.call import ENCRYPTED, Call
 from nacre_gateway.s3.errors import S3Error
-from nacre_store.catalog.namespace.extras import Description
-from nacre_store.errors import SizeMismatchError
-from nacre_store.objects.commit import Target
-from nacre_store.objects.conditions import Conditions
-from nacre_store.pages.edits import Edit
-from nacre_store.streams.checksums import text_of
-from nacre_store.streams.incoming import Incoming
+from nacre_store.api import (
+    Conditions,
+    Description,
+    Edit,
+    Incoming,
+    SizeMismatchError,
+    Target,
+    checksums,
+)
 
 
 async def put(call: Call) -> Response:
@@ -55,7 +57,7 @@ async def _append(call: Call, offset: int, incoming: Incoming) -> Response:
     except SizeMismatchError as error:
         raise S3Error("InvalidWriteOffset", error.detail) from None
     verified = {
-        it.header: text_of(it.digest or b"")
+        it.header: checksums.text_of(it.digest or b"")
         for it in incoming.claims
         if it.header in digests.HEADERS
     }
