@@ -33,13 +33,25 @@ class Wire(httpx.HTTPTransport):
 
 def test_both_clients_have_the_same_methods():
     def methods(kind):
-        return {
-            name: list(inspect.signature(method).parameters)
-            for name, method in vars(kind).items()
-            if not name.startswith("_")
-        }
+        return {name: method for name, method in vars(kind).items() if not name.startswith("_")}
 
-    assert methods(nacre.Client) == methods(nacre.AsyncClient)
+    def parameters(method):
+        found = inspect.signature(method).parameters.values()
+        return [(it.name, it.kind, it.default) for it in found]
+
+    def shape(method):
+        return str(inspect.signature(method)).replace("Async", "").replace("async_", "")
+
+    blocking, awaited = methods(nacre.Client), methods(nacre.AsyncClient)
+    assert blocking.keys() == awaited.keys()
+    for name, method in blocking.items():
+        twin = awaited[name]
+        assert (method.__name__, twin.__name__) == (name, name)
+        assert parameters(method) == parameters(twin)
+        if name not in ("put", "open"):  # these take or give other types
+            assert shape(method) == shape(twin)
+    assert str(inspect.signature(nacre.AsyncClient.remove_node)) == "(self, name: str) -> None"
+    assert inspect.iscoroutinefunction(nacre.AsyncClient.remove_node)
 
 
 def test_the_async_client(cluster, tmp_path):

@@ -3,25 +3,21 @@
 import asyncio
 import contextlib
 import os
-from collections.abc import AsyncIterator, Iterable, Mapping
-from typing import Self
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from typing import Any, Concatenate, ParamSpec, Self
 
 import httpx
 
-from nacre.sdk import calls, discovery
-from nacre.sdk.calls import Call, Model
+from nacre.sdk import calls, discovery, exchange, methods
 from nacre.sdk.edits import Edit, EditRequest
+from nacre.sdk.exchange import Call, Item, Page, Result
 from nacre.sdk.files import AsyncFile
 from nacre.sdk.receiving import Receiving
 from nacre.sdk.sending import AsyncSource, Sending
 from nacre_core.wire import api
-from nacre_core.wire.access_keys import AccessKey, NewAccessKey
-from nacre_core.wire.edits import MonitorState, Patching
 from nacre_core.wire.errors import UnavailableError
-from nacre_core.wire.grants import Grant, GrantInfo, Revocation
-from nacre_core.wire.names import Grouping
-from nacre_core.wire.operations import Identity, Job, Snapshot
-from nacre_core.wire.reports import AuditSummary, Report
+
+P = ParamSpec("P")
 
 
 class AsyncDownload:
@@ -36,6 +32,32 @@ class AsyncDownload:
         return self._chunks
 
 
+def _method(
+    function: Callable[P, Call[Result]],
+) -> Callable[Concatenate["AsyncClient", P], Coroutine[Any, Any, Result]]:
+    @methods.like(function, "AsyncClient")
+    async def method(self: "AsyncClient", *args: P.args, **kwargs: P.kwargs) -> Result:
+        return await self._send(function(*args, **kwargs))
+
+    return method
+
+
+def _listing(
+    function: Callable[P, Call[Page[Item]]],
+) -> Callable[Concatenate["AsyncClient", P], AsyncIterator[Item]]:
+    @methods.like(function, "AsyncClient", AsyncIterator)
+    async def method(self: "AsyncClient", *args: P.args, **kwargs: P.kwargs) -> AsyncIterator[Item]:
+        call = function(*args, **kwargs)
+        after: str | None = ""
+        while after is not None:
+            page = await self._send(call.after(after))
+            for item in page.items:
+                yield item
+            after = page.next
+
+    return method
+
+
 class AsyncClient:
     """`Client` for asyncio. The methods are the same, and are documented there."""
 
@@ -44,14 +66,14 @@ class AsyncClient:
         url: str | None = None,
         token: str | None = None,
         *,
-        timeout_s: float = calls.DEFAULT_TIMEOUT_S,
+        timeout_s: float = exchange.DEFAULT_TIMEOUT_S,
         transport: httpx.AsyncBaseTransport | None = None,
         ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
         address = discovery.find(url, token, ca_file)
         self.url = address.url
         self._http = httpx.AsyncClient(
-            transport=transport, **calls.http_options(address, timeout_s)
+            transport=transport, **exchange.http_options(address, timeout_s)
         )
 
     async def __aenter__(self) -> Self:
@@ -63,43 +85,43 @@ class AsyncClient:
     async def close(self) -> None:
         await self._http.aclose()
 
-    async def status(self) -> api.Status:
-        return await self._send(calls.status())
+    create_bucket = _method(calls.create_bucket)
+    change_bucket = _method(calls.change_bucket)
+    bucket = _method(calls.bucket)
+    buckets = _listing(calls.buckets)
+    delete_bucket = _method(calls.delete_bucket)
 
-    async def create_bucket(
-        self, name: str, *, profile: str | None = None, grouping: Grouping | None = None
-    ) -> api.Bucket:
-        return await self._send(calls.set_bucket("PUT", name, profile, grouping))
+    stat = _method(calls.stat)
+    delete = _method(calls.delete)
+    list_page = _method(calls.list_page)
 
-    async def change_bucket(
-        self, name: str, *, profile: str | None = None, grouping: Grouping | None = None
-    ) -> api.Bucket:
-        return await self._send(calls.set_bucket("PATCH", name, profile, grouping))
+    audit = _method(calls.audit)
+    report = _method(calls.report)
+    reports = _listing(calls.reports)
+    public_key = _method(calls.public_key)
+    create_grant = _method(calls.create_grant)
+    grants = _listing(calls.grants)
+    revoke_grant = _method(calls.revoke_grant)
 
-    async def bucket(self, name: str) -> api.Bucket:
-        return await self._send(calls.bucket(name))
+    create_key = _method(calls.create_key)
+    keys = _listing(calls.keys)
+    revoke_key = _method(calls.revoke_key)
 
-    async def delete_bucket(self, name: str) -> None:
-        await self._send(calls.delete_bucket(name))
+    status = _method(calls.status)
+    collect = _method(calls.collect)
+    monitor = _method(calls.monitor)
+    pin_monitor = _method(calls.pin_monitor)
+    patch = _method(calls.patch)
+    snapshot = _method(calls.snapshot)
 
-    async def buckets(self) -> AsyncIterator[api.Bucket]:
-        after: str | None = ""
-        while after is not None:
-            page = await self._send(calls.buckets(after))
-            for item in page.buckets:
-                yield item
-            after = page.next
-
-    async def list_page(
-        self,
-        bucket: str,
-        *,
-        prefix: str = "",
-        delimiter: str = "",
-        after: str = "",
-        limit: int = api.PAGE_ENTRIES_MAX,
-    ) -> api.ObjectPage:
-        return await self._send(calls.objects(bucket, prefix, delimiter, after, limit))
+    nodes = _method(calls.nodes)
+    add_node = _method(calls.add_node)
+    change_node = _method(calls.change_node)
+    replace_node = _method(calls.replace_node)
+    remove_node = _method(calls.remove_node)
+    jobs = _method(calls.jobs)
+    rebalance = _method(calls.rebalance)
+    recode = _method(calls.recode)
 
     async def objects(self, bucket: str, *, prefix: str = "") -> AsyncIterator[api.ObjectInfo]:
         after: str | None = ""
@@ -193,132 +215,14 @@ class AsyncClient:
 
         return AsyncFile(info, fetch)
 
-    async def stat(self, bucket: str, key: str) -> api.ObjectDetail:
-        return await self._send(calls.stat(bucket, key))
-
-    async def delete(self, bucket: str, key: str, *, if_match: str | None = None) -> None:
-        await self._send(calls.delete(bucket, key, if_match))
-
-    async def audit(
-        self,
-        bucket: str | None = None,
-        key: str | None = None,
-        *,
-        coverage: float = 1.0,
-        repair: bool = True,
-        wait: bool = True,
-    ) -> Report:
-        return await self._send(calls.audit(bucket, key, coverage, repair, wait))
-
-    async def report(self, report_id: str) -> Report:
-        return await self._send(calls.report(report_id))
-
-    async def reports(self) -> AsyncIterator[AuditSummary]:
-        after: str | None = ""
-        while after is not None:
-            page = await self._send(calls.reports(after))
-            for item in page.reports:
-                yield item
-            after = page.next
-
-    async def public_key(self) -> str:
-        return (await self._send(calls.public_key())).public_key
-
-    async def create_grant(self, bucket: str, *, days: float = 30, label: str = "") -> Grant:
-        return await self._send(calls.create_grant(bucket, days, label))
-
-    async def grants(self) -> AsyncIterator[GrantInfo]:
-        after: str | None = ""
-        while after is not None:
-            page = await self._send(calls.grants(after))
-            for item in page.grants:
-                yield item
-            after = page.next
-
-    async def revoke_grant(self, grant_id: str) -> Revocation:
-        return await self._send(calls.revoke_grant(grant_id))
-
-    async def create_key(
-        self, *, read_only: bool = False, buckets: Iterable[str] | None = None, label: str = ""
-    ) -> NewAccessKey:
-        return await self._send(calls.create_key(read_only, buckets, label))
-
-    async def keys(self) -> AsyncIterator[AccessKey]:
-        after: str | None = ""
-        while after is not None:
-            page = await self._send(calls.keys(after))
-            for item in page.keys:
-                yield item
-            after = page.next
-
-    async def revoke_key(self, access_key: str) -> AccessKey:
-        return await self._send(calls.revoke_key(access_key))
-
-    async def collect(
-        self,
-        *,
-        accept_catalog: bool = False,
-        delete_unknown: bool = False,
-        drop_snapshot: bool = False,
-    ) -> api.Collection:
-        forced = {"delete_unknown": delete_unknown, "drop_snapshot": drop_snapshot}
-        return await self._send(calls.collect(accept_catalog=accept_catalog, **forced))
-
-    async def snapshot(self) -> Snapshot:
-        return await self._send(calls.snapshot())
-
-    async def nodes(self) -> list[api.NodeInfo]:
-        return (await self._send(calls.nodes())).nodes
-
-    async def add_node(self, name: str, url: str, *, zone: str | None = None) -> Identity:
-        return await self._send(calls.add_node(name, url, zone))
-
-    async def change_node(
-        self,
-        name: str,
-        *,
-        url: str | None = None,
-        zone: str | None = None,
-        draining: bool | None = None,
-    ) -> api.NodeInfo:
-        return await self._send(calls.change_node(name, url, zone, draining))
-
-    async def replace_node(
-        self, name: str, *, url: str | None = None, zone: str | None = None
-    ) -> Identity:
-        return await self._send(calls.replace_node(name, url, zone))
-
-    async def remove_node(self, name: str) -> None:
-        await self._send(calls.remove_node(name))
-
-    async def jobs(self) -> list[Job]:
-        return (await self._send(calls.jobs())).jobs
-
-    async def rebalance(self) -> Job:
-        return await self._send(calls.start_job("rebalance"))
-
-    async def recode(self, bucket: str) -> Job:
-        return await self._send(calls.start_job("recode", bucket))
-
-    async def monitor(self) -> MonitorState:
-        return await self._send(calls.monitor())
-
-    async def pin_monitor(
-        self, *, period_s: float | None = None, threshold_bytes: int | None = None
-    ) -> MonitorState:
-        return await self._send(calls.pin_monitor(period_s, threshold_bytes))
-
-    async def patch(self) -> Patching:
-        return await self._send(calls.patch())
-
-    async def _send(self, call: Call[Model]) -> Model:
-        with calls.reaching(self.url):
+    async def _send(self, call: Call[Result]) -> Result:
+        with exchange.reaching(self.url):
             return call.result(await self._http.send(call.request(self._http)))
 
-    async def _open(self, call: Call[Model]) -> httpx.Response:
-        with calls.reaching(self.url):
+    async def _open(self, call: Call[None]) -> httpx.Response:
+        with exchange.reaching(self.url):
             response = await self._http.send(call.request(self._http), stream=True)
             if not response.is_success:
                 await response.aread()
-        calls.raise_for_problem(response)
+        exchange.raise_for_problem(response)
         return response

@@ -1,143 +1,20 @@
-"""Each REST call as a value, and what its reply means. Both clients send these."""
+"""Each REST call, with the name, parameters and docstring that both clients give its method.
 
-import contextlib
-import ssl
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+To add a method, write its function here and give it a line in each client.
+"""
+
+from collections.abc import Iterable, Mapping
 from urllib.parse import quote
 
-import httpx
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
-from nacre.sdk.discovery import Address
-from nacre_core import __version__
+from nacre.sdk.exchange import Call, Page, nothing, part, whole
 from nacre_core.wire import api, names, operations
 from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
 from nacre_core.wire.edits import MonitorState, Patching, Pins
-from nacre_core.wire.errors import (
-    InvalidRequestError,
-    NacreError,
-    SetupError,
-    UnreachableError,
-    error_class,
-)
-from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
-from nacre_core.wire.reports import AuditRequest, Report, ReportPage
-
-Model = TypeVar("Model", bound=BaseModel)
-
-DEFAULT_TIMEOUT_S = 120.0
-_CONNECT_TIMEOUT_S = 10.0
-
-
-class Nothing(api.Reply):
-    """The reply to a call that answers with no content."""
-
-
-@dataclass(frozen=True)
-class Call(Generic[Model]):
-    method: str
-    path: str
-    model: type[Model]
-    query: Mapping[str, str | int] = field(default_factory=dict)
-    headers: Mapping[str, str] = field(default_factory=dict)
-    content: Any = None
-    patient: bool = False  # takes as long as the cluster's data needs
-
-    def request(self, http: httpx.Client | httpx.AsyncClient) -> httpx.Request:
-        return http.build_request(
-            self.method,
-            self.path,
-            params={
-                name: names.utf8(str(value), f"`{name}`").decode()
-                for name, value in self.query.items()
-                if value != ""
-            },
-            headers=[(name.encode(), value.encode()) for name, value in self.headers.items()],
-            content=self.content,
-            timeout=httpx.Timeout(None, connect=http.timeout.connect)
-            if self.patient
-            else http.timeout,
-        )
-
-    def result(self, response: httpx.Response) -> Model:
-        raise_for_problem(response)
-        try:
-            return self.model.model_validate_json(response.content or b"{}")
-        except ValidationError:
-            raise _foreign(response) from None
-
-
-def http_options(address: Address, timeout_s: float) -> dict[str, Any]:
-    return {
-        "base_url": address.url,
-        "headers": {
-            "Authorization": f"Bearer {address.token}",
-            "User-Agent": f"nacre/{__version__}",
-            "Accept-Encoding": "identity",
-        },
-        "timeout": httpx.Timeout(timeout_s, connect=min(timeout_s, _CONNECT_TIMEOUT_S)),
-        # A proxy named in the environment must not be shown a local cluster's token.
-        "trust_env": not address.is_loopback,
-        "verify": _trust(address),
-    }
-
-
-def _trust(address: Address) -> ssl.SSLContext | bool:
-    if not address.url.startswith("https:"):
-        return False  # spares loading the certificates, which no redirect can come to need
-    if address.ca_file is None:
-        return True
-    try:
-        context = ssl.create_default_context(cafile=address.ca_file)
-    except OSError:
-        raise SetupError(
-            f"Cannot read certificates from {address.ca_file}. Give a file in PEM as NACRE_CA_FILE."
-        ) from None
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    # A local cluster is known by its very certificate, whatever names that gives.
-    context.check_hostname = not address.pinned
-    return context
-
-
-@contextlib.contextmanager
-def reaching(url: str) -> Iterator[None]:
-    """Turns httpx's failures into our own."""
-    try:
-        yield
-    except (httpx.ConnectError, httpx.ConnectTimeout) as error:
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            raise SetupError(
-                f"The certificate of {url} is not trusted: {error}. Use a name that it gives, "
-                "and set NACRE_CA_FILE to it or to its issuer's."
-            ) from error
-        raise UnreachableError(
-            f"Cannot connect to {url}: {error or 'timed out'}. "
-            "Check that the cluster is running, and NACRE_URL."
-        ) from error
-    except httpx.RequestError as error:
-        raise UnreachableError(
-            f"The connection to {url} broke ({type(error).__name__}). A write may or may not "
-            "have been made. Check the cluster with `nacre status`, then retry."
-        ) from error
-
-
-def raise_for_problem(response: httpx.Response) -> None:
-    if response.is_success:
-        return
-    try:
-        problem = api.Problem.model_validate_json(response.content)
-    except ValidationError:
-        raise _foreign(response) from None
-    raise error_class(problem.code)(problem.detail, headers=response.headers)
-
-
-def _foreign(response: httpx.Response) -> NacreError:
-    return UnreachableError(
-        f"{response.url.netloc.decode()} answered with status {response.status_code}, but not as "
-        "Nacre does. Check NACRE_URL, and any proxy on the way."
-    )
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.grants import Grant, GrantInfo, GrantPage, GrantRequest, Revocation
+from nacre_core.wire.reports import AuditRequest, AuditSummary, Report, ReportPage
 
 
 def _bucket_path(bucket: str) -> str:
@@ -181,33 +58,47 @@ def document(model: type[api.Request], **fields: object) -> bytes:
 
 
 def status() -> Call[api.Status]:
-    return Call("GET", "/v1/status", api.Status)
+    return Call("GET", "/v1/status", whole(api.Status))
 
 
-def set_bucket(
-    method: str, bucket: str, profile: str | None, grouping: names.Grouping | None
+def create_bucket(
+    name: str, *, profile: str | None = None, grouping: names.Grouping | None = None
 ) -> Call[api.Bucket]:
+    """No error if the bucket exists with these settings."""
     settings = document(api.BucketSettings, profile=profile, grouping=grouping)
-    return Call(method, _bucket_path(bucket), api.Bucket, content=settings)
+    return Call("PUT", _bucket_path(name), whole(api.Bucket), content=settings)
+
+
+def change_bucket(
+    name: str, *, profile: str | None = None, grouping: names.Grouping | None = None
+) -> Call[api.Bucket]:
+    """For later writes. Stored objects keep their settings."""
+    settings = document(api.BucketSettings, profile=profile, grouping=grouping)
+    return Call("PATCH", _bucket_path(name), whole(api.Bucket), content=settings)
 
 
 def bucket(name: str) -> Call[api.Bucket]:
-    return Call("GET", _bucket_path(name), api.Bucket)
+    return Call("GET", _bucket_path(name), whole(api.Bucket))
 
 
-def delete_bucket(name: str) -> Call[Nothing]:
-    return Call("DELETE", _bucket_path(name), Nothing)
+def delete_bucket(name: str) -> Call[None]:
+    return Call("DELETE", _bucket_path(name), nothing)
 
 
-def buckets(after: str) -> Call[api.BucketPage]:
-    return Call("GET", "/v1/buckets", api.BucketPage, {"after": after})
+def buckets() -> Call[Page[api.Bucket]]:
+    return Call("GET", "/v1/buckets", part(api.BucketPage, lambda it: Page(it.buckets, it.next)))
 
 
-def objects(
-    bucket: str, prefix: str, delimiter: str, after: str, limit: int
+def list_page(
+    bucket: str,
+    *,
+    prefix: str = "",
+    delimiter: str = "",
+    after: str = "",
+    limit: int = api.PAGE_ENTRIES_MAX,
 ) -> Call[api.ObjectPage]:
     query = {"prefix": prefix, "delimiter": delimiter, "after": after, "limit": str(limit)}
-    return Call("GET", f"{_bucket_path(bucket)}/objects", api.ObjectPage, query)
+    return Call("GET", f"{_bucket_path(bucket)}/objects", whole(api.ObjectPage), query)
 
 
 def put(
@@ -221,131 +112,167 @@ def put(
     described = {prefix + name: text for name, text in names.check_metadata(metadata or {}).items()}
     if content_type is not None:
         described["Content-Type"] = names.check_content_type(content_type)
-    return Call("PUT", path, api.ObjectInfo, headers={**headers, **described}, content=content)
+    return Call(
+        "PUT", path, whole(api.ObjectInfo), headers={**headers, **described}, content=content
+    )
 
 
 def stat(bucket: str, key: str) -> Call[api.ObjectDetail]:
-    return Call("GET", object_path(bucket, key, "info"), api.ObjectDetail)
+    return Call("GET", object_path(bucket, key, "info"), whole(api.ObjectDetail))
 
 
-def delete(bucket: str, key: str, if_match: str | None) -> Call[Nothing]:
-    return Call("DELETE", object_path(bucket, key), Nothing, headers=conditions(if_match))
+def delete(bucket: str, key: str, *, if_match: str | None = None) -> Call[None]:
+    return Call("DELETE", object_path(bucket, key), nothing, headers=conditions(if_match))
 
 
 def audit(
-    bucket: str | None, key: str | None, coverage: float, repair: bool, wait: bool
+    bucket: str | None = None,
+    key: str | None = None,
+    *,
+    coverage: float = 1.0,
+    repair: bool = True,
+    wait: bool = True,
 ) -> Call[Report]:
+    """Without `wait`, the report has no verdict yet: follow it with `report`."""
     key = None if key is None else names.check_key(key)
     bucket = None if bucket is None else names.check_bucket_name(bucket)
     asked = document(
         AuditRequest, bucket=bucket, key=key, coverage=coverage, repair=repair, wait=wait
     )
-    return Call("POST", "/v1/audits", Report, content=asked, patient=True)
+    return Call("POST", "/v1/audits", whole(Report), content=asked, patient=True)
 
 
 def report(report_id: str) -> Call[Report]:
-    return Call("GET", f"/v1/audits/{_encoded(report_id)}", Report)
+    return Call("GET", f"/v1/audits/{_encoded(report_id)}", whole(Report))
 
 
-def reports(after: str) -> Call[ReportPage]:
-    return Call("GET", "/v1/audits", ReportPage, {"after": after})
+def reports() -> Call[Page[AuditSummary]]:
+    """Newest first."""
+    return Call("GET", "/v1/audits", part(ReportPage, lambda it: Page(it.reports, it.next)))
 
 
-def collect(**options: bool) -> Call[api.Collection]:
-    asked = document(api.CollectionRequest, **options)
-    return Call("POST", "/v1/gc", api.Collection, content=asked, patient=True)
+def collect(
+    *, accept_catalog: bool = False, delete_unknown: bool = False, drop_snapshot: bool = False
+) -> Call[api.Collection]:
+    """Frees all space that can safely be freed."""
+    asked = document(
+        api.CollectionRequest,
+        accept_catalog=accept_catalog,
+        delete_unknown=delete_unknown,
+        drop_snapshot=drop_snapshot,
+    )
+    return Call("POST", "/v1/gc", whole(api.Collection), content=asked, patient=True)
 
 
 def monitor() -> Call[MonitorState]:
-    return Call("GET", "/v1/monitor", MonitorState)
+    return Call("GET", "/v1/monitor", whole(MonitorState))
 
 
-def pin_monitor(period_s: float | None, threshold_bytes: int | None) -> Call[MonitorState]:
+def pin_monitor(
+    *, period_s: float | None = None, threshold_bytes: int | None = None
+) -> Call[MonitorState]:
+    """Fixes α and β. One that is not given adapts."""
     pins = document(Pins, period_s=period_s, threshold_bytes=threshold_bytes)
-    return Call("PUT", "/v1/monitor/pins", MonitorState, content=pins)
+    return Call("PUT", "/v1/monitor/pins", whole(MonitorState), content=pins)
 
 
 def patch() -> Call[Patching]:
-    return Call("POST", "/v1/monitor/patch", Patching, patient=True)
+    """Patches all pending pages in now."""
+    return Call("POST", "/v1/monitor/patch", whole(Patching), patient=True)
 
 
-def public_key() -> Call[api.PublicKey]:
-    return Call("GET", names.PUBLIC_KEY_PATH, api.PublicKey)
+def public_key() -> Call[str]:
+    """In hex. It verifies the cluster's reports."""
+    return Call("GET", names.PUBLIC_KEY_PATH, part(api.PublicKey, lambda it: it.public_key))
 
 
-def create_grant(bucket: str, days: float, label: str) -> Call[Grant]:
+def create_grant(bucket: str, *, days: float = 30, label: str = "") -> Call[Grant]:
+    """Its JSON is the file for `nacre audit --grant`, and a secret."""
     names.utf8(label, "The label")
     asked = document(GrantRequest, bucket=names.check_bucket_name(bucket), days=days, label=label)
-    return Call("POST", "/v1/grants", Grant, content=asked, patient=True)
+    return Call("POST", "/v1/grants", whole(Grant), content=asked, patient=True)
 
 
-def grants(after: str) -> Call[GrantPage]:
-    return Call("GET", "/v1/grants", GrantPage, {"after": after})
+def grants() -> Call[Page[GrantInfo]]:
+    return Call("GET", "/v1/grants", part(GrantPage, lambda it: Page(it.grants, it.next)))
 
 
 def revoke_grant(grant_id: str) -> Call[Revocation]:
-    return Call("DELETE", f"/v1/grants/{_encoded(grant_id)}", Revocation)
+    return Call("DELETE", f"/v1/grants/{_encoded(grant_id)}", whole(Revocation))
 
 
-def create_key(read_only: bool, buckets: Iterable[str] | None, label: str) -> Call[NewAccessKey]:
+def create_key(
+    *, read_only: bool = False, buckets: Iterable[str] | None = None, label: str = ""
+) -> Call[NewAccessKey]:
+    """For all buckets, or those named. Only this reply has the key's secrets."""
     names.utf8(label, "The label")
     if buckets is not None:
         given = [buckets] if isinstance(buckets, str) else buckets
         buckets = [names.check_bucket_name(name) for name in given]
     asked = document(AccessKeyRequest, read_only=read_only, buckets=buckets, label=label)
-    return Call("POST", "/v1/keys", NewAccessKey, content=asked)
+    return Call("POST", "/v1/keys", whole(NewAccessKey), content=asked)
 
 
-def keys(after: str) -> Call[AccessKeyPage]:
-    return Call("GET", "/v1/keys", AccessKeyPage, {"after": after})
+def keys() -> Call[Page[AccessKey]]:
+    return Call("GET", "/v1/keys", part(AccessKeyPage, lambda it: Page(it.keys, it.next)))
 
 
 def revoke_key(access_key: str) -> Call[AccessKey]:
-    return Call("DELETE", f"/v1/keys/{_encoded(access_key)}", AccessKey)
+    return Call("DELETE", f"/v1/keys/{_encoded(access_key)}", whole(AccessKey))
 
 
-def nodes() -> Call[operations.NodeList]:
-    return Call("GET", "/v1/nodes", operations.NodeList)
+def nodes() -> Call[list[api.NodeInfo]]:
+    return Call("GET", "/v1/nodes", part(operations.NodeList, lambda it: it.nodes))
 
 
-def add_node(name: str, url: str, zone: str | None) -> Call[operations.Identity]:
+def add_node(name: str, url: str, *, zone: str | None = None) -> Call[operations.Identity]:
+    """Its JSON is the node.json for the node's directory, and a secret."""
     asked = document(operations.NodeRequest, name=name, url=url.removesuffix("/"), zone=zone)
-    return Call("POST", "/v1/nodes", operations.Identity, content=asked)
+    return Call("POST", "/v1/nodes", whole(operations.Identity), content=asked)
 
 
 def change_node(
-    name: str, url: str | None, zone: str | None, draining: bool | None
+    name: str, *, url: str | None = None, zone: str | None = None, draining: bool | None = None
 ) -> Call[api.NodeInfo]:
     asked = document(
         operations.NodeChange, url=url and url.removesuffix("/"), zone=zone, draining=draining
     )
-    return Call("PATCH", f"/v1/nodes/{_encoded(name)}", api.NodeInfo, content=asked)
+    return Call("PATCH", f"/v1/nodes/{_encoded(name)}", whole(api.NodeInfo), content=asked)
 
 
-def replace_node(name: str, url: str | None, zone: str | None) -> Call[operations.Identity]:
+def replace_node(
+    name: str, *, url: str | None = None, zone: str | None = None
+) -> Call[operations.Identity]:
+    """Like `add_node`. What the old node held is moved or rebuilt."""
     asked = document(operations.Placing, url=url and url.removesuffix("/"), zone=zone)
     return Call(
-        "POST", f"/v1/nodes/{_encoded(name)}/replacement", operations.Identity, content=asked
+        "POST", f"/v1/nodes/{_encoded(name)}/replacement", whole(operations.Identity), content=asked
     )
 
 
-def remove_node(name: str) -> Call[Nothing]:
-    return Call("DELETE", f"/v1/nodes/{_encoded(name)}", Nothing, patient=True)
+def remove_node(name: str) -> Call[None]:
+    return Call("DELETE", f"/v1/nodes/{_encoded(name)}", nothing, patient=True)
 
 
-def jobs() -> Call[operations.JobList]:
-    return Call("GET", "/v1/jobs", operations.JobList)
+def jobs() -> Call[list[operations.Job]]:
+    return Call("GET", "/v1/jobs", part(operations.JobList, lambda it: it.jobs))
 
 
-def start_job(kind: str, bucket: str | None = None) -> Call[operations.Job]:
+def rebalance() -> Call[operations.Job]:
+    return _start_job("rebalance")
+
+
+def recode(bucket: str) -> Call[operations.Job]:
+    """Begins to write anew whatever the bucket holds under an earlier profile."""
+    return _start_job("recode", bucket)
+
+
+def _start_job(kind: str, bucket: str | None = None) -> Call[operations.Job]:
     bucket = None if bucket is None else names.check_bucket_name(bucket)
-    return Call(
-        "POST",
-        "/v1/jobs",
-        operations.Job,
-        content=document(operations.JobRequest, kind=kind, bucket=bucket),
-    )
+    asked = document(operations.JobRequest, kind=kind, bucket=bucket)
+    return Call("POST", "/v1/jobs", whole(operations.Job), content=asked)
 
 
 def snapshot() -> Call[operations.Snapshot]:
-    return Call("POST", "/v1/snapshots", operations.Snapshot, patient=True)
+    """Copies the catalog to the nodes now."""
+    return Call("POST", "/v1/snapshots", whole(operations.Snapshot), patient=True)

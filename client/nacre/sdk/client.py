@@ -4,25 +4,21 @@ import contextlib
 import io
 import os
 import time
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Concatenate, ParamSpec, Self
 
 import httpx
 
-from nacre.sdk import calls, discovery
-from nacre.sdk.calls import Call, Model
+from nacre.sdk import calls, discovery, exchange, methods
 from nacre.sdk.edits import Edit, EditRequest
+from nacre.sdk.exchange import Call, Item, Page, Result
 from nacre.sdk.files import RawFile
 from nacre.sdk.receiving import Receiving
 from nacre.sdk.sending import Sending, Source
 from nacre_core.wire import api
-from nacre_core.wire.access_keys import AccessKey, NewAccessKey
-from nacre_core.wire.edits import MonitorState, Patching
 from nacre_core.wire.errors import UnavailableError
-from nacre_core.wire.grants import Grant, GrantInfo, Revocation
-from nacre_core.wire.names import Grouping
-from nacre_core.wire.operations import Identity, Job, Snapshot
-from nacre_core.wire.reports import AuditSummary, Report
+
+P = ParamSpec("P")
 
 _FILE_BUFFER_BYTES = 1 << 20
 
@@ -39,6 +35,29 @@ class Download:
         return self._chunks
 
 
+def _method(function: Callable[P, Call[Result]]) -> Callable[Concatenate["Client", P], Result]:
+    @methods.like(function, "Client")
+    def method(self: "Client", *args: P.args, **kwargs: P.kwargs) -> Result:
+        return self._send(function(*args, **kwargs))
+
+    return method
+
+
+def _listing(
+    function: Callable[P, Call[Page[Item]]],
+) -> Callable[Concatenate["Client", P], Iterator[Item]]:
+    @methods.like(function, "Client", Iterator)
+    def method(self: "Client", *args: P.args, **kwargs: P.kwargs) -> Iterator[Item]:
+        call = function(*args, **kwargs)
+        after: str | None = ""
+        while after is not None:
+            page = self._send(call.after(after))
+            yield from page.items
+            after = page.next
+
+    return method
+
+
 class Client:
     """Safe to share between threads. Every failure is a `NacreError`.
 
@@ -52,13 +71,13 @@ class Client:
         url: str | None = None,
         token: str | None = None,
         *,
-        timeout_s: float = calls.DEFAULT_TIMEOUT_S,
+        timeout_s: float = exchange.DEFAULT_TIMEOUT_S,
         transport: httpx.BaseTransport | None = None,
         ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
         address = discovery.find(url, token, ca_file)
         self.url = address.url
-        self._http = httpx.Client(transport=transport, **calls.http_options(address, timeout_s))
+        self._http = httpx.Client(transport=transport, **exchange.http_options(address, timeout_s))
 
     def __enter__(self) -> Self:
         return self
@@ -69,44 +88,43 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
-    def status(self) -> api.Status:
-        return self._send(calls.status())
+    create_bucket = _method(calls.create_bucket)
+    change_bucket = _method(calls.change_bucket)
+    bucket = _method(calls.bucket)
+    buckets = _listing(calls.buckets)
+    delete_bucket = _method(calls.delete_bucket)
 
-    def create_bucket(
-        self, name: str, *, profile: str | None = None, grouping: Grouping | None = None
-    ) -> api.Bucket:
-        """No error if the bucket exists with these settings."""
-        return self._send(calls.set_bucket("PUT", name, profile, grouping))
+    stat = _method(calls.stat)
+    delete = _method(calls.delete)
+    list_page = _method(calls.list_page)
 
-    def change_bucket(
-        self, name: str, *, profile: str | None = None, grouping: Grouping | None = None
-    ) -> api.Bucket:
-        """For later writes. Stored objects keep their settings."""
-        return self._send(calls.set_bucket("PATCH", name, profile, grouping))
+    audit = _method(calls.audit)
+    report = _method(calls.report)
+    reports = _listing(calls.reports)
+    public_key = _method(calls.public_key)
+    create_grant = _method(calls.create_grant)
+    grants = _listing(calls.grants)
+    revoke_grant = _method(calls.revoke_grant)
 
-    def bucket(self, name: str) -> api.Bucket:
-        return self._send(calls.bucket(name))
+    create_key = _method(calls.create_key)
+    keys = _listing(calls.keys)
+    revoke_key = _method(calls.revoke_key)
 
-    def delete_bucket(self, name: str) -> None:
-        self._send(calls.delete_bucket(name))
+    status = _method(calls.status)
+    collect = _method(calls.collect)
+    monitor = _method(calls.monitor)
+    pin_monitor = _method(calls.pin_monitor)
+    patch = _method(calls.patch)
+    snapshot = _method(calls.snapshot)
 
-    def buckets(self) -> Iterator[api.Bucket]:
-        after: str | None = ""
-        while after is not None:
-            page = self._send(calls.buckets(after))
-            yield from page.buckets
-            after = page.next
-
-    def list_page(
-        self,
-        bucket: str,
-        *,
-        prefix: str = "",
-        delimiter: str = "",
-        after: str = "",
-        limit: int = api.PAGE_ENTRIES_MAX,
-    ) -> api.ObjectPage:
-        return self._send(calls.objects(bucket, prefix, delimiter, after, limit))
+    nodes = _method(calls.nodes)
+    add_node = _method(calls.add_node)
+    change_node = _method(calls.change_node)
+    replace_node = _method(calls.replace_node)
+    remove_node = _method(calls.remove_node)
+    jobs = _method(calls.jobs)
+    rebalance = _method(calls.rebalance)
+    recode = _method(calls.recode)
 
     def objects(self, bucket: str, *, prefix: str = "") -> Iterator[api.ObjectInfo]:
         """Every object whose key begins with `prefix`, in order."""
@@ -204,143 +222,16 @@ class Client:
 
         return io.BufferedReader(RawFile(info, fetch), _FILE_BUFFER_BYTES)
 
-    def stat(self, bucket: str, key: str) -> api.ObjectDetail:
-        return self._send(calls.stat(bucket, key))
-
-    def delete(self, bucket: str, key: str, *, if_match: str | None = None) -> None:
-        self._send(calls.delete(bucket, key, if_match))
-
-    def audit(
-        self,
-        bucket: str | None = None,
-        key: str | None = None,
-        *,
-        coverage: float = 1.0,
-        repair: bool = True,
-        wait: bool = True,
-    ) -> Report:
-        """Without `wait`, the report has no verdict yet: follow it with `report`."""
-        return self._send(calls.audit(bucket, key, coverage, repair, wait))
-
-    def report(self, report_id: str) -> Report:
-        return self._send(calls.report(report_id))
-
-    def reports(self) -> Iterator[AuditSummary]:
-        """Newest first."""
-        after: str | None = ""
-        while after is not None:
-            page = self._send(calls.reports(after))
-            yield from page.reports
-            after = page.next
-
-    def public_key(self) -> str:
-        """In hex. It verifies the cluster's reports."""
-        return self._send(calls.public_key()).public_key
-
-    def create_grant(self, bucket: str, *, days: float = 30, label: str = "") -> Grant:
-        """Its JSON is the file for `nacre audit --grant`, and a secret."""
-        return self._send(calls.create_grant(bucket, days, label))
-
-    def grants(self) -> Iterator[GrantInfo]:
-        after: str | None = ""
-        while after is not None:
-            page = self._send(calls.grants(after))
-            yield from page.grants
-            after = page.next
-
-    def revoke_grant(self, grant_id: str) -> Revocation:
-        return self._send(calls.revoke_grant(grant_id))
-
-    def create_key(
-        self, *, read_only: bool = False, buckets: Iterable[str] | None = None, label: str = ""
-    ) -> NewAccessKey:
-        """For all buckets, or those named. Only this reply has the key's secrets."""
-        return self._send(calls.create_key(read_only, buckets, label))
-
-    def keys(self) -> Iterator[AccessKey]:
-        after: str | None = ""
-        while after is not None:
-            page = self._send(calls.keys(after))
-            yield from page.keys
-            after = page.next
-
-    def revoke_key(self, access_key: str) -> AccessKey:
-        return self._send(calls.revoke_key(access_key))
-
-    def collect(
-        self,
-        *,
-        accept_catalog: bool = False,
-        delete_unknown: bool = False,
-        drop_snapshot: bool = False,
-    ) -> api.Collection:
-        """Frees all space that can safely be freed."""
-        forced = {"delete_unknown": delete_unknown, "drop_snapshot": drop_snapshot}
-        return self._send(calls.collect(accept_catalog=accept_catalog, **forced))
-
-    def snapshot(self) -> Snapshot:
-        """Copies the catalog to the nodes now."""
-        return self._send(calls.snapshot())
-
-    def nodes(self) -> list[api.NodeInfo]:
-        return (self._send(calls.nodes())).nodes
-
-    def add_node(self, name: str, url: str, *, zone: str | None = None) -> Identity:
-        """Its JSON is the node.json for the node's directory, and a secret."""
-        return self._send(calls.add_node(name, url, zone))
-
-    def change_node(
-        self,
-        name: str,
-        *,
-        url: str | None = None,
-        zone: str | None = None,
-        draining: bool | None = None,
-    ) -> api.NodeInfo:
-        return self._send(calls.change_node(name, url, zone, draining))
-
-    def replace_node(
-        self, name: str, *, url: str | None = None, zone: str | None = None
-    ) -> Identity:
-        """Like `add_node`. What the old node held is moved or rebuilt."""
-        return self._send(calls.replace_node(name, url, zone))
-
-    def remove_node(self, name: str) -> None:
-        self._send(calls.remove_node(name))
-
-    def jobs(self) -> list[Job]:
-        return (self._send(calls.jobs())).jobs
-
-    def rebalance(self) -> Job:
-        return self._send(calls.start_job("rebalance"))
-
-    def recode(self, bucket: str) -> Job:
-        """Begins to write anew whatever the bucket holds under an earlier profile."""
-        return self._send(calls.start_job("recode", bucket))
-
-    def monitor(self) -> MonitorState:
-        return self._send(calls.monitor())
-
-    def pin_monitor(
-        self, *, period_s: float | None = None, threshold_bytes: int | None = None
-    ) -> MonitorState:
-        """Fixes α and β. One that is not given adapts."""
-        return self._send(calls.pin_monitor(period_s, threshold_bytes))
-
-    def patch(self) -> Patching:
-        """Patches all pending pages in now."""
-        return self._send(calls.patch())
-
-    def _send(self, call: Call[Model]) -> Model:
-        with calls.reaching(self.url):
+    def _send(self, call: Call[Result]) -> Result:
+        with exchange.reaching(self.url):
             return call.result(self._http.send(call.request(self._http)))
 
-    def _open(self, call: Call[Model]) -> httpx.Response:
-        with calls.reaching(self.url):
+    def _open(self, call: Call[None]) -> httpx.Response:
+        with exchange.reaching(self.url):
             response = self._http.send(call.request(self._http), stream=True)
             if not response.is_success:
                 response.read()
-        calls.raise_for_problem(response)
+        exchange.raise_for_problem(response)
         return response
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from nacre.sdk import calls
+from nacre.sdk.exchange import Call, whole
 from nacre.sdk.sending import AsyncSource, Sending
 from nacre_core.buffers import Buffer
 from nacre_core.wire.api import ObjectInfo
@@ -71,10 +72,10 @@ class EditRequest:
         # A stream cannot be read a second time.
         self._waits_s = list(_RETRY_WAITS_S) if isinstance(self._source, Buffer) else []
 
-    def call(self, content_of: Callable[[Sending], object]) -> calls.Call[ObjectInfo]:
+    def call(self, content_of: Callable[[Sending], object]) -> Call[ObjectInfo]:
         body = Sending(self._source, None)
         headers = self._headers | body.headers
-        return calls.Call("PATCH", self._path, ObjectInfo, self._query, headers, content_of(body))
+        return Call("PATCH", self._path, whole(ObjectInfo), self._query, headers, content_of(body))
 
     def wait_s(self, error: UnavailableError) -> float:
         """How long to wait before the next attempt. Raises `error` if there is none."""

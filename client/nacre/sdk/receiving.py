@@ -7,6 +7,7 @@ from email.utils import parsedate_to_datetime
 import httpx
 
 from nacre.sdk import calls
+from nacre.sdk.exchange import Call, nothing
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import IntegrityError, InvalidRequestError, UnreachableError
 from nacre_core.wire.names import METADATA_HEADER_PREFIX
@@ -34,14 +35,14 @@ class Receiving:
     def remaining(self) -> int:
         return (self._end or 0) - self._position
 
-    def call(self) -> calls.Call[calls.Nothing]:
+    def call(self) -> Call[None]:
         """The request for whatever has not yet come, of the same revision."""
         headers = calls.conditions(self._if_match)
         if self._position or self._end is not None:
             last = "" if self._end is None else self._end - 1
             headers["Range"] = f"bytes={self._position}-{last}"
         path = calls.object_path(self._bucket, self._key)
-        return calls.Call("GET", path, calls.Nothing, headers=headers)
+        return Call("GET", path, nothing, headers=headers)
 
     def begin(self, response: httpx.Response) -> ObjectInfo:
         try:
