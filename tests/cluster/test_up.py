@@ -1,12 +1,14 @@
 """Starting and stopping: `nacre up`, and the services one by one."""
 
 import contextlib
+import hmac
 import json
 import os
 import shutil
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -187,3 +189,36 @@ def test_services_run_one_by_one_from_variables_also_without_the_c_kernel(tmp_pa
             assert client.audit().verdict == "intact"
             status = client.status()
     assert (status.kernel, status.nodes[0].kernel, status.zones_tolerated) == ("numpy", "numpy", 1)
+
+
+def memory_of(pid):
+    """Each stretch that the process can write to."""
+    with Path(f"/proc/{pid}/mem").open("rb", buffering=0) as memory:
+        for line in Path(f"/proc/{pid}/maps").read_text().splitlines():
+            span, rights, *_ = line.split()
+            start, end = (int(edge, 16) for edge in span.split("-"))
+            if rights.startswith("rw"):
+                memory.seek(start)
+                yield memory.read(end - start)
+
+
+def test_a_forked_node_has_neither_the_master_key_nor_another_s_files(start_cluster):
+    cluster = start_cluster(*SMALL, wrapper=["env"])  # so that it starts as a user's does
+    text = cluster.layout.master_key.read_text().split(":")[-2]
+    key = bytes.fromhex(text)
+    forms = [text.encode(), key, hmac.digest(bytes(32), key, "sha256"), cluster.token.encode()]
+
+    def holds_a_secret(name):
+        return any(form in stretch for stretch in memory_of(cluster.pids[name]) for form in forms)
+
+    for _ in ("when the key is made", "when it is read"):
+        try:
+            assert holds_a_secret("gateway")
+        except PermissionError:
+            pytest.skip("needs permission to read another process's memory")
+        assert not any(map(holds_a_secret, cluster.nodes))
+        for node in cluster.nodes:
+            held = [it.resolve() for it in Path(f"/proc/{cluster.pids[node]}/fd").iterdir()]
+            within = {it.parent for it in held if it.is_relative_to(cluster.directory)}
+            assert within == {cluster.layout.nodes / node}
+        cluster.restart()

@@ -106,7 +106,6 @@ def recover(
     """
     from nacre.local import recovery
     from nacre.local.directory import Layout
-    from nacre_core.crypto import key_file
     from nacre_core.runtime.process import logs
 
     urls = [url.removesuffix("/") for url in nodes or ()]
@@ -118,10 +117,9 @@ def recover(
     layout = Layout((data or default_directory()).absolute(), catalog)
     if not urls and not layout.root.exists():
         raise SetupError(f"There is no cluster in {layout.root}. Name its directory with --data.")
-    master = key_file.load(master_key or layout.master_key)
     # After `nacre init`, the directories there may be only the originals of those that run.
     starts_own = not urls or bool(data and layout.own_nodes.exists())
-    done = recovery.run(layout, master, urls, starts_own=starts_own)
+    done = recovery.run(layout, master_key or layout.master_key, urls, starts_own=starts_own)
     output.show(done, as_json, *_describe(done))
     if done.objects_short:
         raise typer.Exit(EXIT_FAILURE)

@@ -77,7 +77,7 @@ class _Processes:
     def take_away(self, first: str, second: str) -> str:
         for name in (first, second):
             self._cluster.children[name].process.kill()
-            self._cluster.children[name].process.wait()
+            self._cluster.children[name].process.join()
         return f"We kill {first} and {second}."
 
 

@@ -137,7 +137,7 @@ def _watch(cluster: "LocalCluster") -> None:
     while True:
         time.sleep(_WATCH_PERIOD_S)
         for name, child in list(alive.items()):
-            if (code := child.process.poll()) is not None:
+            if (code := child.process.exitcode) is not None:
                 del alive[name]
                 how = f"signal {-code}" if code < 0 else f"status {code}"
                 output.complain(f"{name} ended with {how}, and stays down until the next start.")

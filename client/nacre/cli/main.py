@@ -3,6 +3,8 @@
 import gc
 import os
 import sys
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Annotated, Any
 
 import typer
@@ -75,9 +77,9 @@ def _root(
 
     Client commands use NACRE_URL and NACRE_TOKEN, or else find your running `nacre up`.
     """
-    if context.invoked_subcommand in ("node", "gateway", "auditor"):
+    if context.invoked_subcommand in ("up", "node", "gateway", "auditor"):
         _hide("rich")
-        gc.disable()  # until it has loaded: see `process.prepare`
+        gc.disable()  # until it has loaded: see `startup.prepare` and `processes.preload`
 
 
 for _panel, _commands in {
@@ -99,11 +101,17 @@ app.add_typer(catalog.catalog, cls=_ByTopic, rich_help_panel="Running a cluster"
 app.add_typer(chaos.chaos, cls=_ByTopic, rich_help_panel="On this machine")
 
 
-def main() -> None:
+@cache
+def command() -> Callable[..., object]:
+    """Built once, also for the services that `up` forks."""
+    return typer.main.get_command(app)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
     _hide("trio", "httpx._main")
     try:
         try:
-            app(prog_name="nacre")
+            command()(arguments, prog_name="nacre")
         finally:
             sys.stdout.flush()
     except BrokenPipeError:

@@ -1,21 +1,32 @@
 """Starts services as child processes that cannot outlive their parent."""
 
-import contextlib
+import gc
 import http.client
+import importlib
 import os
 import signal
 import socket
 import ssl
-import subprocess
-import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import IO
 
+from setproctitle import setproctitle
+
+from nacre.cli.main import main
+from nacre.local import forking
 from nacre_core.runtime.process.startup import url_of
 from nacre_core.wire.names import DEFAULT_STOP_S, HEALTH_PATH, PARTING_SNAPSHOT_S
+
+NODE_MODULES = ("nacre_node.server", "nacre_node.service")
+TRUSTED_MODULES = (
+    "nacre_auditor.service",
+    "nacre_core.runtime.http.server",
+    "nacre_gateway.service",
+)
 
 _START_S_MAX = 120.0
 _STOP_S_MAX = DEFAULT_STOP_S + PARTING_SNAPSHOT_S + 3
@@ -25,7 +36,7 @@ _STOP_S_MAX = DEFAULT_STOP_S + PARTING_SNAPSHOT_S + 3
 class Child:
     name: str
     url: str
-    process: subprocess.Popen[bytes]
+    process: BaseProcess
 
     def comes_up(self) -> bool:
         """Its socket listens already, so one request waits until it serves, or fails as it dies."""
@@ -48,11 +59,12 @@ class Child:
 
 
 class Children:
+    """Start them before this process reads any key: see `forking`."""
+
     def __init__(self, log: IO[bytes] | None) -> None:
         self._log = log
         self._lifeline, self._held_end = os.pipe()
         self.all: dict[str, Child] = {}
-        self.environment = {name: it for name, it in os.environ.items() if name != "NACRE_CATALOG"}
 
     def start(
         self,
@@ -61,33 +73,40 @@ class Children:
         listener: socket.socket,
         *,
         secure: bool = False,
+        catalog: str | None = None,
     ) -> Child:
         """Hands `listener` over, so that the port refuses connections once the child is dead."""
-        with listener, _deaf_to_the_terminal():
-            handed = ["--listen-fd", str(listener.fileno()), "--lifeline-fd", str(self._lifeline)]
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "nacre", *arguments, *handed],
-                stdin=subprocess.DEVNULL,
-                stdout=self._log,
-                stderr=self._log,
-                env=self.environment,
-                pass_fds=(listener.fileno(), self._lifeline),
-            )
-            self.all[name] = Child(name, url_of(listener, secure=secure), process)
+        words = list(map(str, arguments))
+
+        def run() -> None:
+            setproctitle(" ".join(["nacre", *words]))  # else `ps` would show each as its parent
+            os.environ.pop("NACRE_CATALOG", None)
+            if catalog:  # not as an argument, since it may hold a password
+                os.environ["NACRE_CATALOG"] = catalog
+            if self._log:
+                os.dup2(self._log.fileno(), 1)
+                os.dup2(self._log.fileno(), 2)
+            port, lifeline = listener.detach(), self._lifeline
+            forking.close_descriptors(kept=(port, lifeline))
+            main([*words, f"--listen-fd={port}", f"--lifeline-fd={lifeline}"])
+
+        with listener:
+            self.all[name] = Child(name, url_of(listener, secure=secure), forking.fork(run))
         return self.all[name]
 
     def stop(self, names: Iterable[str]) -> None:
         processes = [self.all[name].process for name in names if name in self.all]
         for process in processes:
             process.terminate()
-            process.send_signal(signal.SIGCONT)
+            if process.is_alive() and process.pid:
+                os.kill(process.pid, signal.SIGCONT)
         give_up_at = time.monotonic() + _STOP_S_MAX
         for process in processes:
-            try:
-                process.wait(max(give_up_at - time.monotonic(), 0))
-            except subprocess.TimeoutExpired:
-                process.kill()
-                process.wait()
+            # Not `join` with a timeout, which needs a pipe that the child has closed.
+            while process.is_alive() and time.monotonic() < give_up_at:
+                time.sleep(0.01)
+            process.kill()
+            process.join()
 
     def close(self) -> None:
         self.stop(self.all)
@@ -95,11 +114,12 @@ class Children:
         os.close(self._held_end)
 
 
-@contextlib.contextmanager
-def _deaf_to_the_terminal() -> Iterator[None]:
-    """A child inherits this. Ctrl-C would else stop all at once, and not each in its turn."""
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGHUP])
+def preload(*modules: str) -> None:
+    """What is imported before the children are forked, they all share."""
+    gc.disable()  # nothing that is imported is garbage
     try:
-        yield
+        for module in modules:
+            importlib.import_module(module)
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        gc.freeze()
+        gc.enable()

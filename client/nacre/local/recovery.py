@@ -9,17 +9,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from nacre.local.directory import LOCAL_ZONE, Layout
-from nacre.local.processes import Children
+from nacre.local.processes import NODE_MODULES, Children, preload
 from nacre_auditor.snapshots.recovery import Recovered, recover
-from nacre_core.crypto.keys import MasterKey
+from nacre_core.crypto import key_file
 from nacre_core.runtime.process.startup import listen
 from nacre_core.wire.errors import SetupError
 from nacre_node import identity
 
 
-def run(layout: Layout, master: MasterKey, urls: Sequence[str], *, starts_own: bool) -> Recovered:
+def run(layout: Layout, key_path: Path, urls: Sequence[str], *, starts_own: bool) -> Recovered:
     with contextlib.ExitStack() as stack:
         own = stack.enter_context(_own_nodes(layout, needed=not urls)) if starts_own else []
+        master = key_file.load(key_path)  # only now, with the nodes started
         if "://" not in layout.location:
             _set_aside_if_destroyed(Path(layout.location))
         borrowed = dict.fromkeys(own, LOCAL_ZONE)
@@ -34,6 +35,7 @@ def _own_nodes(layout: Layout, *, needed: bool) -> Iterator[list[str]]:
         raise SetupError(f"{layout.nodes} holds no node. Mount their disks, or give --node URL.")
     with contextlib.ExitStack() as stack:
         stack.callback(os.close, layout.lock())
+        preload(*NODE_MODULES)
         children = stack.enter_context(contextlib.closing(Children(None)))
         for directory in directories:
             arguments = ["node", "--data", str(directory), "--manual", "--no-tls"]

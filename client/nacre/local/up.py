@@ -9,14 +9,18 @@ import re
 import socket
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import IO
 from urllib.parse import urlsplit
 
 from nacre.local.directory import LOCAL_ZONE, Layout, Setup
-from nacre.local.processes import Child, Children
+from nacre.local.forking import apart
+from nacre.local.processes import NODE_MODULES, TRUSTED_MODULES, Child, Children, preload
 from nacre.sdk import discovery
 from nacre_core.coding.profile import Profile
+from nacre_core.crypto import key_file
+from nacre_core.crypto.keys import MasterKey
 from nacre_core.field import kernel
 from nacre_core.runtime.http.tls import server_context
 from nacre_core.runtime.process import files
@@ -77,18 +81,15 @@ def running(options: Options) -> Iterator[LocalCluster]:
         with layout.writable():
             cluster_file.unlink(missing_ok=True)
             front = listener(options.port)
-            with contextlib.closing(Setup(layout, profile)) as setup:
-                sockets = {
-                    name: stack.enter_context(_node_listener(setup, name))
-                    for name in _node_names(options, layout, setup)
-                }
-                zones = {name: node.zone for name, node in setup.nodes.items()}
-                addresses = {
-                    name: (url_of(each), zones.get(name, LOCAL_ZONE))
-                    for name, each in sockets.items()
-                }
-                files.write_durably(layout.own_nodes, "".join(f"{it}\n" for it in sockets).encode())
-                down = setup.enrol(addresses, options.replace, rebalance=not options.manual)
+            with apart(partial(_open, options, layout, profile)) as opened:
+                preload(*NODE_MODULES, *TRUSTED_MODULES)
+                last_ports, made_key = opened()
+            sockets = {
+                name: stack.enter_context(_node_listener(port)) for name, port in last_ports.items()
+            }
+            urls = {name: url_of(each) for name, each in sockets.items()}
+            with apart(partial(_enrol, options, layout, profile, urls)) as enrolled:
+                down, profile, token_salt = enrolled()
         children = stack.enter_context(contextlib.closing(Children(options.log)))
         # The gateway stops first, so that the auditor's last snapshot has its last writes.
         stack.callback(children.stop, ["auditor"])
@@ -96,15 +97,35 @@ def running(options: Options) -> Iterator[LocalCluster]:
         _start_nodes(layout, children, sockets, down, manual=options.manual)
         _start_trusted(layout, children, front, listener(), options)
         url = children.all["gateway"].url
-        cluster = LocalCluster(
-            layout, url, setup.token, setup.profile, children.all, [*sockets], down, setup.made_key
-        )
+        master = key_file.load(layout.master_key)  # only now, with every child started
+        token = master.admin_token(token_salt)
+        cluster = LocalCluster(layout, url, token, profile, children.all, [*urls], down, made_key)
         if options.discoverable:
             _register(layout.root, stack)
         stack.callback(cluster_file.unlink, missing_ok=True)
         with layout.writable():
-            files.write_durably(cluster_file, _describe(cluster, setup, addresses, options))
+            files.write_durably(cluster_file, _describe(cluster, master, token_salt, urls, options))
         yield cluster
+
+
+def _open(options: Options, layout: Layout, profile: Profile | None) -> tuple[dict[str, int], bool]:
+    """The nodes to run, each with its last port or 0; and whether the master key is new."""
+    with contextlib.closing(Setup(layout, profile)) as setup:
+        names, known = _node_names(options, layout, setup), setup.nodes
+        ports = {it: (urlsplit(known[it].url).port or 0) if it in known else 0 for it in names}
+        return ports, setup.made_key
+
+
+def _enrol(
+    options: Options, layout: Layout, profile: Profile | None, urls: dict[str, str]
+) -> tuple[dict[str, str], Profile, bytes]:
+    """Why any node stays down, the profile for new buckets, and the token's salt."""
+    with contextlib.closing(Setup(layout, profile)) as setup:
+        zones = {name: node.zone for name, node in setup.nodes.items()}
+        addresses = {name: (url, zones.get(name, LOCAL_ZONE)) for name, url in urls.items()}
+        files.write_durably(layout.own_nodes, "".join(f"{name}\n" for name in urls).encode())
+        down = setup.enrol(addresses, options.replace, rebalance=not options.manual)
+        return down, setup.profile, setup.record.token_salt
 
 
 def _register(directory: Path, stack: contextlib.ExitStack) -> None:
@@ -143,10 +164,10 @@ def _node_names(options: Options, layout: Layout, setup: Setup) -> list[str]:
     return names
 
 
-def _node_listener(setup: Setup, name: str) -> socket.socket:
+def _node_listener(last_port: int) -> socket.socket:
     """On its last port if that is free, since grants name the nodes' addresses."""
-    with contextlib.suppress(KeyError, SetupError):
-        return listen(_HOST, urlsplit(setup.nodes[name].url).port or 0)
+    with contextlib.suppress(SetupError):
+        return listen(_HOST, last_port)
     return listen(_HOST, 0)
 
 
@@ -185,34 +206,37 @@ def _start_trusted(
     layout: Layout, children: Children, front: socket.socket, back: socket.socket, options: Options
 ) -> None:
     shared: list[str | Path] = ["--master-key", layout.master_key]
-    if layout.other_catalog:  # it may hold a password
-        children.environment["NACRE_CATALOG"] = layout.other_catalog
-    else:
+    if not layout.other_catalog:
         shared += ["--catalog", layout.catalog]
-    auditor = children.start(
+    start = partial(children.start, catalog=layout.other_catalog)
+    auditor = start(
         "auditor", ["auditor", *shared, "--no-tls", *["--manual"] * options.manual], back
     )
     given = {name: getattr(options, name) for name in ("tls_cert", "tls_key", "s3_domain")}
     own = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value]
     arguments = ["gateway", *shared, *own, "--auditor", auditor.url]
-    gateway = children.start("gateway", arguments, front, secure=options.tls_cert is not None)
+    gateway = start("gateway", arguments, front, secure=options.tls_cert is not None)
     for child in (auditor, gateway):
         if not child.comes_up():
             raise SetupError(f"The {child.name} did not start. Its own message says why.")
 
 
 def _describe(
-    cluster: LocalCluster, setup: Setup, addresses: dict[str, tuple[str, str]], options: Options
+    cluster: LocalCluster,
+    master: MasterKey,
+    token_salt: bytes,
+    urls: dict[str, str],
+    options: Options,
 ) -> bytes:
     pids = {name: child.process.pid for name, child in cluster.children.items()}
-    access_key, secret_key = setup.master.admin_access_key(setup.record.token_salt)
+    access_key, secret_key = master.admin_access_key(token_salt)
     document = {
         "version": 1,
         "url": cluster.url,
         "token": cluster.token,
         "access_key": access_key,
         "secret_key": secret_key,
-        "public_key": setup.master.signing_key().public.hex(),
+        "public_key": master.signing_key().public.hex(),
         "certificate": options.tls_cert and str(options.tls_cert.absolute()),
         "gateway": {"pid": pids["gateway"]},
         "auditor": {"url": cluster.children["auditor"].url, "pid": pids["auditor"]},
@@ -223,7 +247,7 @@ def _describe(
                 "pid": pids.get(name),
                 "dir": str(cluster.layout.nodes / name),
             }
-            for name, (url, _) in addresses.items()
+            for name, url in urls.items()
         ],
     }
     return json.dumps(document, indent=2).encode() + b"\n"

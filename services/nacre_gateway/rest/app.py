@@ -1,5 +1,6 @@
 """The REST application, and its OpenAPI document."""
 
+from functools import cache
 from typing import Any, NoReturn
 
 from fastapi import FastAPI
@@ -52,10 +53,10 @@ def rest_app(backend: Backend, auditor: AuditorLink) -> ASGIApp:
     keys.add_routes(app, backend.keys)
     operations.add_routes(app, backend.membership, auditor)
     upkeep.add_routes(app, backend.administration, auditor)
-    document = JSONResponse(_describe(app))
+    document = cache(lambda: JSONResponse(_describe(app)))  # which would else slow every start
 
     async def describe(_request: Request) -> Response:
-        return document
+        return document()
 
     async def ready(request: Request) -> Response:
         await backend.administration.require_ready()

@@ -1,5 +1,6 @@
 """The one write path: places a segment, seals it, and makes its fragments durable."""
 
+import os
 import random
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -34,6 +35,7 @@ _BYTES_PER_THREAD_MIN = 2 * MIB
 _INLINE_BYTES_MAX = MIB // 2
 
 _rng = random.Random()  # noqa: S311  (placement need not be secret)
+os.register_at_fork(after_in_child=_rng.seed)
 
 
 class SegmentWrite:

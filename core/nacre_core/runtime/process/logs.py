@@ -23,7 +23,6 @@ REQUEST_ID_HEADER = "x-request-id"
 _REQUEST_ID = re.compile(r"[0-9A-Za-z-]{8,64}")
 
 _logs_requests = False
-_ids = random.Random()  # noqa: S311  (they need not be secret)
 log: FilteringBoundLogger = structlog.get_logger()
 request_id: ContextVar[str] = ContextVar("request_id", default="")
 
@@ -66,7 +65,7 @@ def configure(service: str, level: Level = "info", form: Format = "text") -> Non
 
 def begin_request(given: str) -> str:
     """Keeps the caller's id, so that one request can be followed from service to service."""
-    request_id.set(given if _REQUEST_ID.fullmatch(given) else f"{_ids.getrandbits(64):016x}")
+    request_id.set(given if _REQUEST_ID.fullmatch(given) else f"{random.getrandbits(64):016x}")
     return request_id.get()
 
 
