@@ -117,7 +117,7 @@ def test_a_lacking_option_is_never_silent_success(s3, at, option):
 
 def test_the_manual_gives_the_true_state_of_every_operation(s3, plain, client, bucket):
     """And an operation that is lacking is never taken for a plain PUT or DELETE."""
-    manual = (Path(__file__).parents[2] / "docs/s3.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/s3.md").read_text()
     served, _, lacking = manual.partition("## Operations")[2].partition("### Not implemented")
     model, info = s3.meta.service_model, client.put(bucket, "k", b"kept")
     for name in model.operation_names:
