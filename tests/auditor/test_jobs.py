@@ -9,7 +9,7 @@ import pytest
 
 import nacre
 from nacre.local import chaos
-from support.cluster import wait_until
+from support.cluster import fetch, wait_until
 from support.data import KIB, MIB, flip_block, payload
 from support.s3 import Endpoint, complete, upload_parts
 
@@ -70,7 +70,7 @@ def test_a_cluster_grows_and_shrinks_over_tls(rig):
     own.ok("grant", "create", "bkt", grant := own.layout.root / "grant")
     assert "intact" in own.ok("audit", "--grant", grant)
     with pytest.raises(httpx.TransportError):
-        httpx.get(own.url("node-4").replace("https", "http"))
+        fetch(own.url("node-4").replace("https", "http"))
 
 
 def test_a_node_s_secret_is_never_sent_to_another_over_tls(rig):
@@ -143,7 +143,7 @@ def test_a_directory_that_is_not_the_node_s_own_is_never_written(rig, tmp_path):
         assert what in own.client.nodes()[0].problem
         with pytest.raises(nacre.UnavailableError, match="node-1"):
             own.client.put("bkt", "k", payload(MIB))
-        assert httpx.get(own.url("node-1") + "/-/ready").status_code == 503
+        assert fetch(own.url("node-1") + "/-/ready").status_code == 503
         refused = own.run("node", "--name", "node-1", "--data", home, "--port", 0)
         assert "nothing is written" in refused.err and "nodes replace node-1" in refused.err
         assert listing() == before

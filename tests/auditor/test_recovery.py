@@ -11,8 +11,9 @@ import pytest
 import nacre
 from nacre import Edit
 from nacre_core.crypto import key_file
-from support.cluster import NACRE, ROGUE, await_health, free_port, run_nacre, wait_until
+from support.cluster import await_health, free_port, run_nacre, wait_until
 from support.data import KIB, MIB, flip, payload
+from support.launcher import NACRE, ROGUE
 
 
 def read(client):

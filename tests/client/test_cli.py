@@ -8,8 +8,9 @@ import subprocess
 import pytest
 
 from nacre_core.field import kernel
-from support.cluster import NACRE, run_nacre, wait_until
+from support.cluster import run_nacre, wait_until
 from support.data import MIB, flip_block, payload
+from support.launcher import NACRE
 
 
 def tree_of(root):
@@ -176,10 +177,11 @@ def test_a_terminal_gets_a_progress_bar(cluster, bucket, tmp_path):
 
 
 def test_client_commands_load_no_server_code():
-    done = run_nacre("ls", env={"NACRE_URL": "http://127.0.0.1:1", "PYTHONPROFILEIMPORTTIME": "1"})
-    assert "nacre.sdk.client" in done.err
-    assert not any(name in done.err for name in ("sqlalchemy", "fastapi", "uvloop", "numpy"))
-    assert "rich.console" not in done.err
+    env = os.environ | {"NACRE_URL": "http://127.0.0.1:1", "PYTHONPROFILEIMPORTTIME": "1"}
+    loaded = subprocess.run([*NACRE, "ls"], env=env, capture_output=True, text=True).stderr
+    assert "nacre.sdk.client" in loaded
+    assert not any(name in loaded for name in ("sqlalchemy", "fastapi", "uvloop", "numpy"))
+    assert "rich.console" not in loaded
 
 
 def test_a_pause_in_a_non_blocking_pipe_is_not_its_end(cluster, client, bucket):

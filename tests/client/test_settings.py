@@ -2,10 +2,9 @@ import json
 import re
 from pathlib import Path
 
-import httpx
 import pytest
 
-from support.cluster import run_nacre, wait_until
+from support.cluster import fetch, run_nacre, wait_until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -58,7 +57,9 @@ def test_a_request_is_followed_through_the_logs_and_counted(rig):
     own = rig(2, "rs:1+1", log_format="json", log_level="debug", grase_s=5).start()
     own.client.create_bucket("bkt")
     headers = {"Authorization": f"Bearer {own.token}"}
-    reply = httpx.put(f"{own.client.url}/v1/buckets/bkt/objects/k", content=b"x", headers=headers)
+    reply = fetch(
+        f"{own.client.url}/v1/buckets/bkt/objects/k", "PUT", content=b"x", headers=headers
+    )
 
     def services():
         lines = [json.loads(it) for it in own.log_path.read_text().splitlines() if it[0] == "{"]
@@ -73,11 +74,11 @@ def test_a_request_is_followed_through_the_logs_and_counted(rig):
     )
     assert own.token not in own.log_path.read_text()
 
-    metrics = httpx.get(f"{own.client.url}/-/metrics").text
+    metrics = fetch(f"{own.client.url}/-/metrics").text
     assert 'nacre_requests_total{status="201"} 2' in metrics
     for name in re.findall(r"nacre_\w+", (DEPLOY / "alerts.yaml").read_text()):
         assert f"\n{name}" in metrics
-    assert all(httpx.get(f"{own.url(name)}/-/ready").is_success for name in own.processes)
+    assert all(fetch(f"{own.url(name)}/-/ready").is_success for name in own.processes)
     own.kill("node-1")
     own.client.status()
-    assert "Writes need 2 nodes" in httpx.get(f"{own.client.url}/-/ready").text
+    assert "Writes need 2 nodes" in fetch(f"{own.client.url}/-/ready").text

@@ -14,14 +14,9 @@ import pytest
 
 import nacre
 from nacre_core.crypto import key_file
-from support.cluster import (
-    NACRE,
-    await_health,
-    free_port,
-    is_running,
-    run_nacre,
-)
+from support.cluster import await_health, free_port, is_running, run_nacre
 from support.data import MIB, payload
+from support.launcher import NACRE
 
 SMALL = ("--nodes", "3", "--profile", "rs:2+1")
 

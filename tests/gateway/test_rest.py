@@ -11,7 +11,7 @@ import httpx
 import openapi_spec_validator
 import pytest
 
-from support.cluster import wait_until
+from support.cluster import fetch, wait_until
 from support.data import MIB, payload
 
 LONG_AGO, FAR_AHEAD = "Mon, 01 Jan 2001 00:00:00 GMT", "Fri, 01 Jan 2100 00:00:00 GMT"
@@ -26,7 +26,7 @@ def raw_exchange(cluster, request):
 
 
 def test_the_openapi_document_is_valid_and_open(cluster):
-    document = httpx.get(f"{cluster.url}/v1/openapi.json", trust_env=False).json()
+    document = fetch(f"{cluster.url}/v1/openapi.json").json()
     openapi_spec_validator.validate(document)
     assert "422" not in str(
         [each["responses"] for p in document["paths"].values() for each in p.values()]
@@ -259,7 +259,9 @@ def test_every_service_refuses_a_bad_token(cluster, authorization):
         authorization = f"Basic {cluster.token}"
     headers = {"Authorization": authorization} if authorization else {}
     for name in ("gateway", "auditor", "node-1"):
-        with httpx.Client(base_url=cluster.urls[name], headers=headers, trust_env=False) as http:
+        with httpx.Client(
+            base_url=cluster.urls[name], headers=headers, verify=False, trust_env=False
+        ) as http:
             reply = http.post("/v1/gc")
             assert (reply.status_code, reply.json()["code"]) == (401, "unauthenticated")
             assert reply.headers["www-authenticate"] == "Bearer"

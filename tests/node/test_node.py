@@ -7,12 +7,12 @@ import resource
 import socket
 from urllib.parse import urlsplit
 
-import httpx
 import pytest
 
 from nacre_core.format.segment import HEADER_BYTES
 from nacre_core.wire.node import Reads, Selection
 from nacre_node.server import CONNECTIONS_MAX
+from support.cluster import fetch
 from support.data import KIB, payload
 from support.sealed import Sealed
 
@@ -42,7 +42,7 @@ def path_of(sealed, number=1):
 def test_no_other_secret_opens_a_node(cluster):
     for secret in (cluster.token, secret_of(cluster, "node-2")):
         headers = {"Authorization": f"Bearer {secret}"}
-        reply = httpx.get(f"{cluster.urls['node-1']}/v1/status", headers=headers, trust_env=False)
+        reply = fetch(f"{cluster.urls['node-1']}/v1/status", headers=headers)
         assert reply.status_code == 401
 
 
@@ -96,6 +96,4 @@ def test_malformed_requests_and_idle_connections_hold_nobody_up(cluster, node, s
     with contextlib.ExitStack() as stack:
         for _ in range(CONNECTIONS_MAX + 50):
             stack.enter_context(socket.create_connection(address)).send(b"GE")
-        assert httpx.get(
-            f"{cluster.urls['node-1']}/-/ready", trust_env=False, timeout=60
-        ).is_success
+        assert fetch(f"{cluster.urls['node-1']}/-/ready").is_success

@@ -7,8 +7,6 @@ import secrets
 import signal
 import socket
 import sqlite3
-import subprocess
-import sys
 import time
 from collections import Counter
 from pathlib import Path
@@ -20,29 +18,22 @@ from prometheus_client.parser import text_string_to_metric_families
 from nacre import Client
 from nacre.local import chaos
 from nacre.local.directory import Layout
-
-NACRE = [sys.executable, "-P", "-m", "nacre"]
-ROGUE = [sys.executable, "-P", str(Path(__file__).with_name("rogue.py"))]
+from support import launcher
+from support.launcher import NACRE, ROGUE
 
 
 def wait_until(condition, what, timeout_s=60):
-    give_up_at = time.monotonic() + timeout_s
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < give_up_at, f"gave up waiting until {what}"
-        time.sleep(0.02)
+        waited_s = time.monotonic() - began
+        assert waited_s < timeout_s, f"gave up waiting until {what}"
+        time.sleep(min(0.01 + waited_s / 10, 0.25))  # asking takes time from the other tests
     return result
 
 
 def run_nacre(*arguments, env=None, stdin=b"", cwd=None):
     command = [*NACRE, *map(str, arguments)]
-    done = subprocess.run(
-        command,
-        input=stdin,
-        capture_output=True,
-        env=os.environ | (env or {}),
-        cwd=cwd,
-        timeout=150,
-    )
+    done = launcher.run(command, os.environ | (env or {}), stdin, cwd, timeout_s=150)
     done.out, done.err = done.stdout.decode(errors="replace"), done.stderr.decode()
     return done
 
@@ -56,8 +47,10 @@ def free_port():
 
 
 def state_of(pid):
-    shown = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
-    return shown.stdout.strip()[:1]
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0]
+    except (FileNotFoundError, ProcessLookupError):
+        return ""
 
 
 def is_running(pid):
@@ -69,9 +62,14 @@ def listens(url):
         return probe.connect_ex(("127.0.0.1", urlsplit(url).port)) == 0
 
 
+def fetch(url, method="GET", **options):
+    """For our own services on loopback. Loading certificates would take a tenth of a second."""
+    return httpx.request(method, url, verify=False, trust_env=False, timeout=60, **options)
+
+
 def await_health(url):
     wait_until(lambda: listens(url), f"{url} listens")
-    assert httpx.get(f"{url}/-/health", timeout=60, trust_env=False).is_success
+    assert fetch(f"{url}/-/health").is_success
 
 
 class Cluster:
@@ -122,7 +120,9 @@ class Cluster:
 
     def http_client(self, url):
         headers = {"Authorization": f"Bearer {self.token}"}
-        return httpx.Client(base_url=url, headers=headers, timeout=120, trust_env=False)
+        return httpx.Client(
+            base_url=url, headers=headers, timeout=120, verify=False, trust_env=False
+        )
 
     def stop(self, how=signal.SIGKILL):
         """Signals every process that this object started, and their children."""
@@ -165,9 +165,9 @@ class Cluster:
         """Runs these services anew at their old addresses; with `rogue`, misbehaving so."""
         self.kill(*names)
         for name in names:
-            launcher = [*ROGUE, rogue] if rogue else NACRE
+            program = [*ROGUE, rogue] if rogue else NACRE
             port = str(urlsplit(self.urls[name]).port)
-            self.pids[name] = self._spawn([*launcher, *self._command(name), "--port", port]).pid
+            self.pids[name] = self._spawn([*program, *self._command(name), "--port", port]).pid
         for name in names:
             await_health(self.urls[name])
         if not rogue:
@@ -190,7 +190,7 @@ class Cluster:
         assert done.returncode == 0, done.err
 
     def metrics(self, service="gateway"):
-        text = httpx.get(f"{self.urls[service]}/-/metrics", trust_env=False).text
+        text = fetch(f"{self.urls[service]}/-/metrics").text
         samples = (it for family in text_string_to_metric_families(text) for it in family.samples)
         return Counter({":".join([it.name, *it.labels.values()]): it.value for it in samples})
 
@@ -238,9 +238,6 @@ class Cluster:
         return ["node", "--data", self.layout.nodes / name, *["--manual"] * self.manual]
 
     def _spawn(self, command):
-        with self.log_path.open("ab") as log:
-            process = subprocess.Popen(
-                command, stdout=log, stderr=log, env=self.env, start_new_session=True
-            )
+        process = launcher.spawn(command, self.log_path, self.env, own_group=True)
         self._started.append(process)
         return process

@@ -1,16 +1,19 @@
 """Seeded payloads, and damage to files."""
 
-import random
+import hashlib
 import shutil
 
 import pytest
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 KIB = 1 << 10
 MIB = 1 << 20
 
 
 def payload(size, seed=0):
-    return random.Random(f"{size}/{seed}").randbytes(size)
+    """A cipher's key stream, which comes ten times as fast as `random`'s bytes."""
+    key = hashlib.sha256(f"{size}/{seed}".encode()).digest()
+    return Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor().update(bytes(size))
 
 
 def flip(path, offset, mask=0x10):

@@ -10,7 +10,8 @@ import httpx
 
 from nacre import Client
 from nacre.local.directory import Layout
-from support.cluster import NACRE, free_port, listens, run_nacre, wait_until
+from support.cluster import fetch, free_port, listens, run_nacre, wait_until
+from support.launcher import NACRE, spawn
 
 
 class Rig:
@@ -63,9 +64,8 @@ class Rig:
         kind = name.partition("-")[0]
         own = ["--name", name, "--data", self.layout.nodes / name] * (kind == "node")
         command = [*self.launcher, kind, *own, "--port", str(urlsplit(self.url(name)).port)]
-        with self.log_path.open("ab") as log:
-            env = os.environ | self.environment(name)
-            self.processes[name] = subprocess.Popen(command, env=env, stdout=log, stderr=log)
+        env = os.environ | self.environment(name)
+        self.processes[name] = spawn(command, self.log_path, env)
 
     def start(self, *names):
         """Nodes first. Without names, all of them, an auditor and a gateway."""
@@ -109,9 +109,7 @@ class Rig:
     def _serves(self, name):
         assert self.processes[name].poll() is None, self.log_path.read_text()
         with contextlib.suppress(httpx.TransportError):
-            return listens(self.url(name)) and httpx.get(
-                f"{self.url(name)}/-/health", verify=False, trust_env=False
-            )
+            return listens(self.url(name)) and fetch(f"{self.url(name)}/-/health")
         return False
 
 

@@ -149,9 +149,13 @@ def proof(trick):
     answering.answer = answer
 
 
-if __name__ == "__main__":
-    mode, *parameters = sys.argv.pop(1).split(":")
-    globals()[mode](*parameters)
+def run(fault, *arguments):
     from nacre.cli.main import main
 
-    main()
+    mode, *parameters = fault.split(":")
+    globals()[mode](*parameters)
+    main(arguments)
+
+
+if __name__ == "__main__":
+    run(*sys.argv[1:])

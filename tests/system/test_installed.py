@@ -39,26 +39,23 @@ def repository(tmp_path_factory):
     return copy
 
 
-@pytest.mark.parametrize("way", ["wheel", "git"])
-def test_the_demo_runs_from_an_installed_package(repository, tmp_path, way):
+def test_the_demo_runs_from_a_wheel_and_from_a_git_url(repository, tmp_path):
     """The environment is new, so a dependency that is not declared would be missed."""
-    run(sys.executable, "-m", "venv", tmp_path / "env")
-    pip = [tmp_path / "env/bin/pip", "--quiet"]
-    source, own_file = f"git+{repository.as_uri()}", []
-    if way == "wheel":
-        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, repository)
-        [source] = tmp_path.glob("nacre_store-*-abi3-*.whl")
-        (tmp_path / "my file").write_bytes(payload(3 * MIB))
-        own_file = ["my file"]
-    run(*pip, "install", "--no-compile", "-c", repository / "constraints.txt", source)
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "env")
+    pip = [sys.executable, "-m", "pip", "--quiet", "--python", tmp_path / "env/bin/python"]
+    run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, repository)
+    [wheel] = tmp_path.glob("nacre_store-*-abi3-*.whl")
+    (tmp_path / "my file").write_bytes(payload(3 * MIB))
     (tmp_path / "scratch").mkdir()
-    env = os.environ | {"TMPDIR": str(tmp_path / "scratch")}
-    story = " ".join(
-        run(tmp_path / "env/bin/nacre", "demo", *own_file, cwd=tmp_path, env=env).split()
-    )
-    assert f"on the {kernel.active().name} kernel" in story
-    assert "The bytes are identical." in story
-    assert list((tmp_path / "scratch").iterdir()) == []
+    env, nacre = os.environ | {"TMPDIR": str(tmp_path / "scratch")}, tmp_path / "env/bin/nacre"
+    for source, own_file in [(f"git+{repository.as_uri()}", []), (wheel, ["my file"])]:
+        assert not nacre.exists()
+        run(*pip, "install", "--no-compile", "-c", repository / "constraints.txt", source)
+        story = " ".join(run(nacre, "demo", *own_file, cwd=tmp_path, env=env).split())
+        assert f"on the {kernel.active().name} kernel" in story
+        assert "The bytes are identical." in story
+        assert list((tmp_path / "scratch").iterdir()) == []
+        run(*pip, "uninstall", "--yes", "nacre-store")
 
 
 def test_the_demo_takes_a_tiny_file_and_refuses_an_empty_one(tmp_path):

@@ -1,11 +1,10 @@
 import signal
 
-import httpx
 import pytest
 
 import nacre
 from nacre import Edit
-from support.cluster import run_nacre, wait_until
+from support.cluster import fetch, run_nacre, wait_until
 from support.data import MIB, payload
 from support.s3 import Endpoint
 
@@ -21,7 +20,7 @@ def test_gateways_and_auditors_share_postgresql_and_outlive_its_restart(rig, dat
 
     def on_duty(name):
         headers = {"Authorization": f"Bearer {own.token}"}
-        return httpx.post(own.url(name) + "/v1/gc", headers=headers).is_success
+        return fetch(own.url(name) + "/v1/gc", "POST", headers=headers).is_success
 
     assert [on_duty(name) for name in own.auditors] == [True, False]
     own.processes["auditor-1"].send_signal(signal.SIGSTOP)
@@ -44,7 +43,7 @@ def test_gateways_and_auditors_share_postgresql_and_outlive_its_restart(rig, dat
         ):
             with pytest.raises(nacre.UnavailableError, match="catalog"):
                 call()
-        assert [httpx.get(f"{first.url}/-/{it}").status_code for it in ("health", "ready")] == [
+        assert [fetch(f"{first.url}/-/{it}").status_code for it in ("health", "ready")] == [
             200,
             503,
         ]

@@ -15,7 +15,9 @@ from support.data import MIB, flip_block, payload
 @pytest.fixture
 def sign_in(cluster):
     def begin(token=cluster.token):
-        web = stack.enter_context(httpx.Client(base_url=f"{cluster.url}/ui/", trust_env=False))
+        web = stack.enter_context(
+            httpx.Client(base_url=f"{cluster.url}/ui/", verify=False, trust_env=False)
+        )
         assert web.post("sign-in", data={"token": token}).status_code == 303
         web.headers["X-Form-Key"] = re.search(r'form_key" value="(\w+)', web.get("buckets").text)[1]
         return web
@@ -25,7 +27,7 @@ def sign_in(cluster):
 
 
 def test_signing_in(cluster, bucket):
-    with httpx.Client(base_url=f"{cluster.url}/ui/", trust_env=False) as web:
+    with httpx.Client(base_url=f"{cluster.url}/ui/", verify=False, trust_env=False) as web:
         assert bucket not in web.get("buckets").text
         refused = web.post("sign-in", data={"token": "nacre_wrong"})
         assert (refused.status_code, "nacre_wrong" in refused.text) == (403, False)
@@ -154,7 +156,7 @@ def test_a_search_reads_a_bounded_stretch_and_goes_on_from_there(start_cluster):
     own = start_cluster("--nodes", "2", "--profile", "rs:1+1")
     own.client.create_bucket("many")
     seed_names(own.layout, "many", iter([*map(str, range(SEARCHED_KEYS_MAX)), "z/Needle"]))
-    with httpx.Client(base_url=own.url, trust_env=False) as web:
+    with httpx.Client(base_url=own.url, verify=False, trust_env=False) as web:
         web.post("/ui/sign-in", data={"token": own.token})
         first = web.get("/ui/bucket?bucket=many&search=needle").text
         further = re.search(r'href="([^"]+)">Search further', first)[1].replace("&amp;", "&")
