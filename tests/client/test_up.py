@@ -7,6 +7,7 @@ import os
 import shutil
 import signal
 import socket
+import sqlite3
 import subprocess
 from pathlib import Path
 
@@ -14,9 +15,17 @@ import pytest
 
 import nacre
 from nacre_core.crypto import key_file
-from support.cluster import await_health, free_port, is_running, run_nacre
+from nacre_core.field import kernel
+from support.cluster import (
+    await_health,
+    free_port,
+    has_in_memory,
+    is_running,
+    run_nacre,
+    wait_until,
+)
 from support.data import MIB, payload
-from support.launcher import NACRE
+from support.launcher import NACRE, spawn
 
 SMALL = ("--nodes", "3", "--profile", "rs:2+1")
 
@@ -186,34 +195,47 @@ def test_services_run_one_by_one_from_variables_also_without_the_c_kernel(tmp_pa
     assert (status.kernel, status.nodes[0].kernel, status.zones_tolerated) == ("numpy", "numpy", 1)
 
 
-def memory_of(pid):
-    """Each stretch that the process can write to."""
-    with Path(f"/proc/{pid}/mem").open("rb", buffering=0) as memory:
-        for line in Path(f"/proc/{pid}/maps").read_text().splitlines():
-            span, rights, *_ = line.split()
-            start, end = (int(edge, 16) for edge in span.split("-"))
-            if rights.startswith("rw"):
-                memory.seek(start)
-                yield memory.read(end - start)
-
-
 def test_a_forked_node_has_neither_the_master_key_nor_another_s_files(start_cluster):
     cluster = start_cluster(*SMALL, wrapper=["env"])  # so that it starts as a user's does
     text = cluster.layout.master_key.read_text().split(":")[-2]
     key = bytes.fromhex(text)
     forms = [text.encode(), key, hmac.digest(bytes(32), key, "sha256"), cluster.token.encode()]
 
-    def holds_a_secret(name):
-        return any(form in stretch for stretch in memory_of(cluster.pids[name]) for form in forms)
-
     for _ in ("when the key is made", "when it is read"):
-        try:
-            assert holds_a_secret("gateway")
-        except PermissionError:
-            pytest.skip("needs permission to read another process's memory")
-        assert not any(map(holds_a_secret, cluster.nodes))
+        assert has_in_memory(cluster.pids["gateway"], *forms)
         for node in cluster.nodes:
+            assert not has_in_memory(cluster.pids[node], *forms)
             held = [it.resolve() for it in Path(f"/proc/{cluster.pids[node]}/fd").iterdir()]
             within = {it.parent for it in held if it.is_relative_to(cluster.directory)}
             assert within == {cluster.layout.nodes / node}
         cluster.restart()
+
+
+def test_a_start_that_is_killed_while_it_sets_up_leaves_no_lock(start_cluster):
+    cluster = start_cluster(*SMALL)
+    cluster.stop()
+    command = [*NACRE, "up", "--data", cluster.directory, "--port", 0]
+
+    def child_with_the_catalog():
+        with contextlib.suppress(OSError):
+            for pid in Path(f"/proc/{up.pid}/task/{up.pid}/children").read_text().split():
+                if cluster.layout.catalog in map(Path.resolve, Path(f"/proc/{pid}/fd").iterdir()):
+                    return pid
+        return None
+
+    with contextlib.closing(sqlite3.connect(cluster.layout.catalog)) as db:
+        db.execute("BEGIN IMMEDIATE")  # which the set-up then waits for
+        up = spawn(command, cluster.log_path, cluster.env)
+        child = wait_until(child_with_the_catalog, "it is setting up")
+        up.kill()
+        wait_until(lambda: not is_running(child), "its child has ended", 10)
+    assert cluster.start().client.status().healthy
+
+
+def test_a_forked_service_has_its_own_settings_and_its_end_is_seen(start_cluster, tmp_path):
+    (settings := tmp_path / "nacre.toml").write_text('[node]\nkernel = "portable"')
+    cluster = start_cluster(*SMALL, "--config", settings, wrapper=["env", "--ignore-signal=CHLD"])
+    status = cluster.client.status()
+    assert (status.kernel, status.nodes[0].kernel) == (kernel.active().name, "portable")
+    cluster.up.terminate()
+    assert cluster.up.wait(30) == 0

@@ -1,12 +1,13 @@
 """Small objects that are written at the same time."""
 
 import asyncio
+import subprocess
 
 import pytest
 
 import nacre
-from support.cluster import run_nacre
 from support.data import KIB, flip_block, payload
+from support.launcher import NACRE
 
 
 def put_together(cluster, bucket, contents, **options):
@@ -96,5 +97,5 @@ def test_a_snapshot_keeps_the_pack_that_it_names(start_cluster):
     own.stop()
     for path in own.directory.glob("catalog.db*"):
         path.unlink()
-    assert run_nacre("recover", "--data", own.directory).returncode == 0
+    subprocess.run([*NACRE, "recover", "--data", own.directory], check=True)
     assert read(own.start().client, "packed") == contents

@@ -13,6 +13,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import httpx
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from nacre import Client
@@ -55,6 +56,22 @@ def state_of(pid):
 
 def is_running(pid):
     return state_of(pid) not in ("", "Z")
+
+
+def has_in_memory(pid, *texts):
+    try:
+        memory = Path(f"/proc/{pid}/mem").open("rb", buffering=0)  # noqa: SIM115
+    except PermissionError:
+        pytest.skip("needs permission to read another process's memory")
+    with memory:
+        for line in Path(f"/proc/{pid}/maps").read_text().splitlines():
+            span, rights, *_ = line.split()
+            start, end = (int(edge, 16) for edge in span.split("-"))
+            if rights.startswith("rw"):
+                memory.seek(start)
+                if any(map(memory.read(end - start).__contains__, texts)):
+                    return True
+    return False
 
 
 def listens(url):

@@ -4,7 +4,7 @@ import pytest
 
 import nacre
 from nacre import Edit
-from support.cluster import fetch, run_nacre, wait_until
+from support.cluster import fetch, has_in_memory, run_nacre, wait_until
 from support.data import MIB, payload
 from support.s3 import Endpoint
 
@@ -86,6 +86,10 @@ def test_one_command_moves_a_catalog_to_postgresql(start_cluster, database):
         None,
     )
     assert "hunter2" not in own.log_path.read_text()
+    assert [has_in_memory(own.pids[it], b"hunter2") for it in ("gateway", "node-1")] == [
+        True,
+        False,
+    ]
 
 
 def test_an_empty_or_foreign_catalog_deletes_nothing(rig, database, tmp_path):

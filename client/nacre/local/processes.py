@@ -7,6 +7,7 @@ import os
 import signal
 import socket
 import ssl
+import sys
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from setproctitle import setproctitle
 
 from nacre.cli.main import main
 from nacre.local import forking
+from nacre_core.field import kernel
 from nacre_core.runtime.process.startup import url_of
 from nacre_core.wire.names import DEFAULT_STOP_S, HEALTH_PATH, PARTING_SNAPSHOT_S
 
@@ -80,15 +82,12 @@ class Children:
 
         def run() -> None:
             setproctitle(" ".join(["nacre", *words]))  # else `ps` would show each as its parent
-            os.environ.pop("NACRE_CATALOG", None)
-            if catalog:  # not as an argument, since it may hold a password
-                os.environ["NACRE_CATALOG"] = catalog
             if self._log:
                 os.dup2(self._log.fileno(), 1)
                 os.dup2(self._log.fileno(), 2)
             port, lifeline = listener.detach(), self._lifeline
             forking.close_descriptors(kept=(port, lifeline))
-            main([*words, f"--listen-fd={port}", f"--lifeline-fd={lifeline}"])
+            _become([*words, f"--listen-fd={port}", f"--lifeline-fd={lifeline}"], catalog)
 
         with listener:
             self.all[name] = Child(name, url_of(listener, secure=secure), forking.fork(run))
@@ -112,6 +111,16 @@ class Children:
         self.stop(self.all)
         os.close(self._lifeline)
         os.close(self._held_end)
+
+
+def _become(arguments: list[str], catalog: str | None) -> None:
+    """`catalog` is no argument, since it may hold a password."""
+    if catalog:
+        os.environ["NACRE_CATALOG"] = catalog
+    elif os.environ.pop("NACRE_CATALOG", None):  # only a new program has it nowhere in memory
+        os.execv(sys.executable, [sys.executable, "-P", "-m", "nacre", *arguments])  # noqa: S606
+    kernel.active.cache_clear()  # a service's own settings may name another
+    main(arguments)
 
 
 def preload(*modules: str) -> None:

@@ -65,7 +65,8 @@ class LocalCluster:
 def running(options: Options) -> Iterator[LocalCluster]:
     """Yields once the cluster can serve. It is stopped when the block ends."""
     kernel.active()  # one refusal here, and not one from each child
-    server_context(options.tls_cert, options.tls_key)
+    with apart(lambda: bool(server_context(options.tls_cert, options.tls_key))) as checked:
+        checked()
     layout = Layout(options.directory.absolute(), options.catalog)
     profile = None if options.profile is None else Profile.parse(options.profile)
     if not os.path.exists(layout.master_key):  # noqa: PTH110  (it may be a locked directory)
