@@ -45,6 +45,7 @@ def test_a_node_rolled_back_to_an_old_copy(cluster, client):
     for key in ("kept", "replaced"):
         client.put("wide", key, payload(MIB))
     cluster.chaos("snapshot", "--node", "node-5")
+    assert (cluster.directory / "chaos").stat().st_mode & 0o77 == 0
     client.put("wide", "replaced", data := payload(MIB, 1))
     client.collect()
     current = cluster.snapshot()

@@ -17,6 +17,7 @@ from nacre_core.crypto.tags import TagKeys
 from nacre_core.field.signature import stored_signer
 from nacre_core.format.record import Trailer, block_of
 from nacre_core.format.segment import HEADER_BYTES, TRAILER_BYTES, Segment
+from nacre_core.runtime.process.files import make_directories
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_node import identity
@@ -142,6 +143,7 @@ def node_directory(layout: Layout, node: str) -> Path:
 def snapshot(layout: Layout, node: str) -> Path:
     source, copy = node_directory(layout, node) / "fragments", layout.root / "chaos" / node
     shutil.rmtree(copy, ignore_errors=True)
+    make_directories(copy.parent)
     return Path(shutil.copytree(source, copy))
 
 
