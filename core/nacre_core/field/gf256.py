@@ -38,7 +38,7 @@ def combine(factors: bytes, rows: Sequence[bytes]) -> bytes:
 
 
 def unit_row(position: int, length: int) -> bytes:
-    return bytes(column == position for column in range(length))
+    return bytes(position) + b"\1" + bytes(length - position - 1)
 
 
 def invert(matrix: Sequence[bytes]) -> list[bytes]:
@@ -51,7 +51,8 @@ def invert(matrix: Sequence[bytes]) -> list[bytes]:
             raise ValueError("the matrix is singular")
         pivot = rows[found].translate(TIMES[inverse(rows[found][column])])
         rows[found] = rows[column]
-        rows = [add(row, pivot.translate(TIMES[row[column]])) for row in rows]
+        # Most rows of a decoding matrix are those of the identity, and need no change.
+        rows = [add(it, pivot.translate(TIMES[it[column]])) if it[column] else it for it in rows]
         rows[column] = pivot
     return [row[size:] for row in rows]
 
