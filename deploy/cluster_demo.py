@@ -37,7 +37,7 @@ class Containers:
         return run(*self._compose, *own, *arguments, env=self._env)
 
     def start(self) -> None:
-        self.compose("build")
+        self._build()
         try:
             self.compose("up", "--detach")
         except SetupError as error:
@@ -72,6 +72,14 @@ class Containers:
         run("docker", "kill", *self._ids(first))
         run("docker", "network", "disconnect", f"{self.project}_storage", *self._ids(second))
         return f"We kill {first}'s container, and cut {second} off the network."
+
+    def _build(self) -> None:
+        """Once, and then tagged for each service, since Compose would send the source each time."""
+        self.compose("build", "admin")
+        listed = run("docker", "images", "--format={{.Repository}}", f"{self.project}?admin")
+        stem = listed.strip().removesuffix("admin")  # the two kinds of Compose name it differently
+        for service in set(self.compose("config", "--services").split()) - {"admin", "postgres"}:
+            run("docker", "tag", f"{stem}admin", stem + service)
 
     def _ids(self, service: str | None = None) -> list[str]:
         labels = [f"project={self.project}", *[f"service={service}"] * bool(service)]
