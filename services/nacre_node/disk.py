@@ -19,6 +19,7 @@ from nacre_core.wire.node import INVENTORY_NAMES_MAX, FragmentName, Inventory
 from nacre_node import direct, identity
 from nacre_node.fragment_file import FragmentFile
 
+_SHARDS = [f"{number:02x}" for number in range(256)]
 _TOMBSTONES_MAX = 50_000
 # Longer than any write is under way. Not for ever, since a restored catalog may want it back.
 _TOMBSTONE_S = 1800
@@ -133,8 +134,8 @@ class Disk:
     def inventory(self, after: str) -> Inventory:
         self._require_mounted()
         names: list[str] = []
-        for shard in (f"{number:02x}" for number in range(256)):
-            if shard >= after[:2] and (folder := self._fragments / shard).is_dir():
+        for shard in _SHARDS:
+            if shard >= after[:2] and os.path.isdir(folder := f"{self._fragments}/{shard}"):
                 names += sorted(entry.name for entry in os.scandir(folder) if entry.name > after)
             if len(names) > INVENTORY_NAMES_MAX:
                 names = names[:INVENTORY_NAMES_MAX]
