@@ -5,6 +5,7 @@ import os
 import pytest
 from hypothesis import settings
 
+from nacre_core.runtime.process import startup
 from support import postgresql
 from support.cluster import Cluster
 from support.openapi import check_against
@@ -15,6 +16,15 @@ settings.load_profile("seeded")
 
 _IN_CI = bool(os.environ.get("CI"))
 _bucket_numbers = itertools.count(1)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest go first, so that the other tests run beside them and not before."""
+    items.sort(key=lambda item: not item.get_closest_marker("long"))
+
+
+def pytest_collection_finish():
+    startup.prepare()  # large buffers and a large heap cost the tests what they cost a service
 
 
 @pytest.hookimpl(wrapper=True)

@@ -10,6 +10,8 @@ import nacre
 from nacre_core.format.segment import HEADER_BYTES
 from support.data import KIB, MIB, findings, flip, flip_block, overwrite, payload
 
+TWO_SEGMENTS = 18 * MIB  # a full one, and a short one
+
 
 def test_a_clean_audit_covers_every_byte_and_moves_few(cluster, client, bucket):
     client.put(bucket, "k", payload(64 * MIB))
@@ -23,7 +25,9 @@ def test_a_clean_audit_covers_every_byte_and_moves_few(cluster, client, bucket):
 
 
 def test_every_node_in_turn_is_emptied_and_repaired(cluster, client, bucket):
-    stored = {str(size): payload(size) for size in (1, 40 * KIB, MIB, 2 * MIB, 3 * MIB, 33 * MIB)}
+    stored = {
+        str(size): payload(size) for size in (1, 40 * KIB, MIB, 2 * MIB, 3 * MIB, TWO_SEGMENTS)
+    }
     for key, data in stored.items():
         client.put(bucket, key, data)
     before = cluster.snapshot()
@@ -82,7 +86,7 @@ def test_a_flip_of_every_single_byte_of_a_small_fragment(cluster, client, bucket
 
 
 def test_the_same_quarter_of_every_file_on_every_node(cluster, client, bucket):
-    client.put(bucket, "k", data := payload(64 * MIB))
+    client.put(bucket, "k", data := payload(TWO_SEGMENTS))
     before = cluster.snapshot()
     noise = payload(2 * MIB)
     damages = [(where, fill) for where in (0, 3 / 8, 3 / 4) for fill in (bytes(2 * MIB), noise)]
@@ -102,7 +106,7 @@ def test_the_same_quarter_of_every_file_on_every_node(cluster, client, bucket):
 
 @pytest.mark.parametrize("where", [0, 3 / 8], ids=["start", "middle"])
 def test_the_same_quarter_is_cut_out_so_that_the_rest_shifts(cluster, client, bucket, where):
-    client.put(bucket, "k", data := payload(64 * MIB))
+    client.put(bucket, "k", data := payload(TWO_SEGMENTS))
     before = cluster.snapshot()
     for path, content in before.items():
         start = int(len(content) * where)

@@ -232,7 +232,7 @@ def test_the_auditor_dies_at_each_step_of_a_patch(start_cluster):
 
 
 def test_the_monitor_patches_by_period_and_threshold_tunes_and_remembers(start_cluster):
-    cluster = start_cluster(*SMALL, manual=False)
+    cluster = start_cluster(*SMALL, manual=False, hurry=True)
     client, other = cluster.client, cluster.second_gateway()
     client.create_bucket("auto")
     assert (client.monitor().period_s, client.monitor().history) == (30, [])

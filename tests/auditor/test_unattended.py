@@ -22,7 +22,7 @@ def query(cluster, statement, *values):
 
 def with_passes_just_done(start_cluster, names, *flags, **env):
     """Starts by hand, so that only the work under test is due when the cluster is left alone."""
-    cluster = start_cluster(*flags, env={"NACRE_SAMPLE_PERIOD_S": "1e6", **env})
+    cluster = start_cluster(*flags, hurry=True, env={"NACRE_SAMPLE_PERIOD_S": "1e6", **env})
     cluster.client.create_bucket("alone")
 
     def leave_alone():
@@ -174,7 +174,9 @@ def test_an_absent_node_gets_its_grace_then_its_data_is_rebuilt_and_its_surplus_
 ):
     url, alerts = webhook
     env = {"NACRE_GRACE_S": "4", "NACRE_WEBHOOK_URL": url}
-    cluster = start_cluster("--nodes", "5", "--profile", "rs:2+2", manual=False, env=env)
+    cluster = start_cluster(
+        "--nodes", "5", "--profile", "rs:2+2", manual=False, hurry=True, env=env
+    )
     client, stored = (
         cluster.client,
         {str(size): payload(size) for size in (1, MIB, 2 * MIB, 20 * MIB)},
@@ -272,7 +274,7 @@ def test_a_loss_is_told_even_if_the_auditor_dies_on_finding_it(start_cluster, we
 
 def test_a_node_that_is_back_within_a_pass_owes_what_it_missed(start_cluster):
     cluster, leave_alone = with_passes_just_done(start_cluster, ["full", "coherence"], *SMALL)
-    cluster.client.put("alone", "k", payload(64 * MIB))
+    cluster.client.put("alone", "k", payload(48 * MIB))
     client = leave_alone()
     cluster.kill("node-1")
     query(cluster, "UPDATE passes SET started_at = 0 WHERE name = 'full'")

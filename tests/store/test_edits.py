@@ -54,7 +54,7 @@ def stored_edges(cluster, bucket):
     return edges + [at + n * shape.block_bytes for at, shape in inner for n in (1, shape.groups)]
 
 
-@pytest.mark.parametrize(("seed", "size"), [(1, 0), (2, 300 * KIB), (3, 36 * MIB)])
+@pytest.mark.parametrize(("seed", "size"), [(1, 0), (2, 300 * KIB), (3, 18 * MIB)])
 def test_an_object_behaves_as_a_bytearray(cluster, client, bucket, seed, size):
     rng, model = random.Random(seed), bytearray(payload(size))
     etags = [client.put(bucket, "k", model).etag]

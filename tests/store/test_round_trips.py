@@ -27,7 +27,9 @@ def test_sizes_around_every_edge_read_back_whole_and_by_range(cluster, client, b
         assert segment.size >= min(size, MIB)
     for first in (edge + step for edge in edges for step in (-1, 0, 1) if 0 <= edge + step < size):
         for length in (1, 2, BLOCK + 1):
-            assert client.get(bucket, "k", offset=first, length=length) == data[first:][:length]
+            assert (
+                client.get(bucket, "k", offset=first, length=length) == data[first : first + length]
+            )
     if size > 2:
         assert client.get(bucket, "k", offset=1, length=size - 2) == data[1:-1]
 

@@ -90,13 +90,14 @@ def await_health(url):
 
 
 class Cluster:
-    def __init__(self, directory, *flags, manual=True, env=None, wrapper=()):
+    def __init__(self, directory, *flags, manual=True, env=None, wrapper=(), hurry=False):
         self.directory = directory
         self.layout = Layout(directory)
         self.log_path = directory.with_name(directory.name + ".log")
         self._flags = flags
         self.env = os.environ | (env or {})
         self._wrapper = wrapper
+        self._program = [*ROGUE, "hurry"] if hurry else NACRE
         self.manual = manual
         self._started = []
         self._disturbed = set()
@@ -123,7 +124,7 @@ class Cluster:
 
         arguments = ["up", "--data", self.directory, "--port", "0", *self._flags, *flags]
         arguments += ["--manual"] * self.manual
-        self.up = self._spawn([*self._wrapper, *NACRE, *arguments])
+        self.up = self._spawn([*self._wrapper, *self._program, *arguments])
         self.info = json.loads(wait_until(fresh, "the cluster is up", 120))
         self.url, self.token = self.info["url"], self.info["token"]
         services = {node["name"]: node for node in self.info["nodes"]}
@@ -182,7 +183,7 @@ class Cluster:
         """Runs these services anew at their old addresses; with `rogue`, misbehaving so."""
         self.kill(*names)
         for name in names:
-            program = [*ROGUE, rogue] if rogue else NACRE
+            program = [*ROGUE, rogue] if rogue else self._program
             port = str(urlsplit(self.urls[name]).port)
             self.pids[name] = self._spawn([*program, *self._command(name), "--port", port]).pid
         for name in names:
@@ -214,7 +215,7 @@ class Cluster:
     def second_gateway(self, *flags, certificate=None):
         url = f"http{'s' if certificate else ''}://127.0.0.1:{(port := free_port())}"
         flags += ("--tls-cert", certificate) if certificate else ()
-        self._spawn([*NACRE, *self._command("gateway"), "--port", str(port), *flags])
+        self._spawn([*self._program, *self._command("gateway"), "--port", str(port), *flags])
         wait_until(lambda: listens(url), f"{url} listens")
         client = self._closing.enter_context(Client(url, self.token, ca_file=certificate))
         client.public_key()
@@ -233,6 +234,9 @@ class Cluster:
         self.client.collect()
         for path in self.files():
             path.unlink()
+        for folder in self.layout.nodes.glob("*/fragments/*/"):  # which every listing would visit
+            with contextlib.suppress(OSError):
+                folder.rmdir()
         with contextlib.closing(sqlite3.connect(self.layout.catalog, timeout=30)) as db, db:
             db.execute("UPDATE histories SET fault_count = 0, score = 0")
         self.client.status()

@@ -2,6 +2,8 @@
 
 import gc
 
+from pydantic import BaseModel
+
 from nacre.cli.main import command, main
 from nacre.local.processes import NODE_MODULES, TRUSTED_MODULES, preload
 from support import rogue
@@ -25,4 +27,14 @@ preload(
     "sqlalchemy.dialects.sqlite",
 )
 command()
+
+
+def _build_models(kind):
+    for model in kind.__subclasses__():
+        if model.__module__.startswith("nacre"):
+            model.model_rebuild()
+        _build_models(model)
+
+
+_build_models(BaseModel)
 gc.freeze()

@@ -1,4 +1,4 @@
-"""Runs the real `nacre`, made to die or to lie: `rogue.py MODE[:ARGUMENT] COMMAND...`.
+"""Runs the real `nacre`, made to die, lie or hurry: `rogue.py MODE[:ARGUMENT] COMMAND...`.
 
 These faults reach inside a service, so they live here and not in `nacre chaos`.
 """
@@ -79,6 +79,17 @@ def node_die(number):
     Disk._rename = lambda _self, source, target: Path(source).replace(target)
     steps = [(receiving, "store"), (direct, "write"), (Disk, "_rename")]
     signal_at_step(steps, number)
+
+
+def hurry():
+    """The slow loops of upkeep come round sooner, for a test that would only wait for them."""
+    from nacre_auditor.monitor import loop
+    from nacre_store.cluster import roster
+    from nacre_store.streams import download_timer
+
+    loop._COLLECTION_PERIOD_S = loop._TUNING_PERIOD_S = 1.0
+    download_timer._REPORT_PERIOD_S = 0.5
+    roster._PROBE_PERIOD_S = 1.5
 
 
 def short_answers():

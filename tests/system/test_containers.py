@@ -7,6 +7,7 @@ import pytest
 from support.data import require_tools
 
 
+@pytest.mark.long
 @pytest.mark.timeout(1500)
 def test_the_story_runs_in_containers_that_keep_their_secrets_apart(monkeypatch, capsys):
     require_tools("docker", "mmdebstrap")

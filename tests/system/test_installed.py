@@ -39,6 +39,7 @@ def repository(tmp_path_factory):
     return copy
 
 
+@pytest.mark.long
 def test_the_demo_runs_from_a_wheel_and_from_a_git_url(repository, tmp_path):
     """The environment is new, so a dependency that is not declared would be missed."""
     run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "env")
