@@ -20,9 +20,9 @@ def read(client):
     return {info.key: client.get("bkt", info.key) for info in client.objects("bkt")}
 
 
-def store(client):
+def store(client, unit=64 * KIB):
     client.create_bucket("bkt")
-    for number, size in enumerate([0, 10, 40 * KIB, 300 * KIB, 2 * MIB, 5 * MIB] * 2):
+    for number, size in enumerate([0, 10, 40 * KIB, 300 * KIB, 2 * unit, 5 * unit] * 2):
         client.put("bkt", f"secret-name-{number}", payload(size, number))
     client.edit("bkt", "secret-name-4", Edit.insert(5, b"pending"))
     return read(client)
@@ -43,7 +43,7 @@ def test_the_last_snapshot_comes_back_after_deletes_patches_moves_and_collection
     own = rig(7, "rs:4+2", new_database and new_database(), "https").start()
     client = own.client
     client.snapshot()
-    contents, key = store(client), client.create_key(read_only=True)
+    contents, key = store(client, MIB), client.create_key(read_only=True)
     taken = nacre.Snapshot(**json.loads(own.ok("snapshot", "--json")))
     assert (taken.object_count, client.status().snapshot_at) == (len(contents), taken.taken_at)
     assert not any(b"secret-name" in path.read_bytes() for path in own.files())

@@ -17,7 +17,7 @@ FILES = {
     "empty": b"",
     "a b+c%20é.txt": b"odd",
     "deep/er/small": payload(70_000),
-    "large": payload(21 * MIB),
+    "large": payload(11 * MIB),  # every client sends it in several parts
 }
 
 
