@@ -45,6 +45,7 @@ clean:
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"Nacre needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12")'
+	@echo 'Installing into $(VENV). The first time takes about a minute.'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: $(SOURCES) | $(BIN)/pip
