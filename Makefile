@@ -16,7 +16,7 @@ soak: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m soak $(ARGS)
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 5 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -18,6 +18,7 @@ x-nacre: &nacre
 x-service: &service
   <<: *nacre
   restart: unless-stopped
+  healthcheck: {interval: "${HEALTH_INTERVAL:-5s}"}
   depends_on:
     admin: {condition: service_completed_successfully}
 
@@ -93,7 +94,10 @@ services:
     stop_signal: SIGINT
     networks: [database]
     volumes: ["catalog:/var/lib/postgresql", "database-url:/database"]
-    healthcheck: {test: setpriv --reuid postgres pg_isready -q -h /tmp, interval: 2s, retries: 60}
+    healthcheck:
+      test: setpriv --reuid postgres pg_isready -q -h /tmp
+      interval: ${HEALTH_INTERVAL:-2s}
+      retries: 60
     entrypoint:
       - sh
       - -ec

@@ -18,6 +18,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from setproctitle import setproctitle
+
 NACRE = [sys.executable, "-P", "-m", "nacre"]
 ROGUE = [sys.executable, "-P", str(Path(__file__).with_name("rogue.py"))]
 
@@ -128,6 +130,7 @@ def _serve(control):
         for own in (control, news, *(it for _, it in running.values())):
             own.close()
         command, env, cwd, own_group = json.loads(request)
+        setproctitle(" ".join(command))  # so that `ps` shows what it would
         if own_group:
             os.setsid()
         for number, stream in enumerate(streams):

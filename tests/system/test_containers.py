@@ -15,6 +15,7 @@ def test_the_story_runs_in_containers_that_keep_their_secrets_apart(monkeypatch,
         pytest.skip("needs a Docker engine")
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "deploy")
     monkeypatch.setenv("BASE_IMAGE", "127.0.0.1:1/none")  # so that no registry is asked
+    monkeypatch.setenv("HEALTH_INTERVAL", "30s")  # the checks would else take most of a core
     import cluster_demo
 
     with cluster_demo.running() as containers, containers.client() as client:
