@@ -1,7 +1,6 @@
 """Starting and stopping: `nacre up`, and the services one by one."""
 
 import contextlib
-import hmac
 import json
 import os
 import shutil
@@ -26,6 +25,7 @@ from support.cluster import (
 )
 from support.data import MIB, payload
 from support.launcher import NACRE, spawn
+from support.reader import derive
 
 SMALL = ("--nodes", "3", "--profile", "rs:2+1")
 
@@ -199,7 +199,8 @@ def test_a_forked_node_has_neither_the_master_key_nor_another_s_files(start_clus
     cluster = start_cluster(*SMALL, wrapper=["env"])  # so that it starts as a user's does
     text = cluster.layout.master_key.read_text().split(":")[-2]
     key = bytes.fromhex(text)
-    forms = [text.encode(), key, hmac.digest(bytes(32), key, "sha256"), cluster.token.encode()]
+    # A loaded key keeps only what derives from it, such as this.
+    forms = [text.encode(), key, derive(key, b"snapshot index"), cluster.token.encode()]
 
     for _ in ("when the key is made", "when it is read"):
         assert has_in_memory(cluster.pids["gateway"], *forms)
