@@ -142,6 +142,15 @@ class Disk:
                 return Inventory(names=names, next=names[-1])
         return Inventory(names=names, next=None)
 
+    def copies(self, segment_id: bytes) -> list[str]:
+        """The names of its files of this segment, whatever their numbers and generations."""
+        self._require_mounted()
+        stem = segment_id.hex()
+        try:
+            return [it for it in os.listdir(f"{self._fragments}/{stem[:2]}") if it.startswith(stem)]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
     def is_mounted(self) -> bool:
         """False too if another node's disk has been put in its place."""
         try:

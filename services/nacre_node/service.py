@@ -94,6 +94,7 @@ class Node:
             ("POST", "/v1/scrub-findings"): self._scrub_findings,
             ("POST", "/v1/revocations"): self._revoke,
             ("POST", "/v1/sizes"): self._sizes,
+            ("POST", "/v1/copies"): self._copies,
             ("POST", "/v1/deletions"): self._delete,
             ("POST", "/v1/headers"): self._headers,
             ("GET", "/v1/inventory"): self._inventory,
@@ -167,6 +168,10 @@ class Node:
 
     def _sizes(self, call: _Call) -> Reply:
         return Reply.json(wire.Sizes(sizes=self._disk.sizes(self._names(call))))
+
+    def _copies(self, call: _Call) -> Reply:
+        names = self._disk.copies(self._document(call, wire.SegmentName).id)
+        return Reply.json(wire.Names(names=names[: wire.BATCH_FRAGMENTS_MAX]))
 
     def _delete(self, call: _Call) -> Reply:
         return Reply.json(wire.Sizes(sizes=self._disk.delete(self._names(call))))

@@ -94,7 +94,7 @@ class Audit:
         for case in cases:
             is_queued = case.placed.segment.id in queued
             self.met_new_damage |= bool(case.evidence.faults) and not is_queued
-            if case.evidence.faults or (case.evidence.away and self._repair(case).can_move()):
+            if case.evidence.faults or (case.evidence.away and await self._repair(case).can_move()):
                 self._damaged.append(case)
             elif is_queued:
                 sound.append(case)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from nacre_auditor.challenge.examiner import Asked, ClusterAccess, Examiner
 from nacre_auditor.monitor import patch_plan
 from nacre_auditor.monitor.patch_plan import Part, Step
 from nacre_core.coding import geometry
@@ -24,7 +25,7 @@ from nacre_core.wire.errors import (
 from nacre_store.catalog.namespace import buckets, objects
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.objects import ObjectRecord
-from nacre_store.catalog.storage import bodies, pages
+from nacre_store.catalog.storage import bodies, pages, segments
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
@@ -35,6 +36,7 @@ from nacre_store.streams.upload import SEGMENT_BYTES, Upload
 
 _OBJECTS_PER_LOOKUP = 64
 _EXTENTS_PER_LOOKUP = 1024
+_SEGMENTS_AT_ONCE = 64
 _RETRY_S = 30.0
 _RETRY_AFTER_LOSS_S = 3600.0
 
@@ -117,9 +119,23 @@ class Patcher:
                 for piece in step.pieces:
                     kept.append((piece, position))
                     position += len(piece)
+            await self._challenge(intent.id)
             done = monitor.Counts(job.record.log.page_count, rewritten)
             await intent.commit(lambda db: _swap(db, job.record, intent.id, kept, done))
         return done
+
+    async def _challenge(self, body_id: bytes) -> None:
+        """The old segments go only after the new have passed."""
+        examiner, after = Examiner(ClusterAccess(self._cluster)), b""
+        scope = segments.Scope(body_id=body_id)
+        while page := await self._catalog.read(segments.page, scope, after, _SEGMENTS_AT_ONCE):
+            for case in await examiner.examine(map(Asked.whole, page)):
+                if failed := {*case.evidence.faults, *case.evidence.away}:
+                    raise UnavailableError(
+                        f"{case.holders[min(failed)].name} took the patched data, but then did "
+                        "not pass a challenge. See `nacre status`, then retry."
+                    )
+            after = page[-1].segment.id
 
     def _require_nodes(self, job: _Job) -> None:
         """Spares the work of a patch that could not commit."""

@@ -21,6 +21,7 @@ from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.storage import segments
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
+from nacre_store.segments import strays
 from nacre_store.segments.assembly import Assembly
 from nacre_store.segments.reader import assemble
 from nacre_store.segments.writer import choose_nodes
@@ -44,8 +45,8 @@ class Repair:
         self._refused: set[int] = set()
         self._decoded = Assembly(self._sealer, {})
 
-    def can_move(self) -> bool:
-        return bool(self._choose_spares())
+    async def can_move(self) -> bool:
+        return bool(await self._choose_spares())
 
     async def rehearse(self) -> None:
         """Proves that the segment could be repaired, and writes nothing."""
@@ -54,7 +55,7 @@ class Repair:
 
     async def carry_out(self) -> None:
         """Marks each fault that it has mended and seen to be mended."""
-        self._spares = self._choose_spares()
+        self._spares = await self._choose_spares()
         for number in self._spares:
             absence = self._examiner.absences[self._case.holders[number]]
             self._evidence.write_off(number, absence.error.kind)
@@ -108,10 +109,10 @@ class Repair:
             rebuilt = await compute(self._rebuild, dict.fromkeys(self._spares, everything))
             await together(self._move(number, records) for number, records in rebuilt.items())
 
-    def _choose_spares(self) -> dict[int, Node]:
+    async def _choose_spares(self) -> dict[int, Node]:
         """A node for each absent fragment that was never written, or whose grace has run out."""
         evidence, holders = self._evidence, self._case.holders
-        if not (self._may_move and evidence.away and evidence.complete and evidence.margin >= 0):
+        if not (self._may_move and evidence.away and evidence.complete):
             return {}
         leaving = [
             number
@@ -119,7 +120,12 @@ class Repair:
             if self._policy.has_given_up_on(holders[number])
             or not self._case.placed.fragments[number].written
         ]
-        return self._spares_for(leaving)
+        spares = self._spares_for(leaving)
+        if spares and evidence.margin < 0:
+            found = await strays.find(self._cluster, self._case.placed)
+            stand_ins = {name.number for name, _ in found} & {*evidence.away, *evidence.faults}
+            return spares if evidence.margin + len(stand_ins) >= 0 else {}
+        return spares
 
     def _spares_for(self, leaving: list[int]) -> dict[int, Node]:
         holders = (

@@ -6,6 +6,8 @@ import math
 import time
 from collections import Counter
 
+from sqlalchemy import Connection
+
 from nacre_auditor.challenge.examiner import Asked, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
 from nacre_auditor.snapshots.snapshotter import Snapshotter
@@ -20,11 +22,12 @@ from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.backup import snapshots
 from nacre_store.catalog.namespace import receipts, uploads
 from nacre_store.catalog.storage import garbage, segments
-from nacre_store.catalog.upkeep import reports
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.catalog.upkeep import repairs, reports
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
 
-_PURGED_AT_ONCE = 64
+_SEGMENTS_AT_ONCE = 64
 _PACKS_PER_CYCLE = 200
 
 
@@ -101,8 +104,9 @@ class Collector:
             names = await self._catalog.read(garbage.dead_on, node_id, node.status.sequence, after)
             if not names:
                 break
+            surplus = await self._surplus(names)
             try:
-                freed = await node.client.delete(names)
+                freed = await node.client.delete(surplus) if surplus else {}
             except NodeError as error:
                 node.failed(error)
                 break
@@ -124,8 +128,8 @@ class Collector:
                     await self._catalog.read(garbage.unknown_among, node.record.id, names)
                 )
                 count += len(unknown) + len(texts) - len(names)
-                for first in range(0, len(unknown) * purge, _PURGED_AT_ONCE):
-                    surplus = await self._surplus(unknown[first : first + _PURGED_AT_ONCE])
+                for first in range(0, len(unknown) * purge, _SEGMENTS_AT_ONCE):
+                    surplus = await self._surplus(unknown[first : first + _SEGMENTS_AT_ONCE])
                     freed = await node.client.delete(surplus)
                     counts.update(deleted=len(freed), freed=sum(freed.values()))
                     count -= len(freed)
@@ -135,11 +139,31 @@ class Collector:
         if count:
             log.warning("node holds files that the catalog lacks", node=node.name, count=count)
 
-    async def _surplus(self, unknown: list[FragmentName]) -> list[FragmentName]:
-        """A fragment that moved after this catalog's time may be all that is left of it."""
-        known = await self._catalog.read(segments.placements, {it.segment_id for it in unknown})
-        cases = await Examiner(ClusterAccess(self._cluster)).examine(
-            map(Asked.whole, known.values())
-        )
-        short = {it.placed.segment.id for it in cases if it.evidence.faults or it.evidence.away}
-        return [name for name in unknown if name.segment_id not in short]
+    async def _surplus(self, names: list[FragmentName]) -> list[FragmentName]:
+        """Leaves out the copies of any segment that lives and is not shown to be whole just now.
+
+        Such a copy was left by a move, and may be all that can save the segment.
+        """
+        living, candidates = await self._catalog.read(_living, {it.segment_id for it in names})
+        asked = [
+            Asked.whole(placed)
+            for placed in candidates
+            if not any(node.problem for node in await self._roster.holders(placed))
+        ]
+        examiner, whole, short = Examiner(ClusterAccess(self._cluster)), set(), {}
+        for first in range(0, len(asked), _SEGMENTS_AT_ONCE):
+            for case in await examiner.examine(asked[first : first + _SEGMENTS_AT_ONCE]):
+                if case.evidence.faults:
+                    short[case.placed.segment.id] = case.evidence.margin
+                elif not case.evidence.away:
+                    whole.add(case.placed.segment.id)
+        if short:
+            await self._catalog.write(repairs.notice_all, short)
+        return [it for it in names if it.segment_id in whole or it.segment_id not in living]
+
+
+def _living(db: Connection, segment_ids: set[bytes]) -> tuple[set[bytes], list[PlacedSegment]]:
+    """Those that are not dead; and those of them that may be whole."""
+    living = set(segments.placements(db, segment_ids))
+    unqueued = living - repairs.queued_among(db, living).keys()
+    return living, list(segments.needed(db, unqueued).values())

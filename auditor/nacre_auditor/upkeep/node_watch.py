@@ -99,8 +99,7 @@ class NodeWatch:
 
 
 def _queue_now(db: Connection, margins: dict[bytes, int]) -> None:
-    for segment_id, margin in margins.items():
-        repairs.notice(db, segment_id, margin)
+    repairs.notice_all(db, margins)
     repairs.bring_forward(db, list(margins))
 
 

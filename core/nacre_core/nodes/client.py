@@ -243,6 +243,12 @@ class NodeClient:
     async def sizes(self, names: Sequence[FragmentName]) -> list[int | None]:
         return await self._for_each("/v1/sizes", names)
 
+    async def copies(self, segment_id: bytes, deadline_s: float) -> list[FragmentName]:
+        """The files that it says it has of this segment."""
+        reply = await self._post("/v1/copies", wire.SegmentName(id=segment_id), deadline_s)
+        names = FragmentName.among(_parse(reply, wire.Names).names)
+        return [name for name in names if name.segment_id == segment_id]
+
     async def delete(self, names: Sequence[FragmentName]) -> dict[FragmentName, int]:
         """The bytes freed, for each fragment that is now gone."""
         freed = zip(names, await self._for_each("/v1/deletions", names), strict=True)

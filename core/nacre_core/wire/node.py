@@ -106,6 +106,10 @@ class Names(Message):
     names: list[str] = Batch
 
 
+class SegmentName(Message):
+    id: bytes = Field(min_length=16, max_length=16)
+
+
 class Sizes(Message):
     """For each name, the file's length, or None if there is none or it cannot be deleted."""
 

@@ -16,6 +16,7 @@ from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import repairs
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
+from nacre_store.segments import strays
 from nacre_store.segments.assembly import Assembly
 
 # After this long without any reply, other fragments are asked as well.
@@ -66,6 +67,9 @@ async def _assemble(
                 calls[call] = number, stripes
                 draw(len(stripes) * placed.segment.record_bytes)
             if not calls:
+                await strays.fill_in(cluster, placed, assembly, draw)
+                if assembly.complete:
+                    return
                 raise _failure(placed, holders, assembly, problems)
             done, _ = await asyncio.wait(
                 calls, timeout=PATIENCE_S, return_when=asyncio.FIRST_COMPLETED

@@ -1,7 +1,7 @@
 """The repair queue: segments known or suspected to be damaged. It outlives any process."""
 
 import time
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import Connection, exists, func, select
@@ -35,6 +35,11 @@ def notice(db: Connection, segment_id: bytes, margin: int, suspects: Iterable[in
             "due_at": now,
         }
         db.execute(repairs.insert(), {"segment_id": segment_id, **fresh, **values})
+
+
+def notice_all(db: Connection, margins: Mapping[bytes, int]) -> None:
+    for segment_id, margin in margins.items():
+        notice(db, segment_id, margin)
 
 
 def postpone(
