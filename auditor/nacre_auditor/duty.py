@@ -1,8 +1,11 @@
 """Of the auditors that share a catalog, one is on duty. The others stand by for its lease."""
 
 import contextlib
+import time
 from collections.abc import AsyncIterator
 from typing import NamedTuple
+
+from sqlalchemy import Connection
 
 from nacre_auditor.audit.requests import AuditRequests
 from nacre_auditor.jobs.runner import Runner
@@ -15,7 +18,7 @@ from nacre_auditor.upkeep.webhook import deliver
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import background, every
 from nacre_core.wire.errors import UnavailableError
-from nacre_store.catalog.admin import duty
+from nacre_store.catalog.admin import clock, duty
 from nacre_store.catalog.backup import snapshots
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
@@ -37,6 +40,8 @@ class Duty:
         self._lease_s = max(cluster.lease_s / 4, 2.0)
         self._term = contextlib.AsyncExitStack()
         self._workers: Workers | None = None
+        self._watched: duty.Lease | None = None
+        self._watched_since = self._counted_at = time.monotonic()
 
     @property
     def is_on(self) -> bool:
@@ -67,15 +72,29 @@ class Duty:
 
     async def _keep_or_seek(self) -> None:
         if self._workers and self._catalog.term:
-            if not await self._catalog.write_aside(duty.renew, self._catalog.term, self._lease_s):
+            if not await self._catalog.write_aside(self._renew, self._catalog.term):
                 log.warning("another auditor has taken over")
                 await self._stand_down()
-        elif await self._catalog.read(duty.is_free, self._name):
+        elif self._may_take(lease := await self._catalog.read(duty.current)):
             await self._stand_down()  # from a term whose start failed
-            if term := await self._catalog.write_aside(duty.take, self._name, self._lease_s):
-                self._catalog.term = term
+            if term := await self._catalog.write_aside(duty.take, self._name, self._lease_s, lease):
+                self._catalog.term, self._counted_at = term, time.monotonic()
                 self._workers = await self._begin()
                 log.debug("on duty", term=term)
+
+    def _renew(self, db: Connection, term: int) -> bool:
+        if not duty.renew(db, term, self._lease_s):
+            return False
+        since, self._counted_at = self._counted_at, time.monotonic()
+        clock.advance(db, self._counted_at - since)
+        return True
+
+    def _may_take(self, lease: duty.Lease) -> bool:
+        """Also a lease that has not been renewed for its length, whatever the clocks say."""
+        if lease != self._watched:
+            self._watched, self._watched_since = lease, time.monotonic()
+        is_stale = time.monotonic() - self._watched_since > self._lease_s
+        return is_stale or lease.is_free_for(self._name)
 
     async def _begin(self) -> Workers:
         cluster, policy, enter = self._cluster, self._policy, self._term.enter_async_context

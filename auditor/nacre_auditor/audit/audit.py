@@ -24,7 +24,8 @@ from nacre_core.wire.reports import ObjectName, Report
 from nacre_store.catalog.namespace import objects
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment
-from nacre_store.catalog.upkeep import repairs, reports
+from nacre_store.catalog.upkeep import debts, repairs, reports
+from nacre_store.catalog.upkeep.debts import Debt
 from nacre_store.cluster.context import Cluster
 
 # Repairs wait until this many can be ranked, which also bounds an audit's memory.
@@ -81,13 +82,33 @@ class Audit:
 
     async def _work_through(self, pages: AsyncIterable[list[PlacedSegment]]) -> None:
         async for page in pages:
-            queued = await self._catalog.read(repairs.queued_among, [it.segment.id for it in page])
-            async for cases in self._survey.examine(page, queued):
+            queued, owed = await self._catalog.read(_pending, [it.segment.id for it in page])
+            async for cases in self._survey.examine(
+                page, {*queued, *(it.segment_id for it in owed)}
+            ):
                 await self._sort_out(cases, queued)
+                await self._enter_debts(cases, owed)
             if len(self._damaged) >= _DAMAGED_SEGMENTS_MAX:
                 await self._conclude_damaged()
         await self._conclude_damaged()
+        await self._enter_debts([], set())
         await self._report_absences()
+
+    async def _enter_debts(self, cases: list[Case], owed: set[Debt]) -> None:
+        settled = owed & {
+            Debt(node.record.id, case.placed.segment.id)
+            for case in cases
+            for number, node in enumerate(case.holders)
+            if number not in case.evidence.away
+        }
+        added, self._examiner.debts = self._examiner.debts - owed, set()
+
+        def enter(db: Connection) -> None:
+            debts.settle(db, settled)
+            debts.add(db, added)
+
+        if settled or added:
+            await self._catalog.write(enter)
 
     async def _sort_out(self, cases: list[Case], queued: Container[bytes]) -> None:
         sound = []
@@ -192,6 +213,11 @@ class Audit:
 
     def _name_among(self, names: list[ObjectName]) -> ObjectName | None:
         return names[0] if names and self._spec.key is None else None
+
+
+def _pending(db: Connection, segment_ids: list[bytes]) -> tuple[set[bytes], set[Debt]]:
+    """Those that wait for repair, and those that a node owes. Both are examined whole."""
+    return set(repairs.queued_among(db, segment_ids)), debts.among(db, segment_ids)
 
 
 def _state(

@@ -23,6 +23,7 @@ from nacre_core.runtime.process.tasks import compute, each, together
 from nacre_core.wire.names import DamageKind
 from nacre_core.wire.node import FragmentAnswer, FragmentName
 from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.catalog.upkeep.debts import Debt
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
 
@@ -100,6 +101,8 @@ class Examiner:
         # What a node was asked and left unanswered. Forgetting that would let it stall whenever
         # its bad blocks are drawn.
         self.owed: list[PlacedSegment] = []
+        # The same, by node and at any coverage. The caller takes these away.
+        self.debts: set[Debt] = set()
         self._skipped: dict[Node, deque[PlacedSegment]] = {}
 
     async def examine(self, asked: Iterable[Asked]) -> list[Case]:
@@ -158,6 +161,8 @@ class Examiner:
                 self.went_away(case, node, error)
                 case.evidence.unreachable(number)
                 self.owed.append(case.placed)
+                if error.was_asked:
+                    self.debts.add(Debt(node.record.id, segment.id))
                 return {}
             checks = await compute(
                 _check, case, self._access.keys(segment.key_ids), number, records
@@ -175,6 +180,7 @@ class Examiner:
                 self.went_away(held[0][0], node, error)
                 if error.was_asked:
                     self._owe_sampled(case for case, _ in held)
+                    self.debts |= {Debt(node.record.id, it.placed.segment.id) for it, _ in held}
         for case, number in held:
             if self.is_away(case, number):
                 self._skipped[node].append(case.placed)

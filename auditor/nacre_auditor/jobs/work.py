@@ -71,13 +71,13 @@ class Drain(Work):
     async def prepare(self) -> int:
         self.scope = Scope(node_id=self._subject_id)
         own = [node for node in self._cluster.roster.nodes if node.record.id == self._subject_id]
-        self.is_urgent = any(node.problem for node in own)  # then it is a repair
+        self.is_urgent = any(node.absence for node in own)  # then it is a repair
         return (await self._holding()).held_bytes
 
     async def plan(self, placed: PlacedSegment) -> list[Task]:
         holders, size = await self._cluster.roster.holders(placed), placed.segment.fragment_bytes
         number = [node.record.id for node in holders].index(self._subject_id)
-        free = [it for it in self._cluster.roster.active if it not in holders and not it.problem]
+        free = [it for it in self._cluster.roster.active if it not in holders and not it.absence]
         targets = choose_nodes(free, 1, size, holders[:number] + holders[number + 1 :])
         copy = partial(relocation.copy_fragment, self._cluster, placed, number)
         return [Task(size, partial(copy, target)) for target in targets]
@@ -121,7 +121,7 @@ class Rebalance(Work):
         held, members = await self._catalog.read(nodes.holdings), {}
         for node in self._cluster.roster.active:
             held_bytes = held.get(node.record.id, Holding()).held_bytes
-            if node.status and not node.problem and node.standing != "failing":
+            if node.status and not node.absence and node.standing != "failing":
                 room = held_bytes + node.status.free_bytes
                 # By the disk's size, unless other things have taken most of that.
                 capacity = min(node.status.total_bytes, 4 * room)

@@ -56,6 +56,7 @@ class Monitor:
                 every(_COLLECTION_PERIOD_S, self._collector.collect, "collection"),
                 every(_CYCLE_S, self._snapshotter.take_if_due, "the snapshot"),
                 every(_CYCLE_S, watch.note_absences, "noting absences"),
+                every(_CYCLE_S, watch.ask_debtors, "asking nodes for what they owe"),
                 every(_CYCLE_S, watch.evacuate, "queueing an absent node's data"),
                 every(_CYCLE_S, watch.hear_scrubs, "hearing scrubs"),
                 every(_CYCLE_S, coherence.pass_if_due, "the coherence pass"),

@@ -38,7 +38,6 @@ _OBJECTS_PER_LOOKUP = 64
 _EXTENTS_PER_LOOKUP = 1024
 _SEGMENTS_AT_ONCE = 64
 _RETRY_S = 30.0
-_RETRY_AFTER_LOSS_S = 3600.0
 
 
 class _Job(NamedTuple):
@@ -102,7 +101,7 @@ class Patcher:
         except NacreError as error:
             reason = f"{record.info.bucket}/{record.info.key}: {error.detail}"
             log.warning("patch postponed", detail=reason)
-            wait_s = _RETRY_S if isinstance(error, UnavailableError) else _RETRY_AFTER_LOSS_S
+            wait_s = _RETRY_S if isinstance(error, UnavailableError) else pages.RETRY_S_MAX
             await self._catalog.write(pages.postpone, body_id, wait_s)
             return reason
 

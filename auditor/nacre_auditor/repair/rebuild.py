@@ -131,7 +131,7 @@ class Repair:
         holders = (
             [*self._case.holders, *self._spares.values()] if self._refused else self._case.holders
         )
-        free = [it for it in self._cluster.roster.active if it not in holders and not it.problem]
+        free = [it for it in self._cluster.roster.active if it not in holders and not it.absence]
         staying = [node for number, node in enumerate(holders) if number not in leaving]
         spares = choose_nodes(free, len(leaving), self._segment.fragment_bytes, staying)
         return dict(zip(leaving, spares, strict=False))

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import math
-import time
 from collections import Counter
 
 from sqlalchemy import Connection
@@ -35,7 +34,7 @@ class Collector:
     def __init__(self, cluster: Cluster, policy: Policy, snapshotter: Snapshotter) -> None:
         self._snapshotter = snapshotter
         self._manual = policy.manual
-        self._report_life_s = policy.report_retention_days * 24 * 3600 or math.inf
+        self._report_life_s = policy.report_retention_days * 24 * 3600
         self._upload_expiry_s = policy.upload_expiry_s
         self._catalog = cluster.catalog
         self._roster = cluster.roster
@@ -77,17 +76,15 @@ class Collector:
             await self._collect(_PACKS_PER_CYCLE)
 
     async def _collect(self, packs_max: float = math.inf) -> Counter[str]:
-        idle_since = time.time() - self._upload_expiry_s
-        while await self._catalog.read(uploads.abandoned, idle_since):
-            await self._catalog.write(uploads.expire, idle_since)
+        while await self._catalog.read(uploads.abandoned, self._upload_expiry_s):
+            await self._catalog.write(uploads.expire, self._upload_expiry_s)
         await self._sweep()
         self._compacted = await compact_sparse(self._cluster, self._compacted, packs_max)
         await self._sweep()
         while expired := await self._catalog.read(receipts.expired):
             await self._catalog.write(receipts.forget, expired)
-        while last := await self._catalog.read(
-            reports.last_expired, time.time() - self._report_life_s
-        ):
+        life_s = self._report_life_s
+        while life_s and (last := await self._catalog.read(reports.last_expired, life_s)):
             await self._catalog.write(reports.forget, last)
         counts: Counter[str] = Counter()
         await together(self._empty(node, counts) for node in self._roster.nodes)

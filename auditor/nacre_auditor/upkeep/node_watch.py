@@ -1,45 +1,72 @@
 """Watches the nodes: notes absences, has an absent node's data rebuilt, and hears scrubs."""
 
-import math
 import time
+from functools import partial
 
 from sqlalchemy import Connection
 
+from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.policy import Policy
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.logs import log
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.admin import node_history
+from nacre_store.catalog.admin.node_history import History
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
-from nacre_store.catalog.upkeep import monitor, repairs
+from nacre_store.catalog.upkeep import debts, monitor, repairs
 from nacre_store.cluster.context import Cluster
-from nacre_store.cluster.roster import Node
+from nacre_store.cluster.roster import OWING, Node
 
 # A shorter absence, such as a restart, is not worth anyone's attention.
 _ALERT_AFTER_S_MAX = 60.0
+_CLOCK_STEP_S = 5.0
+_DEBTS_AT_ONCE = 32
+_RETRY_S_MAX = 30.0
 
 
 class NodeWatch:
     def __init__(self, cluster: Cluster, policy: Policy) -> None:
+        self._cluster = cluster
         self._policy = policy
         self._reporter = Reporter(cluster, policy)
         self._catalog = cluster.catalog
         self._roster = cluster.roster
         self._evacuated: dict[bytes, tuple[float, frozenset[str]]] = {}
+        self._left_at: dict[bytes, float] = {}  # by the monotonic clock
+        self._retries: dict[bytes, tuple[float, float]] = {}  # when, and the wait after that
 
     async def note_absences(self) -> None:
+        histories, debtors = await self._catalog.read(
+            lambda db: (node_history.of_all(db), debts.debtors(db))
+        )
         for node in self._roster.active:
-            node.history = await self._catalog.read(node_history.of, node.record.id)
-            if self._needs_note(node):
-                await self._catalog.write(self._note, node)
+            node.history = histories.get(node.record.id, History())
+            node.owes = node.record.id in debtors
+            if (noted := self._noted(node)) != node.history:
+                await self._catalog.write(self._save, node, noted)
+
+    async def ask_debtors(self) -> None:
+        """Challenges a node that answers probes for what it owes, so that its absence can end."""
+        for node in self._roster.active:
+            node_id = node.record.id
+            if not node.owes:
+                self._retries.pop(node_id, None)
+            retry_at, wait_s = self._retries.get(node_id, (0.0, 1.0))
+            if node.owes and not node.problem and retry_at <= time.monotonic():
+                asked = None
+                read = partial(self._catalog.read, debts.of, node_id, _DEBTS_AT_ONCE)
+                while (owed := await read()) and owed != asked:
+                    asked = owed
+                    await audit_and_repair(self._cluster, self._policy, owed)
+                self._retries[node_id] = time.monotonic() + wait_s, min(2 * wait_s, _RETRY_S_MAX)
 
     async def evacuate(self) -> None:
         """Queues what the nodes hold whose grace has run out. The repair then moves it."""
-        online = frozenset(node.name for node in self._roster.nodes if not node.problem)
+        online = frozenset(node.name for node in self._roster.nodes if not node.absence)
         for node in self._roster.active:  # the others have their jobs
-            if node.problem and self._policy.has_given_up_on(node):
+            if node.absence and self._policy.has_given_up_on(node):
                 # Once for each absence, and again if other nodes come or go: one may be a spare.
                 situation = node.history.away_since or 0, online
                 if self._evacuated.get(node.record.id) != situation:
@@ -57,36 +84,40 @@ class NodeWatch:
                 if texts:
                     await self._catalog.write(_queue_findings, node.record.id, texts)
 
-    def _needs_note(self, node: Node) -> bool:
-        since = node.history.away_since
-        if (since is None) == (node.problem is not None):
-            return True
-        wait_s = min(self._policy.grace_s, _ALERT_AFTER_S_MAX)
-        return not node.history.alerted and time.time() - (since or math.inf) >= wait_s
+    def _noted(self, node: Node) -> History:
+        """Its history as it should be now."""
+        history, node_id, now = node.history, node.record.id, time.time()
+        if not (node.problem or node.owes):
+            self._left_at.pop(node_id, None)
+            return history._replace(away_since=None, alerted=False)
+        since = now if history.away_since is None else history.away_since
+        left_at = self._left_at.setdefault(node_id, time.monotonic() - max(now - since, 0))
+        away_s = time.monotonic() - left_at
+        if abs(now - away_s - since) > _CLOCK_STEP_S:  # the wall clock has jumped
+            since = now - away_s
+        is_long = away_s >= min(self._policy.grace_s, _ALERT_AFTER_S_MAX)
+        return history._replace(away_since=since, alerted=history.alerted or is_long)
 
-    def _note(self, db: Connection, node: Node) -> None:
-        history, problem = node_history.of(db, node.record.id), node.problem
-        if problem is None:
+    def _save(self, db: Connection, node: Node, noted: History) -> None:
+        history = node_history.of(db, node.record.id)
+        if noted.away_since is None:
             if history.alerted:
                 self._reporter.alert(db, "node-back", f"{node.name} is back.", [node.name])
             repairs.bring_forward(db)  # what waited for it need wait no longer
-            history = history._replace(away_since=None, alerted=False)
-        elif history.away_since is None:
-            history = history._replace(away_since=time.time())
-        else:
-            text = f"{node.name} {problem.detail}. Check its process, disk and address."
+            debts.forget_lapsed(db)
+        elif noted.alerted and not history.alerted:
+            text = f"{node.name} {node.absence or OWING}. Check its process, disk and address."
             self._reporter.alert(db, "node-away", text, [node.name])
-            history = history._replace(alerted=True)
-        node_history.save(db, node.record.id, history)
-        node.history = history
+        node.history = history._replace(away_since=noted.away_since, alerted=noted.alerted)
+        node_history.save(db, node.record.id, node.history)
 
     async def _queue_all_of(self, node: Node) -> None:
         log.warning("rebuilding elsewhere what an absent node holds", node=node.name)
         scope, after = segments.Scope(node_id=node.record.id), b""
-        while node.problem and (
+        while node.absence and (
             page := await self._catalog.read(segments.page, scope, after, SEGMENTS_PER_PAGE)
         ):
-            online = {each.record.id for each in self._roster.nodes if not each.problem}
+            online = {each.record.id for each in self._roster.nodes if not each.absence}
             margins = {}
             for placed in page:
                 holders = {fragment.node_id for fragment in placed.fragments}

@@ -24,11 +24,11 @@ class Administration:
         await status.require_ready(self._cluster)
 
     async def assess(self) -> safety.Safety:
-        away = {node.record.id for node in self._cluster.roster.nodes if node.problem}
+        away = {node.record.id for node in self._cluster.roster.nodes if node.absence}
         return await self._catalog.read(safety.assess, away)
 
     async def events(self) -> list[safety.Event]:
-        away = {node.name for node in self._cluster.roster.nodes if node.problem}
+        away = {node.name for node in self._cluster.roster.nodes if node.absence}
         return await self._catalog.read(safety.events, away)
 
     async def chain(self, last_number: int | None, count: int) -> safety.ChainState:

@@ -71,7 +71,7 @@ class Metrics:
 def _gauges(db: Connection) -> Iterator[Metric]:
     totals, backlog, (waiting, lost) = buckets.totals(db), pages.backlog(db), repairs.count(db)
     tuned = monitor.tuning_in_force(db)
-    now = time.time()
+    now, checked_since = time.time(), segments.checked_since(db)
     for name, meaning, value in [
         ("objects", "Objects stored.", totals.object_count),
         ("object_bytes", "Their sizes added up.", totals.size),
@@ -80,7 +80,7 @@ def _gauges(db: Connection) -> Iterator[Metric]:
         (
             "unchecked_seconds",
             "The longest that any byte has gone without an audit.",
-            now - (segments.checked_since(db) or now),
+            0 if checked_since is None else now - checked_since,
         ),
         ("pass_period_seconds", "What that should stay below.", monitor.pass_period_s(db)),
         ("collection_held", "1 while the catalog is in doubt.", bool(cluster_table.get(db).hold)),
@@ -122,7 +122,7 @@ def _of_nodes(nodes: list[Node]) -> Iterator[Metric]:
         return gauge
 
     heard = {node: node.status for node in nodes if node.status}
-    yield family("up", "1 if it answers.", {node: node.problem is None for node in nodes})
+    yield family("up", "1 if it answers.", {node: node.absence is None for node in nodes})
     yield family("fault_score", "Its faults, fading with time.", {n: n.score for n in nodes})
     yield family("failing", "1 if so it stands.", {n: n.standing == "failing" for n in nodes})
     yield family("free_bytes", "By its own word.", {n: it.free_bytes for n, it in heard.items()})

@@ -15,6 +15,7 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    false,
 )
 
 metadata = MetaData(
@@ -32,6 +33,11 @@ _Name = Text().with_variant(Text(collation="C"), "postgresql")
 
 def _count(name: str) -> Column[int]:
     return Column(name, BigInteger, nullable=False, server_default="0")
+
+
+def _uptime() -> Column[float]:
+    """The cluster's `uptime_s` when the row was last written: see `admin.clock`."""
+    return Column("uptime_s", Double, nullable=False, server_default="0")
 
 
 def moment(seconds: float) -> datetime:
@@ -55,6 +61,7 @@ cluster = Table(
     Column("auditor", Text),
     Column("auditor_until", Double),
     _count("auditor_term"),
+    _uptime(),
 )
 
 nodes = Table(
@@ -67,6 +74,9 @@ nodes = Table(
     Column("state", Text, nullable=False, server_default="active"),
     _count("fragment_count"),  # placed or unwritten
     _count("held_bytes"),
+    Column("is_local", Boolean, nullable=False, server_default=false()),  # `nacre up` runs it
+    _count("sequence"),  # the catalog's, when it was last given a fragment
+    Column("run", Text),  # its last start after which it was checked for missing files
 )
 
 buckets = Table(
@@ -120,6 +130,7 @@ uploads = Table(
     Column("plan", Text, nullable=False),
     Column("created_at", Double, nullable=False),
     Column("touched_at", Double, nullable=False, index=True),
+    _uptime(),
     Index(None, "bucket_id", "place"),
 )
 
@@ -229,6 +240,7 @@ receipts = Table(
     Column("fingerprint", LargeBinary, nullable=False),
     Column("reply", Text, nullable=False),
     Column("expires_at", Double, nullable=False, index=True),
+    _uptime(),
 )
 
 monitor = Table(
@@ -289,6 +301,7 @@ reports = Table(
     Column("finished_at", Double),
     Column("summary", Text, nullable=False),
     Column("document", Text, nullable=False),
+    _uptime(),
 )
 
 histories = Table(
@@ -300,6 +313,14 @@ histories = Table(
     Column("fault_at", Double),
     Column("away_since", Double),
     Column("alerted", Boolean, nullable=False),
+)
+
+# The segments for which a node was challenged, and has not answered since.
+debts = Table(
+    "debts",
+    metadata,
+    Column("node_id", LargeBinary, primary_key=True),
+    Column("segment_id", LargeBinary, primary_key=True),
 )
 
 passes = Table(

@@ -21,7 +21,10 @@ from nacre_store.catalog.admin.node_history import History
 from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.catalog.upkeep import debts
 from nacre_store.cluster import standing as scoring
+
+OWING = "answers probes, but not the challenges for its data"
 
 _PROBE_PERIOD_S = 5.0
 _PROBE_GAP_S = 1.0
@@ -38,6 +41,7 @@ class Node:
     problem: NodeError | None = None
     slow_until: float = 0.0
     history: History = field(default_factory=History)
+    owes: bool = False  # answers to challenges
 
     @property
     def name(self) -> str:
@@ -52,9 +56,16 @@ class Node:
         return scoring.of(self.score)
 
     @property
+    def absence(self) -> str | None:
+        """Why it counts as away, if it does."""
+        if self.problem:
+            return self.problem.detail
+        return OWING if self.owes and self.history.away_since is not None else None
+
+    @property
     def shunned(self) -> bool:
         """Whether others should be asked first. Only ever a preference."""
-        return self.problem is not None or time.monotonic() < self.slow_until
+        return self.absence is not None or time.monotonic() < self.slow_until
 
     def was_slow(self) -> None:
         self.slow_until = time.monotonic() + _SHUN_S
@@ -150,17 +161,18 @@ class Roster:
             await together(node.probe(_PROBE_GAP_S) for node in self.nodes)
 
     async def reload(self) -> None:
-        def look_up(db: Connection) -> tuple[list[NodeRecord], dict[bytes, History]]:
+        def look_up(db: Connection) -> tuple[list[NodeRecord], dict[bytes, History], set[bytes]]:
             self._catalog.look_after(db)
-            return nodes.every(db), node_history.of_all(db)
+            return nodes.every(db), node_history.of_all(db), debts.debtors(db)
 
         async with self._reloading:  # so that an older list never replaces a newer
-            records, histories = await self._catalog.read(look_up)
+            records, histories, debtors = await self._catalog.read(look_up)
         for record in records:
             node = self._nodes.get(record.id)
             if node is None or node.record.url != record.url:
                 node = self._nodes[record.id] = Node(record, self._client(record))
             node.record, node.history = record, histories.get(record.id, History())
+            node.owes = record.id in debtors
         self.nodes = [self._nodes[record.id] for record in records]
 
     def _client(self, record: NodeRecord) -> NodeClient:

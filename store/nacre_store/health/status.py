@@ -102,7 +102,12 @@ def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
         yield facts.record.hold
     if facts.lost:
         yield f"Segments that are lost: {facts.lost}. `nacre audit` names their objects."
-    if facts.checked_since is not None and time.time() - facts.checked_since > facts.period_s:
+    if facts.checked_since == 0:
+        yield (
+            "Some data is recorded as checked in the future, so the full pass may be behind. Set "
+            "the clocks of the gateways and auditors right, and run `nacre audit`."
+        )
+    elif facts.checked_since is not None and time.time() - facts.checked_since > facts.period_s:
         yield (
             f"The full pass is behind: some data has gone unchecked since "
             f"{moment(facts.checked_since):%Y-%m-%d %H:%M} UTC. Bring back any absent node, and "
@@ -143,7 +148,7 @@ async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
     health: Health = "ok"
     if storage.lost:
         health = "lost"
-    elif storage.awaits_repair or any(node.problem for node in holders):
+    elif storage.awaits_repair or any(node.absence for node in holders):
         health = "damaged"
     return ObjectDetail(
         **dict(record.info),
@@ -172,19 +177,19 @@ def of_monitor(db: Connection) -> MonitorState:
 
 
 def _node_info(node: Node, holding: Holding) -> NodeInfo:
-    status = None if node.problem else node.status
+    status = None if node.absence else node.status
     return NodeInfo(
         name=node.name,
         zone=node.record.zone,
         url=node.record.url,
         online=status is not None,
-        problem=node.problem.detail if node.problem else None,
+        problem=node.absence,
         free_bytes=status.free_bytes if status else None,
         total_bytes=status.total_bytes if status else None,
         kernel=status.kernel if status else None,
         standing=node.standing,
         fault_count=node.history.fault_count,
-        away_since=_moment(node.history.away_since) if node.problem else None,
+        away_since=_moment(node.history.away_since) if node.absence else None,
         scrubbed_at=_moment(status.scrubbed_at) if status else None,
         state=node.record.state,
         safe_to_switch_off=node.record.state != "active" and not holding.fragment_count,

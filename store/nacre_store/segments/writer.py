@@ -160,7 +160,7 @@ def choose_nodes(
     candidates = []
     for node in nodes:
         free_bytes = node.status.free_bytes if node.status else 0
-        unable = node.problem is not None or free_bytes < 2 * size
+        unable = node.absence is not None or free_bytes < 2 * size
         doubt = 4 * unable + 2 * (node.standing == "failing") + node.shunned
         candidates.append(placement.Candidate(node.record.zone, free_bytes, doubt))
     zones_taken = [node.record.zone for node in taken]

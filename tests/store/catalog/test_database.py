@@ -69,14 +69,19 @@ def test_a_read_sees_one_snapshot(catalog):
 
 def test_a_lease_that_is_lost_cannot_be_used(catalog, location):
     with contextlib.closing(Catalog(location)) as other:
-        catalog.term = catalog.write_now(duty.take, "first", 60)
-        assert other.write_now(duty.take, "second", 60) is None
+        catalog.term = catalog.write_now(
+            duty.take, "first", 60, vacant := catalog.read_now(duty.current)
+        )
+        assert not other.read_now(duty.current).is_free_for("second")
+        assert other.write_now(duty.take, "second", 60, vacant) is None
         assert catalog.write_now(duty.renew, catalog.term, -1)
-        other.term = other.write_now(duty.take, "second", 60)
+        assert (expired := other.read_now(duty.current)).is_free_for("second")
+        other.term = other.write_now(duty.take, "second", 60, expired)
         with pytest.raises(errors.UnavailableError, match="taken over"):
             catalog.write_now(put, "k")
         assert not other.write_now(duty.renew, catalog.term, 60)
-        assert other.write_now(duty.take, "second", 60) == other.term + 1
+        assert (own := other.read_now(duty.current)).is_free_for("second")
+        assert other.write_now(duty.take, "second", 60, own) == other.term + 1
 
 
 def test_a_running_process_stops_writing_once_the_catalog_is_newer(catalog):

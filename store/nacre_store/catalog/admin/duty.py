@@ -1,30 +1,41 @@
 """The lease that puts one auditor on duty. Each taking begins a term, which fences the last."""
 
 import time
+from typing import NamedTuple
 
-from sqlalchemy import Connection, or_, select
+from sqlalchemy import Connection, select
 
 from nacre_store.catalog.schema import cluster
 
 
-def is_free(db: Connection, auditor: str) -> bool:
-    holder, until = db.execute(select(cluster.c.auditor, cluster.c.auditor_until)).one()
-    return holder in (None, auditor) or until < time.time()
+class Lease(NamedTuple):
+    auditor: str | None
+    until: float | None
+    term: int
+
+    def is_free_for(self, auditor: str) -> bool:
+        """An auditor that has restarted need not wait for its own lease."""
+        return self.auditor in (None, auditor) or (self.until or 0) < time.time()
 
 
-def take(db: Connection, auditor: str, lease_s: float) -> int | None:
-    """The new term. An auditor that has restarted need not wait for its own lease."""
-    now = time.time()
-    free = or_(
-        cluster.c.auditor.is_(None), cluster.c.auditor == auditor, cluster.c.auditor_until < now
-    )
+def current(db: Connection) -> Lease:
+    query = select(cluster.c.auditor, cluster.c.auditor_until, cluster.c.auditor_term)
+    return Lease(*db.execute(query).one())
+
+
+def take(db: Connection, auditor: str, lease_s: float, seen: Lease) -> int | None:
+    """The new term; or None if the lease has been renewed or taken since it was `seen`."""
     taken = {
         "auditor": auditor,
-        "auditor_until": now + lease_s,
-        "auditor_term": cluster.c.auditor_term + 1,
+        "auditor_until": time.time() + lease_s,
+        "auditor_term": seen.term + 1,
     }
-    query = cluster.update().where(free).values(taken).returning(cluster.c.auditor_term)
-    return db.execute(query).scalar()
+    same = (cluster.c.auditor_term == seen.term) & cluster.c.auditor_until.is_not_distinct_from(
+        seen.until
+    )
+    return db.execute(
+        cluster.update().where(same).values(taken).returning(cluster.c.auditor_term)
+    ).scalar()
 
 
 def renew(db: Connection, term: int, lease_s: float) -> bool:

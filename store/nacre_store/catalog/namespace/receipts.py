@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, select
 
 from nacre_core.wire.edits import RECEIPT_LIFE_S
+from nacre_store.catalog.admin import clock
 from nacre_store.catalog.schema import receipts
 
 _STEP_ROWS = 5000
@@ -25,11 +26,16 @@ def find(db: Connection, receipt_id: bytes) -> Receipt | None:
 
 def save(db: Connection, receipt_id: bytes, receipt: Receipt) -> None:
     expires_at = time.time() + RECEIPT_LIFE_S
-    db.execute(receipts.insert(), {"id": receipt_id, "expires_at": expires_at, **receipt._asdict()})
+    db.execute(
+        receipts.insert().values(uptime_s=clock.UPTIME_S),
+        {"id": receipt_id, "expires_at": expires_at, **receipt._asdict()},
+    )
 
 
 def expired(db: Connection) -> list[bytes]:
-    query = select(receipts.c.id).where(receipts.c.expires_at < time.time())
+    query = select(receipts.c.id).where(
+        receipts.c.expires_at < time.time(), clock.has_run_for(RECEIPT_LIFE_S, receipts.c.uptime_s)
+    )
     return list(db.execute(query.limit(_STEP_ROWS)).scalars())
 
 

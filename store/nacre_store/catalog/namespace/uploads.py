@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, Connection, Row, select
 
 from nacre_store.catalog import schema
+from nacre_store.catalog.admin import clock
 from nacre_store.catalog.namespace.extras import DigestTexts, UploadPlan
 from nacre_store.catalog.schema import moment, parts, uploads
 from nacre_store.catalog.storage import bodies
@@ -34,7 +35,10 @@ def create(db: Connection, bucket_id: bytes, key: str, plan: UploadPlan) -> Uplo
     upload_id = f"{int(now * 1e6):014x}{secrets.token_hex(16)}"
     name = {"bucket_id": bucket_id, "key": key.encode(), "place": place(key, upload_id)}
     times = {"created_at": now, "touched_at": now}
-    db.execute(uploads.insert(), {"id": upload_id, "plan": plan.dump(), **name, **times})
+    db.execute(
+        uploads.insert().values(uptime_s=clock.UPTIME_S),
+        {"id": upload_id, "plan": plan.dump(), **name, **times},
+    )
     return UploadRecord(upload_id, key, plan, moment(now))
 
 
@@ -57,7 +61,11 @@ def commit_part(db: Connection, upload_id: str, part: Part) -> None:
     bodies.make_live(db, part.body_id)
     _drop_parts(db, (parts.c.upload_id == upload_id) & (parts.c.number == part.number))
     db.execute(parts.insert(), {"upload_id": upload_id, **part._asdict()})
-    db.execute(uploads.update().where(uploads.c.id == upload_id).values(touched_at=time.time()))
+    db.execute(
+        uploads.update()
+        .where(uploads.c.id == upload_id)
+        .values(touched_at=time.time(), uptime_s=clock.UPTIME_S)
+    )
 
 
 def parts_of(db: Connection, upload_id: str, after: int, limit: int) -> list[Part]:
@@ -74,13 +82,15 @@ def remove_all(db: Connection, bucket_id: bytes) -> None:
     _remove(db, uploads.c.bucket_id == bucket_id)
 
 
-def abandoned(db: Connection, before: float, limit: int = 16) -> list[str]:
-    query = select(uploads.c.id).where(uploads.c.touched_at < before)
+def abandoned(db: Connection, idle_s: float, limit: int = 16) -> list[str]:
+    query = select(uploads.c.id).where(
+        uploads.c.touched_at < time.time() - idle_s, clock.has_run_for(idle_s, uploads.c.uptime_s)
+    )
     return list(db.execute(query.limit(limit)).scalars())
 
 
-def expire(db: Connection, before: float) -> None:
-    remove(db, abandoned(db, before))
+def expire(db: Connection, idle_s: float) -> None:
+    remove(db, abandoned(db, idle_s))
 
 
 def _remove(db: Connection, chosen: ColumnElement[bool]) -> None:

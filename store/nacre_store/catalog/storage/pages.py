@@ -11,8 +11,11 @@ from typing import NamedTuple
 from sqlalchemy import Connection, bindparam, func, literal, or_, select
 
 from nacre_core.format.page import Page
+from nacre_store.catalog.admin import clock
 from nacre_store.catalog.schema import logs, pages
 from nacre_store.catalog.storage import bodies
+
+RETRY_S_MAX = 3600.0
 
 _PAGES = (
     select(*pages.c[Page._fields])
@@ -98,10 +101,12 @@ def due(db: Connection, age_s: float, page_bytes: int, page_count: int, limit: i
     now = time.time()
     reached = or_(
         logs.c.oldest_at <= now - age_s,
+        clock.is_ahead(logs.c.oldest_at),
         logs.c.page_bytes >= page_bytes,
         logs.c.page_count >= page_count,
     )
-    query = select(logs.c.body_id).where(reached, logs.c.retry_at <= now)
+    may_retry = (logs.c.retry_at <= now) | clock.is_ahead(logs.c.retry_at, RETRY_S_MAX)
+    query = select(logs.c.body_id).where(reached, may_retry)
     return list(db.execute(query.order_by(logs.c.oldest_at).limit(limit)).scalars())
 
 

@@ -13,7 +13,7 @@ from nacre_core.crypto.keys import KEY_ID_BYTES
 from nacre_core.format.segment import KeyIds, Purpose, Segment, parse_header
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog import schema
-from nacre_store.catalog.admin import nodes
+from nacre_store.catalog.admin import clock, nodes
 from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.engine.prepared import Prepared
 from nacre_store.catalog.namespace.buckets import BucketRecord, not_found
@@ -212,11 +212,16 @@ def totals(db: Connection) -> tuple[int, int]:
 
 
 def set_checked(db: Connection, segment_ids: Collection[bytes], at: float) -> None:
-    checked = segments.update().where(segments.c.id.in_(segment_ids), segments.c.checked_at <= at)
+    older = (segments.c.checked_at <= at) | clock.is_ahead(segments.c.checked_at)
+    checked = segments.update().where(segments.c.id.in_(segment_ids), older)
     db.execute(checked.values(audited=True, checked_at=at))
 
 
 def checked_since(db: Connection) -> float | None:
+    """0 if a check is dated in the future, since then nothing says when it was."""
+    ahead = select(segments.c.id).where(clock.is_ahead(segments.c.checked_at), COMMITTED)
+    if db.execute(ahead.limit(1)).first():
+        return 0.0
     oldest = select(segments.c.checked_at).where(COMMITTED).order_by(segments.c.checked_at)
     return db.execute(oldest.limit(1)).scalar()
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, exists, func, select
 
+from nacre_store.catalog.admin import clock
 from nacre_store.catalog.schema import repairs, segments
 from nacre_store.catalog.storage.segments import NEEDED, WANTED
 
@@ -76,8 +77,8 @@ def set_known(db: Connection, segment_id: bytes, groups: int, faulty: list[int])
 
 def clear(db: Connection, segment_ids: Collection[bytes], checked_at: float) -> None:
     """Keeps what was noticed after the check, which the check cannot have seen."""
-    checked = repairs.c.segment_id.in_(segment_ids) & (repairs.c.noticed_at <= checked_at)
-    db.execute(repairs.delete().where(checked))
+    earlier = (repairs.c.noticed_at <= checked_at) | clock.is_ahead(repairs.c.noticed_at)
+    db.execute(repairs.delete().where(repairs.c.segment_id.in_(segment_ids), earlier))
 
 
 def bring_forward(db: Connection, segment_ids: Collection[bytes] | None = None) -> None:
@@ -98,7 +99,9 @@ def queued_among(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, 
 def due(db: Connection, limit: int) -> list[bytes]:
     """Most endangered first. What is lost comes last: it is unlikely to be mended now."""
     query = select(repairs.c.segment_id).join(segments).where(NEEDED)
-    query = query.where(repairs.c.due_at <= time.time()).order_by(repairs.c.lost, repairs.c.margin)
+    # A time of noticing that lies ahead shows that the clock has gone back since.
+    is_due = (repairs.c.due_at <= time.time()) | clock.is_ahead(repairs.c.noticed_at)
+    query = query.where(is_due).order_by(repairs.c.lost, repairs.c.margin)
     return list(db.execute(query.limit(limit)).scalars())
 
 

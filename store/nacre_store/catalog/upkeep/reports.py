@@ -1,5 +1,6 @@
 """Stored audit reports. A finished one is kept as the very text that was signed."""
 
+import time
 from collections.abc import Iterator
 
 from sqlalchemy import Connection, select
@@ -7,6 +8,7 @@ from sqlalchemy import Connection, select
 from nacre_core.reports.chain import Link
 from nacre_core.wire.errors import NotFoundError
 from nacre_core.wire.reports import AuditSummary, Report, ReportPage
+from nacre_store.catalog.admin import clock
 from nacre_store.catalog.schema import monitor, reports
 
 _STEP_ROWS = 500
@@ -25,7 +27,7 @@ def save(db: Connection, report: Report) -> None:
     if db.execute(select(reports.c.id).where(named)).first():
         db.execute(reports.update().where(named, reports.c.number.is_(None)), values)
     else:
-        db.execute(reports.insert(), {"id": report.id, **values})
+        db.execute(reports.insert().values(uptime_s=clock.UPTIME_S), {"id": report.id, **values})
 
 
 def last_link(db: Connection) -> Link:
@@ -78,14 +80,14 @@ def run_up_to(db: Connection, number: int | None, count: int) -> list[str]:
     return list(db.scalars(query.order_by(reports.c.number)))
 
 
-def last_expired(db: Connection, before: float) -> int | None:
+def last_expired(db: Connection, life_s: float) -> int | None:
     """The number up to which the oldest reports may go. What stays has no gap."""
-    oldest = select(reports.c.number, reports.c.finished_at).where(reports.c.number.is_not(None))
+    is_old = reports.c.finished_at < time.time() - life_s
+    expired = is_old & clock.has_run_for(life_s, reports.c.uptime_s)
+    oldest = select(reports.c.number, expired).where(reports.c.number.is_not(None))
     last = None
-    for number, finished_at in db.execute(
-        oldest.order_by(reports.c.number).limit(_STEP_ROWS)
-    ).all():
-        if finished_at >= before:
+    for number, is_expired in db.execute(oldest.order_by(reports.c.number).limit(_STEP_ROWS)).all():
+        if not is_expired:
             break
         last = number
     return last
