@@ -15,7 +15,14 @@ from pathlib import Path
 from nacre_core.buffers import MIB, Buffer
 from nacre_core.runtime.process import files
 from nacre_core.wire.errors import ConflictError, SetupError, UnavailableError
-from nacre_core.wire.node import INVENTORY_NAMES_MAX, FragmentName, Inventory
+from nacre_core.wire.node import (
+    INVENTORY_NAMES_MAX,
+    LACKS,
+    DiskAwayError,
+    FragmentName,
+    Inventory,
+    Lack,
+)
 from nacre_node import direct, identity
 from nacre_node.fragment_file import FragmentFile
 
@@ -54,19 +61,27 @@ class Disk:
         # An earlier run may have died between making a folder and syncing its name.
         files.sync_directory(self._fragments)
 
-    def space(self) -> tuple[int, int]:
-        """Free and total bytes. Some are held back, for repairs and for snapshots.
+    def space(self) -> tuple[int, int, Lack]:
+        """Free and total bytes, and what the disk would lack for more.
 
-        Deleted data is freed only after the next snapshot, which so must always find room.
+        Some bytes and inodes are held back, for repairs and for snapshots. Deleted data is freed
+        only after the next snapshot, which so must always find room.
         """
         self._require_mounted()
-        total, _, free = shutil.disk_usage(self._directory)
+        found = os.statvfs(self._directory)
+        total, free = found.f_blocks * found.f_frsize, found.f_bavail * found.f_frsize
+        if found.f_flag & os.ST_RDONLY:
+            return 0, total, "writing"
+        # Some file systems count no inodes.
+        if found.f_files and found.f_favail <= min(max(found.f_files // 50, 16), 4096):
+            return 0, total, "inodes"
         reserve = min(max(total // 50, 64 * MIB), total // 4, 4096 * MIB)
-        return max(free - reserve, 0), total
+        return max(free - reserve, 0), total, "bytes"
 
     def require_room(self, size: int) -> None:
-        if size > self.space()[0]:
-            raise UnavailableError("Its disk is full. Delete objects, or add a node.")
+        free, _, lack = self.space()
+        if size > free:
+            raise UnavailableError(f"Its disk {LACKS[lack]}")
 
     @contextlib.contextmanager
     def open(self, name: FragmentName, *, uncached: bool = False) -> Iterator[FragmentFile | None]:
@@ -176,10 +191,7 @@ class Disk:
 
     def _require_mounted(self) -> None:
         if not self.is_mounted():
-            raise UnavailableError(
-                "Its directory is gone, or is another node's. Mount its own disk, or replace it "
-                "(`nacre nodes replace`, or `nacre up --replace`)."
-            )
+            raise DiskAwayError("Its directory is gone, or is another node's. Mount its own disk.")
 
     @staticmethod
     def _rename(source: str, target: str) -> None:

@@ -63,7 +63,7 @@ class Scrub:
             if 0 <= time.time() - place.started_at < min(self._period_s / 2, _PASS_GAP_S_MAX):
                 return
             place.after, place.started_at = "", time.time()
-        free, total = await asyncio.to_thread(self._disk.space)
+        free, total, _ = await asyncio.to_thread(self._disk.space)
         # Paced to end in half the period, which leaves room for stops.
         bytes_per_s = max(2 * (total - free) / self._period_s, 1)
         saved_at = time.monotonic()

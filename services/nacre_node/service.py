@@ -183,13 +183,18 @@ class Node:
         return Reply.json(self._disk.inventory(unquote(call.request.query.removeprefix("after="))))
 
     def _status(self, _call: _Call) -> Reply:
+        (free, total, lack), revoked = self._disk.space(), self._grants.revoked
+        run, resumed_at = "", 0
         with contextlib.suppress(OSError):  # a full disk must still report
+            run, resumed_at = self._mark.run()
             self._mark.sync()
-        (free, total), revoked = self._disk.space(), self._grants.revoked
         status = wire.NodeStatus(
             free_bytes=free,
             total_bytes=total,
+            lack=lack,
             sequence=self._mark.highest,
+            run=run,
+            resumed_at=resumed_at,
             kernel=kernel.active().name,
             revocations=None if revoked is None else wire.digest_of(revoked),
             scrub_findings=len(self._scrub.findings),
@@ -201,7 +206,7 @@ class Node:
         return Reply.json(wire.Introduction.model_validate(dict(self._identity)))
 
     def _ready(self, _call: _Call) -> Reply:
-        self._disk.space()
+        self._disk.require_room(1)
         return Reply.of(b"ok\n")
 
     def _names(self, call: _Call) -> list[FragmentName]:

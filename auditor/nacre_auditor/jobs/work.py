@@ -22,6 +22,7 @@ from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import garbage
 from nacre_store.catalog.storage.packs import PACK_BYTES_MAX
 from nacre_store.catalog.storage.segments import PlacedSegment, Scope
+from nacre_store.catalog.upkeep import repairs
 from nacre_store.cluster.context import Cluster
 from nacre_store.segments.reader import read_segment
 from nacre_store.segments.writer import choose_nodes
@@ -62,9 +63,15 @@ class Work:
         """At the end of a round."""
         if left_out:
             raise UnavailableError(
-                f"Segments left out: {left_out}. It needs nodes that are up and have room. "
-                "If `nacre audit` calls an object lost, delete that."
+                f"Segments left out: {left_out}. It needs nodes that are up and have room."
+                f"{await self._about_losses()}"
             )
+
+    async def _about_losses(self) -> str:
+        _, lost = await self._catalog.read(repairs.count)
+        return " A lost object stays where it is until it is deleted; see `nacre audit`." * bool(
+            lost
+        )
 
 
 class Drain(Work):
@@ -94,7 +101,7 @@ class Drain(Work):
             raise UnavailableError(
                 f"Fragments left: {count}. Each needs a node that is up, has room, and holds none "
                 "of its segment. Data of a wider profile needs `nacre mb --change --recode`, and "
-                "then `nacre snapshot`. A lost object's fragments stay until it is deleted."
+                f"then `nacre snapshot`.{await self._about_losses()}"
             )
         while not await self._catalog.write(self._forget_if_replaced):
             pass

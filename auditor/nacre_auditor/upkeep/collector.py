@@ -18,7 +18,7 @@ from nacre_core.wire.api import Collection, CollectionRequest
 from nacre_core.wire.errors import ConflictError, UnavailableError
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.admin import cluster as cluster_table
-from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.backup import restore, snapshots
 from nacre_store.catalog.namespace import receipts, uploads
 from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.segments import PlacedSegment
@@ -48,7 +48,7 @@ class Collector:
             await self._roster.probe()
             if request.accept_catalog:
                 seen = [node.status.sequence for node in self._roster.nodes if node.status]
-                await self._catalog.write(cluster_table.accept, max(seen, default=0))
+                await self._catalog.write(restore.accept_old, max(seen, default=0))
             if request.drop_snapshot:
                 await self._snapshotter.drop()
             self._compacted = b""

@@ -20,7 +20,7 @@ from nacre_core.runtime.process import files
 from nacre_core.wire.errors import SetupError
 from nacre_core.wire.names import DEFAULT_PROFILE
 from nacre_node import identity
-from nacre_store.catalog.admin import cluster, duty, jobs, node_history, nodes
+from nacre_store.catalog.admin import cluster, duty, jobs, nodes
 from nacre_store.catalog.admin.cluster import ClusterRecord
 from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.catalog.engine.database import Catalog
@@ -117,6 +117,7 @@ class Setup:
         replace: Collection[str] = (),
         *,
         rebalance: bool = False,
+        local: bool = False,
     ) -> dict[str, str]:
         """Records each node's URL and zone. Returns why, for each node that must stay down."""
         if not self.nodes or str(self.profile) != self.record.default_profile:
@@ -133,9 +134,11 @@ class Setup:
                         continue
                     node_id = self.nodes[name].id
                 state = self.nodes[name].state if name in self.nodes else "active"
-                nodes.save(db, NodeRecord(node_id, name, url, zone, state))
-                if name in replace:  # a new disk has no history
-                    node_history.save(db, node_id, node_history.History())
+                is_replaced = name in replace and name not in problems
+                if is_replaced:  # so that the old disk's secret and certificate open nothing
+                    nodes.renew(db, self.nodes[name], node_id)
+                nodes.save(db, NodeRecord(node_id, name, url, zone, state, local))
+                if is_replaced:
                     _queue_refilling(db, node_id)
             cluster.set_default_profile(db, str(self.profile))
             # Whoever held a lease is gone, since the directory's lock is ours.
@@ -171,7 +174,7 @@ class Setup:
                 f"{directory} has no {identity.FILE_NAME}. Mount its disk; or, if the disk is new, "
                 f"start with `--replace {name}` to have it filled."
             )
-        node_id = known.id if known else cluster.new_id()
+        node_id = cluster.new_id()
         identity.save(
             directory, authority.identity(self.master, self.record.id, node_id, name, url)
         )

@@ -125,7 +125,7 @@ def _enrol(
         zones = {name: node.zone for name, node in setup.nodes.items()}
         addresses = {name: (url, zones.get(name, LOCAL_ZONE)) for name, url in urls.items()}
         files.write_durably(layout.own_nodes, "".join(f"{name}\n" for name in urls).encode())
-        down = setup.enrol(addresses, options.replace, rebalance=not options.manual)
+        down = setup.enrol(addresses, options.replace, rebalance=not options.manual, local=True)
         return down, setup.profile, setup.record.token_salt
 
 

@@ -38,6 +38,7 @@ _DOCUMENT_BYTES_MAX = 16 * MIB
 _BATCHED_READ_BYTES_MAX = 132 * KIB
 # A node is not trusted to end its own inventory.
 _INVENTORY_PAGES_MAX = 100_000
+_NO_DISK = "has no disk: its directory is gone, or is another node's"
 _STRANGER = "is not at its address: the process there has another node's directory"
 
 
@@ -340,9 +341,12 @@ def _require_success(reply: Reply) -> None:
     if reply.status == HTTPStatus.UNAUTHORIZED:
         raise NodeError("offline", _STRANGER)
     try:
-        reason = printable(Problem.model_validate_json(bytes(reply.body)).detail)[:200]
+        problem = Problem.model_validate_json(bytes(reply.body))
+        reason, code = printable(problem.detail)[:200], problem.code
     except ValidationError:
-        reason = "no reason given"
+        reason, code = "no reason given", ""
+    if code == wire.DiskAwayError.code:
+        raise NodeError("offline", _NO_DISK, status=reply.status)
     what = "the grant" if reply.status == HTTPStatus.FORBIDDEN else f"the call with {reply.status}"
     raise NodeError("stalled", f"refused {what}: {reason.rstrip('.')}", status=reply.status)
 

@@ -3,11 +3,11 @@
 import hashlib
 import re
 from collections.abc import Iterable
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.errors import InvalidRequestError, UnavailableError
 from nacre_core.wire.names import NODE_NAME, DamageKind
 
 INTRODUCTION_PATH = "/v1/introduction"
@@ -20,6 +20,20 @@ _FRAGMENT_NAME = re.compile(r"([0-9a-f]{32})\.(0|[1-9][0-9]?)\.(0|[1-9][0-9]{0,8
 
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Batch = Field(max_length=BATCH_FRAGMENTS_MAX)
+
+
+Lack = Literal["bytes", "inodes", "writing"]
+LACKS: dict[Lack, str] = {
+    "bytes": "is full. Delete objects, or add a node.",
+    "inodes": "has no free inodes, so it takes no more files. Delete objects, or add a node.",
+    "writing": "is read-only. Check it, and mount it again.",
+}
+
+
+class DiskAwayError(UnavailableError):
+    """The node runs, but its own disk is not in its place."""
+
+    code = "disk-away"
 
 
 class FragmentName(NamedTuple):
@@ -94,6 +108,9 @@ class NodeStatus(Message):
     sequence: Count  # the highest catalog sequence number that the node has seen
     kernel: str = Field(pattern=r"^[a-z0-9]{1,16}$")
     revocations: str | None  # the digest of those it knows; None if not told since its start
+    lack: Lack = "bytes"  # why no more is free
+    run: str = Field(default="", max_length=32, pattern=r"^[0-9a-f]*$")  # new at each start
+    resumed_at: Count = 0  # its sequence number at that start
     scrub_findings: Count
     scrubbed_at: float | None = Field(ge=0, lt=2**35)
 

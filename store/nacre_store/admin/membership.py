@@ -66,10 +66,20 @@ class Membership:
         So nothing that is written to the old disk meanwhile is taken to be on the new.
         """
 
+        await self._cluster.roster.probe()
+        running = {it.record.id for it in self._cluster.roster.nodes if it.is_running}
+
         def replace(db: Connection) -> NodeRecord:
             node = _current(db, name)
+            if node.is_local and node.id in running and asked.url in (None, node.url):
+                raise ConflictError(
+                    f"`nacre up` runs {name}, so no other node can start at its address. Stop "
+                    f"`nacre up`, mount the new disk, and start it with `--replace {name}`."
+                )
             old = nodes.set_aside(db, node)
-            new = _placed(node, asked)._replace(id=cluster_table.new_id(), state="active")
+            new = _placed(node, asked)._replace(
+                id=cluster_table.new_id(), state="active", is_local=False
+            )
             _save_if_unique(db, new)
             jobs.ask_for(db, "drain", old.id, old.name)
             return new

@@ -75,7 +75,7 @@ nodes = Table(
     _count("fragment_count"),  # placed or unwritten
     _count("held_bytes"),
     Column("is_local", Boolean, nullable=False, server_default=false()),  # `nacre up` runs it
-    _count("sequence"),  # the catalog's, when it was last given a fragment
+    _count("sequence"),  # the catalog's, when its holdings last changed
     Column("run", Text),  # its last start after which it was checked for missing files
 )
 

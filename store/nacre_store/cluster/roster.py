@@ -13,15 +13,18 @@ from nacre_core.crypto.keys import MasterKey
 from nacre_core.nodes.client import NodeClient, NodeError
 from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.logs import log
-from nacre_core.runtime.process.tasks import background, every, together
+from nacre_core.runtime.process.tasks import background, cancel, every, together
+from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import Standing
 from nacre_core.wire.node import NodeStatus, digest_of
 from nacre_store.catalog.admin import cluster, grants, node_history, nodes
 from nacre_store.catalog.admin.node_history import History
 from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.catalog.backup import restore
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import debts
+from nacre_store.cluster import rollback
 from nacre_store.cluster import standing as scoring
 
 OWING = "answers probes, but not the challenges for its data"
@@ -41,6 +44,7 @@ class Node:
     problem: NodeError | None = None
     slow_until: float = 0.0
     history: History = field(default_factory=History)
+    checked_run: str = ""
     owes: bool = False  # answers to challenges
 
     @property
@@ -54,6 +58,11 @@ class Node:
     @property
     def standing(self) -> Standing:
         return scoring.of(self.score)
+
+    @property
+    def is_running(self) -> bool:
+        """Whether its process answers, if only to say what is wrong."""
+        return self.problem is None or self.problem.status is not None
 
     @property
     def absence(self) -> str | None:
@@ -102,6 +111,7 @@ class Roster:
         self._cluster_id = cluster_id
         self._deadline_s = deadline_s
         self._nodes: dict[bytes, Node] = {}
+        self._checks: dict[Node, asyncio.Task[None]] = {}
         self._news = asyncio.Event()
         self._reloading = asyncio.Lock()
         # Without those that have been removed, which a placement read earlier may still name.
@@ -133,7 +143,23 @@ class Roster:
                 "`nacre gc --accept-catalog`."
             )
             log.error("catalog is behind", detail=reason)
-            await self._catalog.write(cluster.hold, reason)
+            await self._catalog.write(_hold, reason)
+        if begun := [self._check(node) for node in self.nodes if self._is_unchecked(node)]:
+            # A long check goes on in the background.
+            await asyncio.wait(begun, timeout=_PROBE_DEADLINE_S)
+
+    def _is_unchecked(self, node: Node) -> bool:
+        return bool(node.status and not node.problem and node.status.run != node.checked_run)
+
+    def _check(self, node: Node) -> asyncio.Task[None]:
+        async def check(status: NodeStatus) -> None:
+            with contextlib.suppress(NodeError, UnavailableError):  # then the next probe tries
+                await rollback.check(self._catalog, node.record, node.client, status)
+                node.checked_run = status.run
+
+        if node.status and (node not in self._checks or self._checks[node].done()):
+            self._checks[node] = asyncio.create_task(check(node.status))
+        return self._checks[node]
 
     def announce(self) -> None:
         """Has the nodes told of a commit soon, so that they would know a catalog without it."""
@@ -157,6 +183,7 @@ class Roster:
         await self.probe()
         async with background(every(_PROBE_GAP_S, probe_when_due, "probing the nodes")):
             yield
+        await cancel(self._checks.values())
         if self._news.is_set():
             await together(node.probe(_PROBE_GAP_S) for node in self.nodes)
 
@@ -184,6 +211,11 @@ class Roster:
             deadline_s=self._deadline_s,
             tls_name=authority.node_name(record.id),
         )
+
+
+def _hold(db: Connection, reason: str) -> None:
+    cluster.hold(db, reason)
+    restore.wear_out_keys(db)  # writes go on, and an old catalog has forgotten some of their use
 
 
 async def _probe_and_tell(node: Node, revoked: list[str]) -> None:

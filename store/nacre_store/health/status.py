@@ -14,6 +14,7 @@ from nacre_core.wire.api import NodeInfo, ObjectDetail, Status
 from nacre_core.wire.edits import MonitorState, in_force
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import Health
+from nacre_core.wire.node import LACKS
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.admin.nodes import Holding
@@ -62,6 +63,7 @@ async def of_nodes(cluster: Cluster) -> list[NodeInfo]:
 
 async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     members = await of_nodes(cluster)
+    advice = list(map(_node_warning, members, cluster.roster.nodes))
     facts = await cluster.catalog.read(_Facts.read)
     profile = Profile.parse(facts.record.default_profile)
     zones = [node.zone for node in members if node.state == "active"]
@@ -82,7 +84,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         segments_lost=facts.lost,
         checked_since=_moment(facts.checked_since),
         pass_period_s=facts.period_s,
-        warnings=[*_warnings(facts, auditor_online), *filter(None, map(_node_warning, members))],
+        warnings=[*_warnings(facts, auditor_online), *filter(None, advice)],
         healthy=whole and spread and facts.queue_is_empty and not facts.record.hold,
         snapshot_at=facts.snapshot.info.taken_at if facts.snapshot else None,
         **facts.totals._asdict(),
@@ -90,11 +92,15 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
 
 
 async def require_ready(cluster: Cluster) -> None:
-    """Ready means that a write would find its catalog and enough nodes."""
+    """Ready means that a write would find its catalog and enough nodes with room."""
     profile = Profile.parse((await cluster.catalog.read(cluster_table.get)).default_profile)
-    online = sum(node.problem is None for node in cluster.roster.active)
-    if online < (needed := min(profile.k + 1, len(cluster.roster.active))):
-        raise UnavailableError(f"Writes need {needed} nodes, and {online} are up. Start more.")
+    online = [node for node in cluster.roster.active if node.problem is None]
+    if len(online) < (needed := min(profile.k + 1, len(cluster.roster.active))):
+        raise UnavailableError(f"Writes need {needed} nodes, and {len(online)} are up. Start more.")
+    if (roomy := sum(bool(it.status and it.status.free_bytes) for it in online)) < needed:
+        raise UnavailableError(
+            f"Writes need {needed} nodes, and {roomy} have room. See `nacre status`."
+        )
 
 
 def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
@@ -122,19 +128,28 @@ def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
         yield "Coding runs slowly, on numpy. Install a C compiler and reinstall Nacre."
 
 
-def _node_warning(node: NodeInfo) -> str | None:
-    if node.safe_to_switch_off:
+def _node_warning(info: NodeInfo, node: Node) -> str | None:
+    name, lack = info.name, node.status.lack if node.status else "bytes"
+    replace = (
+        f"stop `nacre up` and start it with `--replace {name}`"
+        if node.record.is_local
+        else f"run `nacre nodes replace {name} DIR`"
+    )
+    if info.safe_to_switch_off:
         return None
-    if node.state != "active" and node.problem:
-        return f"What {node.name} held is being rebuilt on others. See `nacre jobs`."
-    if node.problem:
-        return f"{node.name} {node.problem}. Check its process, disk and address."
-    if node.standing == "failing":
+    if info.state != "active" and info.problem:
+        return f"What {name} held is being rebuilt on others. See `nacre jobs`."
+    if info.problem:
+        return f"{name} {info.problem}. Check its process, disk and address. For a new disk, {replace}."
+    if info.standing == "failing":
         return (
-            f"{node.name} is failing, so it gets new data only if no other can. Replace its disk."
+            f"{name} is failing, so it gets new data only if no other can. Give it a new disk, "
+            f"and {replace}."
         )
-    if (node.free_bytes or 0) < min(_FREE_SHARE_LOW * (node.total_bytes or 0), 16 << 30):
-        return f"{node.name}'s disk is full, or nearly. Delete objects, or add a node."
+    if lack != "bytes":
+        return f"{name}'s disk {LACKS[lack]}"
+    if (info.free_bytes or 0) < min(_FREE_SHARE_LOW * (info.total_bytes or 0), 16 << 30):
+        return f"{name}'s disk is full, or nearly. Delete objects, or add a node."
     return None
 
 

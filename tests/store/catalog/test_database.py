@@ -75,12 +75,14 @@ def test_a_lease_that_is_lost_cannot_be_used(catalog, location):
         assert not other.read_now(duty.current).is_free_for("second")
         assert other.write_now(duty.take, "second", 60, vacant) is None
         assert catalog.write_now(duty.renew, catalog.term, -1)
-        assert (expired := other.read_now(duty.current)).is_free_for("second")
+        expired = other.read_now(duty.current)
+        assert expired.is_free_for("second")
         other.term = other.write_now(duty.take, "second", 60, expired)
         with pytest.raises(errors.UnavailableError, match="taken over"):
             catalog.write_now(put, "k")
         assert not other.write_now(duty.renew, catalog.term, 60)
-        assert (own := other.read_now(duty.current)).is_free_for("second")
+        own = other.read_now(duty.current)
+        assert own.is_free_for("second")
         assert other.write_now(duty.take, "second", 60, own) == other.term + 1
 
 

@@ -10,7 +10,7 @@ from nacre_core.wire.errors import ConflictError, NotFoundError
 from nacre_core.wire.names import NodeState
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
-from nacre_store.catalog.schema import fragments, histories, nodes
+from nacre_store.catalog.schema import cluster, debts, fragments, histories, jobs, nodes
 
 _STEP_ROWS = 2000
 _ACTIVE = Prepared(select(nodes.c.id).where(nodes.c.state == "active"))
@@ -20,6 +20,7 @@ _COUNT_IN = Prepared(
     .values(
         fragment_count=nodes.c.fragment_count + bindparam("count"),
         held_bytes=nodes.c.held_bytes + bindparam("size"),
+        sequence=select(cluster.c.sequence).scalar_subquery(),
     )
 )
 
@@ -30,6 +31,7 @@ class NodeRecord(NamedTuple):
     url: str
     zone: str
     state: NodeState = "active"
+    is_local: bool = False  # `nacre up` runs it
 
 
 class Holding(NamedTuple):
@@ -81,6 +83,26 @@ def count_in(db: Connection, sizes: Iterable[tuple[bytes, int]], sign: int) -> N
     )
 
 
+def last_check(db: Connection, node_id: bytes) -> tuple[str | None, int]:
+    """Its last run that was checked, and the sequence number when its holdings last changed."""
+    found = db.execute(select(nodes.c.run, nodes.c.sequence).where(nodes.c.id == node_id)).first()
+    return (found.run, found.sequence) if found else (None, 0)
+
+
+def set_checked(db: Connection, node_id: bytes, run: str) -> None:
+    db.execute(nodes.update().where(nodes.c.id == node_id).values(run=run))
+
+
+def renew(db: Connection, old: NodeRecord, node_id: bytes) -> None:
+    """Gives a node another id, and no history. No write to the old one may be under way."""
+    counts = holdings(db)[old.id]._asdict()
+    set_aside(db, old)
+    rows.save(db, nodes, old._replace(id=node_id)._asdict() | counts)
+    db.execute(fragments.update().where(fragments.c.node_id == old.id).values(node_id=node_id))
+    db.execute(jobs.update().where(jobs.c.subject_id == old.id).values(subject_id=node_id))
+    _forget(db, old.id)
+
+
 def remove(db: Connection, node: NodeRecord) -> bool:
     """One step. False while rows of its dead fragments are left to forget."""
     if node.id in active(db) or holdings(db).get(node.id, Holding()).fragment_count:
@@ -92,6 +114,11 @@ def remove(db: Connection, node: NodeRecord) -> bool:
     db.execute(fragments.delete().where(own, fragments.c.segment_id.in_(some)))
     if len(some) == _STEP_ROWS:
         return False
-    db.execute(histories.delete().where(histories.c.node_id == node.id))
-    db.execute(nodes.delete().where(nodes.c.id == node.id))
+    _forget(db, node.id)
     return True
+
+
+def _forget(db: Connection, node_id: bytes) -> None:
+    for table in (histories, debts):
+        db.execute(table.delete().where(table.c.node_id == node_id))
+    db.execute(nodes.delete().where(nodes.c.id == node_id))

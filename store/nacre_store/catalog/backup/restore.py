@@ -140,6 +140,14 @@ def finish(db: Connection, sequence_seen: int) -> Unknown:
     return unknown
 
 
+def accept_old(db: Connection, sequence_seen: int) -> None:
+    """Ends the hold on a catalog that is behind the nodes, and skips what it may have forgotten."""
+    if cluster.get(db).hold:
+        wear_out_keys(db)
+        _skip_generations(db)
+    cluster.accept(db, sequence_seen)
+
+
 def _skip_generations(db: Connection) -> None:
     own, held = schema.segments.c, schema.fragments.c
     placed = select(func.max(held.generation)).where(held.segment_id == own.id).scalar_subquery()

@@ -205,6 +205,26 @@ def page(db: Connection, scope: Scope, after: bytes, limit: int) -> list[PlacedS
     return list(placements(db, ids).values())
 
 
+def given_since(
+    db: Connection, node_id: bytes, sequence: int, after: bytes, limit: int
+) -> list[FragmentName]:
+    """Fragments that a node may have got after this sequence number, in order of segment.
+
+    When one was moved is not recorded, so every moved one is among them.
+    """
+    query = select(*fragments.c[FragmentName._fields]).join(
+        segments, segments.c.id == fragments.c.segment_id
+    )
+    own = (
+        fragments.c.node_id == node_id,
+        fragments.c.state == PLACED,
+        fragments.c.segment_id > after,
+    )
+    is_new = (segments.c.sequence > sequence) | (fragments.c.generation > 0)
+    query = query.where(*own, is_new, NEEDED).order_by(fragments.c.segment_id).limit(limit)
+    return [FragmentName(*row) for row in db.execute(query)]
+
+
 def totals(db: Connection) -> tuple[int, int]:
     """How many segments there are, and their stored bytes."""
     count = db.execute(select(schema.cluster.c.segment_count)).scalar_one()
