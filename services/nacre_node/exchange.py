@@ -57,6 +57,11 @@ class Request:
     def is_read(self) -> bool:
         return len(self._begun) >= self.length
 
+    @property
+    def local_address(self) -> tuple[str, int]:
+        host, port = self._link.getsockname()[:2]
+        return host.removeprefix("::ffff:"), port
+
     def body(self) -> memoryview:
         """The caller has checked its length."""
         if self.is_read:

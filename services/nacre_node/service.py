@@ -202,8 +202,11 @@ class Node:
         )
         return Reply.json(status)
 
-    def _introduce(self, _call: _Call) -> Reply:
-        return Reply.json(wire.Introduction.model_validate(dict(self._identity)))
+    def _introduce(self, call: _Call) -> Reply:
+        host, port = call.request.local_address
+        said = wire.Introduction.model_validate(dict(self._identity) | {"host": host, "port": port})
+        proof = said.proof_for(self._identity.secret, call.request.query)
+        return Reply.json(said.model_copy(update={"proof": proof}))
 
     def _ready(self, _call: _Call) -> Reply:
         self._disk.require_room(1)

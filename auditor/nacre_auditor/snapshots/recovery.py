@@ -52,12 +52,17 @@ class Recovered(Reply):
 
 
 async def recover(
-    location: str, master: MasterKey, urls: Sequence[str], borrowed: Mapping[str, str]
+    location: str,
+    master: MasterKey,
+    urls: Sequence[str],
+    borrowed: Mapping[str, str],
+    *,
+    forwarded: bool,
 ) -> Recovered:
     """If cut short, it may be run again. For `borrowed`, see `restoring.enter_nodes`."""
     root, search = authority.root(master), Search(master, _DEADLINE_S)
     async with ConnectionPool(root, any_name=True) as strangers, ConnectionPool(root) as pool:
-        await search.meet(urls, strangers, pool)
+        await search.meet(urls, strangers, pool, forwarded=forwarded)
         with tempfile.TemporaryFile() as file:
             found = await _fetch_newest(search, file)
             with contextlib.closing(Catalog(location, create=True, migrate=False)) as catalog:
@@ -111,7 +116,7 @@ def _load(
     snapshot_id, body_id, start = snapshots.begin(db), cluster_table.new_id(), 0
     bodies.begin(db, body_id, 0)
     members = [node.id for node in nodes.every(db)]
-    for segment in (*found.parts, found.segment):
+    for segment in filter(None, (*found.parts, found.segment)):
         holders = {
             name.number: Fragment(name, it.record.id, True)
             for name, it in search.copies_of(segment)

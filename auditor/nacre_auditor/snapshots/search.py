@@ -1,15 +1,21 @@
 """Finds the newest snapshot on the nodes, with no catalog. Only what opens under the key counts."""
 
+import asyncio
 import contextlib
+import hmac
+import secrets
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from urllib.parse import urlsplit
 
 from pydantic import ValidationError
 
 from nacre_auditor.snapshots.index import Index
+from nacre_core.coding import geometry
 from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
+from nacre_core.coding.profile import Profile
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.sealing import Sealer
@@ -19,7 +25,7 @@ from nacre_core.nodes.client import FragmentMissingError, NodeClient, NodeError
 from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.errors import DataLostError, IntegrityError, SetupError
-from nacre_core.wire.node import FragmentName
+from nacre_core.wire.node import FragmentName, Introduction
 from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.cluster.roster import Node
 from nacre_store.segments.assembly import Assembly
@@ -28,7 +34,7 @@ from nacre_store.segments.assembly import Assembly
 @dataclass(frozen=True)
 class Found:
     index: Index
-    segment: Segment  # the index's own
+    segment: Segment | None  # the index's own, if its header is as it was written
 
     @property
     def parts(self) -> list[Segment]:
@@ -45,9 +51,14 @@ class Search:
         self.notes: list[str] = []
 
     async def meet(
-        self, urls: Sequence[str], strangers: ConnectionPool, pool: ConnectionPool
+        self,
+        urls: Sequence[str],
+        strangers: ConnectionPool,
+        pool: ConnectionPool,
+        *,
+        forwarded: bool,
     ) -> None:
-        """Keeps the nodes that take the secret which the key gives for who they say they are.
+        """Keeps the nodes that prove who they say they are. No other is sent a secret.
 
         Of two that are one node, the earlier in `urls` counts.
         """
@@ -55,12 +66,15 @@ class Search:
         async def meet_one(url: str) -> None:
             call = partial(NodeClient, url=url, sequence=int, deadline_s=self._deadline_s)
             try:
-                said = await call(strangers, authorization="", tls_name="node").introduction()
+                nonce = secrets.token_hex(16)
+                said = await call(strangers, authorization="", tls_name="node").introduction(nonce)
                 cluster_id, node_id = bytes.fromhex(said.cluster_id), bytes.fromhex(said.node_id)
                 secret, name = (
                     self._master.node_secret(cluster_id, node_id),
                     authority.node_name(node_id),
                 )
+                if not url.startswith("https:"):  # where its certificate is the proof
+                    await _require_proof(said, secret, nonce, None if forwarded else url)
                 client = call(pool, authorization=f"Bearer {secret}", tls_name=name)
                 node = Node(NodeRecord(node_id, said.name, url, said.name), client)
                 node.status = await client.status(self._deadline_s)
@@ -146,6 +160,7 @@ class Search:
         for name, node in self._copies[segment_id]:
             with contextlib.suppress(NodeError):
                 headers.update(await node.client.headers(name))
+        found = None
         for header in headers:
             with contextlib.suppress(FormatError, IntegrityError, ValidationError):
                 segment, _ = parse_header(header)
@@ -155,6 +170,35 @@ class Search:
                 ):
                     index = Index.model_validate_json(bytes(await self.read(segment)))
                     if index.cluster_id == self.cluster_id.hex():
-                        return Found(index, segment)
-        self.notes.append("What is left of one snapshot cannot be read. It may be a newer one.")
-        return None
+                        found = Found(index, None)
+                        if _is_as_written(segment, found.parts[0]):
+                            return Found(index, segment)
+        if found is None:
+            self.notes.append("What is left of one snapshot cannot be read. It may be a newer one.")
+        return found
+
+
+def _is_as_written(index: Segment, part: Segment) -> bool:
+    """Its blocks open under more than one geometry, so that is held against the snapshot's own.
+
+    A repair under another would tag other parity with nonces that are spent.
+    """
+    profile = Profile(part.geometry.k, part.geometry.m)
+    return (index.geometry, index.purpose) == (geometry.plan(index.size, profile), part.purpose)
+
+
+async def _require_proof(said: Introduction, secret: str, nonce: str, url: str | None) -> None:
+    """With `url`, the node must itself be at that address, and not behind whoever is."""
+    if not hmac.compare_digest(said.proof, said.proof_for(secret, nonce)):
+        raise NodeError("offline", f"cannot prove that it is {said.name}: it may need an upgrade")
+    if url:
+        asked, addresses = urlsplit(url), set()
+        with contextlib.suppress(OSError):
+            found = await asyncio.get_running_loop().getaddrinfo(asked.hostname, asked.port or 80)
+            addresses = {address[:2] for *_, address in found}
+        if (said.host, said.port) not in addresses:
+            raise NodeError(
+                "offline",
+                f"passes calls on to {said.name}, which is at another address (if you forward "
+                "that port yourself, give --forwarded)",
+            )

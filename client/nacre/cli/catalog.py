@@ -12,7 +12,7 @@ from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time, size
 from nacre.cli.targets import connect
 from nacre.sdk.discovery import default_directory
 from nacre_core.wire.errors import InvalidRequestError, SetupError
-from nacre_core.wire.names import DEFAULT_PROFILE, NODE_NAME, NODE_URL, ZONE
+from nacre_core.wire.names import DEFAULT_PROFILE, NODE_NAME, NODE_URL, ZONE, is_service_url
 
 if TYPE_CHECKING:
     from nacre_auditor.snapshots.recovery import Recovered
@@ -49,9 +49,9 @@ def init(
     addresses: dict[str, tuple[str, str]] = {}
     for text in nodes:
         match = _NODE.fullmatch(text)
-        if not match:
+        if not (match and is_service_url(match[2])):
             raise InvalidRequestError(
-                f"{text!r} is not a node. Write it as node-1=https://HOST:PORT."
+                f"{text!r} is not a node. Write it as node-1=https://HOST:PORT, with a port up to 65535."
             )
         if match[1] in addresses or match[2] in dict(addresses.values()):
             raise InvalidRequestError(f"{text!r} repeats a name or an address. Give each its own.")
@@ -97,6 +97,12 @@ def recover(
         Path | None,
         typer.Option(envvar="NACRE_MASTER_KEY_FILE", help="Default: the one in --data."),
     ] = None,
+    forwarded: Annotated[
+        bool,
+        typer.Option(
+            "--forwarded", help="Trust http:// addresses that are forwarded to a node, as by NAT."
+        ),
+    ] = False,
     config: settings.Config = None,
     as_json: Json = False,
 ) -> None:
@@ -109,8 +115,10 @@ def recover(
     from nacre_core.runtime.process import logs
 
     urls = [url.removesuffix("/") for url in nodes or ()]
-    if not all(re.fullmatch(NODE_URL, url) for url in urls):
-        raise InvalidRequestError("Give each --node as http://HOST:PORT or https://HOST:PORT.")
+    if not all(map(is_service_url, urls)):
+        raise InvalidRequestError(
+            "Give each --node as http://HOST:PORT or https://HOST:PORT, with a port up to 65535."
+        )
     if urls and not (data or (catalog and master_key)):
         raise InvalidRequestError("With --node, give --catalog and --master-key, or --data.")
     logs.configure("recover", "error")
@@ -119,7 +127,9 @@ def recover(
         raise SetupError(f"There is no cluster in {layout.root}. Name its directory with --data.")
     # After `nacre init`, the directories there may be only the originals of those that run.
     starts_own = not urls or bool(data and layout.own_nodes.exists())
-    done = recovery.run(layout, master_key or layout.master_key, urls, starts_own=starts_own)
+    done = recovery.run(
+        layout, master_key or layout.master_key, urls, starts_own=starts_own, forwarded=forwarded
+    )
     output.show(done, as_json, *_describe(done))
     if done.objects_short:
         raise typer.Exit(EXIT_FAILURE)
@@ -168,8 +178,9 @@ def _describe(done: "Recovered") -> list[str]:
         )
     if done.segments_unknown:
         lines.append(
-            f"Segments of later writes: {done.segments_unknown:,}. They have no names, and are "
-            "kept until `nacre gc --delete-unknown`."
+            f"Segments that this snapshot does not name: {done.segments_unknown:,}. They are kept, "
+            "since a newer snapshot on a node that was not reached may need them. If you are sure "
+            "that none will turn up, `nacre gc --delete-unknown` deletes them for good."
         )
     for name in done.objects_short[:_SHORT_SHOWN_MAX]:
         lines.append(f"Too few fragments are on these nodes for {name.bucket}/{name.key}.")

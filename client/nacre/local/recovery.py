@@ -17,7 +17,9 @@ from nacre_core.wire.errors import SetupError
 from nacre_node import identity
 
 
-def run(layout: Layout, key_path: Path, urls: Sequence[str], *, starts_own: bool) -> Recovered:
+def run(
+    layout: Layout, key_path: Path, urls: Sequence[str], *, starts_own: bool, forwarded: bool
+) -> Recovered:
     with contextlib.ExitStack() as stack:
         own = stack.enter_context(_own_nodes(layout, needed=not urls)) if starts_own else []
         master = key_file.load(key_path)  # only now, with the nodes started
@@ -25,7 +27,9 @@ def run(layout: Layout, key_path: Path, urls: Sequence[str], *, starts_own: bool
             _set_aside_if_destroyed(Path(layout.location))
         borrowed = dict.fromkeys(own, LOCAL_ZONE)
         # Named ones first: a directory here may be only the empty original of one of them.
-        return asyncio.run(recover(layout.location, master, [*urls, *own], borrowed))
+        return asyncio.run(
+            recover(layout.location, master, [*urls, *own], borrowed, forwarded=forwarded)
+        )
 
 
 @contextlib.contextmanager

@@ -136,8 +136,8 @@ class NodeClient:
             self._unanswered = None
         return status
 
-    async def introduction(self) -> wire.Introduction:
-        reply = await self._call("GET", wire.INTRODUCTION_PATH, self._deadline(0))
+    async def introduction(self, nonce: str) -> wire.Introduction:
+        reply = await self._call("GET", f"{wire.INTRODUCTION_PATH}?{nonce}", self._deadline(0))
         return _parse(reply, wire.Introduction)
 
     async def headers(self, name: FragmentName) -> tuple[bytes, bytes]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from typing import Literal
+from urllib.parse import urlsplit
 
 from nacre_core.wire.errors import InvalidRequestError, TooLargeError
 
@@ -114,3 +115,10 @@ def utf8(text: str, what: str) -> bytes:
 def printable(text: str) -> str:
     """`text` with everything escaped that could move a cursor or fake a line."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def is_service_url(url: str) -> bool:
+    try:  # `port` itself refuses a port or an IPv6 address out of range
+        return bool(re.fullmatch(NODE_URL, url)) and urlsplit(url).port != 0
+    except ValueError:
+        return False

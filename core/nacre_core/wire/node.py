@@ -1,6 +1,7 @@
 """What gateways and auditors say to a node, and what it answers."""
 
 import hashlib
+import hmac
 import re
 from collections.abc import Iterable
 from typing import Annotated, Literal, NamedTuple
@@ -89,11 +90,21 @@ class Message(BaseModel):
 
 
 class Introduction(Message):
-    """Who a node says it is. It tells anyone, since a recovery needs that to derive its secret."""
+    """Who a node says it is. It tells anyone, since a recovery needs that to derive its secret.
+
+    Its proof covers the address at which it was called, so another cannot pass it off as its own.
+    """
 
     cluster_id: str = Field(pattern=r"^[0-9a-f]{32}$")
     node_id: str = Field(pattern=r"^[0-9a-f]{32}$")
     name: str = Field(pattern=f"^{NODE_NAME}$")
+    host: str = Field(default="", max_length=100)
+    port: int = 0
+    proof: bytes = b""
+
+    def proof_for(self, secret: str, nonce: str) -> bytes:
+        said = ["nacre/1/introduction", nonce, self.name, self.host, str(self.port)]
+        return hmac.digest(secret.encode(), "\n".join(said).encode(), "sha256")
 
 
 class Headers(Message):

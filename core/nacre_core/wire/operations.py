@@ -2,17 +2,16 @@
 
 from datetime import datetime
 from typing import Annotated, Literal
-from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
 from nacre_core.wire.api import NodeInfo, Reply, Request
-from nacre_core.wire.names import NODE_NAME, NODE_URL, ZONE, JobKind
+from nacre_core.wire.names import NODE_NAME, NODE_URL, ZONE, JobKind, is_service_url
 
 
 def _reachable(url: str) -> str:
-    if urlsplit(url).port == 0:  # which itself refuses a port or an IPv6 address out of range
-        raise ValueError("Give a port from 1 to 65535")
+    if not is_service_url(url):
+        raise ValueError("Its port or address is out of range. Give a port from 1 to 65535")
     return url
 
 
