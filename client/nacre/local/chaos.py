@@ -11,23 +11,31 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from nacre.local.directory import Layout
+from nacre_core.buffers import Rope
 from nacre_core.crypto import key_file
 from nacre_core.crypto.keys import MasterKey
+from nacre_core.crypto.sealing import Sealer
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.field.signature import stored_signer
 from nacre_core.format.record import Trailer, block_of
 from nacre_core.format.segment import HEADER_BYTES, TRAILER_BYTES, Segment
-from nacre_core.runtime.process.files import make_directories
+from nacre_core.runtime.process.files import make_directories, write_durably
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_node import identity
 from nacre_node.disk import fragment_path
 from nacre_store.catalog.admin import nodes
+from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.engine.database import Catalog
-from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.namespace import buckets, objects
 from nacre_store.catalog.storage import bodies, segments
+from nacre_store.catalog.storage.bodies import Extent
+from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.segments.assembly import Assembly
+from nacre_store.segments.writer import empty_files, seal_groups
 
 _EXTENTS_MAX = 4096
+_LEASE_S = 600
 _SECTOR_BYTES = 512
 _TRAILER_FIELDS = {"identity": 0, "signature": 22, "audit-tag": 30, "grant-tag": 46, "crc": 62}
 
@@ -59,10 +67,7 @@ def fragments_of(layout: Layout, bucket: str, key: str) -> list[FragmentOnDisk]:
             for name, node_id, _ in placed[segment_id].fragments
         ]
 
-    location = layout.other_catalog or os.environ.get("NACRE_CATALOG")
-    if not (location or layout.catalog.is_file()):
-        raise SetupError(f"{layout.root} is not a cluster's directory. Check --data.")
-    with contextlib.closing(Catalog(location or layout.location)) as catalog:
+    with _catalog_of(layout) as catalog:
         return catalog.read_now(look_up)
 
 
@@ -127,7 +132,7 @@ def damage(layout: Layout, bucket: str, key: str, node: str | None, fault: str) 
             os.truncate(file.path, size // 2 // _SECTOR_BYTES * _SECTOR_BYTES)
             os.truncate(file.path, size)
         case "wrong-parity":
-            _tag_wrong_parity(file, key_file.load(layout.master_key))
+            return _rewrite_with_wrong_parity(layout, bucket, key, file)
         case _:
             raise InvalidRequestError(f"There is no fault {fault!r}. See `nacre chaos --help`.")
     return file
@@ -191,10 +196,57 @@ def _forge_record(file: FragmentOnDisk, stripe: int, position: int, difference: 
         stored[:] = trailer._replace(signature=signature).pack()
 
 
-def _tag_wrong_parity(file: FragmentOnDisk, master: MasterKey) -> None:
-    segment = file.segment
-    _forge_record(file, 0, 0, 1)
-    with _editing(file, segment.record_offset(0, file.number), segment.record_bytes) as record:
-        trailer = Trailer.of(record)
-        tags = TagKeys.of(master, segment.key_ids).tags(trailer.identity, block_of(record))
-        record[-TRAILER_BYTES:] = Trailer(trailer.identity, trailer.signature, *tags).pack()
+def _catalog_of(layout: Layout) -> contextlib.closing[Catalog]:
+    location = layout.other_catalog or os.environ.get("NACRE_CATALOG")
+    if not (location or layout.catalog.is_file()):
+        raise SetupError(f"{layout.root} is not a cluster's directory. Check --data.")
+    return contextlib.closing(Catalog(location or layout.location))
+
+
+def _rewrite_with_wrong_parity(
+    layout: Layout, bucket: str, key: str, victim: FragmentOnDisk
+) -> FragmentOnDisk:
+    """As a faulty writer would. It takes a new id, since the old segment's nonces are spent."""
+    master, old, body_id = key_file.load(layout.master_key), victim.segment, new_id()
+    held = [file for file in fragments_of(layout, bucket, key) if file.segment == old]
+    plaintext = _plaintext_of(held, master)
+
+    def place(db: Connection) -> PlacedSegment:
+        node_ids = [nodes.get(db, file.node).id for file in held]
+        owner = buckets.get(db, bucket)
+        placed = segments.create(db, owner, master.id, old.size, old.geometry, node_ids)
+        bodies.begin(db, body_id, _LEASE_S)
+        bodies.add_extents(db, body_id, [Extent(0, placed.segment.id, 0, old.size)])
+        return placed
+
+    with _catalog_of(layout) as catalog:
+        new, _, fragments = catalog.write_now(place)
+        contents = empty_files(new)
+        seal_groups(Sealer(new, master), Rope([plaintext]), contents, range(new.geometry.groups))
+        record = contents[victim.number][new.record_offset(0, victim.number) :][: new.record_bytes]
+        record[0] ^= 1
+        nonce, block = Trailer.of(record).identity, block_of(record)
+        tags = TagKeys.of(master, new.key_ids).tags(nonce, block)
+        record[-TRAILER_BYTES:] = Trailer(nonce, *stored_signer().sign([block]), *tags).pack()
+        paths = [fragment_path(layout.nodes / it.node, fragments[it.number].name) for it in held]
+        for path, content in zip(paths, contents, strict=True):
+            make_directories(path.parent)
+            write_durably(path, bytes(content))
+        catalog.write_now(bodies.exchange_segments, old.id, body_id)
+    return victim._replace(segment=new, path=paths[victim.number])
+
+
+def _plaintext_of(files: list[FragmentOnDisk], master: MasterKey) -> memoryview:
+    segment, shape = files[0].segment, files[0].segment.geometry
+    plaintext, size = memoryview(bytearray(shape.capacity_bytes)), shape.block_bytes
+    numbers = range(shape.capacity_bytes // size)
+    wanted = {shape.position(at): plaintext[at * size :][:size] for at in numbers}
+    assembly = Assembly(Sealer(segment, master), wanted)
+    for file in files:
+        content = memoryview(file.path.read_bytes().ljust(segment.fragment_bytes))
+        offsets = {at: segment.record_offset(at, file.number) for at in range(shape.stripes)}
+        records = {at: content[offset:][: segment.record_bytes] for at, offset in offsets.items()}
+        assembly.receive(file.number, records)
+    if not assembly.complete:
+        raise InvalidRequestError("That object is too damaged to be read. Choose another.")
+    return plaintext[: segment.size]
