@@ -107,6 +107,14 @@ def test_a_profile_that_does_not_fit_is_refused_before_anything_is_made(tmp_path
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.parametrize("url", ["http://127.0.0.1:99999", "http://127.0.0.1:0", "http://[1]:80"])
+def test_an_address_out_of_range_is_refused_before_anything_is_made(tmp_path, url):
+    nodes = (f"--node=a={url}", "--node=b=http://127.0.0.1:1")
+    assert "65535" in refusal("init", "--data", tmp_path, "--profile", "rs:1+1", *nodes)
+    assert "65535" in refusal("recover", "--data", tmp_path, "--node", url)
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_a_missing_or_wrong_key_or_catalog_is_refused_and_never_replaced(start_cluster, tmp_path):
     cluster = start_cluster(*SMALL)
     cluster.client.create_bucket("kept")

@@ -84,6 +84,11 @@ def fetch(url, method="GET", **options):
     return httpx.request(method, url, verify=False, trust_env=False, timeout=60, **options)
 
 
+def query(cluster, statement, *values):
+    with contextlib.closing(sqlite3.connect(cluster.layout.catalog, timeout=30)) as db, db:
+        return db.execute(statement, values).fetchall()
+
+
 def await_health(url):
     wait_until(lambda: listens(url), f"{url} listens")
     assert fetch(f"{url}/-/health").is_success
@@ -237,8 +242,7 @@ class Cluster:
         for folder in self.layout.nodes.glob("*/fragments/*/"):  # which every listing would visit
             with contextlib.suppress(OSError):
                 folder.rmdir()
-        with contextlib.closing(sqlite3.connect(self.layout.catalog, timeout=30)) as db, db:
-            db.execute("UPDATE histories SET fault_count = 0, score = 0")
+        query(self, "UPDATE histories SET fault_count = 0, score = 0")
         self.client.status()
 
     def files(self, node="*"):

@@ -114,11 +114,12 @@ class Rig:
 
 
 @contextlib.contextmanager
-def small_disk(directory, mib):
+def small_disk(directory, mib, inodes=100_000):
     """Needs root."""
     directory.mkdir(parents=True, exist_ok=True)
+    options = f"size={mib}m,nr_inodes={inodes},mode=700"
     subprocess.run(
-        ["mount", "-t", "tmpfs", "-o", f"size={mib}m,mode=700", "none", directory],
+        ["mount", "-t", "tmpfs", "-o", options, "none", directory],
         check=True,
         capture_output=True,
     )

@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from pathlib import Path
 
 # A process frozen inside a transaction would hold SQLite's lock against all the others.
@@ -90,6 +91,28 @@ def hurry():
     loop._COLLECTION_PERIOD_S = loop._TUNING_PERIOD_S = 1.0
     download_timer._REPORT_PERIOD_S = 0.5
     roster._PROBE_PERIOD_S = 1.5
+
+
+def clock(offset_s, jump_s=0):
+    """Its wall clock is off by so much, and jumps by so much more at SIGUSR1."""
+    true, offsets = time.time, [float(offset_s)]
+    time.time = lambda: true() + sum(offsets)
+    signal.signal(signal.SIGUSR1, lambda *_: offsets.append(float(jump_s)))
+
+
+def failing_challenges():
+    from nacre_node import answering
+
+    def answer(*_arguments):
+        raise OSError(5, os.strerror(5))
+
+    answering.answer = answer
+
+
+def forget_writes():
+    from nacre_node.disk import Disk
+
+    Disk._rename = lambda _self, source, _target: Path(source).unlink()
 
 
 def short_answers():

@@ -69,9 +69,8 @@ class Work:
 
     async def _about_losses(self) -> str:
         _, lost = await self._catalog.read(repairs.count)
-        return " A lost object stays where it is until it is deleted; see `nacre audit`." * bool(
-            lost
-        )
+        hint = " A lost object stays where it is until it is deleted; see `nacre audit`."
+        return hint if lost else ""
 
 
 class Drain(Work):

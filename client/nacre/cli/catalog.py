@@ -51,7 +51,8 @@ def init(
         match = _NODE.fullmatch(text)
         if not (match and is_service_url(match[2])):
             raise InvalidRequestError(
-                f"{text!r} is not a node. Write it as node-1=https://HOST:PORT, with a port up to 65535."
+                f"{text!r} is not a node. Write it as node-1=https://HOST:PORT, with a port up to "
+                "65535."
             )
         if match[1] in addresses or match[2] in dict(addresses.values()):
             raise InvalidRequestError(f"{text!r} repeats a name or an address. Give each its own.")

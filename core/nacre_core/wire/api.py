@@ -143,6 +143,9 @@ class Status(Reply):
     warnings: list[str]
     healthy: bool = Field(default=False, description="All data has its full tolerance now.")
     snapshot_at: datetime | None = Field(default=None, description="Up to when all is recoverable.")
+    margin: int | None = Field(
+        default=None, description="More nodes that may fail now, for the most endangered data."
+    )
 
 
 class PublicKey(Reply):

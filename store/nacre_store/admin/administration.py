@@ -24,8 +24,7 @@ class Administration:
         await status.require_ready(self._cluster)
 
     async def assess(self) -> safety.Safety:
-        away = {node.record.id for node in self._cluster.roster.nodes if node.absence}
-        return await self._catalog.read(safety.assess, away)
+        return await status.assess(self._cluster)
 
     async def events(self) -> list[safety.Event]:
         away = {node.name for node in self._cluster.roster.nodes if node.absence}

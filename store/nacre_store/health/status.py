@@ -26,6 +26,7 @@ from nacre_store.catalog.upkeep import monitor, repairs
 from nacre_store.cluster import placement
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
+from nacre_store.health import safety
 
 _FREE_SHARE_LOW = 0.05
 
@@ -77,6 +78,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         kernel=kernel.active().name,
         default_profile=facts.record.default_profile,
         nodes_tolerated=profile.m,
+        margin=(await assess(cluster)).margin,
         zones_tolerated=0 if crowded else placement.zones_tolerated(zones, profile.n, profile.m),
         auditor_online=auditor_online,
         nodes=members,
@@ -89,6 +91,11 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         snapshot_at=facts.snapshot.info.taken_at if facts.snapshot else None,
         **facts.totals._asdict(),
     )
+
+
+async def assess(cluster: Cluster) -> safety.Safety:
+    away = {node.record.id for node in cluster.roster.nodes if node.absence}
+    return await cluster.catalog.read(safety.assess, away)
 
 
 async def require_ready(cluster: Cluster) -> None:
@@ -140,7 +147,8 @@ def _node_warning(info: NodeInfo, node: Node) -> str | None:
     if info.state != "active" and info.problem:
         return f"What {name} held is being rebuilt on others. See `nacre jobs`."
     if info.problem:
-        return f"{name} {info.problem}. Check its process, disk and address. For a new disk, {replace}."
+        check = "Check its process, disk and address."
+        return f"{name} {info.problem}. {check} For a new disk, {replace}."
     if info.standing == "failing":
         return (
             f"{name} is failing, so it gets new data only if no other can. Give it a new disk, "

@@ -209,8 +209,12 @@ def test_a_local_node_keeps_its_new_zone_and_is_refilled_when_replaced(start_clu
     store(own.client, 2)
     own.client.change_node("node-3", zone="rack")
     own.stop()
+    old = json.loads((identity := own.layout.nodes / "node-1/node.json").read_text())
     shutil.rmtree(own.layout.nodes / "node-1")
     status = own.start("--replace", "node-1").client.status()
+    assert json.loads(identity.read_text())["node_id"] != old["node_id"]
+    stolen = {"Authorization": f"Bearer {old['secret']}"}
+    assert fetch(f"{own.urls['node-1']}/v1/inventory", headers=stolen).status_code == 401
     assert [(it.online, it.zone) for it in status.nodes][1:] == [(True, "local"), (True, "rack")]
     assert (status.healthy, status.segments_awaiting_repair) == (False, 2)
     assert own.client.audit().verdict == "repaired"

@@ -77,6 +77,19 @@ def test_a_patch_while_nodes_are_away_weakens_nothing(cluster, client, bucket):
     assert client.get(bucket, "k") == data + b"page"
 
 
+def test_old_segments_stay_if_a_node_only_says_that_it_stored_the_new(cluster, client):
+    client.create_bucket("wide", profile="rs:5+2")  # on every node
+    client.put("wide", "k", data := payload(MIB))
+    client.edit("wide", "k", Edit.append(b"page"))
+    held = cluster.fragments("wide", "k")
+    cluster.revive("node-1", rogue="forget_writes")
+    with pytest.raises(nacre.UnavailableError, match="node-1 took the patched data"):
+        client.patch()
+    client.collect()
+    assert (cluster.fragments("wide", "k"), client.audit().verdict) == (held, "intact")
+    assert client.get("wide", "k") == data + b"page"
+
+
 def test_a_patch_of_lost_data_changes_nothing_and_holds_up_no_other(cluster, client, bucket):
     for key in ("lost", "sound"):
         client.put(bucket, key, payload(MIB))

@@ -32,8 +32,11 @@ def test_each_fault_is_named_pinned_on_its_node_and_mended(cluster, client, buck
 
 def test_wrong_parity_with_valid_tags_leaves_its_holder_s_standing_alone(cluster, client, bucket):
     client.put(bucket, "k", data := payload(MIB))
-    holder = cluster.fragments(bucket, "k")[4].node
+    before, old = cluster.snapshot(), cluster.fragments(bucket, "k")[4]
     cluster.chaos("wrong-parity", f"{bucket}/k")
+    new, holder = cluster.fragments(bucket, "k")[4], old.node
+    assert new.segment.id != old.segment.id, "or its nonces would be used twice"
+    assert before.items() <= cluster.snapshot().items()
     report = client.audit()
     assert (report.verdict, findings(report)) == ("repaired", [(holder, "incoherent")])
     assert {node.standing for node in client.status().nodes} == {"good"}

@@ -183,6 +183,23 @@ def test_an_old_catalog_deletes_nothing_until_it_is_accepted(start_cluster, tmp_
     assert (done.held, done.fragments_deleted, done.fragments_unknown) == (None, 2, 2)
 
 
+def test_an_old_catalog_stops_using_tag_keys_whose_use_it_has_forgotten(start_cluster, tmp_path):
+    cluster = start_cluster("--nodes", "2", "--profile", "rs:1+1")
+    cluster.client.create_bucket("past")
+
+    def keys_of_a_write():
+        cluster.client.put("past", "k", b"x")
+        return set(cluster.fragments("past", "k")[0].segment.key_ids[1:])
+
+    spent = keys_of_a_write()
+    back_up(cluster, tmp_path / "backup")
+    assert keys_of_a_write() == spent
+    client = restore(cluster, tmp_path / "backup")
+    on_hold = keys_of_a_write()
+    client.collect(accept_catalog=True)
+    assert not spent & (on_hold | keys_of_a_write())
+
+
 def test_a_catalog_saved_in_the_middle_of_an_upload_does_not_collect_it(start_cluster, tmp_path):
     cluster = start_cluster("--nodes", "2", "--profile", "rs:1+1")
     cluster.client.create_bucket("past")

@@ -1,23 +1,16 @@
 """A cluster that nobody asks for anything."""
 
-import contextlib
 import json
-import sqlite3
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from support.cluster import wait_until
+from support.cluster import query, wait_until
 from support.data import KIB, MIB, findings, flip_block, payload
 
 SMALL = ("--nodes", "3", "--profile", "rs:2+1")
-
-
-def query(cluster, statement, *values):
-    with contextlib.closing(sqlite3.connect(cluster.layout.catalog, timeout=30)) as db, db:
-        return db.execute(statement, values).fetchall()
 
 
 def with_passes_just_done(start_cluster, names, *flags, **env):
@@ -247,15 +240,6 @@ def test_the_auditor_dies_at_each_step_of_a_move(start_cluster):
     cluster.revive("auditor", away)
     assert (client.audit().verdict, client.collect().fragments_unknown) == ("intact", 0)
     assert len(cluster.files()) == 3
-
-
-def test_a_node_that_answers_only_probes_is_given_up_on(start_cluster):
-    env = {"NACRE_GRACE_S": "6", "NACRE_PASS_PERIOD_S": "2", "NACRE_NODE_DEADLINE_S": "2"}
-    cluster = start_cluster("--nodes", "3", "--profile", "rs:1+1", manual=False, env=env)
-    cluster.client.create_bucket("alone")
-    cluster.client.put("alone", "k", b"x")
-    cluster.go_rogue("drip", slow := cluster.fragments("alone", "k")[0].node)
-    wait_until(lambda: slow not in cluster.client.stat("alone", "k").nodes, "its data has moved")
 
 
 def test_a_loss_is_told_even_if_the_auditor_dies_on_finding_it(start_cluster, webhook):

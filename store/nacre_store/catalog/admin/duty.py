@@ -30,12 +30,9 @@ def take(db: Connection, auditor: str, lease_s: float, seen: Lease) -> int | Non
         "auditor_until": time.time() + lease_s,
         "auditor_term": seen.term + 1,
     }
-    same = (cluster.c.auditor_term == seen.term) & cluster.c.auditor_until.is_not_distinct_from(
-        seen.until
-    )
-    return db.execute(
-        cluster.update().where(same).values(taken).returning(cluster.c.auditor_term)
-    ).scalar()
+    unrenewed = cluster.c.auditor_until.is_not_distinct_from(seen.until)
+    same = cluster.update().where(cluster.c.auditor_term == seen.term, unrenewed)
+    return db.execute(same.values(taken).returning(cluster.c.auditor_term)).scalar()
 
 
 def renew(db: Connection, term: int, lease_s: float) -> bool:
