@@ -61,6 +61,7 @@ def test_the_chain_runs_on_across_restarts_and_retention(start_cluster, tmp_path
 
     with contextlib.closing(sqlite3.connect(cluster.layout.catalog)) as db, db:
         db.execute("UPDATE reports SET finished_at = finished_at - 90000 WHERE number != 3")
+        db.execute("UPDATE cluster SET uptime_s = uptime_s + 90000")
     cluster.client.collect()
     assert [report.number for report in cluster.client.reports()] == [4, 3]
     cluster.client.audit()

@@ -15,6 +15,7 @@ def give_up_on(cluster, node):
     cluster.kill(node)
     gone_for_long = "INSERT OR REPLACE INTO histories SELECT id, 0, 0, NULL, 1, 0 FROM nodes"
     query(cluster, f"{gone_for_long} WHERE name = ?", node)
+    cluster.revive("auditor")  # which then knows at once
 
 
 @pytest.fixture
@@ -65,9 +66,9 @@ def test_a_copy_counts_on_any_node_but_only_the_blocks_that_pass_their_tags(move
 def test_a_copy_lets_the_fragments_of_dead_nodes_be_rebuilt(moved):
     cluster, stray = moved
     held = cluster.fragments("bkt", "k")
+    cluster.revive(stray.node)
     give_up_on(cluster, held[0].node)
     for fragment in held[1:3]:
         fragment.path.unlink()
-    cluster.revive(stray.node)
     assert cluster.client.audit().verdict == "repaired"
     assert cluster.client.get("bkt", "k") == DATA

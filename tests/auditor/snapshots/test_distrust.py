@@ -32,6 +32,8 @@ def posing(reply_to):
     heard = []
 
     class Stranger(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
         def do_GET(self):
             heard.extend(filter(None, [self.headers["Authorization"]]))
             body = reply_to(self.path)
