@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from pydantic import ValidationError
 
-from nacre.sdk.exchange import Call, Page, nothing, part, whole
+from nacre.sdk.exchange import Call, Page, nothing, part, verbatim, whole
 from nacre_core.wire import api, names, operations
 from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
 from nacre_core.wire.edits import MonitorState, Patching, Pins
@@ -144,6 +144,11 @@ def audit(
 
 def report(report_id: str) -> Call[Report]:
     return Call("GET", f"/v1/audits/{_encoded(report_id)}", whole(Report))
+
+
+def report_json(report_id: str) -> Call[bytes]:
+    """The very text that the cluster keeps, also if this release could not read it."""
+    return Call("GET", f"/v1/audits/{_encoded(report_id)}", verbatim)
 
 
 def reports() -> Call[Page[AuditSummary]]:

@@ -100,6 +100,7 @@ class Client:
 
     audit = _method(calls.audit)
     report = _method(calls.report)
+    report_json = _method(calls.report_json)
     reports = _listing(calls.reports)
     public_key = _method(calls.public_key)
     create_grant = _method(calls.create_grant)

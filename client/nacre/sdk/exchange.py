@@ -73,6 +73,11 @@ def nothing(body: bytes) -> None:
     api.Reply.model_validate_json(body)
 
 
+def verbatim(body: bytes) -> bytes:
+    nothing(body)
+    return body
+
+
 class Page(NamedTuple, Generic[Item]):
     items: list[Item]
     next: str | None

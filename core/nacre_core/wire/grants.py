@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from nacre_core.wire.api import Reply, Request
+from nacre_core.wire.reports import Signed
 
 GRANT_SEGMENTS_MAX = 200_000
 
@@ -50,7 +51,7 @@ class GrantedSegment(Reply):
     unwritten: list[int]
 
 
-class Grant(Reply):
+class Grant(Signed):
     """A secret: it holds the bucket's grant keys. It cannot read, write or delete."""
 
     version: Literal[1] = 1

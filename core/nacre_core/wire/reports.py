@@ -1,9 +1,19 @@
 """The documents of an audit."""
 
+from collections.abc import Mapping
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import (
+    ConfigDict,
+    Field,
+    ModelWrapValidatorHandler,
+    PrivateAttr,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from nacre_core.wire.api import Reply, Request
 from nacre_core.wire.names import FindingKind, Verdict
@@ -12,7 +22,7 @@ REPORT_VERSION = 1
 
 AlertEvent = Literal["damage", "loss", "node-away", "node-back"]
 
-# A later release may add fields to a report, and its signature covers them.
+# A later release may add fields to a report, which a program may want to read.
 _KEEP_UNKNOWN = ConfigDict(extra="allow")
 
 MEANINGS: dict[Verdict | None, str] = {
@@ -23,6 +33,37 @@ MEANINGS: dict[Verdict | None, str] = {
     "lost": "Some data has more damage than its code can bear.",
     None: "The audit has not ended.",
 }
+
+
+class Signed(Reply):
+    """Once signed, its JSON is what it was read from, whatever fields this release knows.
+
+    Written anew, it would gain defaults or lose fields, and then fail as altered.
+    """
+
+    _as_signed: dict[str, Any] | None = PrivateAttr(default=None)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keep(cls, given: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        made = validate(given)
+        if isinstance(given, dict) and given.get("signature"):
+            made._as_signed = dict(given)
+        return made
+
+    # A return type would take the place of the fields in the OpenAPI document.
+    @model_serializer(mode="wrap")
+    def _pass_on(self, anew: SerializerFunctionWrapHandler, asked: SerializationInfo):  # type: ignore[no-untyped-def]
+        is_whole = asked.include is None and not (
+            asked.exclude or asked.exclude_none or asked.exclude_defaults
+        )
+        return (is_whole and asked.mode_is_json() and self._as_signed) or anew(self)
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        copy = super().model_copy(update=update, deep=deep)
+        if update:
+            copy._as_signed = None
+        return copy
 
 
 class AuditRequest(Request):
@@ -87,7 +128,7 @@ class Detection(Reply):
     chance: float
 
 
-class Report(AuditSummary):
+class Report(AuditSummary, Signed):
     model_config = _KEEP_UNKNOWN
 
     version: int = REPORT_VERSION
