@@ -160,3 +160,18 @@ def test_a_byte_changed_on_the_way_is_noticed(cluster, client, bucket):
         pytest.raises(nacre.IntegrityError, match="on its way"),
     ):
         meddled.get(bucket, "k")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+def test_a_token_file_as_editors_save_it(cluster, tmp_path, monkeypatch, encoding):
+    (tmp_path / "token").write_text(f"{cluster.token}\xa0\r\n", encoding)
+    monkeypatch.setenv("NACRE_TOKEN_FILE", str(tmp_path / "token"))
+    with nacre.Client(cluster.url) as client:
+        assert list(client.buckets()) == []
+
+
+def test_an_empty_token_file_is_not_the_local_administrator(cluster, tmp_path, monkeypatch):
+    (tmp_path / "token").write_text("\n")
+    monkeypatch.setenv("NACRE_TOKEN_FILE", str(tmp_path / "token"))
+    with pytest.raises(nacre.SetupError, match="one token"):
+        nacre.Client(cluster.url).close()

@@ -23,6 +23,10 @@ def test_a_key_is_private_and_never_replaced(saved):
     [
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
+        lambda text: text.encode("utf-16-le"),
+        lambda text: text.encode("utf-32"),
+        lambda text: text.replace("-", "\N{EN DASH}").replace(":", ":\u200b").encode(),
+        lambda text: f"\ufeff{text}\x1a".encode("utf-8-sig"),
         lambda text: text.upper().replace(":", " :\n ").encode(),
         lambda text: text.splitlines()[1].encode(),
     ],

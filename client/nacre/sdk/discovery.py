@@ -15,6 +15,7 @@ CLUSTER_FILE = "cluster.json"
 LOCK_FILE = "lock"
 
 _DEFAULT_URL = f"http://127.0.0.1:{DEFAULT_PORT}"
+_TOKEN_FILE_BYTES_MAX = 4096
 
 
 class Address(NamedTuple):
@@ -75,9 +76,15 @@ def _token_in_file() -> str:
         return ""
     try:
         with Path(name).open("rb") as file:
-            return file.read(1024).decode("utf-8-sig", "replace")
+            raw = file.read(_TOKEN_FILE_BYTES_MAX)
     except OSError as error:
         raise SetupError(f"Cannot read {name}: {error.strerror}. Check NACRE_TOKEN_FILE.") from None
+    # PowerShell writes UTF-16. JSON's rule for telling that fits any text that begins in ASCII.
+    words = raw.decode(json.detect_encoding(raw), "replace").split()
+    # An empty file must not fall back on a local cluster's token, which is the administrator's.
+    if len(words) != 1 or not (words[0].isascii() and words[0].isprintable()):
+        raise SetupError(f"{name} must hold one token, and nothing else. Copy the token again.")
+    return words[0]
 
 
 def _checked_url(url: str) -> str:

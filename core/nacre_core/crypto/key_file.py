@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nacre_core.crypto.keys import KEY_BYTES, MasterKey
-from nacre_core.runtime.process.files import read_text, write_durably
+from nacre_core.runtime.process.files import read_text, significant, write_durably
 from nacre_core.signing import SigningKey
 from nacre_core.wire.errors import SetupError
 
@@ -62,9 +62,9 @@ def _load(path: Path, kind: _Kind) -> bytes:
     if not path.exists():
         raise SetupError(f"{what} is missing. {kind.advice}")
     # A key may be typed back from paper, so case, spaces and line breaks do not count.
-    lines = [line for line in read_text(path).splitlines() if not line.lstrip().startswith("#")]
+    lines = [it for it in map(significant, read_text(path).splitlines()) if not it.startswith("#")]
     pattern = rf"nacre-{kind.name}-key-([0-9]+):([0-9a-f]{{64}}):([0-9a-f]{{8}})"
-    match = re.fullmatch(pattern, "".join("".join(lines).lower().split()))
+    match = re.fullmatch(pattern, "".join(lines))
     if not match:
         raise SetupError(f"{path} does not hold exactly one Nacre {kind.name} key. {kind.advice}")
     if match[1] != _VERSION:

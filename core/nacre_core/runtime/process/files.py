@@ -1,11 +1,12 @@
 """Durable writes, small text files and directory locks, each in one place."""
 
-import codecs
 import contextlib
 import fcntl
+import json
 import os
 import secrets
 import time
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -77,8 +78,15 @@ def read_text(path: Path) -> str:
         raise SetupError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     if len(raw) > _TEXT_BYTES_MAX:
         raise SetupError(f"{path} is far too large for what it should hold. Check the path.")
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    # JSON's rule fits any text that begins in ASCII, and needs no mark.
+    return raw.decode(json.detect_encoding(raw), errors="replace")
+
+
+def significant(text: str) -> str:
+    """Of a key that was typed or pasted, where case, spaces and what is unseen do not count."""
+    kinds = ((char, unicodedata.category(char)) for char in unicodedata.normalize("NFKC", text))
+    kept = ("-" if kind == "Pd" else char for char, kind in kinds if kind not in ("Cc", "Cf"))
+    return "".join("".join(kept).lower().split())
 
 
 def lock(path: Path, holder: str) -> int:
