@@ -60,6 +60,10 @@ def load(content: bytes, what: str) -> Any:
 
     try:
         return json.loads(content, object_pairs_hook=unique)
+    except UnicodeDecodeError:
+        raise IntegrityError(
+            f"{what} is not in UTF-8 or UTF-16. Save it as UTF-8, or get a fresh copy."
+        ) from None
     except (ValueError, RecursionError) as error:
         raise IntegrityError(
             f"{what} is not valid JSON: {error}. Only the JSON form is signed."

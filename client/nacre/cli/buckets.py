@@ -6,7 +6,7 @@ import typer
 
 from nacre.cli import output
 from nacre.cli.output import Json, counted, local_time, size
-from nacre.cli.targets import connect, split
+from nacre.cli.targets import bucket_name, connect, split
 from nacre_core.wire.errors import InvalidRequestError
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def mb(
         raise InvalidRequestError("--recode is for a bucket that exists. Add --change.")
     with connect() as client:
         call = client.change_bucket if change else client.create_bucket
-        bucket = call(_bare(name), profile=profile, grouping=grouping)
+        bucket = call(bucket_name(name), profile=profile, grouping=grouping)
         if recode:
             client.recode(bucket.name)
     line = f"Bucket {bucket.name} is ready, with profile {bucket.profile}."
@@ -80,7 +80,7 @@ def profiles(
 
 def rb(name: BucketName, as_json: Json = False) -> None:
     """Remove an empty bucket."""
-    name = _bare(name)
+    name = bucket_name(name)
     with connect() as client:
         client.delete_bucket(name)
     output.show({"bucket": name}, as_json, f"Removed bucket {name}.")
@@ -99,10 +99,6 @@ def ls(
             _list_buckets(client, as_json)
         else:
             _list_objects(client, *split(target), "" if recursive else "/", as_json)
-
-
-def _bare(name: str) -> str:
-    return name.removeprefix("s3://").removesuffix("/")
 
 
 def _list_buckets(client: "Client", as_json: bool) -> None:

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nacre.cli import output
+from nacre.cli.documents import as_report, read_document, read_grant
 from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time
-from nacre.cli.targets import connect, read_document
+from nacre.cli.targets import bucket_name, connect
 from nacre.sdk.discovery import default_directory
 from nacre_core.wire.errors import IntegrityError, InvalidRequestError
 
 if TYPE_CHECKING:
     from nacre_core.signing import SigningKey
-    from nacre_core.wire.grants import Grant
     from nacre_core.wire.reports import Report
 
 grant = typer.Typer(name="grant", help="Let an outsider audit one bucket.", no_args_is_help=True)
@@ -37,7 +37,7 @@ def create(
             f"Cannot make {file}. Name a new file, in a directory that exists."
         )
     with connect() as client:
-        made = client.create_grant(bucket, days=days, label=label)
+        made = client.create_grant(bucket_name(bucket), days=days, label=label)
     write_durably(file, made.model_dump_json().encode() + b"\n", replace=False)
     document = made.model_dump(mode="json", include={"id", "bucket", "created_at", "expires_at"})
     output.show(
@@ -83,12 +83,11 @@ def audit_under(
     from nacre_auditor.audit import grant_audit
     from nacre_core.reports import chain
     from nacre_core.runtime.process import logs
-    from nacre_core.wire.reports import Report
 
     if not 0 < coverage <= 1:
         raise InvalidRequestError("Give --coverage as a share above 0, and up to 1.")
     logs.configure("audit", "error")
-    held = _load(file)
+    held = read_grant(file)
     key = _own_key(key_path or default_directory().with_name("nacre-auditor.key"))
     last = None
     if previous is not None:
@@ -99,30 +98,8 @@ def audit_under(
             raise IntegrityError(
                 f"{previous} is not an unaltered report signed with your key. Give your own."
             ) from None
-        last = Report.model_validate(document)
+        last = as_report(document, str(previous))
     return asyncio.run(grant_audit.audit(held, coverage, key, last))
-
-
-def _load(file: Path) -> "Grant":
-    """The signature shows that the file is whole. Whether it is the cluster's, the nodes judge."""
-    from pydantic import ValidationError
-
-    from nacre_core import signing
-    from nacre_core.wire.grants import Grant
-
-    document = read_document(str(file))
-    try:
-        held = Grant.model_validate(document)
-    except ValidationError:  # which would quote the keys
-        raise InvalidRequestError(
-            f"{file} is not a grant that this Nacre can read. Check the file, or upgrade."
-        ) from None
-    if not (
-        isinstance(document, dict)
-        and signing.is_signed(bytes.fromhex(held.signer), "grant", document)
-    ):
-        raise IntegrityError(f"The grant {file} has been altered. Ask for a fresh copy.")
-    return held
 
 
 def _own_key(path: Path) -> "SigningKey":

@@ -6,7 +6,7 @@ import typer
 
 from nacre.cli import output
 from nacre.cli.output import Json, local_time
-from nacre.cli.targets import connect
+from nacre.cli.targets import bucket_name, connect
 
 if TYPE_CHECKING:
     from nacre_core.wire.access_keys import AccessKey
@@ -24,6 +24,7 @@ def create(
     as_json: Json = False,
 ) -> None:
     """Make a key, and show its secrets this once. It reaches buckets and objects only."""
+    buckets = buckets and [bucket_name(name) for name in buckets]
     with connect() as client:
         known = {it.name for it in client.buckets()} if buckets else set()
         made = client.create_key(read_only=read_only, buckets=buckets, label=label)

@@ -1,5 +1,6 @@
 """Commands for reports: reading, exporting and verifying them."""
 
+import json
 import re
 import sys
 from collections.abc import Iterator
@@ -10,8 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from nacre.cli import output
+from nacre.cli.documents import as_report, read_document
 from nacre.cli.output import Json, counted, local_time, size
-from nacre.cli.targets import connect, read_document
+from nacre.cli.targets import connect
 from nacre_core.wire.errors import InvalidRequestError
 
 if TYPE_CHECKING:
@@ -48,19 +50,15 @@ def show_report(
     as_json: Json = False,
 ) -> None:
     """Show one report."""
-    from nacre_core.wire.api import parse
-    from nacre_core.wire.reports import Report
-
+    form = "json" if as_json else form
     if Path(name[:250]).is_file() and not name.isdigit():
-        if isinstance(read_document(name), list):
-            raise InvalidRequestError(
-                f"{name} holds several reports. Give one's number, or `nacre report verify` it."
-            )
-        result = parse(Report, Path(name).read_bytes())
-    else:
-        with connect() as client:
-            result = client.report(name)
-    print_report(result, "json" if as_json else form)
+        print_report(as_report(read_document(name), name), form)
+        return
+    with connect() as client:
+        if form == "json":
+            output.show(json.loads(client.report_json(name)), as_json=True)
+        else:
+            print_report(client.report(name), form)
 
 
 @report.command()
@@ -71,7 +69,7 @@ def export(
     with connect() as client, output.listing(as_json=True) as add:
         numbers = [item.number for item in client.reports() if (item.number or 0) >= since]
         for number in sorted(filter(None, numbers)):
-            add(client.report(str(number)), "")
+            add(json.loads(client.report_json(str(number))), "")
 
 
 @report.command()
@@ -101,6 +99,12 @@ def verify(
             "--key", metavar="PUBLIC", help="In hex, or a file. Default: ask the cluster."
         ),
     ] = None,
+    first: Annotated[
+        int | None, typer.Option(min=1, help="Fail unless they reach back to this number.")
+    ] = None,
+    last: Annotated[
+        int | None, typer.Option(min=1, help="Fail unless they reach up to this number.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Check that reports are unaltered, and form a chain with no gap. Exits with 1 if not."""
@@ -112,12 +116,18 @@ def verify(
             found = read_document(name)
             yield from found if isinstance(found, list) else [found]
 
+    if first and last and first > last:
+        raise InvalidRequestError("--first is above --last. Give the older report's number first.")
     public_key = _public_key(fetch_public_key() if public is None else public)
     numbers = chain.verify(documents(), public_key)
-    first, last = numbers[0], numbers[-1]
-    which = f"Report {first} is" if first == last else f"Reports {first} to {last} are in order,"
-    document: dict[str, object] = {"first": first, "last": last, "public_key": public_key.hex()}
-    output.show(document, as_json, f"{which} unaltered, and signed by {public_key.hex()}.")
+    chain.require_reach(numbers, first, last)
+    oldest, newest = numbers[0], numbers[-1]
+    which = f"Reports {oldest} to {newest} are in order," if numbers[1:] else f"Report {oldest} is"
+    lines = [f"{which} unaltered, and signed by {public_key.hex()}."]
+    if numbers[1:] and oldest > 1 and first is None:
+        lines.append(f"Those before {oldest} were not given. To require them, add --first 1.")
+    document: dict[str, object] = {"first": oldest, "last": newest, "public_key": public_key.hex()}
+    output.show(document, as_json, *lines)
 
 
 def print_report(result: "Report", form: str) -> None:
@@ -130,10 +140,10 @@ def print_report(result: "Report", form: str) -> None:
 
 
 def _public_key(given: str) -> bytes:
-    from nacre_core.runtime.process.files import read_text
+    from nacre_core.runtime.process.files import read_text, significant
 
     is_file = not _PUBLIC_KEY.fullmatch(given.strip().lower()) and Path(given[:4000]).is_file()
-    text = "".join((read_text(Path(given)) if is_file else given).lower().split())
+    text = significant(read_text(Path(given)) if is_file else given)
     if not _PUBLIC_KEY.fullmatch(text):
         cause = "names a file without" if is_file else "names no file, and is not"
         raise InvalidRequestError(

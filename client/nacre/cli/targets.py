@@ -1,10 +1,11 @@
 """BUCKET/KEY as people type it, and keys as paths on this machine."""
 
-import contextlib
 import re
 import sys
-from pathlib import Path, PurePosixPath
-from typing import IO, TYPE_CHECKING
+from pathlib import PurePosixPath
+from typing import IO, TYPE_CHECKING, Any
+
+from typer.core import TyperCommand
 
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import check_bucket_name, check_key
@@ -12,10 +13,22 @@ from nacre_core.wire.names import check_bucket_name, check_key
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
 
-_DOCUMENT_BYTES_MAX = 256 << 20
 # Parts of a key that no file can be called, and what stands for each.
 _STAND_INS = {"": "%", ".": "%2E", "..": "%2E%2E"}
 _LIKE_A_STAND_IN = re.compile(r"%(25)*(2E|2E%2E)?")
+
+
+class NoEmptyPlaces(TyperCommand):
+    """A shell's unset variable must not come to mean this directory, or every address."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(list(args))[0]
+        for it in self.params:
+            if it.name in ("data", "directory", "source", "host") and given.get(it.name) == "":
+                name = it.opts[0] if it.opts[0].startswith("-") else f"The {it.name}"
+                example = "0.0.0.0 for every address" if it.name == "host" else ". for here"
+                raise InvalidRequestError(f"{name} is empty. Give a value, such as {example}.")
+        return super().parse_args(ctx, args)
 
 
 def connect() -> "Client":
@@ -30,21 +43,18 @@ def standard_input() -> IO[bytes]:
     return sys.stdin.buffer
 
 
-def read_document(name: str) -> object:
-    """The JSON in a file, or with - on standard input."""
-    from nacre_core import signing
-
-    with contextlib.nullcontext(standard_input()) if name == "-" else Path(name).open("rb") as file:
-        content = file.read(_DOCUMENT_BYTES_MAX + 1)
-    if len(content) > _DOCUMENT_BYTES_MAX:
-        raise InvalidRequestError(f"{name} is larger than 256 MiB. Split it into several files.")
-    return signing.load(content, name)
-
-
 def split(target: str) -> tuple[str, str]:
     """The bucket, and the rest, which may be empty."""
     bucket, _, rest = target.removeprefix("s3://").partition("/")
     return check_bucket_name(bucket), rest
+
+
+def bucket_name(target: str) -> str:
+    """For a command that takes a whole bucket."""
+    bucket, rest = split(target)
+    if rest:
+        raise InvalidRequestError(f"{target[:70]!r} is more than a bucket. Write {bucket} alone.")
+    return bucket
 
 
 def split_object(target: str) -> tuple[str, str]:

@@ -13,6 +13,7 @@ from nacre_core.reports import chain, forms
 from nacre_core.signing import SigningKey
 from nacre_core.wire.errors import IntegrityError
 from nacre_core.wire.reports import Finding, ObjectName, Report
+from support.cluster import run_nacre
 
 KEY = SigningKey(bytes(32))
 HOSTILE = '=cmd|"<script>é</script>",\r\n\x1b'
@@ -77,6 +78,11 @@ def test_a_reformatted_report_still_verifies(encoding):
     assert chain.verify([signing.load(text.encode(encoding), "it")], KEY.public)
 
 
+def test_a_code_page_is_named_as_the_cause():
+    with pytest.raises(IntegrityError, match="Save it as UTF-8"):
+        signing.load('{"scope": "é"}'.encode("cp1252"), "it")
+
+
 def test_a_name_given_twice_is_refused():
     text = '{"verdict": "intact", ' + json.dumps(chain_of(1)[0])[1:]
     with pytest.raises(IntegrityError, match="twice"):
@@ -90,6 +96,22 @@ def test_a_chain_may_start_anywhere_but_has_no_gap_swap_or_fork():
     for broken in ([one, three], [two, one], [one, one], [one, fork, three], [], ["text"]):
         with pytest.raises(IntegrityError):
             chain.verify(broken, KEY.public)
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "told"),
+    [
+        ((), 0, "Those before 2 were not given"),
+        (("--first", 2, "--last", 2), 0, "Reports 2 to 3"),
+        (("--first", 1), 1, "Report 1 is missing"),
+        (("--last", 4), 1, "Report 4 is missing"),
+        (("--first", 3, "--last", 2), 2, "--first is above"),
+    ],
+)
+def test_a_cut_chain_fails_for_one_who_knows_its_numbers(flags, status, told):
+    cut = json.dumps(chain_of(3)[1:]).encode()
+    done = run_nacre("report", "verify", "-", "--key", KEY.public.hex(), *flags, stdin=cut)
+    assert (done.returncode, told in done.out + done.err) == (status, True), done.err
 
 
 def test_the_key_inside_a_report_is_never_trusted():

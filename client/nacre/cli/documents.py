@@ -1,0 +1,67 @@
+"""Reports and grants in files that users name."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nacre.cli.targets import standard_input
+from nacre_core.wire.errors import IntegrityError, InvalidRequestError
+
+if TYPE_CHECKING:
+    from nacre_core.wire.grants import Grant
+    from nacre_core.wire.reports import Report
+
+_DOCUMENT_BYTES_MAX = 256 << 20
+
+
+def read_document(name: str) -> object:
+    """The JSON in a file, or with - on standard input."""
+    from nacre_core import signing
+
+    with contextlib.nullcontext(standard_input()) if name == "-" else Path(name).open("rb") as file:
+        content = file.read(_DOCUMENT_BYTES_MAX + 1)
+    if len(content) > _DOCUMENT_BYTES_MAX:
+        raise InvalidRequestError(f"{name} is larger than 256 MiB. Split it into several files.")
+    return signing.load(content, name)
+
+
+def as_report(document: object, name: str) -> "Report":
+    from pydantic import ValidationError
+
+    from nacre_core.wire.reports import Report
+
+    if isinstance(document, list):
+        raise InvalidRequestError(
+            f"{name} holds several reports. Give one's number, or `nacre report verify` it."
+        )
+    try:
+        return Report.model_validate(document)
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))[:60] or "the top"
+        raise InvalidRequestError(
+            f"{name} is not a report that this Nacre can read (at {place}: {first['msg']}). "
+            "Check the file, or upgrade."
+        ) from None
+
+
+def read_grant(file: Path) -> "Grant":
+    """The signature shows that the file is whole. Whether it is the cluster's, the nodes judge."""
+    from pydantic import ValidationError
+
+    from nacre_core import signing
+    from nacre_core.wire.grants import Grant
+
+    document = read_document(str(file))
+    try:
+        held = Grant.model_validate(document)
+    except ValidationError:  # which would quote the keys
+        raise InvalidRequestError(
+            f"{file} is not a grant that this Nacre can read. Check the file, or upgrade."
+        ) from None
+    if not (
+        isinstance(document, dict)
+        and signing.is_signed(bytes.fromhex(held.signer), "grant", document)
+    ):
+        raise IntegrityError(f"The grant {file} has been altered. Ask for a fresh copy.")
+    return held
