@@ -1,6 +1,8 @@
 """Moving files to and from objects, one or a whole tree."""
 
 import contextlib
+import errno
+import io
 import mimetypes
 import os
 import secrets
@@ -14,7 +16,6 @@ from typing import IO, TypeVar
 
 from nacre.cli import output
 from nacre.sdk.client import Client, Download
-from nacre.sdk.sending import read_to_end
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import (
     AuthenticationError,
@@ -33,6 +34,19 @@ _AT_ONCE = 4
 _FATAL = (AuthenticationError, BucketNotFoundError, ForbiddenError, UnreachableError)
 
 
+class _Counted(io.BufferedReader):
+    """Still a plain file to the SDK, which so knows its length, and sees if it changes."""
+
+    def __init__(self, source: IO[bytes], advance: Advance) -> None:
+        super().__init__(io.FileIO(source.fileno(), closefd=False))
+        self._advance = advance
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        if chunk := super().read(size):
+            self._advance(len(chunk))
+        return chunk
+
+
 class Uploader:
     def __init__(
         self, client: Client, bucket: str, content_type: str | None, metadata: Mapping[str, str]
@@ -43,29 +57,15 @@ class Uploader:
         self._metadata = metadata
 
     def stream(self, source: IO[bytes], key: str, advance: Advance) -> ObjectInfo:
-        before = os.fstat(source.fileno())
-        # Pipes have no length, and files under /proc have a false one.
-        plain = stat.S_ISREG(before.st_mode) and before.st_blocks > 0
-
-        def chunks() -> Iterator[bytes]:
-            for chunk in read_to_end(source):
-                advance(len(chunk))
-                yield chunk
-            if plain and os.fstat(source.fileno()).st_mtime_ns != before.st_mtime_ns:
-                raise InvalidRequestError(
-                    "The file changed while it was read, so nothing was stored. "
-                    "Upload it when nothing is writing to it."
-                )
-
         guessed, encoding = mimetypes.guess_type("name" + Path(key).suffix)
-        return self._client.put(
-            self._bucket,
-            key,
-            chunks(),
-            length=(before.st_size - source.tell() or None) if plain else None,
-            content_type=self._content_type or (None if encoding else guessed),
-            metadata=self._metadata,
-        )
+        with _Counted(source, advance) as counted:
+            return self._client.put(
+                self._bucket,
+                key,
+                counted,
+                content_type=self._content_type or (None if encoding else guessed),
+                metadata=self._metadata,
+            )
 
     def file(self, path: Path, key: str, advance: Advance) -> ObjectInfo:
         with path.open("rb") as source:
@@ -73,7 +73,7 @@ class Uploader:
 
     def tree_file(self, path: Path, key: str, advance: Advance) -> ObjectInfo:
         if path.is_dir() and not path.is_symlink():
-            next(path.iterdir(), None)  # raises what kept the walk out
+            _entries(path)  # raises what kept the walk out
         if not path.is_file():
             raise InvalidRequestError("Not a file, nor a link to one. Upload its target by name.")
         return self.file(path, key, advance)
@@ -81,16 +81,24 @@ class Uploader:
 
 def walk(directory: Path) -> Iterator[Path]:
     """Everything below that is not a directory we can enter. Links are not entered."""
-    try:
-        entries = sorted(directory.iterdir())
-    except OSError:
-        yield directory
-        return
-    for entry in entries:
-        if entry.is_symlink() or not entry.is_dir():
-            yield entry
-        else:
-            yield from walk(entry)
+    waiting = [(directory, True)]
+    while waiting:
+        path, is_directory = waiting.pop()
+        if is_directory:
+            with contextlib.suppress(OSError):
+                waiting += reversed(_entries(path))
+                continue
+        yield path
+
+
+def _entries(directory: Path) -> list[tuple[Path, bool]]:
+    """In order, each with whether it is a directory."""
+    with os.scandir(directory) as listed:
+        found = sorted((directory / it.name, it.is_dir(follow_symlinks=False)) for it in listed)
+    # With mode 644, a directory gives its names, but nothing that they name.
+    if found and not os.access(directory, os.X_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(directory))
+    return found
 
 
 def write_out(download: Download, advance: Advance, target: IO[bytes] | None = None) -> None:
@@ -139,14 +147,19 @@ class Batch:
 
     def run(self, jobs: Iterable[tuple[str, Callable[[], T]]]) -> Iterator[T]:
         running: deque[tuple[str, Future[T]]] = deque()
-        pool = ThreadPoolExecutor(_AT_ONCE)
+        pool, has_begun = ThreadPoolExecutor(_AT_ONCE), False
         try:
             for name, job in jobs:
+                has_begun = True
                 running.append((name, pool.submit(job)))
                 if len(running) > 4 * _AT_ONCE:
                     yield from self._outcome(*running.popleft())
             while running:
                 yield from self._outcome(*running.popleft())
+        except NacreError:
+            if has_begun:
+                output.complain("Stopped early, so the rest was left. Mend this, and run it again:")
+            raise
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 

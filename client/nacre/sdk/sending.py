@@ -3,13 +3,12 @@
 import asyncio
 import base64
 import hashlib
-import io
 import os
 import select
-import stat
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
 from typing import IO, cast
 
+from nacre.sdk.watching import Watch
 from nacre_core.buffers import MIB, Buffer
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import IntegrityError, InvalidRequestError
@@ -32,7 +31,10 @@ class Sending:
             self._md5.update(source)
             self.headers["Content-MD5"] = base64.b64encode(self._md5.digest()).decode()
         self._source = source
-        self._length = _length_of(source) if length is None else length
+        self._watch = Watch.of(source)
+        if length is None and self._watch:
+            length = self._watch.length
+        self._length = len(source) if length is None and isinstance(source, Buffer) else length
         # A length of 0 would commit with the head, before the source has proved to be empty.
         if self._length or (self._length == 0 and self._hashed and not source):
             self.headers["Content-Length"] = str(self._length)
@@ -78,6 +80,8 @@ class Sending:
         return b""
 
     def _finish(self) -> bytes:
+        if self._watch:
+            self._watch.require_unchanged(self._md5.digest())
         self._require(self._length in (None, self._count))
         return self._held
 
@@ -109,15 +113,3 @@ def _pieces(source: AsyncSource) -> Iterator[Buffer]:
         yield from source
     else:
         raise InvalidRequestError("Give bytes, a file opened with 'rb', or chunks of bytes.")
-
-
-def _length_of(source: AsyncSource) -> int | None:
-    """Known for bytes, and for a plain file. A wrapper such as gzip's has another length."""
-    if isinstance(source, Buffer):
-        return len(source)
-    if isinstance(source, io.BufferedReader) and isinstance(source.raw, io.FileIO):
-        status = os.fstat(source.fileno())
-        # Files under /proc and /sys claim no length or one page, whatever they hold.
-        if stat.S_ISREG(status.st_mode) and status.st_blocks:
-            return max(status.st_size - source.tell(), 0) or None
-    return None
