@@ -18,7 +18,7 @@ from nacre_core.wire.errors import InvalidRequestError
 
 if TYPE_CHECKING:
     from nacre.sdk.edits import Edit
-    from nacre_core.wire.edits import MonitorState, Tuning
+    from nacre_core.wire.edits import MonitorState, Operation, Tuning
 
 # Data up to this size is held in memory, so that the edit can be checked and retried.
 _HELD_BYTES_MAX = 8 * MIB
@@ -52,14 +52,9 @@ def edit(
     from nacre.sdk.edits import Edit
 
     bucket, key = split_object(target)
-    sources = (file is not None) + (text is not None)
-    if sources != (op not in ("delete", "truncate")):
-        wanted = "no FILE and no --text" if op in ("delete", "truncate") else "FILE, - or --text"
-        raise InvalidRequestError(f"`{op}` takes {wanted}.")
-    if offset is None and op in ("insert", "replace", "delete"):
-        raise InvalidRequestError(f"`{op}` needs --offset. Count bytes from 0.")
+    _check_form(op, {"offset": offset, "length": length}, (file is not None) + (text is not None))
     with connect() as client, _data(file, text) as data:
-        edits = _batch(data, offset, length) if op == "batch" else [Edit(op, offset, length, data)]
+        edits = _batch(data) if op == "batch" else [Edit(op, offset, length, data)]
         info = client.edit(bucket, key, *edits, if_match=if_match, idempotency_key=idempotency_key)
     line = f"Edited {bucket}/{key}. It has {counted(info.size, 'byte')}, and ETag {info.etag}."
     output.show(info, as_json, line)
@@ -93,9 +88,26 @@ def monitor(
     output.show(state, as_json, *lines, *_describe(state))
 
 
+def _check_form(
+    op: "Operation | Literal['batch']", numbers: dict[str, int | None], sources: int
+) -> None:
+    """The cluster would refuse these too, but in the words of REST, and not of the flags."""
+    from nacre_core.wire.edits import FORMS
+
+    required, optional = (set(), {"data"}) if op == "batch" else FORMS[op]
+    if sources != ("data" in optional):
+        wanted = "FILE, - or --text" if "data" in optional else "no FILE and no --text"
+        raise InvalidRequestError(f"`{op}` takes {wanted}.")
+    given = {name for name, value in numbers.items() if value is not None}
+    if absent := required - given:
+        raise InvalidRequestError(f"`{op}` needs --{max(absent)}. Count bytes from 0.")
+    if surplus := given - required - optional:
+        raise InvalidRequestError(f"`{op}` takes no --{max(surplus)}. Leave it out.")
+
+
 @contextlib.contextmanager
 def _data(file: str | None, text: str | None) -> Iterator[bytes | Iterator[bytes]]:
-    from nacre.sdk.sending import read_to_end
+    from nacre.sdk.sending import Sending
 
     if file is None:
         yield os.fsencode(text or "")
@@ -103,7 +115,7 @@ def _data(file: str | None, text: str | None) -> Iterator[bytes | Iterator[bytes
     with (
         contextlib.nullcontext(standard_input()) if file == "-" else Path(file).open("rb") as source
     ):
-        head, rest = b"", read_to_end(source)
+        head, rest = b"", Sending(source, None).chunks()
         for chunk in rest:
             if len(head := head + chunk) > _HELD_BYTES_MAX:
                 yield chain([head], rest)
@@ -111,16 +123,14 @@ def _data(file: str | None, text: str | None) -> Iterator[bytes | Iterator[bytes
         yield head
 
 
-def _batch(data: object, offset: int | None, length: int | None) -> "list[Edit]":
+def _batch(data: object) -> "list[Edit]":
     from nacre.sdk.edits import Edit
     from nacre_core.wire.api import parse
     from nacre_core.wire.edits import Batch
 
-    if not isinstance(data, bytes) or (offset, length) != (None, None):
-        raise InvalidRequestError(
-            "A batch is JSON of up to 8 MiB, with its own offsets and lengths."
-        )
-    return [Edit(**dict(item)) for item in parse(Batch, data).edits]
+    if not isinstance(data, bytes):
+        raise InvalidRequestError("A batch is JSON of up to 8 MiB. Send large edits alone.")
+    return [Edit(it.op, it.offset, it.length, it.data) for it in parse(Batch, data).edits]
 
 
 def _describe(state: "MonitorState") -> list[str]:

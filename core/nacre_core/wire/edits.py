@@ -11,6 +11,15 @@ from nacre_core.wire.api import Reply, Request
 
 Operation = Literal["insert", "replace", "delete", "append", "truncate"]
 
+# For each operation: what it must be given, and what it may be.
+FORMS: dict[Operation, tuple[set[str], set[str]]] = {
+    "insert": ({"offset"}, {"data"}),
+    "replace": ({"offset"}, {"length", "data"}),
+    "delete": ({"offset", "length"}, set()),
+    "append": (set(), {"data"}),
+    "truncate": ({"length"}, set()),
+}
+
 BATCH_EDITS_MAX = 1000
 BATCH_BYTES_MAX = 8 * MIB
 LOG_PAGES_MAX = 2000
@@ -25,7 +34,7 @@ def _from_base64(value: object) -> object:
     try:
         return base64.b64decode(value, validate=True) if isinstance(value, str) else value
     except ValueError:
-        raise ValueError("write the bytes in base64") from None
+        raise ValueError("write the bytes in base64, or give them as `text`") from None
 
 
 Base64 = Annotated[
@@ -40,12 +49,21 @@ class BatchEdit(Request):
     op: Operation
     offset: int | None = None
     length: int | None = None
-    data: Base64 = b""
+    data: Base64 = Field(default=b"", description="The new bytes, in base64.")
+    text: str | None = Field(
+        default=None, exclude=True, description="In place of `data`: text, to be stored as UTF-8."
+    )
 
     @model_validator(mode="after")
     def _has_its_data(self) -> Self:
-        if self.op in ("insert", "replace", "append") and "data" not in self.model_fields_set:
-            raise ValueError(f"`{self.op}` needs `data`, in base64")
+        has_data = "data" in self.model_fields_set
+        if self.text is not None:
+            if has_data:
+                raise ValueError("give `text` or `data`, and not both")
+            # So that whoever reads an edit finds its bytes in one field.
+            object.__setattr__(self, "data", self.text.encode())
+        elif "data" in FORMS[self.op][1] and not has_data:
+            raise ValueError(f"`{self.op}` needs `data` in base64, or `text`")
         return self
 
 

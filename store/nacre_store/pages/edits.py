@@ -5,18 +5,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from nacre_core.format.page import Page
-from nacre_core.wire.edits import Operation
+from nacre_core.wire.edits import FORMS, Operation
 from nacre_core.wire.errors import InvalidRequestError, RangeNotSatisfiableError
 from nacre_core.wire.names import OBJECT_BYTES_MAX, check_size
-
-# For each operation: what it must be given, and what it may be.
-_FORMS: dict[Operation, tuple[set[str], set[str]]] = {
-    "insert": ({"offset"}, {"data"}),
-    "replace": ({"offset"}, {"length", "data"}),
-    "delete": ({"offset", "length"}, set()),
-    "append": (set(), {"data"}),
-    "truncate": ({"length"}, set()),
-}
 
 
 @dataclass(frozen=True)
@@ -34,7 +25,7 @@ class Edit:
                 raise InvalidRequestError(f"`{name}` is {cause}. Count bytes from 0.")
         given = {name for name, value in numbers.items() if value is not None}
         given |= {"data"} if self.data_bytes else set()
-        required, optional = _FORMS[self.op]
+        required, optional = FORMS[self.op]
         if absent := required - given:
             raise InvalidRequestError(f"`{self.op}` needs `{min(absent)}`. Add it.")
         if surplus := given - required - optional:

@@ -2,11 +2,13 @@
 
 import asyncio
 import base64
+import contextlib
 import hashlib
 import io
 import json
 import random
 import re
+import sqlite3
 import zipfile
 from itertools import accumulate
 
@@ -167,6 +169,8 @@ BAD_EDITS = [
     (400, "op=batch", batch(*[{"op": "truncate", "length": 4}] * 2), {}, "overlap"),
     (416, "op=batch", batch(GOOD, {"op": "delete", "offset": 10, "length": 1}), {}, "outside"),
     (400, "op=batch", batch({"op": "replace", "offset": 0, "length": 2}), {}, "needs `data`"),
+    (400, "op=batch", batch(GOOD | {"text": "x"}), {}, "not both"),
+    (400, "op=batch", batch({"op": "truncate", "length": 1, "text": "x"}), {}, "takes no data"),
     (413, "op=batch", b" " * (8 * MIB + 1), {}, "too large"),
 ]
 
@@ -280,6 +284,28 @@ def test_a_full_log_holds_edits_up_until_it_is_patched(client, http, bucket, url
     assert client.get(bucket, "k") == b"x" * 2000
     client.patch()
     assert http.patch(f"{url}?op=append", content=b"y").status_code == 200
+
+
+def test_so_does_a_log_of_512_mib(cluster, client, http, bucket, url):
+    client.put(bucket, "k", b"")
+    client.edit(bucket, "k", Edit.append(b"a"))
+    # As if a huge page had come and been deleted. Later pages are put past it.
+    with contextlib.closing(sqlite3.connect(cluster.layout.catalog, timeout=30)) as db, db:
+        db.execute("UPDATE logs SET page_bytes = ?", [512 * MIB - 1])
+    assert http.patch(f"{url}?op=append", content=b"b").status_code == 200
+    refused = http.patch(f"{url}?op=append", content=b"c")
+    assert (refused.status_code, refused.headers.get("retry-after")) == (503, "2")
+    client.patch()
+    assert http.patch(f"{url}?op=append", content=b"d").status_code == 200
+    assert client.get(bucket, "k") == b"abd"
+
+
+def test_a_batch_takes_text_beside_data(cluster, client, http, bucket, url):
+    client.put(bucket, "k", b"")
+    body = batch({"op": "append", "text": "Approved é"}, GOOD, {"op": "append", "text": ""})
+    assert http.patch(f"{url}?op=batch", content=body).status_code == 200
+    assert cluster.run("edit", f"{bucket}/k", "batch", "-", stdin=body).returncode == 0
+    assert client.get(bucket, "k").decode() == "Approved éx" * 2
 
 
 def test_an_object_opens_as_a_seekable_file(cluster, client, bucket):
