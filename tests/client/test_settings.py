@@ -40,10 +40,41 @@ def test_a_flag_beats_a_variable_beats_a_section_beats_the_file_s_top(tmp_path):
         ("port = [1]", "give port as"),
         ("data = 'x'\nport = 1.5", "--port"),
         ("port = ", "not valid TOML"),
+        ('data = ""', "data names no place"),
+        ("[gateway]\nmaster_key = true", "[gateway] master_key names no place"),
+        ('data = "x"\nhost = ""', "host names no place"),
+        ('data = "x"\r\nport =\xa01', "no-break space"),
+        ('data = "x"\rport = 1', "line endings"),
+        ("data = “x”", "left double quotation mark"),
+        ('data = "x\xa0"', "cannot be seen"),
     ],
 )
 def test_typos_are_named(tmp_path, text, told):
     assert told in refusal(tmp_path / "nacre.toml", text)
+
+
+def test_a_code_page_may_spoil_a_comment_but_not_a_path(tmp_path):
+    path = tmp_path / "nacre.toml"
+    assert "/x has no" in refusal(path, 'data = "x"  # données', encoding="cp1252")
+    assert "not in UTF-8" in refusal(path, 'data = "données"', encoding="cp1252")
+
+
+@pytest.mark.parametrize(
+    ("text", "env", "told"),
+    [
+        ("", {"NACRE_MEMORY_MIB": "1G"}, "NACRE_MEMORY_MIB is '1G'"),
+        ("", {"NACRE_LEASE_S": "0"}, "NACRE_LEASE_S is '0'"),
+        ("log_level = 'loud'", {}, "nacre.toml: log_level is 'loud'"),
+        ("[auditor]\ngrace_s = '15m'", {}, "nacre.toml: grace_s is '15m'"),
+        # The variable wins, so the next fault is the one that is named.
+        ("grace_s = '15m'", {"NACRE_GRACE_S": "900"}, "rs:9+9"),
+    ],
+)
+def test_up_checks_its_services_settings_before_all_else(tmp_path, text, env, told):
+    (tmp_path / "nacre.toml").write_text(text)
+    flags = "--config", "nacre.toml", "--data", "data", "--profile", "rs:9+9"
+    done = run_nacre("up", *flags, env=env, cwd=tmp_path)
+    assert (done.returncode, told in done.err, done.err.count("\n")) == (2, True, 1), done.err
 
 
 def test_the_example_settings_are_valid():

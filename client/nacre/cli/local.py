@@ -16,7 +16,7 @@ from nacre.cli.settings import (
     S3Domain,
     TlsCert,
     TlsKey,
-    refuse_units,
+    check_for_services,
     warn_of_typos,
 )
 from nacre.sdk.discovery import CLUSTER_FILE, default_directory
@@ -58,7 +58,7 @@ def up(
 ) -> None:
     """Run a whole cluster on this machine, until Ctrl-C."""
     warn_of_typos(context)
-    refuse_units(context)
+    check_for_services(context)
     _interrupt_on_termination()
     try:
         from nacre.local.up import Options, running
@@ -86,6 +86,7 @@ def up(
 
 
 def demo(
+    context: typer.Context,
     file: Annotated[
         Path | None, typer.Argument(help="A file of your own. It is only read.")
     ] = None,
@@ -96,6 +97,7 @@ def demo(
     """Store a file on a throw-away cluster, damage it, and watch it be found and mended."""
     from nacre.cli.demo import tell
 
+    check_for_services(context)
     _interrupt_on_termination()
     tell(file, stay=stay)
 

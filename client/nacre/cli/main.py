@@ -26,6 +26,7 @@ from nacre.cli import (
     services,
 )
 from nacre.cli.output import EXIT_FAILURE, EXIT_MISUSE, complain, explain
+from nacre.cli.targets import NoEmptyPlaces
 from nacre_core.wire.errors import InvalidRequestError, NacreError
 
 
@@ -92,7 +93,7 @@ for _panel, _commands in {
     "One service at a time": (catalog.init, services.node, services.gateway, services.auditor),
 }.items():
     for _command in _commands:
-        app.command(rich_help_panel=_panel)(_command)
+        app.command(cls=NoEmptyPlaces, rich_help_panel=_panel)(_command)
 app.add_typer(keys.key, cls=_ByTopic, rich_help_panel="Buckets")
 app.add_typer(reports.report, cls=_ByTopic, rich_help_panel="Safety")
 app.add_typer(grants.grant, cls=_ByTopic, rich_help_panel="Safety")

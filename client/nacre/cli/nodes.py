@@ -12,7 +12,7 @@ import typer
 
 from nacre.cli import output
 from nacre.cli.output import Json, counted, local_time, size
-from nacre.cli.targets import connect
+from nacre.cli.targets import NoEmptyPlaces, connect
 from nacre_core.wire.errors import InvalidRequestError
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def list_nodes(as_json: Json = False) -> None:
             add(node, line)
 
 
-@nodes.command()
+@nodes.command(cls=NoEmptyPlaces)
 def add(
     name: str,
     url: Annotated[
@@ -58,16 +58,18 @@ def add(
 ) -> None:
     """Enrol a node. Once it runs, it is given its share of the data."""
     with connect() as client:
-        _enrol(client, lambda: client.add_node(name, url, zone=zone), directory, as_json)
+        _enrol(lambda: client.add_node(name, url, zone=zone), url, directory, as_json)
 
 
-@nodes.command()
+@nodes.command(cls=NoEmptyPlaces)
 def replace(
     name: str, directory: Directory, url: Url = None, zone: Zone = None, as_json: Json = False
 ) -> None:
     """Give a node's name to an empty disk. What the old one held is moved or rebuilt."""
     with connect() as client:
-        _enrol(client, lambda: client.replace_node(name, url=url, zone=zone), directory, as_json)
+        # Listing probes every node, so it is done only where nothing else gives the address.
+        place = url or next((it.url for it in client.nodes() if it.name == name), "")
+        _enrol(lambda: client.replace_node(name, url=url, zone=zone), place, directory, as_json)
 
 
 @nodes.command()
@@ -167,9 +169,7 @@ def node_lines(found: "list[NodeInfo]") -> list[str]:
     )
 
 
-def _enrol(
-    client: "Client", enrol: Callable[[], "Identity"], directory: Path, as_json: bool
-) -> None:
+def _enrol(enrol: Callable[[], "Identity"], url: str, directory: Path, as_json: bool) -> None:
     from nacre_core.runtime.process.files import make_directories
     from nacre_node import identity
 
@@ -180,7 +180,7 @@ def _enrol(
             f"{directory} is a node's, or is not writable. Name an empty one."
         )
     identity.save(directory, made := enrol())
-    address = urlsplit(next(it.url for it in client.nodes() if it.name == made.name))
+    address = urlsplit(url)
     port = address.port or (443 if made.tls else 80)
     command = ["nacre", "node", "--name", made.name, "--data", str(directory)]
     output.show(

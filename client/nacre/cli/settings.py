@@ -19,7 +19,10 @@ WEBHOOK_VARIABLE = "NACRE_WEBHOOK_URL"
 _CONFIGURED = ("up", "init", "node", "gateway", "auditor", "recover")
 _WITHOUT_FLAGS = {"webhook_url": WEBHOOK_VARIABLE, "kernel": "NACRE_KERNEL"}
 _OF_CLIENTS = ("NACRE_URL", "NACRE_TOKEN", "NACRE_TOKEN_FILE", "NACRE_CA_FILE", "NACRE_NEW_CATALOG")
-_PATHS = ("data", "catalog", "master_key", "tls_cert", "tls_key")
+_STARTED_BY_UP = ("node", "gateway", "auditor")
+# `up` gives its services these itself, whatever the variables and the file say.
+_SET_BY_UP = ("data", "name", "tls", "catalog", "master_key", "auditor_url")
+_FROM_FILE = "nacre.settings"
 
 
 def _options(context: typer.Context) -> dict[str, dict[str, Any]]:
@@ -41,25 +44,20 @@ def _hint(name: str, known: Collection[str]) -> str:
 def _read_file(context: typer.Context, path: Path | None) -> Path | None:
     if path is None:
         return None
-    import tomllib
+    from nacre.cli import settings_file
 
-    from nacre_core.runtime.process.files import read_text
-
-    try:
-        given = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InvalidRequestError(f"{path} is not valid TOML: {error}. Mend it.") from None
-    options = _options(context)
+    given, options = settings_file.load(path), _options(context)
     sections = {name: it for name, it in given.items() if isinstance(it, dict)}
     everyone_s = {name: it for name, it in given.items() if name not in sections}
-    chosen = _checked(path, "", everyone_s, {name for own in options.values() for name in own})
+    shared = _checked(path, "", everyone_s, {name for own in options.values() for name in own})
+    by_command = context.meta[_FROM_FILE] = dict.fromkeys(options, shared)
     for name, section in sections.items():
         if name not in options:
             raise InvalidRequestError(
                 f"{path}: [{name[:40]}] is no service. {_hint(name, options)}"
             )
-        checked = _checked(path, f"[{name}] ", section, options[name])
-        chosen |= checked if name == context.info_name else {}
+        by_command[name] = shared | _checked(path, f"[{name}] ", section, options[name])
+    chosen = dict(by_command.get(context.info_name or "", shared))
     for name, variable in _WITHOUT_FLAGS.items():
         if name in chosen:
             os.environ.setdefault(variable, chosen.pop(name))
@@ -72,18 +70,13 @@ def _read_file(context: typer.Context, path: Path | None) -> Path | None:
 def _checked(
     path: Path, where: str, given: Mapping[str, object], known: Collection[str]
 ) -> dict[str, str]:
-    values = {}
-    for name, value in given.items():
+    from nacre.cli import settings_file
+
+    for name in given:
         if name not in known and name not in _WITHOUT_FLAGS:
             hint = _hint(name, [*known, *_WITHOUT_FLAGS])
             raise InvalidRequestError(f"{path}: {where}{name[:40]!r} is not a setting. {hint}")
-        if not isinstance(value, str | int | float) or "\0" in str(value):
-            raise InvalidRequestError(
-                f"{path}: give {where}{name} as text, a number, true or false."
-            )
-        is_path = name in _PATHS and "://" not in str(value)
-        values[name] = str(path.parent / os.path.expanduser(str(value)) if is_path else value)  # noqa: PTH111
-    return values
+    return {name: settings_file.as_text(path, where, name, it) for name, it in given.items()}
 
 
 def warn_of_typos(context: typer.Context) -> None:
@@ -95,16 +88,30 @@ def warn_of_typos(context: typer.Context) -> None:
             output.complain(f"{name} is not a setting, and is ignored. {_hint(name, known)}")
 
 
-def refuse_units(context: typer.Context) -> None:
+def check_for_services(context: typer.Context) -> None:
     """For `up`, whose services would else each refuse, in the name of a flag nobody gave."""
-    for option in (it for own in _options(context).values() for it in own.values()):
-        if option.name.endswith("_s") and (text := os.environ.get(option.envvar)):
-            try:
-                float(text)
-            except ValueError:
-                raise InvalidRequestError(
-                    f"{option.envvar} is {text[:40]!r}. Give a plain number, with no unit."
-                ) from None
+    options = _options(context)
+    for service in _STARTED_BY_UP:
+        in_file = context.meta.get(_FROM_FILE, {}).get(service, {})
+        for name, option in options[service].items():
+            if name in _SET_BY_UP:
+                continue
+            if text := os.environ.get(option.envvar):
+                _check_value(context, option, option.envvar, text)
+            elif name in in_file:
+                source = f"{os.environ[CONFIG_VARIABLE]}: {name}"
+                _check_value(context, option, source, in_file[name])
+
+
+def _check_value(context: typer.Context, option: Any, source: str, text: str) -> None:
+    try:
+        option.process_value(context, text)
+    except typer.BadParameter as error:
+        is_number = type(option.default) in (int, float)
+        advice = "Give a plain number, with no unit." if is_number else "Mend it."
+        raise InvalidRequestError(
+            f"{source} is {text[:40]!a}: {error.message.removesuffix('.')}. {advice}"
+        ) from None
 
 
 def without_password(
