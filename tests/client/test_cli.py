@@ -82,6 +82,31 @@ def test_what_a_recursive_put_cannot_take_is_named(cluster, client, bucket, tmp_
     assert [info.key for info in client.objects(bucket)] == ["good"]
 
 
+def test_a_recursive_put_goes_on_past_folders_that_it_cannot_enter(cluster, bucket, tmp_path):
+    for name, mode in {"a-listed": 0o644, "b-shut": 0o000, "c-open": 0o755}.items():
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "file").write_text(name)
+        (tmp_path / name).chmod(mode)
+    # Without these two powers, root is held to a folder's mode like any owner.
+    powers = "-dac_override,-dac_read_search"
+    humbled = ["setpriv", f"--bounding-set={powers}", f"--inh-caps={powers}"] * (os.geteuid() == 0)
+    env = os.environ | {"NACRE_URL": cluster.url, "NACRE_TOKEN": cluster.token}
+    command = [*humbled, *NACRE, "put", "-r", tmp_path, bucket]
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
+    for folder in tmp_path.iterdir():
+        folder.chmod(0o755)
+    assert [info.key for info in cluster.client.objects(bucket)] == ["c-open/file"], done.stderr
+    assert done.returncode == 1
+    assert all(f"Skipped {tmp_path / name}: " in done.stderr for name in ("a-listed", "b-shut"))
+
+
+def test_a_recursive_command_that_cannot_go_on_says_so(cluster, client, bucket, tmp_path):
+    (tmp_path / "file").write_text("text")
+    env = {"NACRE_URL": cluster.url, "NACRE_TOKEN": client.create_key(read_only=True).token}
+    done = run_nacre("put", "-r", tmp_path, bucket, env=env)
+    assert (done.returncode, "the rest was left" in done.err) == (1, True)
+
+
 def test_no_key_leads_a_recursive_get_out_of_its_directory(cluster, client, bucket, tmp_path):
     out, elsewhere = tmp_path / "deep/out", tmp_path / "elsewhere"
     out.mkdir(parents=True)
@@ -154,9 +179,30 @@ def test_a_newcomer_s_slips_are_named(cluster, bucket, tmp_path):
     assert cluster.client.get(bucket, chain.name) == b"[]"
 
 
+def test_a_bucket_may_be_written_as_an_s3_address(cluster, bucket, tmp_path):
+    assert as_json(cluster, "key", "create", "--bucket", f"s3://{bucket}/")["buckets"] == [bucket]
+    assert as_json(cluster, "grant", "create", f"s3://{bucket}", tmp_path / "g")["bucket"] == bucket
+    assert cluster.run("rb", f"s3://{bucket}/folder").returncode == 2
+
+
+def test_an_unset_shell_variable_is_not_this_directory(cluster, bucket, tmp_path):
+    for arguments in [
+        ("put", "-r", "", bucket),
+        ("init", "--data", "", "--node", "a=http://127.0.0.1:1", "--profile", "copies:9"),
+        ("node", "--data", ".", "--host="),
+        ("nodes", "add", "Bad Name", "http://127.0.0.1:1", ""),
+    ]:
+        done = cluster.run(*arguments, cwd=tmp_path)
+        assert (done.returncode, " is empty" in done.err) == (2, True), arguments
+
+
 def test_status_names_the_kernel_and_what_is_away(cluster):
+    assert cluster.run("status", "--check").returncode == 0
     cluster.kill("node-3")
-    shown = cluster.run("status").out
+    plain, checked = cluster.run("status"), cluster.run("status", "--check", "--json")
+    assert (plain.returncode, checked.returncode) == (0, 1)
+    assert json.loads(checked.out)["healthy"] is False
+    shown = plain.out
     assert kernel.active().name in shown
     assert "Warning: node-3 takes no connection" in shown
 

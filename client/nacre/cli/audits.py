@@ -14,7 +14,12 @@ from nacre.cli.targets import connect, split
 from nacre_core.wire.errors import InvalidRequestError, NotFoundError
 
 
-def status(as_json: Json = False) -> None:
+def status(
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit with 1 unless the cluster is healthy.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
     """Show the nodes, the totals, the kernel in use, and whatever needs attention."""
     with connect() as client:
         state = client.status()
@@ -41,6 +46,8 @@ def status(as_json: Json = False) -> None:
     ]
     warnings = [f"Warning: {warning}" for warning in state.warnings]
     output.show(state, as_json, *output.columns(facts), "", *node_lines(state.nodes), *warnings)
+    if check and not state.healthy:
+        raise typer.Exit(EXIT_FAILURE)
 
 
 def audit(
