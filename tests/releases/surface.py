@@ -300,13 +300,14 @@ def _outputs(root, cluster, scratch):
 
     with socket.socket() as held:  # bound, so that it is nobody else's, and never listening
         held.bind(("127.0.0.1", 0))
-        run("nodes add", "spare", f"http://127.0.0.1:{held.getsockname()[1]}", scratch / "added")
+        url = f"http://127.0.0.1:{held.getsockname()[1]}"
+        run("nodes add", "spare", url, scratch / "added")
         run("nodes change", "spare", "--zone", "east")
         run("nodes drain", "spare")
         run("nodes remove", "spare")
-    run("nodes rebalance")
-    run("jobs")
-    run("nodes replace", "node-2", scratch / "replaced")
+        run("nodes rebalance")
+        run("jobs")
+        run("nodes replace", "node-2", scratch / "replaced", "--url", url)
 
     for case, target in {"failure": f"{_BUCKET}/absent", "misuse": _BUCKET}.items():
         found.append(f"exit status on {case} is {run_nacre('stat', target, env=env).returncode}")

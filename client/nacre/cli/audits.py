@@ -1,7 +1,7 @@
 """Commands that say whether the data is safe: status, audits and collection."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,6 +12,9 @@ from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time, size
 from nacre.cli.reports import print_report
 from nacre.cli.targets import connect, split
 from nacre_core.wire.errors import InvalidRequestError, NotFoundError
+
+if TYPE_CHECKING:
+    from nacre_core.wire.api import Status
 
 
 def status(
@@ -24,11 +27,6 @@ def status(
     with connect() as client:
         state = client.status()
     held = f"{counted(state.object_count, 'object')} in {counted(state.bucket_count, 'bucket')}"
-    bears = f"{counted(state.nodes_tolerated, 'node')}"
-    if state.zones_tolerated:
-        bears += f", or {counted(state.zones_tolerated, 'whole zone')}"
-    else:
-        bears += ", but not a whole zone"
     snapshot = "none yet, so a lost catalog could not be rebuilt; `nacre snapshot` takes one"
     checked = "nothing is stored"
     if state.checked_since:
@@ -37,7 +35,7 @@ def status(
         ("cluster", f"{client.url}, Nacre {state.version}"),
         ("health", "healthy" if state.healthy else "NOT HEALTHY: stop no other node"),
         ("kernel", state.kernel),
-        ("profile", f"{state.default_profile} by default: may lose {bears}"),
+        ("profile", f"{state.default_profile} by default: {_tolerance(state)}"),
         ("data", f"{size(state.size)}, {held}"),
         ("repairs", f"{counted(state.segments_awaiting_repair, 'segment')} waiting"),
         ("checked", checked),
@@ -48,6 +46,17 @@ def status(
     output.show(state, as_json, *output.columns(facts), "", *node_lines(state.nodes), *warnings)
     if check and not state.healthy:
         raise typer.Exit(EXIT_FAILURE)
+
+
+def _tolerance(state: "Status") -> str:
+    if not state.healthy and state.margin is not None and state.margin < state.nodes_tolerated:
+        if state.margin < 0:
+            return "some data may have too few fragments to be read"
+        more = f"only {counted(state.margin, 'more node')}" if state.margin else "no more nodes"
+        return f"for now, some data may lose {more}"
+    zones = f"or {counted(state.zones_tolerated, 'whole zone')}"
+    nodes = counted(state.nodes_tolerated, "node")
+    return f"may lose {nodes}, {zones if state.zones_tolerated else 'but not a whole zone'}"
 
 
 def audit(
