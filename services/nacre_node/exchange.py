@@ -12,12 +12,12 @@ from typing import NamedTuple
 from pydantic import BaseModel
 
 from nacre_core.buffers import KIB, Buffer
+from nacre_core.runtime.http import heads
 from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.errors import InvalidRequestError, NacreError
 from nacre_node import direct
 
-_HEAD_BYTES_MAX = 64 * KIB
-_LINE = re.compile(r"([A-Z]{1,10}) (/[!->@-~]*)(?:\?([!-~]*))? HTTP/1\.([01])")
+_TARGET = re.compile(r"(/[!->@-~]*)(?:\?([!-~]*))?")
 _LENGTH = re.compile(r"[0-9]{1,12}")
 
 
@@ -37,21 +37,26 @@ class Request:
     @classmethod
     def receive(cls, link: socket.socket) -> "Request | None":
         """Its head. None if the peer has closed."""
-        received = b""
-        while (end := received.find(b"\r\n\r\n")) < 0:
-            if len(received) > _HEAD_BYTES_MAX:
-                raise InvalidRequestError("The request's head is too long.")
+        received, searched = bytearray(), 0
+        while (end := received.find(heads.HEAD_END, searched) + 4) < 4:
+            if len(received) > heads.HEAD_BYTES_MAX:
+                raise InvalidRequestError(heads.TOO_LONG)
             if not (more := link.recv(16 * KIB)):
                 return None
+            searched = max(len(received) - 3, 0)
             received += more
-        first, *lines = received[:end].decode("latin-1").split("\r\n")
-        headers = {name.lower(): it.strip() for name, _, it in (it.partition(":") for it in lines)}
-        line, length = _LINE.fullmatch(first), headers.get("content-length", "0")
-        if not line or not _LENGTH.fullmatch(length) or "transfer-encoding" in headers:
-            raise InvalidRequestError("A node takes only HTTP/1.1 with a Content-Length.")
-        begun = received[end + 4 :]
-        is_last = line[4] == "0" or headers.get("connection") == "close" or len(begun) > int(length)
-        return cls(line[1], line[2], line[3] or "", headers, int(length), is_last, link, begun)
+        method, target, version, headers = heads.parse_request(bytes(received[:end]))
+        parts, length = _TARGET.fullmatch(target), headers.get("content-length", "0")
+        is_coded = "transfer-encoding" in headers or "content-encoding" in headers
+        if not parts or not _LENGTH.fullmatch(length) or is_coded:
+            raise InvalidRequestError(
+                "A node takes only a path, and a plain body with a Content-Length. Send it so."
+            )
+        begun = bytes(received[end:])
+        # Every reply has its body, which after a HEAD would be taken for the next reply.
+        is_last = version == "1.0" or method == "HEAD" or heads.closes(headers)
+        is_last |= len(begun) > int(length)
+        return cls(method, parts[1], parts[2] or "", headers, int(length), is_last, link, begun)
 
     @property
     def is_read(self) -> bool:

@@ -40,6 +40,11 @@ def test_a_reply_may_come_in_any_pieces_and_a_dead_connection_is_replaced():
     assert call([[whole[:9], whole[9:50], whole[50:]]], calls=3) == [(200, payload(MIB))] * 3
 
 
+def test_headers_may_be_written_in_any_way_that_http_allows():
+    reply = b"HTTP/1.1 200 OK\r\nContent-Length:2 \r\nCONNECTION: Close\r\n\r\nok"
+    assert call([[reply], [head(0)]], calls=2) == [(200, b"ok")] * 2
+
+
 @pytest.mark.parametrize(
     "reply",
     [
@@ -48,9 +53,11 @@ def test_a_reply_may_come_in_any_pieces_and_a_dead_connection_is_replaced():
         head(0, b"100 Continue"),
         b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n",
         b"HTTP/1.1 200 OK\r\n" + b"x" * 10_000,
+        head(1)[:-2] + b"content-length: 2\r\n\r\nx",
+        head(1)[:-2] + b"Transfer-Encoding: chunked\r\n\r\n1",
         b"\x16\x03\r\n\r\n",
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_a_reply_that_is_malformed_or_too_long_is_refused(reply):
     with pytest.raises(BadReplyError):

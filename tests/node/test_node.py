@@ -84,8 +84,8 @@ def test_malformed_requests_and_idle_connections_hold_nobody_up(cluster, node, s
     address = ("127.0.0.1", urlsplit(cluster.urls["node-1"]).port)
     for request in [
         b"GET /-/health\r\n\r\n",
-        b"PUT /v1/status HTTP/1.1\r\nContent-Length: -1\r\n\r\n",
-        b"PUT /v1/status HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n",
+        b"PUT /v1/status HTTP/1.1\r\nHost: x\r\nContent-Length: -1\r\n\r\n",
+        b"PUT /v1/status HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n",
         b"GET /-/health HTTP/1.1\r\nLong: " + b"x" * 100_000,
     ]:
         with socket.create_connection(address) as link:

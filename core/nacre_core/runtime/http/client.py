@@ -1,23 +1,24 @@
 """Calls between our own services: as little of HTTP/1.1 as they speak, over kept connections.
 
-A general client costs several times the CPU for a small call, and copies a large reply. Here the
-kernel writes it straight into one buffer. The peer is not trusted, so nothing is unbounded.
+A general client costs several times the CPU for a small call, and copies a large reply. Here
+httptools sees only the head, and the kernel writes the body straight into one buffer. The peer is
+not trusted, so nothing is unbounded.
 """
 
 import asyncio
 import contextlib
 import os
-import re
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from http import HTTPStatus
 from typing import NamedTuple, Self
 from urllib.parse import urlsplit
 
 from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.field import kernel
-from nacre_core.runtime.http import tls
+from nacre_core.runtime.http import heads, tls
 from nacre_core.runtime.process import logs
 
 _HEAD_BYTES_MAX = 8 * KIB
@@ -25,8 +26,7 @@ _HEAD_BYTES_MAX = 8 * KIB
 _IDLE_S_MAX = 30
 _IDLE_LINKS_MAX = 64
 _CONNECT_S_MAX = 15
-_STATUS = re.compile(rb"HTTP/1\.1 ([2-5][0-9][0-9]) ")
-_LENGTH = re.compile(rb"\r\ncontent-length: ([0-9]{1,12})\r\n")
+_LENGTH_DIGITS_MAX = 12
 
 
 class ConnectError(Exception):
@@ -44,12 +44,12 @@ class Peer(NamedTuple):
 
 class Reply(NamedTuple):
     status: int
-    head: bytes
+    headers: Mapping[str, str]
     body: memoryview
 
     def header(self, name: str) -> str | None:
-        found = re.search(rb"\r\n%b: ([ -~]*)\r\n" % name.lower().encode(), self.head)
-        return found[1].decode() if found else None
+        value = self.headers.get(name.lower())
+        return value if value and value.isascii() and value.isprintable() else None
 
 
 class _Link(asyncio.BufferedProtocol):
@@ -128,20 +128,22 @@ class _Link(asyncio.BufferedProtocol):
             return 0
 
     def _parse_head(self) -> Reply | None:
-        if (end := self._start.find(b"\r\n\r\n", 0, self._filled) + 4) < 4:
+        if (end := self._start.find(heads.HEAD_END, 0, self._filled) + 4) < 4:
             if self._filled == _HEAD_BYTES_MAX:
                 raise BadReplyError("sent a malformed reply")
             return None
-        head, begun = bytes(self._target[:end]), self._target[end : self._filled]
-        status, declared = _STATUS.match(head), _LENGTH.search(head)
-        length = int(declared[1]) if declared else 0
-        if not status or not (declared or status[1] == b"204") or len(begun) > length:
+        begun = self._target[end : self._filled]
+        status, headers = heads.parse_reply(bytes(self._target[:end])) or (0, {})
+        # The parser has refused a length that is no number, or is repeated.
+        declared = headers.get("content-length", "0" if status == HTTPStatus.NO_CONTENT else "")
+        is_framed = 0 < len(declared) <= _LENGTH_DIGITS_MAX and "transfer-encoding" not in headers
+        if not (200 <= status < 600 and is_framed) or len(begun) > (length := int(declared)):
             raise BadReplyError("sent a malformed reply")
         if length > max(self._limit_bytes, _HEAD_BYTES_MAX):
             raise BadReplyError("sent a longer reply than the call allows")
         self._target, self._filled = memoryview(kernel.active().allocate(length)), len(begun)
         self._target[: len(begun)] = begun
-        return Reply(int(status[1]), head, self._target)
+        return Reply(status, headers, self._target)
 
     def _fail(self, error: Exception) -> None:
         if self._answered and not self._answered.done():
@@ -205,7 +207,7 @@ class ConnectionPool:
         except BaseException:
             link.drop()
             raise
-        spent = b"\r\nconnection: close" in reply.head or link.transport.is_closing()
+        spent = heads.closes(reply.headers) or link.transport.is_closing()
         if spent or link.transport.get_write_buffer_size() or len(idle) >= _IDLE_LINKS_MAX:
             link.drop()
         else:
