@@ -9,6 +9,7 @@ from nacre_gateway.s3.errors import S3Error
 
 DEPTH_MAX = 8
 ELEMENTS_MAX = 60_000
+ATTRIBUTES_MAX = 20_000
 
 # XML cannot hold control characters, yet clients send them in keys. They pass the parser as this
 # mark and a letter, as does the mark itself.
@@ -19,6 +20,9 @@ _DISGUISED = re.compile(f"{_MARK}(.)")
 _REFERENCE = re.compile(r"&#(?:x0*([0-9A-Fa-f]{1,4})|0*([0-9]{1,5}));")
 _ESCAPES_MAX = 1_100_000  # enough for 1,000 keys of nothing else
 _TEXT_MAX = 4096
+# expat builds all of a tag's attributes before it reports any. No tag holds a '<', and no text
+# that is allowed has this many '='.
+_CROWDED_TAG = re.compile(rb"<[^<=]*+(?:=[^<=]*+){%d}" % (2 * _TEXT_MAX))
 
 
 @dataclass(slots=True)
@@ -52,10 +56,12 @@ def malformed(cause: str) -> S3Error:
 
 
 def parse(body: bytes, root_name: str) -> Element:
-    path, count = [Element("The body")], 0
+    path, count, attribute_count = [Element("The body")], 0, 0
 
-    def start(name: str, _attributes: object) -> None:
-        nonlocal count
+    def start(name: str, attributes: Collection[str]) -> None:
+        nonlocal count, attribute_count
+        if (attribute_count := attribute_count + len(attributes)) > ATTRIBUTES_MAX:
+            raise malformed(f"it may have {ATTRIBUTES_MAX:,} attributes")
         if (count := count + 1) > ELEMENTS_MAX or len(path) > DEPTH_MAX:
             raise malformed(f"it may have {ELEMENTS_MAX:,} elements, nested {DEPTH_MAX} deep")
         path[-1].children.append(child := Element(name.rpartition(":")[2]))
@@ -71,20 +77,28 @@ def parse(body: bytes, root_name: str) -> Element:
         elif not (path[-1].children and data.isspace()):  # as between indented elements
             raise malformed(f"an element may hold {_TEXT_MAX:,} characters")
 
-    def refuse_declarations(*_details: object) -> None:
-        raise malformed("it may have no DOCTYPE")
-
     parser = expat.ParserCreate()
     parser.buffer_text, parser.buffer_size = True, max(len(body), 1)
     parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = text, refuse_declarations
+    parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = text, _refuse_declarations
     try:
-        parser.Parse(_disguised(body.decode("utf-8-sig").lstrip(" \t\r\n")), True)
-    except UnicodeDecodeError:
-        raise malformed("it is not UTF-8") from None
+        parser.Parse(_disguised(_text_of(body)), True)
     except expat.ExpatError as error:
         raise malformed(str(error)) from None
     return path[0].only(root_name).one(root_name)
+
+
+def _refuse_declarations(*_details: object) -> None:
+    raise malformed("it may have no DOCTYPE")
+
+
+def _text_of(body: bytes) -> str:
+    if _CROWDED_TAG.search(body):
+        raise malformed("an element has too many attributes")
+    try:
+        return body.decode("utf-8-sig").lstrip(" \t\r\n")
+    except UnicodeDecodeError:
+        raise malformed("it is not UTF-8") from None
 
 
 def _disguised(text: str) -> str:

@@ -4,10 +4,9 @@ import asyncio
 from collections.abc import AsyncIterable, Iterable, Sequence
 from dataclasses import dataclass
 
-from nacre_core.buffers import KIB, MIB, Buffer, Rope
-from nacre_core.runtime.http.requests import require_within
+from nacre_core.buffers import KIB, Buffer, Rope
+from nacre_core.runtime.http.requests import gathered
 from nacre_core.runtime.process.tasks import compute, together
-from nacre_core.wire.errors import RequestTimeoutError
 from nacre_store.catalog.namespace.extras import Algorithm, DigestTexts
 from nacre_store.errors import DigestMismatchError
 from nacre_store.streams import checksums
@@ -52,19 +51,7 @@ class Incoming:
 
     async def whole(self, limit_bytes: int) -> Rope:
         """For a document, which is verified before it is parsed."""
-        require_within(self.length or 0, limit_bytes)
-        body, digests = Rope(), self.digests()
-        # It holds memory that others wait for, so it must not drip.
-        deadline_s = 10 + 4 * min(self.length or limit_bytes, limit_bytes) / MIB
-        try:
-            async with asyncio.timeout(deadline_s):
-                async for chunk in self.chunks:
-                    body.append(chunk)
-                    require_within(len(body), limit_bytes)
-        except TimeoutError:
-            raise RequestTimeoutError(
-                f"The body did not come within {deadline_s:.0f} seconds. Send it again."
-            ) from None
+        body, digests = await gathered(self.chunks, self.length, limit_bytes), self.digests()
         await digests.update(body)
         digests.verified(self.claims)
         return body

@@ -1,10 +1,14 @@
 """Reading a request: strict decoding, bounded bodies, and clients that go away."""
 
 import asyncio
+import base64
+import hashlib
+import json
 import re
-from collections.abc import AsyncIterator, Coroutine, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Coroutine, Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from itertools import islice
 from typing import Any, TypeVar, cast
 from urllib.parse import unquote_to_bytes
 
@@ -12,7 +16,7 @@ from pydantic import BaseModel
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Scope
 
-from nacre_core.buffers import KIB, Buffer, Rope
+from nacre_core.buffers import KIB, MIB, Buffer, Rope
 from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire import api, errors
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
@@ -21,9 +25,12 @@ T = TypeVar("T")
 Model = TypeVar("Model", bound=BaseModel)
 
 JSON_BYTES_MAX = 64 * KIB
+JSON_TOKENS_MAX = 20_000
 IDLE_S_MAX = 60.0
+BODY_FAULT = "body_fault"  # in a scope: why the rest of the body cannot be read
 
 _BAD_ESCAPE = re.compile(r"%(?![0-9A-Fa-f]{2})")
+_JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[,\[{]', re.DOTALL)
 
 
 def decoded(encoded: str, what: str) -> str:
@@ -81,6 +88,8 @@ async def body_chunks(request: Request) -> AsyncIterator[Buffer]:
             ) from None
         if message["type"] == "http.disconnect":
             raise ClientDisconnect
+        if fault := request.scope.get(BODY_FAULT):
+            raise fault
         yield message.get("body", b"")
         if not message.get("more_body"):
             return
@@ -112,12 +121,30 @@ def require_within(length: int, limit_bytes: int) -> None:
         raise errors.TooLargeError(f"The body is too large. Keep it within {limit_bytes} bytes.")
 
 
+async def gathered(chunks: AsyncIterable[Buffer], length: int | None, limit_bytes: int) -> Rope:
+    """A document. It holds memory and a request's place that others wait for, so must not drip."""
+    require_within(length or 0, limit_bytes)
+    body, deadline_s = Rope(), 10 + 4 * (length or limit_bytes) / MIB
+    try:
+        async with asyncio.timeout(deadline_s):
+            async for chunk in chunks:
+                body.append(chunk)
+                require_within(len(body), limit_bytes)
+    except TimeoutError:
+        raise errors.RequestTimeoutError(
+            f"The body did not come within {deadline_s:.0f} seconds. Send it again."
+        ) from None
+    return body
+
+
 async def read_body(request: Request, limit_bytes: int) -> Rope:
-    require_within(declared_length(request) or 0, limit_bytes)
-    body = Rope()
-    async for chunk in body_chunks(request):
-        body.append(chunk)
-        require_within(len(body), limit_bytes)
+    body = await gathered(body_chunks(request), declared_length(request), limit_bytes)
+    if (claimed := request.headers.get("content-md5")) is not None:
+        digest = hashlib.md5(bytes(body), usedforsecurity=False).digest()
+        if claimed != base64.b64encode(digest).decode():
+            raise errors.InvalidRequestError(
+                "The body does not match its Content-MD5, so nothing was done. Send it again."
+            )
     return body
 
 
@@ -128,9 +155,19 @@ async def read_json(request: Request, model: type[Model], limit: int = JSON_BYTE
 
 async def parse_json(body: Rope, model: type[Model]) -> Model:
     def parse() -> Model:
-        return api.parse(model, bytes(body))
+        _require_few_tokens(text := bytes(body))
+        return api.parse(model, text)
 
     return parse() if len(body) <= JSON_BYTES_MAX else await compute(parse)
+
+
+def _require_few_tokens(text: bytes) -> None:
+    """Each value, and each error about one, takes a hundred times the bytes that ask for it."""
+    tokens = _JSON_TOKEN.finditer(text.decode(json.detect_encoding(text), "replace"))
+    if next(islice(tokens, JSON_TOKENS_MAX, None), None):
+        raise errors.InvalidRequestError(
+            "The JSON has too many names and values. Send fewer at once."
+        )
 
 
 def http_date(text: str | None) -> datetime | None:
