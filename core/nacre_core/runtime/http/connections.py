@@ -52,7 +52,7 @@ class WatchedProtocol(HttpToolsProtocol):
     # Those that serve no request, the longest idle first.
     _idle: ClassVar[dict["WatchedProtocol", None]] = {}
     _stall: asyncio.TimerHandle | None = None
-    lingering = False
+    is_last = False  # no request after this one is read
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -71,9 +71,8 @@ class WatchedProtocol(HttpToolsProtocol):
         super().connection_lost(exc)
 
     def on_response_complete(self) -> None:
-        waiting = bool(self.pipeline)
         super().on_response_complete()
-        if not waiting and not self.transport.is_closing():
+        if not self.transport.is_closing():
             self._idle[self] = None
 
     def pause_writing(self) -> None:
@@ -94,11 +93,6 @@ class WatchedProtocol(HttpToolsProtocol):
         """Closes once the client has. Closing on unread bytes would reset the reply away."""
         if self.transport.is_closing():
             return
-        self.lingering = True
-        if self.cycle and not self.cycle.response_complete:
-            self._gone.cancel()
-            self.cycle.disconnected = True
-            self.cycle.message_event.set()
         self.flow.resume_reading()
         if self.transport.can_write_eof():
             self.transport.write_eof()
@@ -125,16 +119,18 @@ class WatchedProtocol(HttpToolsProtocol):
         async def exchange(scope: Scope, receive: Receive, send: Send) -> None:
             given = next((it for name, it in scope["headers"] if name == _REQUEST_ID), b"")
             request_id, began = logs.begin_request(given.decode("latin-1")), time.monotonic()
-            scope["gone"], status, early = self._gone, 0, False
+            scope["gone"], status = self._gone, 0
 
             async def answer(message: Message) -> None:
-                nonlocal status, early
+                nonlocal status
                 if message["type"] != "http.response.start":
+                    cycle.keep_alive |= self.is_last  # `linger` closes it
                     await send(message)
                     return
                 added = [(_REQUEST_ID, request_id.encode())]
                 # The rest of the body may come or not, so no next request could be told from it.
-                if early := cycle.more_body:
+                self.is_last |= cycle.more_body
+                if self.is_last:
                     added.append((b"connection", b"close"))
                 elif cycle.waiting_for_100_continue and not self.transport.is_closing():
                     # Without it, botocore takes this reply's status for its next reply's too.
@@ -142,13 +138,12 @@ class WatchedProtocol(HttpToolsProtocol):
                 status = message["status"]
                 headers = [it for it in message.get("headers", ()) if it not in added]
                 await send({**message, "headers": headers + added})
-                cycle.keep_alive |= early
 
             if len(self.tasks) > REQUESTS_MAX:
                 await self.refusal(scope, busy("requests"))(scope, receive, answer)
             else:
                 await app(scope, receive, answer)
-            if early and cycle.response_complete:
+            if self.is_last and cycle is self.cycle and cycle.response_complete:
                 self.linger()
             served.count(status, seconds := time.monotonic() - began)
             logs.end_request(scope["method"], scope["path"], status, seconds)
