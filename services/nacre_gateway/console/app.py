@@ -8,12 +8,13 @@ from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
 from nacre_core.buffers import KIB
-from nacre_core.runtime.http import requests, responses
+from nacre_core.runtime.http import requests, responses, unheeded
 from nacre_core.wire.errors import NacreError, NotFoundError
 from nacre_core.wire.names import CONSOLE_PATH
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.console import advice, cluster_pages, object_pages, rendering
 from nacre_gateway.console.sessions import Sessions, require_same_origin
+from nacre_gateway.console.strangers import Strangers
 from nacre_gateway.console.visit import Visit, redirect
 from nacre_store.api import Backend
 
@@ -46,6 +47,7 @@ class Console:
         self._backend = backend
         self._auditor = auditor
         self._sessions = Sessions(backend.cookie_key, backend.cluster_id)
+        self._strangers = Strangers()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         replying = False
@@ -70,13 +72,11 @@ class Console:
             return redirect("")
         if (name := path.removeprefix(CONSOLE_PATH)) in rendering.ASSETS:
             return rendering.asset(name)
+        unheeded.refuse(request, unheeded.CONDITIONS if name == "download" else ())
         values = _fields(request.scope["query_string"])
         if method != "GET":
             require_same_origin(request)
-        form = {}
-        if method == "POST":
-            limit = _FORM_BYTES_MAX if self._sessions.of(request) else 8 * KIB
-            form = _fields(bytes(await requests.read_body(request, limit)))
+        form = await self._form(request) if method == "POST" else {}
         if (method, name) == ("POST", "sign-in"):
             return await self._sign_in(request, form)
         session = self._sessions.of(request)
@@ -93,6 +93,11 @@ class Console:
         if (method, name) not in _ROUTES:
             raise NotFoundError("There is no such page. Choose one from the menu.")
         return await _ROUTES[method, name](visit)
+
+    async def _form(self, request: Request) -> dict[str, str]:
+        if self._sessions.of(request):
+            return _fields(bytes(await requests.read_body(request, _FORM_BYTES_MAX)))
+        return _fields(bytes(await self._strangers.read_form(request)))
 
     async def _sign_in(self, request: Request, form: dict[str, str]) -> Response:
         token, wanted = form.get("token", "").strip(), form.get("next", "")

@@ -12,6 +12,7 @@ from nacre_core.wire.api import BucketSettings
 from nacre_core.wire.edits import Operation
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DEFAULT_CONTENT_TYPE
+from nacre_gateway import delivery
 from nacre_gateway.console.visit import Visit, redirect
 from nacre_gateway.content import Asked, Content
 from nacre_store.api import (
@@ -75,8 +76,13 @@ async def one_object(visit: Visit) -> Response:
 
 async def download(visit: Visit) -> Response:
     headers, key = visit.request.headers, visit.text("key")
+    # A browser that resumes a download may name the revision so, and not by If-Range.
+    conditions = Conditions(
+        headers.get("if-match"),
+        if_unmodified_since=requests.http_date(headers.get("if-unmodified-since")),
+    )
     asked = Asked(
-        visit.text("bucket"), key, Conditions(), headers.get("range"), headers.get("if-range")
+        visit.text("bucket"), key, conditions, headers.get("range"), headers.get("if-range")
     )
     name = quote(key.rpartition("/")[2] or "object", safe="")
     own = {
@@ -91,7 +97,7 @@ async def upload(visit: Visit) -> Response:
     description = Description(
         content_type=request.headers.get("content-type") or DEFAULT_CONTENT_TYPE
     )
-    incoming = Incoming(requests.body_chunks(request), requests.declared_length(request))
+    incoming = delivery.incoming(request, request.headers.get("content-md5"))
     conditions = Conditions(if_none_match=None if visit.text("overwrite") else "*")
     target = Target(visit.text("bucket"), visit.text("key"), conditions)
     await visit.store.put(target, description, incoming)

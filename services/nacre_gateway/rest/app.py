@@ -67,7 +67,13 @@ def rest_app(backend: Backend, auditor: AuditorLink) -> ASGIApp:
     app.add_route(HEALTH_PATH, responses.health)
     app.add_route(METRICS_PATH, backend.metrics.serve)
     open_paths = [OPENAPI_PATH, METRICS_PATH, PUBLIC_KEY_PATH]
-    app.add_middleware(Guard, routes=app.routes, admit_token=admit, open_paths=open_paths)
+    app.add_middleware(
+        Guard,
+        routes=app.routes,
+        admit_token=admit,
+        open_paths=open_paths,
+        heeded_at=objects.heeded_at,
+    )
     return app
 
 

@@ -1,15 +1,17 @@
 """Routes for one object."""
 
+import re
 from http import HTTPStatus
 from typing import Annotated, Any
 
 from fastapi import FastAPI, Header, Request, Response
 
+from nacre_core.runtime.http.unheeded import CONDITIONS
 from nacre_core.wire.api import ObjectDetail, ObjectInfo
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DEFAULT_CONTENT_TYPE, METADATA_HEADER_PREFIX
 from nacre_gateway.content import Asked, Content
-from nacre_gateway.rest.buckets import BUCKET_PATH
+from nacre_gateway.rest.buckets import BUCKET_PATH, BUCKETS_PATH
 from nacre_gateway.rest.parameters import (
     ANY_BYTES,
     Body,
@@ -24,7 +26,12 @@ from nacre_store.api import Description, Stored, Target
 
 OBJECT_PATH = f"{BUCKET_PATH}/objects/{{key:path}}"
 
+_OF_AN_OBJECT = re.compile(f"{BUCKETS_PATH}/[^/]+/objects/")
 _READ_STATUSES = {200: "The object.", 206: "The range.", 304: "The client's copy is current."}
+
+
+def heeded_at(path: str) -> tuple[str, ...]:
+    return (*CONDITIONS, "content-range") if _OF_AN_OBJECT.match(path) else ()
 
 
 def add_routes(app: FastAPI) -> None:
@@ -73,8 +80,12 @@ def add_routes(app: FastAPI) -> None:
 
     @app.delete(OBJECT_PATH, status_code=HTTPStatus.NO_CONTENT, dependencies=takes())
     async def delete_object(
-        store: CallersStore, bucket: BucketName, key: Key, conditions: Conditional
+        store: CallersStore, bucket: BucketName, key: Key, conditions: Conditional, request: Request
     ) -> None:
+        if "content-range" in request.headers or "range" in request.headers:
+            raise InvalidRequestError(
+                "A DELETE removes a whole object. To remove a range, use PATCH."
+            )
         await store.delete(Target(bucket, key, conditions))
 
     @app.get(f"{BUCKET_PATH}/info/{{key:path}}", dependencies=takes())

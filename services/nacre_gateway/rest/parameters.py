@@ -11,8 +11,8 @@ from starlette.requests import Request
 from nacre_core.runtime.http import requests
 from nacre_core.runtime.http.requests import http_date
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
-from nacre_core.wire.errors import InvalidRequestError
-from nacre_store.api import Claim, Conditions, Incoming, Store, checksums
+from nacre_gateway import delivery
+from nacre_store.api import Conditions, Incoming, Store
 
 ANY_BYTES = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
 
@@ -52,12 +52,7 @@ async def _conditions(
 
 
 async def _delivery(request: Request, content_md5: OptionalHeader = None) -> Incoming:
-    claims = []
-    if content_md5 is not None:
-        if not (digest := checksums.digest_in(content_md5, "MD5")):
-            raise InvalidRequestError("Give Content-MD5 as the 16 bytes of the digest, in base64.")
-        claims.append(Claim("Content-MD5", "MD5", digest))
-    return Incoming(requests.body_chunks(request), requests.declared_length(request), claims)
+    return delivery.incoming(request, content_md5)
 
 
 async def _store(request: Request) -> Store:

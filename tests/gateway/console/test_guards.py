@@ -161,3 +161,19 @@ def test_a_search_reads_a_bounded_stretch_and_goes_on_from_there(start_cluster):
         first = web.get("/ui/bucket?bucket=many&search=needle").text
         further = re.search(r'href="([^"]+)">Search further', first)[1].replace("&amp;", "&")
         assert ("z/Needle" in first, "z/Needle" in web.get(further).text) == (False, True)
+
+
+def test_no_header_that_changes_a_request_is_ignored(client, bucket, sign_in):
+    web, name = sign_in(), {"bucket": bucket, "key": "k"}
+    etag = client.put(bucket, "k", b"old").etag
+    for headers in (
+        {"Content-Encoding": "gzip"},
+        {"Content-Range": "bytes 0-2/9"},
+        {"Content-MD5": "A" * 22 + "=="},
+        {"If-Match": '"stale"'},
+    ):
+        reply = web.put("object", params=name | {"overwrite": 1}, headers=headers, content=b"new")
+        assert reply.status_code == 400, headers
+    for resumed, status in [(etag, 206), ('"stale"', 412)]:
+        headers = {"Range": "bytes=1-", "If-Match": resumed}
+        assert web.get("download", params=name, headers=headers).status_code == status

@@ -5,10 +5,11 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import Any
 
 from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect
+from starlette.requests import ClientDisconnect, Request
 from starlette.routing import BaseRoute, Route, Router
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from nacre_core.runtime.http import unheeded
 from nacre_core.runtime.http.responses import explained, health, problem_response
 from nacre_core.wire import errors
 from nacre_core.wire.names import HEALTH_PATH, READY_PATH
@@ -28,10 +29,13 @@ class Guard:
         routes: Sequence[BaseRoute],
         admit_token: Callable[[Scope, str], Awaitable[bool]],
         open_paths: Collection[str] = (),
+        heeded_at: Callable[[str], Collection[str]] = lambda _path: (),
     ) -> None:
+        """`heeded_at` names the headers, of those in `unheeded`, that a path's routes read."""
         self._app = app
         self._routes = [route for route in routes if isinstance(route, Route)]
         self._admit_token = admit_token
+        self._heeded_at = heeded_at
         self._open_paths = {HEALTH_PATH, READY_PATH, *open_paths}
 
     @classmethod
@@ -58,6 +62,7 @@ class Guard:
         try:
             if scope["path"] not in self._open_paths:
                 await self._authenticate(scope)
+            unheeded.refuse(Request(scope), self._heeded_at(scope["path"]))
             await self._app(scope, receive, watched_send)
         except ClientDisconnect:
             pass
