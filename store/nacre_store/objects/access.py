@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from nacre_core.coding.profile import Profile
+from nacre_core.wire.api import Bucket
 from nacre_core.wire.errors import ForbiddenError
 from nacre_store.catalog.admin import access_keys
 from nacre_store.cluster.context import Cluster
@@ -27,6 +29,25 @@ class Access:
         self.require_read(bucket)
         if self.read_only:
             raise ForbiddenError(f"This access key may only read. {_ADVICE}")
+
+    # Together, these two keep a key from weakening a bucket by deleting it and making it anew.
+
+    def require_may_create(self, bucket: Bucket, default_profile: str) -> None:
+        is_weaker = Profile.parse(bucket.profile).m < Profile.parse(default_profile).m
+        if not self.administrator and (is_weaker or bucket.grouping != "shell"):
+            raise ForbiddenError(
+                f"An access key may not make a bucket that is less safe than the default, "
+                f"{default_profile} with shell grouping. Leave the settings out, or ask the "
+                "administrator to make it."
+            )
+
+    def require_may_delete(self, bucket: Bucket, default_profile: str) -> None:
+        is_safer = Profile.parse(bucket.profile).m > Profile.parse(default_profile).m
+        if not self.administrator and is_safer:
+            raise ForbiddenError(
+                f"Bucket {bucket.name} has {bucket.profile}, which is safer than the default, so "
+                "an access key may not delete it. Ask the administrator to."
+            )
 
     def require_administrator(self) -> None:
         if not self.administrator:

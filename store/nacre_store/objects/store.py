@@ -58,8 +58,11 @@ class Store:
         settings = await self._checked(settings)
 
         def create(db: Connection) -> tuple[api.Bucket, bool]:
-            bucket, new = buckets.create(db, name, settings, cluster_table.get(db).default_profile)
-            if new:  # the default may no longer fit
+            default = cluster_table.get(db).default_profile
+            bucket, new = buckets.create(db, name, settings, default)
+            if new:
+                self.access.require_may_create(bucket, default)
+                # The default may no longer fit.
                 Profile.parse(bucket.profile).require_nodes(len(nodes.active(db)))
             if new and extras:
                 buckets.set_extras(db, name, extras)
@@ -88,7 +91,13 @@ class Store:
     async def delete_bucket(self, name: str) -> None:
         """Its unfinished multipart uploads go with it."""
         self._may_write(name)
-        await self._catalog.write(buckets.delete, name)
+
+        def delete(db: Connection) -> None:
+            default = cluster_table.get(db).default_profile
+            self.access.require_may_delete(buckets.get(db, name).info, default)
+            buckets.delete(db, name)
+
+        await self._catalog.write(delete)
 
     async def list_buckets(self, after: str, limit: int, prefix: str = "") -> Listing[BucketRecord]:
         found = await self._catalog.read(
