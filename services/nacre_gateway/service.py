@@ -49,9 +49,13 @@ class _Front:
 
 @contextlib.asynccontextmanager
 async def service(
-    settings: Settings, auditor_urls: Sequence[str], s3_domain: str | None = None
+    settings: Settings,
+    auditor_urls: Sequence[str],
+    s3_domain: str | None = None,
+    *,
+    s3_v2: bool = True,
 ) -> AsyncIterator[ASGIApp]:
     async with open_backend(settings) as backend, ConnectionPool(backend.authority) as pool:
         auditor = AuditorLink(pool, auditor_urls, backend.token)
-        apps = rest_app(backend, auditor), S3App(backend, s3_domain), Console(backend, auditor)
-        yield _Front(*apps, s3_domain)
+        s3 = S3App(backend, s3_domain, takes_v2=s3_v2)
+        yield _Front(rest_app(backend, auditor), s3, Console(backend, auditor), s3_domain)

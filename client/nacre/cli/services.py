@@ -76,6 +76,9 @@ def gateway(
     tls_cert: settings.TlsCert = None,
     tls_key: settings.TlsKey = None,
     s3_domain: settings.S3Domain = None,
+    s3_v2: Annotated[
+        bool, typer.Option(envvar="NACRE_S3_V2", help="Take S3 URLs with Signature Version 2.")
+    ] = True,
     memory_mib: settings.Memory = _MEMORY_MIB,
     lease_s: settings.Lease = _LEASE_S,
     node_deadline_s: settings.Deadline = _DEADLINE_S,
@@ -100,7 +103,7 @@ def gateway(
     _serve(
         context,
         "gateway",
-        lambda _: service(shared, urls, s3_domain),
+        lambda _: service(shared, urls, s3_domain, s3_v2=s3_v2),
         server_context(tls_cert, tls_key),
     )
 

@@ -17,9 +17,10 @@ from nacre_store.api import Backend
 
 
 class S3App:
-    def __init__(self, backend: Backend, domain: str | None) -> None:
+    def __init__(self, backend: Backend, domain: str | None, *, takes_v2: bool) -> None:
         self._backend = backend
         self._domain = domain
+        self._takes_v2 = takes_v2
         # A document is read whole, so only a few large ones are taken in at once.
         self._document_memory = Budget(4 * LIST_BYTES_MAX)
 
@@ -52,7 +53,7 @@ class S3App:
             scope["headers"],
             self._domain,
         )
-        signature = signatures.parse(head, time.time())
+        signature = signatures.parse(head, time.time(), takes_v2=self._takes_v2)
         found = await self._backend.authenticator.secret_of(signature.access_key)
         if found is None:
             raise S3Error(
@@ -61,7 +62,9 @@ class S3App:
         secret, access = found
         chain = signature.verify(head, secret)
         signatures.absorb(head, signature)
-        run, owner_id = operations.choose(head), self._backend.cluster_id
+        (subresource, run), owner_id = operations.choose(head), self._backend.cluster_id
+        if isinstance(signature, signatures.Version2):
+            signature.require_covered(subresource)
         features.refuse_lacking(head, owner_id)
         store = self._backend.store(access)
         return await run(Call(head, request, store, chain, owner_id, self._document_memory))

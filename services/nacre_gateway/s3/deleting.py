@@ -22,6 +22,8 @@ _FIELDS = ("Key", "VersionId", "ETag", "LastModifiedTime", "Size")
 
 
 async def delete(call: Call) -> Response:
+    if call.head.headers.keys() & {"content-range", "range"}:
+        raise S3Error("InvalidRequest", "A DELETE removes a whole object. To edit, use REST.")
     conditions = replace(
         call.head.conditions(),
         size=call.head.number("x-amz-if-match-size"),

@@ -1,4 +1,4 @@
-"""Which operation a request asks for. A parameter that it does not take is never ignored."""
+"""Which operation a request asks for. No parameter or condition is ever ignored."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from starlette.responses import Response
 
+from nacre_core.runtime.http import unheeded
+from nacre_core.runtime.http.unheeded import CONDITIONS
 from nacre_gateway.s3 import (
     buckets,
     copying,
@@ -28,12 +30,17 @@ Handler = Callable[[Call], Awaitable[Response]]
 class _Operation(NamedTuple):
     run: Handler
     takes: tuple[str, ...] = ()
+    heeds: tuple[str, ...] = ()  # the conditions that it reads, by how their names begin
 
 
 _LIST = listings.PARAMETERS
 _VERSION = ("versionId",)
-_READ = _Operation(reading.get, ("partNumber", *_VERSION, *describing.OVERRIDES))
+_READ = _Operation(reading.get, ("partNumber", *_VERSION, *describing.OVERRIDES), CONDITIONS)
 _PART = ("partNumber",)
+_OFFSET = "x-amz-write-offset-bytes"
+_OF_SOURCE = f"{copying.SOURCE_HEADER}-"
+_OF_DELETE = (*CONDITIONS, "x-amz-if-match-size", "x-amz-if-match-last-modified-time")
+_OWN_CONDITIONS = ("x-amz-if-", _OFFSET, f"{_OF_SOURCE}if-", f"{_OF_SOURCE}range")
 
 # By what the path names and the method, then by subresource. The plain operation is under "".
 _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
@@ -73,35 +80,36 @@ _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
     },
     ("object", "GET"): {
         "": _READ,
-        "attributes": _Operation(reading.attributes, _VERSION),
-        "tagging": _Operation(tagging.get_of_object, _VERSION),
+        "attributes": _Operation(reading.attributes, _VERSION, CONDITIONS),
+        "tagging": _Operation(tagging.get_of_object, _VERSION, CONDITIONS),
         "acl": _Operation(features.get_acl, _VERSION),
         "uploadId": _Operation(multipart.list_parts, ("max-parts", "part-number-marker")),
     },
     ("object", "HEAD"): {"": _READ},
     ("object", "PUT"): {
-        "": _Operation(writing.put),
-        "tagging": _Operation(tagging.put_on_object, _VERSION),
+        "": _Operation(writing.put, (), (*CONDITIONS, _OFFSET)),
+        "tagging": _Operation(tagging.put_on_object, _VERSION, CONDITIONS),
         "acl": _Operation(features.put_acl, _VERSION),
         "uploadId": _Operation(multipart.put_part, _PART),
     },
     ("object", "COPY"): {
-        "": _Operation(copying.copy_object),
-        "uploadId": _Operation(copying.copy_part, _PART),
+        "": _Operation(copying.copy_object, (), (*CONDITIONS, _OFFSET, _OF_SOURCE)),
+        "uploadId": _Operation(copying.copy_part, _PART, (_OF_SOURCE,)),
     },
     ("object", "POST"): {
         "uploads": _Operation(multipart.begin),
-        "uploadId": _Operation(multipart.complete),
+        "uploadId": _Operation(multipart.complete, (), CONDITIONS),
     },
     ("object", "DELETE"): {
-        "": _Operation(deleting.delete, _VERSION),
-        "tagging": _Operation(tagging.delete_from_object, _VERSION),
-        "uploadId": _Operation(multipart.abort),
+        "": _Operation(deleting.delete, _VERSION, _OF_DELETE),
+        "tagging": _Operation(tagging.delete_from_object, _VERSION, CONDITIONS),
+        "uploadId": _Operation(multipart.abort, (), ("x-amz-if-match-initiated-time",)),
     },
 }
 
 
-def choose(head: Head) -> Handler:
+def choose(head: Head) -> tuple[str, Handler]:
+    """The subresource that names the operation, and its handler."""
     level = "object" if head.key else "bucket" if head.bucket else "service"
     if head.method == "COPY" or (level, head.method) not in _OPERATIONS:
         raise S3Error("MethodNotAllowed", f"S3 has no {head.method} for this path.")
@@ -115,9 +123,17 @@ def choose(head: Head) -> Handler:
         raise lacking(f"{head.method} with the parameter {stray[0][:40]!r} on this {level}")
     if operation is None or "" in head.query:
         raise lacking(f"this {head.method}")
+    _refuse_unheeded(head, operation)
     features.require_sole_version(head.query.get("versionId"))
     if operation.run is buckets.create:
         buckets.check_new_name(head.bucket)
     elif head.bucket:
         check_name(head.bucket, head.key)
-    return operation.run
+    return subresource, operation.run
+
+
+def _refuse_unheeded(head: Head, operation: _Operation) -> None:
+    own = (name for name in head.headers if name.startswith(_OWN_CONDITIONS))
+    for name in (*unheeded.conditions(head.method, head.headers), *own):
+        if not name.startswith(operation.heeds):
+            raise lacking(f"{name[:60]} on this operation")

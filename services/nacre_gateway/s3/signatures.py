@@ -30,7 +30,9 @@ _V2_SIGNED = re.compile(
     r"|select-type|tagging|torrent|uploadId|uploads|versionId|versioning|versions|website"
     r"|response-.*"
 )
-_CREDENTIAL = re.compile(r"([^/]+)/(([0-9]{8})/.*/s3/aws4_request)")
+_CREDENTIAL = re.compile(r"([^/]+)/(([0-9]{8})/.{0,255}/s3/aws4_request)")
+_HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 _STAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
 _UNRESERVED = re.compile(r"[0-9A-Za-z._~-]*")
 _SPACES = re.compile(r"[ \t]+")
@@ -97,6 +99,7 @@ class Version4:
         payloads = [head.headers.get(PAYLOAD_HASH_HEADER, UNSIGNED)]
         if self.presigned:
             payloads += [UNSIGNED, head.query.get("X-Amz-Content-Sha256", UNSIGNED)]
+        _require_plain(self.scope, *payloads)
         for payload in dict.fromkeys(payloads):
             yield f"{head.method}\n{head.path}\n{rest}\n{payload}"
             name = head.key if head.hosted else f"{head.bucket}/{head.key}"
@@ -117,6 +120,7 @@ class Version2:
         query = "&".join(f"{name}={_as_header(value)}" if value else name for name, value in signed)
         path = f"/{head.bucket}{head.path}" if head.hosted else head.path
         paths = [path] if head.key or not head.bucket else [f"/{head.bucket}/", f"/{head.bucket}"]
+        _require_plain(*lines, *paths, query)
         for each in paths:
             text = "\n".join([*lines, f"{each}?{query}" if query else each])
             digest = hmac.digest(secret.encode(), text.encode("latin-1", "replace"), "sha1")
@@ -124,8 +128,18 @@ class Version2:
                 return
         raise _mismatch()
 
+    @staticmethod
+    def require_covered(subresource: str) -> None:
+        """Whoever holds the URL could add or drop a parameter that is not signed."""
+        # Both kinds of listing show the same.
+        if subresource not in ("", "list-type") and not _V2_SIGNED.fullmatch(subresource):
+            raise S3Error(
+                "AccessDenied",
+                f"Signature Version 2 does not cover ?{subresource}. Sign it with Version 4.",
+            )
 
-def parse(head: Head, now: float) -> Version4 | Version2:
+
+def parse(head: Head, now: float, *, takes_v2: bool = True) -> Version4 | Version2:
     """Refuses a signature that is malformed, or not for this time."""
     ways = ("authorization" in head.headers, "X-Amz-Algorithm" in head.query)
     if sum(ways) + ("AWSAccessKeyId" in head.query) > 1:
@@ -137,6 +151,10 @@ def parse(head: Head, now: float) -> Version4 | Version2:
     if "X-Amz-Algorithm" in head.query:
         return _from_url(head, now)
     if "AWSAccessKeyId" in head.query:
+        if not takes_v2:
+            raise S3Error(
+                "InvalidRequest", f"This gateway takes no Signature Version 2. Sign with {_V4}."
+            )
         return _from_old_url(head, now)
     if head.headers.get("content-type", "").startswith("multipart/form-data"):
         raise lacking("uploads from HTML forms")
@@ -212,6 +230,10 @@ def _version4(fields: dict[str, str], stamp: str, code: str, *, presigned: bool)
     if not credential or credential[3] != stamp[:8]:
         raise S3Error(code, "Write the credential as KEY/DAY/REGION/s3/aws4_request, for its day.")
     signed, signature = fields["SignedHeaders"], fields["Signature"]
+    names = signed.split(";")
+    # A header enters the text to sign as often as it is named.
+    if len({*names}) < len(names) or not all(map(_HEADER_NAME.fullmatch, names)):
+        raise S3Error(code, "SignedHeaders is not a list of headers' names. Name each one once.")
     return Version4(credential[1], credential[2], stamp, signed, signature, presigned)
 
 
@@ -227,12 +249,25 @@ def _require_unexpired(expires_at: float, now: float) -> None:
         raise S3Error("AccessDenied", "Request has expired. Ask for a new URL.")
 
 
+def _require_plain(*texts: str) -> None:
+    """With a line feed in one, the same text to sign would stand for another request too."""
+    if _CONTROL.search("".join(texts)):
+        raise S3Error(
+            "InvalidArgument", "A signed name or value has a control character. Remove it."
+        )
+
+
 def _headers_in_query(head: Head) -> dict[str, str]:
-    return {
-        name: _as_header(value)
-        for given, value in head.query.items()
-        if (name := given.lower()).startswith("x-amz-") or name in _V2_HEADERS
-    }
+    headers = {}
+    for given, value in head.query.items():
+        if (name := given.lower()).startswith("x-amz-") or name in _V2_HEADERS:
+            # With a colon in it, a name could swallow the start of its value.
+            if not _HEADER_NAME.fullmatch(given):
+                raise S3Error(
+                    "InvalidArgument", f"No header can be named {given[:40]!r}. Rename it."
+                )
+            headers[name] = _as_header(value)
+    return headers
 
 
 def _as_header(text: str) -> str:

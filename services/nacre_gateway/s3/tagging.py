@@ -30,16 +30,19 @@ def in_set(tag_set: Element, most: int) -> dict[str, str]:
 
 
 async def get_of_object(call: Call) -> Response:
-    return _reply((await call.store.stored(*call.name)).extras.tags)
+    info, extras = await call.store.stored(*call.name)
+    # Never 304, since tags change while the ETag stays.
+    call.head.conditions().require_unchanged(info)
+    return _reply(extras.tags)
 
 
 async def put_on_object(call: Call) -> Response:
-    await call.store.tag(*call.name, await _sent(call, OBJECT_TAGS_MAX))
+    await call.store.tag(call.target, await _sent(call, OBJECT_TAGS_MAX))
     return Response()
 
 
 async def delete_from_object(call: Call) -> Response:
-    await call.store.tag(*call.name, {})
+    await call.store.tag(call.target, {})
     return Response(status_code=HTTPStatus.NO_CONTENT)
 
 

@@ -26,7 +26,7 @@ async def put(call: Call) -> Response:
         return await _store(call, call.target, description, incoming)
     call.store.access.require_write(call.head.bucket)
     try:
-        await call.store.stored(*call.name)
+        kept = (await call.store.stored(*call.name)).extras.headers
     except ObjectNotFoundError:
         if offset or call.target.conditions.if_match:
             raise
@@ -37,6 +37,10 @@ async def put(call: Call) -> Response:
             raise S3Error("InvalidWriteOffset", "Another write has made the object.") from None
     if description.metadata or description.tags:
         raise S3Error("InvalidRequest", "An append keeps the metadata and tags. Leave them out.")
+    for name, value in description.headers.items():
+        # Else gzip, say, would be appended to an object that is not.
+        if value != kept.get(name, "identity" if name == "content-encoding" else None):
+            raise S3Error("InvalidRequest", f"An append keeps the object's {name}. Leave it out.")
     return await _append(call, offset, incoming)
 
 

@@ -22,7 +22,7 @@ class Conditions:
     modified_at: datetime | None = None  # to the second
 
     def require_for_write(self, current: ObjectInfo | None) -> None:
-        self._require_unchanged(current)
+        self.require_unchanged(current)
         if current and self.size not in (None, current.size):
             raise SizeMismatchError(
                 f"The object has {current.size} bytes, not {self.size}. Nothing was changed. "
@@ -45,7 +45,7 @@ class Conditions:
 
     def client_is_current(self, current: ObjectInfo) -> bool:
         """For a read: whether the reply is 304. Raises if it is 412."""
-        self._require_unchanged(current)
+        self.require_unchanged(current)
         if self.if_none_match is not None:
             return _matches(self.if_none_match, current, weak=True)
         return self.if_modified_since is not None and modified(current) <= self.if_modified_since
@@ -58,7 +58,7 @@ class Conditions:
                 "Nothing was copied."
             )
 
-    def _require_unchanged(self, current: ObjectInfo | None) -> None:
+    def require_unchanged(self, current: ObjectInfo | None) -> None:
         if self.if_match is not None:
             holds = current is not None and _matches(self.if_match, current, weak=False)
         elif self.if_unmodified_since is not None and current is not None:

@@ -202,11 +202,12 @@ class Store:
         editing = Editing(self._cluster, name, edits, target.conditions, idempotency_key)
         return await editing.run(incoming)
 
-    async def tag(self, bucket: str, key: str, tags: Mapping[str, str]) -> None:
-        self._may_write(bucket, key)
+    async def tag(self, target: Target, tags: Mapping[str, str]) -> None:
+        self._may_write(target.bucket, target.key)
 
         def tag(db: Connection) -> None:
-            old = objects.get(db, bucket, key)
+            old = objects.get(db, target.bucket, target.key)
+            target.conditions.require_for_write(old.info)
             objects.revise(db, old, Stored(old.info, old.extras.model_copy(update={"tags": tags})))
 
         await self._catalog.write(tag)
