@@ -242,6 +242,7 @@ class Cluster:
         for folder in self.layout.nodes.glob("*/fragments/*/"):  # which every listing would visit
             with contextlib.suppress(OSError):
                 folder.rmdir()
+        query(self, "DELETE FROM debts")
         query(self, "UPDATE histories SET fault_count = 0, score = 0")
         self.client.status()
 

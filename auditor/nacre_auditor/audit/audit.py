@@ -95,19 +95,22 @@ class Audit:
         await self._report_absences()
 
     async def _enter_debts(self, cases: list[Case], owed: set[Debt]) -> None:
-        settled = owed & {
-            Debt(node.record.id, case.placed.segment.id)
+        answered = [
+            (node, case)
             for case in cases
             for number, node in enumerate(case.holders)
             if number not in case.evidence.away
-        }
+        ]
+        settled = owed & {Debt(node.record.id, case.placed.segment.id) for node, case in answered}
+        paying = {node.record.id for node, case in answered if node.owes and case.evidence.complete}
         added, self._examiner.debts = self._examiner.debts - owed, set()
 
         def enter(db: Connection) -> None:
             debts.settle(db, settled)
+            debts.forget_lapsed(db, paying)
             debts.add(db, added)
 
-        if settled or added:
+        if settled or paying or added:
             await self._catalog.write(enter)
 
     async def _sort_out(self, cases: list[Case], queued: Container[bytes]) -> None:

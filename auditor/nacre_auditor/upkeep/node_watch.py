@@ -104,7 +104,7 @@ class NodeWatch:
             if history.alerted:
                 self._reporter.alert(db, "node-back", f"{node.name} is back.", [node.name])
             repairs.bring_forward(db)  # what waited for it need wait no longer
-            debts.forget_lapsed(db)
+            debts.forget_lapsed(db, [node.record.id])  # if it holds nothing any more
         elif noted.alerted and not history.alerted:
             text = f"{node.name} {node.absence or OWING}. Check its process, disk and address."
             self._reporter.alert(db, "node-away", text, [node.name])

@@ -166,7 +166,8 @@ class Setup:
                 self.master.node_secret(self.record.id, node_id),
             ):
                 raise SetupError(
-                    f"{directory} belongs to another node or cluster. Put the right disk there."
+                    f"{directory} belongs to another node or cluster. Put the right disk there. If "
+                    f"it is the disk that replaced {name}'s, start with `--replace {name}` again."
                 )
             return node_id
         if known and not replace:
@@ -187,5 +188,6 @@ def _queue_refilling(db: Connection, node_id: bytes) -> None:
         for placed in page:
             own = [fragment.name for fragment in placed.fragments if fragment.node_id == node_id]
             segments.set_written(db, own, written=False)
-            repairs.notice(db, placed.segment.id, placed.segment.geometry.margin(len(own)))
+            gone = sum(it.name in own or not it.written for it in placed.fragments)
+            repairs.notice(db, placed.segment.id, placed.segment.geometry.margin(gone))
         after = page[-1].segment.id

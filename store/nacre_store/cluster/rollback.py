@@ -4,11 +4,14 @@ After each start, a node tells the sequence number that it found on its disk. If
 fragments since that number, it is asked for them, and those that it lacks are queued for repair.
 """
 
-from sqlalchemy import Connection
+import contextlib
+from collections import Counter
+from collections.abc import Mapping
 
-from nacre_core.nodes.client import NodeClient
+from nacre_core.nodes.client import NodeClient, NodeError
 from nacre_core.runtime.process.logs import log
-from nacre_core.wire.node import BATCH_FRAGMENTS_MAX, NodeStatus
+from nacre_core.runtime.process.tasks import together
+from nacre_core.wire.node import BATCH_FRAGMENTS_MAX, FragmentName, NodeStatus
 from nacre_store.catalog.admin import nodes
 from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.catalog.engine.database import Catalog
@@ -16,8 +19,10 @@ from nacre_store.catalog.storage import segments
 from nacre_store.catalog.upkeep import repairs
 
 
-async def check(catalog: Catalog, node: NodeRecord, client: NodeClient, status: NodeStatus) -> None:
-    """Once for each run of a node, whichever process sees it first."""
+async def check(
+    catalog: Catalog, node: NodeRecord, status: NodeStatus, clients: Mapping[bytes, NodeClient]
+) -> None:
+    """Once for each run of a node, whichever process sees it first. `clients` are by node id."""
     checked_run, given_at = await catalog.read(nodes.last_check, node.id)
     if checked_run == status.run:
         return
@@ -27,15 +32,31 @@ async def check(catalog: Catalog, node: NodeRecord, client: NodeClient, status: 
             segments.given_since, node.id, status.resumed_at, after, BATCH_FRAGMENTS_MAX
         )
     ):
-        sizes = await client.sizes(names)
-        if absent := [it.segment_id for it, size in zip(names, sizes, strict=True) if not size]:
-            await catalog.write(_queue, absent)
+        if absent := await _lacking(clients[node.id], names):
+            await _queue(catalog, absent, clients)
         after, lacking = names[-1].segment_id, lacking + len(absent)
     if lacking:
         log.warning("node lacks files that it had", node=node.name, count=lacking)
     await catalog.write_aside(nodes.set_checked, node.id, status.run)
 
 
-def _queue(db: Connection, segment_ids: list[bytes]) -> None:
-    found = segments.needed(db, segment_ids).items()
-    repairs.notice_all(db, {it: placed.segment.geometry.margin(1) for it, placed in found})
+async def _lacking(client: NodeClient, names: list[FragmentName]) -> list[FragmentName]:
+    return [name for name, size in zip(names, await client.sizes(names), strict=True) if not size]
+
+
+async def _queue(
+    catalog: Catalog, absent: list[FragmentName], clients: Mapping[bytes, NodeClient]
+) -> None:
+    """Asks the other holders too, since the nodes of one machine are restored together."""
+    found, gone = await catalog.read(segments.needed, [it.segment_id for it in absent]), {*absent}
+    fragments = [fragment for placed in found.values() for fragment in placed.fragments]
+
+    async def ask(node_id: bytes) -> None:
+        with contextlib.suppress(NodeError):  # then it is away, which is counted elsewhere
+            own = [it.name for it in fragments if it.node_id == node_id]
+            gone.update(await _lacking(clients[node_id], own))
+
+    await together(map(ask, {it.node_id for it in fragments} & clients.keys()))
+    counts = Counter(name.segment_id for name in gone)
+    margins = {it: placed.segment.geometry.margin(counts[it]) for it, placed in found.items()}
+    await catalog.write(repairs.notice_all, margins)

@@ -154,7 +154,9 @@ class Roster:
     def _check(self, node: Node) -> asyncio.Task[None]:
         async def check(status: NodeStatus) -> None:
             with contextlib.suppress(NodeError, UnavailableError):  # then the next probe tries
-                await rollback.check(self._catalog, node.record, node.client, status)
+                online = {it.record.id: it.client for it in self.nodes if not it.problem}
+                online[node.record.id] = node.client
+                await rollback.check(self._catalog, node.record, status, online)
                 node.checked_run = status.run
 
         if node.status and (node not in self._checks or self._checks[node].done()):

@@ -69,6 +69,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     profile = Profile.parse(facts.record.default_profile)
     zones = [node.zone for node in members if node.state == "active"]
     whole = all(it.safe_to_switch_off or (it.online and it.state != "replaced") for it in members)
+    whole &= not any(node.owes for node in cluster.roster.nodes)
     # After a recovery, a node may hold two fragments of one segment until they are spread.
     spread = not any(job.subject == jobs.AFTER_RECOVERY for job in facts.unfinished)
     crowded = any(job.subject == jobs.OVER_ZONES for job in facts.unfinished)
@@ -94,7 +95,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
 
 
 async def assess(cluster: Cluster) -> safety.Safety:
-    away = {node.record.id for node in cluster.roster.nodes if node.absence}
+    away = {node.record.id for node in cluster.roster.nodes if node.absence or node.owes}
     return await cluster.catalog.read(safety.assess, away)
 
 
@@ -149,6 +150,8 @@ def _node_warning(info: NodeInfo, node: Node) -> str | None:
     if info.problem:
         check = "Check its process, disk and address."
         return f"{name} {info.problem}. {check} For a new disk, {replace}."
+    if node.owes:
+        return f"{name} has left a challenge unanswered. Check it, and run `nacre audit`."
     if info.standing == "failing":
         return (
             f"{name} is failing, so it gets new data only if no other can. Give it a new disk, "

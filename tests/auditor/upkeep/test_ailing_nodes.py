@@ -39,6 +39,35 @@ def test_an_absence_ends_when_the_node_answers_what_it_owes(start_cluster):
     assert query(own, "SELECT * FROM debts") == []
 
 
+def test_a_debt_outlives_its_object_until_the_node_answers_for_another(cluster, client):
+    client.create_bucket("wide", profile="rs:5+2")  # on every node
+    for key in ("owed", "other"):
+        client.put("wide", key, payload(100 * KIB))
+    cluster.revive("node-1", rogue="failing_challenges")
+    client.audit("wide", "owed")
+    client.delete("wide", "owed")
+    client.collect()
+    status = client.status()
+    assert (status.healthy, status.margin) == (False, 1)
+    assert "node-1 has left a challenge unanswered" in str(status.warnings)
+    cluster.revive("node-1")
+    assert (client.audit().verdict, client.status().healthy) == ("intact", True)
+
+
+def test_the_margin_counts_every_node_that_was_restored_or_replaced(start_cluster, tmp_path):
+    own, both = start_cluster("--nodes", "3", "--profile", "rs:1+2"), ("node-1", "node-2")
+    for name in both:
+        shutil.copytree(own.layout.nodes / name, tmp_path / name)
+    own.client.put(own.client.create_bucket("bkt").name, "k", payload(20 * KIB))
+    own.stop()
+    for name in both:
+        shutil.rmtree(own.layout.nodes / name)
+        shutil.move(tmp_path / name, own.layout.nodes)
+    assert own.start().client.status().margin == 0
+    assert (own.client.audit().verdict, own.client.status().margin) == ("repaired", 2)
+    assert own.restart(*(f"--replace={name}" for name in both)).client.status().margin == 0
+
+
 @pytest.mark.parametrize("is_stopped", [True, False])
 def test_a_node_that_is_restored_from_an_old_copy_shows_at_once(rig, tmp_path, is_stopped):
     own = rig(3, "rs:1+2").start()

@@ -1,6 +1,7 @@
 """What a node owes: the segments for which it was challenged, and has not answered since.
 
-Answering a probe takes no data. So a node's absence ends only when it owes nothing.
+Answering a probe takes no data. So a node's absence ends only when it owes nothing. A debt lapses
+when its segment dies or its fragment moves. The node then owes an answer for any other segment.
 """
 
 from collections.abc import Collection, Iterable
@@ -10,9 +11,8 @@ from sqlalchemy import Connection, exists, select
 
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.schema import debts, fragments, nodes, segments
-from nacre_store.catalog.storage.segments import HELD, NEEDED
+from nacre_store.catalog.storage.segments import HELD, NEEDED, Scope, page
 
-# A debt lapses when its segment dies, or its fragment moves to another node.
 _STANDS = exists().where(segments.c.id == debts.c.segment_id, NEEDED) & exists().where(
     fragments.c.segment_id == debts.c.segment_id, fragments.c.node_id == debts.c.node_id, HELD
 )
@@ -43,12 +43,16 @@ def among(db: Connection, segment_ids: Collection[bytes]) -> set[Debt]:
 
 def of(db: Connection, node_id: bytes, limit: int) -> list[bytes]:
     query = select(debts.c.segment_id).where(debts.c.node_id == node_id, _STANDS)
-    return list(db.scalars(query.limit(limit)))
+    if standing := list(db.scalars(query.limit(limit))):
+        return standing
+    if not db.execute(select(debts).where(debts.c.node_id == node_id).limit(1)).first():
+        return []
+    return [placed.segment.id for placed in page(db, Scope(node_id=node_id), b"", 1)]
 
 
 def debtors(db: Connection) -> set[bytes]:
     return {it for it in db.scalars(select(debts.c.node_id).distinct()).all() if of(db, it, 1)}
 
 
-def forget_lapsed(db: Connection) -> None:
-    db.execute(debts.delete().where(~_STANDS))
+def forget_lapsed(db: Connection, node_ids: Collection[bytes]) -> None:
+    db.execute(debts.delete().where(debts.c.node_id.in_(node_ids), ~_STANDS))
