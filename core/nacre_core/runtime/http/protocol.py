@@ -74,6 +74,7 @@ class StrictProtocol(WatchedProtocol):
         if not self._declining_upgrade:
             super().on_headers_complete()
             self._in_head = False
+            self.cycle.keep_alive &= self.parser.should_keep_alive()  # as only newer uvicorns do
 
     def on_body(self, body: bytes) -> None:
         self._bytes_without_progress = 0
