@@ -14,6 +14,7 @@ import uvicorn
 import uvloop
 from starlette.types import ASGIApp
 
+from nacre_core.runtime.http import hooks
 from nacre_core.runtime.http.protocol import StrictProtocol
 from nacre_core.runtime.process import startup
 from nacre_core.runtime.process.tasks import background, every
@@ -29,6 +30,7 @@ def serve(
     stop_s: float = DEFAULT_STOP_S,
 ) -> None:
     """Serves until SIGINT or SIGTERM, then lets running requests finish for up to `stop_s`."""
+    hooks.require()
     startup.prepare()
 
     async def main() -> None:
