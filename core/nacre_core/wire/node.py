@@ -20,7 +20,9 @@ INVENTORY_NAMES_MAX = 10_000
 _FRAGMENT_NAME = re.compile(r"([0-9a-f]{32})\.(0|[1-9][0-9]?)\.(0|[1-9][0-9]{0,8})")
 
 Count = Annotated[int, Field(ge=0, lt=2**62)]
-Batch = Field(max_length=BATCH_FRAGMENTS_MAX)
+# An error for each bad item would take hundreds of times the memory of the message.
+Items = Field(fail_fast=True)
+Batch = Field(max_length=BATCH_FRAGMENTS_MAX, fail_fast=True)
 
 
 Lack = Literal["bytes", "inodes", "writing"]
@@ -110,7 +112,7 @@ class Introduction(Message):
 class Headers(Message):
     """For each name, what its file begins and ends with."""
 
-    headers: list[tuple[bytes, bytes]]
+    headers: list[tuple[bytes, bytes]] = Items
 
 
 class NodeStatus(Message):
@@ -127,7 +129,7 @@ class NodeStatus(Message):
 
 
 class Revocations(Message):
-    grant_ids: list[str]
+    grant_ids: list[str] = Items
 
 
 class Names(Message):
@@ -141,11 +143,11 @@ class SegmentName(Message):
 class Sizes(Message):
     """For each name, the file's length, or None if there is none or it cannot be deleted."""
 
-    sizes: list[Count | None]
+    sizes: list[Count | None] = Items
 
 
 class Inventory(Message):
-    names: list[str] = Field(max_length=INVENTORY_NAMES_MAX)
+    names: list[str] = Field(max_length=INVENTORY_NAMES_MAX, fail_fast=True)
     next: str | None
 
 
@@ -154,7 +156,7 @@ class Selection(Message):
 
     name: str
     header: bytes  # what the file should start and end with; the node trusts no header on disk
-    ranges: list[tuple[Count, Count]]  # first stripe and count, in stripe order
+    ranges: list[tuple[Count, Count]] = Items  # first stripe and count, in stripe order
     ticket: bytes = b""  # under a grant
 
 
@@ -172,7 +174,7 @@ class Maps(Message):
     Empty if the file or one of its trailers is not as it should be. No block is read.
     """
 
-    signatures: list[bytes]
+    signatures: list[bytes] = Items
 
 
 class Challenge(Message):
@@ -190,4 +192,4 @@ class FragmentAnswer(Message):
 
 
 class Answers(Message):
-    fragments: list[FragmentAnswer]
+    fragments: list[FragmentAnswer] = Items
