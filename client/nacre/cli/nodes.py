@@ -14,6 +14,7 @@ from nacre.cli import output
 from nacre.cli.output import Json, counted, local_time, size
 from nacre.cli.targets import NoEmptyPlaces, connect
 from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.names import port_of
 
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
@@ -180,14 +181,12 @@ def _enrol(enrol: Callable[[], "Identity"], url: str, directory: Path, as_json: 
             f"{directory} is a node's, or is not writable. Name an empty one."
         )
     identity.save(directory, made := enrol())
-    address = urlsplit(url)
-    port = address.port or (443 if made.tls else 80)
     command = ["nacre", "node", "--name", made.name, "--data", str(directory)]
     output.show(
         {"node": made.name, "file": str(directory / identity.FILE_NAME)},
         as_json,
         f"Wrote {directory / identity.FILE_NAME}, which is {made.name}'s secret.",
         "On its machine, with that file in the directory that --data names, run:",
-        f"  {shlex.join(command)} --host {address.hostname} --port {port}",
+        f"  {shlex.join(command)} --host {urlsplit(url).hostname} --port {port_of(url)}",
         "Then follow `nacre jobs --wait`.",
     )

@@ -13,7 +13,12 @@ import typer
 from nacre.cli import settings
 from nacre.cli.settings import amount
 from nacre_core.wire.errors import InvalidRequestError, SetupError
-from nacre_core.wire.names import DEFAULT_PASS_PERIOD_S, DEFAULT_PORT, DEFAULT_STOP_S, NODE_URL
+from nacre_core.wire.names import (
+    DEFAULT_PASS_PERIOD_S,
+    DEFAULT_PORT,
+    DEFAULT_STOP_S,
+    is_service_url,
+)
 
 if TYPE_CHECKING:
     from ssl import SSLContext
@@ -97,7 +102,7 @@ def gateway(
     from nacre_store.cluster.context import Settings
 
     urls = [url.strip().removesuffix("/") for url in auditor_url.split(",")]
-    if not all(re.fullmatch(NODE_URL, url) for url in urls):
+    if not all(map(is_service_url, urls)):
         raise InvalidRequestError("Give --auditor as http://HOST:PORT, or several with commas.")
     shared = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
     _serve(

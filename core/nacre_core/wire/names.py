@@ -122,3 +122,8 @@ def is_service_url(url: str) -> bool:
         return bool(re.fullmatch(NODE_URL, url)) and urlsplit(url).port != 0
     except ValueError:
         return False
+
+
+def port_of(url: str) -> int:
+    parts = urlsplit(url)
+    return parts.port or (443 if parts.scheme == "https" else 80)

@@ -20,6 +20,7 @@ from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.field import kernel
 from nacre_core.runtime.http import heads, tls
 from nacre_core.runtime.process import logs
+from nacre_core.wire.names import port_of
 
 _HEAD_BYTES_MAX = 8 * KIB
 # Shorter than our servers keep a connection, so that none is closed as it is being used.
@@ -234,7 +235,6 @@ class ConnectionPool:
 def _address(url: str) -> tuple[str, str, int, bool]:
     try:
         parts = urlsplit(url)
-        secure = parts.scheme == "https"
-        return parts.netloc, parts.hostname or "", parts.port or (443 if secure else 80), secure
+        return parts.netloc, parts.hostname or "", port_of(url), parts.scheme == "https"
     except ValueError as error:
         raise ConnectError from error
