@@ -162,6 +162,22 @@ def test_a_node_without_its_disk_stays_down_until_it_is_replaced(start_cluster):
     assert [node.online for node in cluster.client.status().nodes] == [True] * 4
 
 
+def test_replace_leaves_a_disk_alone_that_is_mounted_in_the_wrong_place(start_cluster):
+    cluster = start_cluster(*SMALL)
+    cluster.client.put(cluster.client.create_bucket("kept").name, "k", b"data")
+
+    def swap():
+        cluster.stop()
+        for old, new in [("node-2", "aside"), ("node-3", "node-2"), ("aside", "node-3")]:
+            (cluster.layout.nodes / old).rename(cluster.layout.nodes / new)
+
+    swap()
+    cluster.start("--replace", "node-2")
+    assert "holds the disk of node-3, so it was not replaced" in cluster.log_path.read_text()
+    swap()
+    assert cluster.start().client.audit().verdict == "intact"
+
+
 def test_clients_find_a_running_cluster_and_keep_its_token_from_others(start_cluster, tmp_path):
     home = {"XDG_STATE_HOME": str(tmp_path / "state")}
     assert "nacre up" in run_nacre("ls", env=home).err

@@ -175,11 +175,27 @@ class Setup:
                 f"{directory} has no {identity.FILE_NAME}. Mount its disk; or, if the disk is new, "
                 f"start with `--replace {name}` to have it filled."
             )
+        if owner := self._other_owner(name):
+            raise SetupError(
+                f"{directory} holds the disk of {owner}, so it was not replaced. Mount that in "
+                "its own place, and an empty disk here."
+            )
         node_id = cluster.new_id()
         identity.save(
             directory, authority.identity(self.master, self.record.id, node_id, name, url)
         )
         return node_id
+
+    def _other_owner(self, name: str) -> str | None:
+        """Of the disk in this node's place, which may be the only copy of its owner's secret."""
+        try:
+            found = identity.load(self._layout.nodes / name)
+        except SetupError:
+            return None
+        if found.cluster_id != self.record.id.hex():
+            return f"another cluster's {found.name}"
+        others = (it for it in self.nodes.values() if it.name != name)
+        return next((it.name for it in others if it.id.hex() == found.node_id), None)
 
 
 def _queue_refilling(db: Connection, node_id: bytes) -> None:
