@@ -15,12 +15,14 @@ from nacre_auditor.challenge.examiner import Case, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
 from nacre_auditor.repair.rebuild import Repair
 from nacre_auditor.repair.salvage import salvage
+from nacre_core.format.segment import Purpose
 from nacre_core.nodes.client import metered
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import each
 from nacre_core.wire.errors import DataLostError, NacreError
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.reports import ObjectName, Report
+from nacre_store.catalog.backup import snapshots
 from nacre_store.catalog.namespace import objects
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment
@@ -166,7 +168,9 @@ class Audit:
         self, case: Case, failure: NacreError | None, names: list[ObjectName], *, is_pack: bool
     ) -> None:
         lost = isinstance(failure, DataLostError)
-        if failure and lost:
+        if lost and case.placed.segment.purpose is Purpose.CATALOG_SNAPSHOT:
+            self._tally.add_loss([], snapshots.LOST)
+        elif failure and lost:
             # Of a pack, only other objects than the one asked about may be lost.
             if not is_pack or self._spec.key in (None, *(name.key for name in names)):
                 self._tally.add_loss(names, failure.detail)

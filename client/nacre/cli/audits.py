@@ -27,7 +27,7 @@ def status(
     with connect() as client:
         state = client.status()
     held = f"{counted(state.object_count, 'object')} in {counted(state.bucket_count, 'bucket')}"
-    snapshot = "none yet, so a lost catalog could not be rebuilt; `nacre snapshot` takes one"
+    snapshot = "none, so a lost catalog could not be rebuilt; `nacre snapshot` takes one"
     checked = "nothing is stored"
     if state.checked_since:
         checked = f"every byte was written or audited since {local_time(state.checked_since)}"

@@ -40,6 +40,7 @@ class _Facts(NamedTuple):
     checked_since: float | None
     period_s: float
     snapshot: snapshots.Record | None
+    snapshot_is_lost: bool
     unfinished: list[jobs.JobRecord]
 
     @classmethod
@@ -51,7 +52,8 @@ class _Facts(NamedTuple):
             repairs.is_empty(db),
             segments.checked_since(db),
             monitor.pass_period_s(db),
-            snapshots.last(db),
+            snapshot := snapshots.last(db),
+            bool(snapshot and snapshots.is_lost(db, snapshot)),
             jobs.unfinished(db),
         )
 
@@ -73,6 +75,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     # After a recovery, a node may hold two fragments of one segment until they are spread.
     spread = not any(job.subject == jobs.AFTER_RECOVERY for job in facts.unfinished)
     crowded = any(job.subject == jobs.OVER_ZONES for job in facts.unfinished)
+    snapshot = None if facts.snapshot_is_lost else facts.snapshot
     return Status(
         cluster_id=cluster.id.hex(),
         version=nacre_core.__version__,
@@ -89,7 +92,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         pass_period_s=facts.period_s,
         warnings=[*_warnings(facts, auditor_online), *filter(None, advice)],
         healthy=whole and spread and facts.queue_is_empty and not facts.record.hold,
-        snapshot_at=facts.snapshot.info.taken_at if facts.snapshot else None,
+        snapshot_at=snapshot.info.taken_at if snapshot else None,
         **facts.totals._asdict(),
     )
 
@@ -115,7 +118,9 @@ def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
     if facts.record.hold:
         yield facts.record.hold
     if facts.lost:
-        yield f"Segments that are lost: {facts.lost}. `nacre audit` names their objects."
+        yield f"Segments that are lost: {facts.lost}. `nacre audit` says what they held."
+    if facts.snapshot_is_lost:
+        yield snapshots.LOST
     if facts.checked_since == 0:
         yield (
             "Some data is recorded as checked in the future, so the full pass may be behind. Set "

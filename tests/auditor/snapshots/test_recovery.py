@@ -150,6 +150,21 @@ def test_snapshots_come_by_themselves_and_hold_space_only_until_the_next(start_c
     assert client.audit().verdict == "intact"
 
 
+def test_a_lost_snapshot_is_told_as_that_and_is_taken_anew(start_cluster):
+    own = start_cluster("--nodes", "2", "--profile", "rs:1+1")
+    own.client.put(own.client.create_bucket("bkt").name, "k", b"data")
+    of_the_object = own.files()
+    own.client.snapshot()
+    for path in set(own.files()) - set(of_the_object):
+        path.unlink()
+    report, status = own.client.audit(), own.client.status()
+    assert (report.verdict, report.objects_lost, status.snapshot_at) == ("lost", [], None)
+    assert all("Run `nacre snapshot`" in str(it) for it in (report.notes, status.warnings))
+    own.manual = False
+    wait_until(lambda client=own.restart().client: client.status().healthy, "it is taken anew")
+    assert own.client.status().snapshot_at
+
+
 @pytest.mark.parametrize("step", [2, 12, 18])
 def test_a_snapshot_that_is_cut_short_leaves_one_that_recovers(rig, step):
     own = rig(2, "rs:1+1").start()

@@ -14,6 +14,8 @@ from nacre_store.catalog.storage import bodies
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import COMMITTED
 
+LOST = "The catalog's last snapshot is lost, which harms no object. Run `nacre snapshot`."
+
 
 class Record(NamedTuple):
     id: bytes
@@ -35,6 +37,13 @@ def every(db: Connection) -> list[Record]:
 
 def last(db: Connection) -> Record | None:
     return next((record for record in every(db) if record.body_id), None)
+
+
+def is_lost(db: Connection, record: Record) -> bool:
+    repairs, extents = schema.repairs, schema.extents
+    own = select(extents.c.segment_id).where(extents.c.body_id == record.body_id)
+    lost = select(repairs.c.segment_id).where(repairs.c.segment_id.in_(own), repairs.c.lost)
+    return db.execute(lost.limit(1)).first() is not None
 
 
 def begin(db: Connection) -> bytes:
@@ -104,8 +113,10 @@ def age_s(db: Connection) -> float:
 
 
 def is_due(db: Connection, period_s: float) -> bool:
-    """Also at once after a revocation, which a recovery would else undo."""
+    """Also at once if the last is lost, or after a revocation, which a recovery would else undo."""
     age, newest = age_s(db), last(db)
+    if newest and is_lost(db, newest):
+        return True
     tables = (schema.access_keys, schema.grants)
     revoked_at = max(db.scalar(select(func.max(table.c.revoked_at))) or 0 for table in tables)
     return not 0 <= age < period_s or bool(newest and newest.taken_at < revoked_at <= time.time())
