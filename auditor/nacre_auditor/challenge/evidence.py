@@ -17,7 +17,9 @@ from nacre_core.wire.node import FragmentAnswer
 # Ciphertext never signs to zero, and zeros are the one codeword that needs no collusion.
 _ZERO = bytes(SIGNATURE_BYTES)
 
-UNWRITTEN = "The node was away when this segment was written, or when the catalog was recovered."
+UNWRITTEN = (
+    "The node has a new disk, or was away when this segment was written or the catalog recovered."
+)
 _ADMITTED: dict[DamageKind, str] = {
     "corrupt": "The node reports bytes that do not match their checksum.",
     "missing": "The node has no such file.",

@@ -28,6 +28,7 @@ def status(
         state = client.status()
     held = f"{counted(state.object_count, 'object')} in {counted(state.bucket_count, 'bucket')}"
     snapshot = "none, so a lost catalog could not be rebuilt; `nacre snapshot` takes one"
+    repairs = f"{counted(state.segments_awaiting_repair, 'segment')} waiting"
     checked = "nothing is stored"
     if state.checked_since:
         checked = f"every byte was written or audited since {local_time(state.checked_since)}"
@@ -37,7 +38,7 @@ def status(
         ("kernel", state.kernel),
         ("profile", f"{state.default_profile} by default: {_tolerance(state)}"),
         ("data", f"{size(state.size)}, {held}"),
-        ("repairs", f"{counted(state.segments_awaiting_repair, 'segment')} waiting"),
+        ("repairs", repairs + "; `nacre audit` tries now" * bool(state.segments_awaiting_repair)),
         ("checked", checked),
         ("snapshot", local_time(state.snapshot_at) if state.snapshot_at else snapshot),
         ("auditor", "online" if state.auditor_online else "AWAY"),
@@ -49,6 +50,8 @@ def status(
 
 
 def _tolerance(state: "Status") -> str:
+    if state.segments_lost:
+        return "some data has more damage than that can bear"
     if not state.healthy and state.margin is not None and state.margin < state.nodes_tolerated:
         if state.margin < 0:
             return "some data may have too few fragments to be read"

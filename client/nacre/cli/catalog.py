@@ -51,8 +51,8 @@ def init(
         match = _NODE.fullmatch(text)
         if not (match and is_service_url(match[2])):
             raise InvalidRequestError(
-                f"{text!r} is not a node. Write it as node-1=https://HOST:PORT, with a port up to "
-                "65535."
+                f"{text!r} is not a node. Write it as node-1=https://HOST:PORT, with a port from 1 "
+                "to 65535."
             )
         if match[1] in addresses or match[2] in dict(addresses.values()):
             raise InvalidRequestError(f"{text!r} repeats a name or an address. Give each its own.")
@@ -118,7 +118,7 @@ def recover(
     urls = [url.removesuffix("/") for url in nodes or ()]
     if not all(map(is_service_url, urls)):
         raise InvalidRequestError(
-            "Give each --node as http://HOST:PORT or https://HOST:PORT, with a port up to 65535."
+            "Give each --node as http://HOST:PORT or https://HOST:PORT, with a port from 1 to 65535."
         )
     if urls and not (data or (catalog and master_key)):
         raise InvalidRequestError("With --node, give --catalog and --master-key, or --data.")

@@ -121,8 +121,10 @@ def _greet(cluster: "LocalCluster") -> None:
     for name, why in cluster.staying_down.items():
         output.complain(f"{name} stays down. {why}")
     running = len(cluster.node_names) - len(cluster.staying_down)
+    nodes = output.counted(len(cluster.node_names), "node")
+    nodes = f"{running} of {nodes}" if cluster.staying_down else nodes
     output.say(
-        f"Nacre is serving at {cluster.url}, with {running} nodes and profile {cluster.profile}.",
+        f"Nacre is serving at {cluster.url}, with {nodes} and profile {cluster.profile}.",
         f"Its console is at {cluster.url}{CONSOLE_PATH}",
         f"Its address, token and S3 keys are in {cluster.layout.root / CLUSTER_FILE}.",
     )

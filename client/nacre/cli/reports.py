@@ -172,6 +172,11 @@ def _describe(result: "Report") -> list[str]:
     ]
     lines += [f"Note: {note}" for note in result.notes]
     lines.append(f"Verdict: {result.verdict or 'none yet'}. {MEANINGS[result.verdict]}")
+    is_left_away = any(
+        it.kind in ("offline", "stalled") and not it.repaired for it in result.findings
+    )
+    if is_left_away and result.origin != "grant":
+        lines.append("`nacre status` says what to do about a node that is away.")
     mendable = any(finding.groups for finding in result.findings)
     if (
         result.verdict == "damaged"

@@ -11,6 +11,7 @@ from nacre_core.runtime.process.files import read_text
 from nacre_core.wire.errors import InvalidRequestError
 
 _PATHS = ("data", "catalog", "master_key", "tls_cert", "tls_key")
+_BACKSLASH = "In double quotes, a backslash starts an escape. Write / or use single quotes."
 _PLACE = re.compile(r"at line ([0-9]+), column ([0-9]+)")
 
 
@@ -27,6 +28,8 @@ def _advice(text: str, error: str) -> str:
     """It never quotes the line, which may hold a password."""
     if re.search(r"\r(?!\n)", text):
         return "A line ends in a bare carriage return. Save it with Unix or Windows line endings."
+    if re.search("hex value|Unescaped|Escaped", error):
+        return _BACKSLASH
     place = _PLACE.search(error)
     char = place and text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
     if char and not (char.isascii() and char.isprintable()) and char != "\r":
@@ -51,7 +54,8 @@ def as_text(path: Path, where: str, name: str, value: object) -> str:
         return text
     named = path.parent / os.path.expanduser(text)  # noqa: PTH111  (an unknown user is no error)
     if not (text == text.strip() and text.isprintable()) and not os.path.lexists(named):
+        advice = _BACKSLASH if re.search("[\b\t\n\f\r]", text) else "Remove it."
         raise InvalidRequestError(
-            f"{path}: {setting} is {text[:200]!a}, with a character that cannot be seen. Remove it."
+            f"{path}: {setting} is {text[:200]!a}, with a character that cannot be seen. {advice}"
         )
     return str(named)

@@ -23,13 +23,13 @@ def run(
     with contextlib.ExitStack() as stack:
         own = stack.enter_context(_own_nodes(layout, needed=not urls)) if starts_own else []
         master = key_file.load(key_path)  # only now, with the nodes started
-        if "://" not in layout.location:
-            _set_aside_if_destroyed(Path(layout.location))
+        notes = [] if "://" in layout.location else _set_aside_if_destroyed(Path(layout.location))
         borrowed = dict.fromkeys(own, LOCAL_ZONE)
         # Named ones first: a directory here may be only the empty original of one of them.
-        return asyncio.run(
+        done = asyncio.run(
             recover(layout.location, master, [*urls, *own], borrowed, forwarded=forwarded)
         )
+    return done.model_copy(update={"notes": [*notes, *done.notes]})
 
 
 @contextlib.contextmanager
@@ -47,12 +47,15 @@ def _own_nodes(layout: Layout, *, needed: bool) -> Iterator[list[str]]:
         yield [child.url for child in children.all.values() if child.comes_up()]
 
 
-def _set_aside_if_destroyed(path: Path) -> None:
+def _set_aside_if_destroyed(path: Path) -> list[str]:
+    """Returns a note, if it did."""
     if path.is_file() and _is_corrupt(path):
         mark = f".damaged-{time.time():.0f}"
         for side in ("-wal", "-shm", ""):
             with contextlib.suppress(FileNotFoundError):
                 Path(f"{path}{side}").rename(f"{path}{mark}{side}")
+        return [f"The damaged catalog is kept as {path}{mark}."]
+    return []
 
 
 def _is_corrupt(path: Path) -> bool:

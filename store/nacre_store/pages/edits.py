@@ -66,7 +66,7 @@ def to_pages(edits: Sequence[Edit], size: int) -> list[Page]:
         if after.offset < before.offset + before.removed:
             raise InvalidRequestError(
                 f"Edits {min(first, second)} and {max(first, second)} overlap at offset "
-                f"{after.offset}. Nothing was changed. Merge them, or send them one by one."
+                f"{after.offset}. Nothing was changed. Merge them into one."
             )
     pages = [page for _, page in reversed(numbered)]
     check_size(size_after(size, pages))

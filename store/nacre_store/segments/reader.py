@@ -120,7 +120,7 @@ def _failure(
     wrong = {geometry.place(*it)[1]: "sent blocks that fail their check" for it in assembly.damaged}
     causes = [f"{holders[at].name} {cause}" for at, cause in sorted((wrong | problems).items())]
     if assembly.wrong_parity:
-        causes.append("some parity is wrong")
+        causes.append("a parity block is damaged")
     facts = (
         f"Segment {placed.segment.id.hex()} needs {geometry.k} good blocks of the "
         f"{geometry.k + geometry.m} "

@@ -121,6 +121,7 @@ def test_a_local_cluster_is_recovered_twice_from_its_directory(start_cluster, tm
         catalog.write_bytes(remains)
         done = run_nacre(*recover)
         assert f"Recovered {len(contents)} objects in 1 bucket, up to 20" in done.out, done.err
+        assert "damaged catalog is kept as" in done.out
         assert read(own.start().client) == contents
         own.client.delete("bkt", "secret-name-5")
         own.client.collect()
@@ -161,7 +162,8 @@ def test_a_lost_snapshot_is_told_as_that_and_is_taken_anew(start_cluster):
     assert (report.verdict, report.objects_lost, status.snapshot_at) == ("lost", [], None)
     assert all("Run `nacre snapshot`" in str(it) for it in (report.notes, status.warnings))
     own.manual = False
-    wait_until(lambda client=own.restart().client: client.status().healthy, "it is taken anew")
+    own.restart()
+    wait_until(lambda: own.client.status().healthy, "it is taken anew")
     assert own.client.status().snapshot_at
 
 

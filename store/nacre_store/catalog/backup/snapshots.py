@@ -9,7 +9,7 @@ from sqlalchemy import Connection, exists, func, select
 from nacre_core.wire.operations import Snapshot
 from nacre_store.catalog import schema
 from nacre_store.catalog.admin.cluster import new_id
-from nacre_store.catalog.schema import extents, segments, snapshots
+from nacre_store.catalog.schema import extents, repairs, segments, snapshots
 from nacre_store.catalog.storage import bodies
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import COMMITTED
@@ -40,7 +40,6 @@ def last(db: Connection) -> Record | None:
 
 
 def is_lost(db: Connection, record: Record) -> bool:
-    repairs, extents = schema.repairs, schema.extents
     own = select(extents.c.segment_id).where(extents.c.body_id == record.body_id)
     lost = select(repairs.c.segment_id).where(repairs.c.segment_id.in_(own), repairs.c.lost)
     return db.execute(lost.limit(1)).first() is not None
