@@ -21,7 +21,7 @@ class SequenceMark:
     def __init__(self, directory: Path) -> None:
         self._path = directory / "sequence"
         self._lock = threading.Lock()
-        self._descriptor = self._open()
+        self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
         self.highest = self._begin_run()
 
     def run(self) -> tuple[str, int]:
@@ -30,15 +30,12 @@ class SequenceMark:
         A directory that is put back from a copy under the running node counts as a start.
         """
         with self._lock:
-            descriptor = self._open()
+            descriptor = os.open(self._path, os.O_RDWR)  # a directory in doubt gets no new file
             os.dup2(descriptor, self._descriptor, inheritable=False)  # it may be another file now
             os.close(descriptor)
             if self._stored() < self._written:
                 self._begin_run()
             return self._run
-
-    def _open(self) -> int:
-        return os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
 
     def _stored(self) -> int:
         stored = os.pread(self._descriptor, 64, 0)

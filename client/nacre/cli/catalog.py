@@ -118,7 +118,7 @@ def recover(
     urls = [url.removesuffix("/") for url in nodes or ()]
     if not all(map(is_service_url, urls)):
         raise InvalidRequestError(
-            "Give each --node as http://HOST:PORT or https://HOST:PORT, with a port from 1 to 65535."
+            "Give each --node as http://HOST:PORT or https://HOST:PORT. Ports run from 1 to 65535."
         )
     if urls and not (data or (catalog and master_key)):
         raise InvalidRequestError("With --node, give --catalog and --master-key, or --data.")
