@@ -103,6 +103,10 @@ class Rig:
         assert done.returncode == 0, done.err
         return done.out
 
+    def is_on_duty(self, auditor):
+        headers = {"Authorization": f"Bearer {self.token}"}
+        return fetch(self.url(auditor) + "/v1/gc", "POST", headers=headers).is_success
+
     def files(self, node="*"):
         return sorted(self.layout.nodes.glob(f"{node}/fragments/*/*"))
 

@@ -18,18 +18,14 @@ def test_gateways_and_auditors_share_postgresql_and_outlive_its_restart(rig, dat
     first.edit("bkt", "k", Edit.append(b"!"))
     assert second.get("bkt", "k") == data + b"!"
 
-    def on_duty(name):
-        headers = {"Authorization": f"Bearer {own.token}"}
-        return fetch(own.url(name) + "/v1/gc", "POST", headers=headers).is_success
-
-    assert [on_duty(name) for name in own.auditors] == [True, False]
+    assert [own.is_on_duty(name) for name in own.auditors] == [True, False]
     own.processes["auditor-1"].send_signal(signal.SIGSTOP)
-    wait_until(lambda: on_duty("auditor-2"), "the second takes over")
+    wait_until(lambda: own.is_on_duty("auditor-2"), "the second takes over")
     assert (second.patch().objects_patched, first.audit().number) == (1, 1)
     own.processes["auditor-1"].send_signal(signal.SIGCONT)
-    wait_until(lambda: not on_duty("auditor-1"), "the first stands down")
+    wait_until(lambda: not own.is_on_duty("auditor-1"), "the first stands down")
     assert own.kill("auditor-2", how=signal.SIGTERM) == [0]
-    wait_until(lambda: on_duty("auditor-1"), "the first takes over again")
+    wait_until(lambda: own.is_on_duty("auditor-1"), "the first takes over again")
 
     first.put("bkt", "dead", data)
     first.delete("bkt", "dead")

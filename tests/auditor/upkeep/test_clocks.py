@@ -3,7 +3,7 @@
 import os
 import signal
 
-from support.cluster import fetch, query, wait_until
+from support.cluster import query, wait_until
 from support.launcher import NACRE, ROGUE
 from support.s3 import Endpoint, complete, upload_parts
 
@@ -50,13 +50,9 @@ def test_a_lease_that_ends_tomorrow_does_not_delay_a_takeover(rig):
     own.launcher = NACRE
     own.start("auditor-2")
 
-    def on_duty(name):
-        headers = {"Authorization": f"Bearer {own.token}"}
-        return fetch(own.url(name) + "/v1/gc", "POST", headers=headers).is_success
-
-    assert [on_duty(name) for name in own.auditors] == [True, False]
+    assert [own.is_on_duty(name) for name in own.auditors] == [True, False]
     own.kill("auditor-1")
-    wait_until(lambda: on_duty("auditor-2"), "the second takes over", 30)
+    wait_until(lambda: own.is_on_duty("auditor-2"), "the second takes over", 30)
 
 
 def test_a_check_that_is_dated_in_the_future_is_no_evidence(cluster, client, bucket):
