@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import audits, edits, kernel, operations, poisson, s3, store
+from benchmarks import audits, edits, journal, kernel, operations, poisson, s3, store
 
 BENCHMARKS = {
     "encode": kernel.encode,
@@ -24,6 +24,7 @@ BENCHMARKS = {
     "copy": s3.copy,
     "join": operations.join,
     "scale": operations.scale,
+    "catalog": journal.catalog,
     "console": operations.console,
     "monitor": poisson.monitor,
 }

@@ -61,11 +61,11 @@ def request(local: LocalCluster, method: str, key: object, body: bytes | None = 
 
 
 @contextlib.contextmanager
-def cluster(**options: Any) -> Iterator[tuple[LocalCluster, Client]]:
+def cluster(directory: str | None = None, **options: Any) -> Iterator[tuple[LocalCluster, Client]]:
     with (
-        tempfile.TemporaryDirectory(prefix="nacre-bench-") as directory,
+        tempfile.TemporaryDirectory(prefix="nacre-bench-") as own,
         running(
-            Options(Path(directory), 0, **{"manual": True, "discoverable": False} | options)
+            Options(Path(directory or own), 0, **{"manual": True, "discoverable": False} | options)
         ) as local,
         Client(local.url, local.token) as client,
     ):

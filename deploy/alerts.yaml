@@ -33,15 +33,20 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.node }} is nearly full. Add a node."}
       - alert: NacreSnapshotOld
-        expr: nacre_snapshot_age_seconds > 7200
-        for: 10m
-        labels: {severity: critical}
-        annotations: {summary: "A lost catalog would cost hours of writes. See the auditor's log."}
+        expr: nacre_journal_bytes > 2 * nacre_snapshot_bytes + 64e6
+        for: 2h
+        labels: {severity: warning}
+        annotations: {summary: "Snapshots fail, so the journal keeps growing. See the auditor's log."}
       - alert: NacreCatalogInDoubt
         expr: nacre_collection_held == 1
-        for: 0m
+        for: 1m
         labels: {severity: critical}
-        annotations: {summary: "The catalog is older than the nodes have seen. See `nacre status`."}
+        annotations: {summary: "The catalog is on hold, and takes no writes. See `nacre status`."}
+      - alert: NacreCatalogUnwell
+        expr: nacre_catalog_problems > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "The catalog, its journal or a snapshot is in trouble. See `nacre status`."}
       - alert: NacreJobWaiting
         expr: nacre_jobs_waiting > 0
         for: 30m

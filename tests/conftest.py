@@ -1,6 +1,9 @@
 import contextlib
 import itertools
+import json
 import os
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 from hypothesis import settings
@@ -126,3 +129,25 @@ def rig(tmp_path):
         yield lambda *arguments, **options: stack.enter_context(
             Rig(tmp_path / "rig", *arguments, **options)
         )
+
+
+@pytest.fixture
+def webhook():
+    """Yields its address and what it has taken. It fails its first call."""
+    taken, calls = [], iter([500])
+
+    class Receiver(BaseHTTPRequestHandler):
+        def do_POST(self):
+            alert = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            status = next(calls, 204)
+            taken.extend([alert] * (status == 204))
+            self.send_response(status)
+            self.end_headers()
+
+        def log_message(self, *_arguments):
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Receiver) as server:
+        threading.Thread(target=server.serve_forever).start()
+        yield f"http://127.0.0.1:{server.server_port}/secret-path", taken
+        server.shutdown()

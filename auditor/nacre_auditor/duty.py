@@ -3,32 +3,35 @@
 import contextlib
 import time
 from collections.abc import AsyncIterator
+from functools import partial
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from nacre_auditor.audit.catalog import CatalogAudits
+from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.audit.requests import AuditRequests
 from nacre_auditor.jobs.runner import Runner
 from nacre_auditor.monitor.loop import Monitor
 from nacre_auditor.monitor.patcher import Patcher
 from nacre_auditor.policy import Policy
-from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.collector import Collector
-from nacre_auditor.upkeep.webhook import deliver
+from nacre_auditor.upkeep.webhook import deliver, watch_catalog
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import background, every
 from nacre_core.wire.errors import UnavailableError
 from nacre_store.catalog.admin import clock, duty
-from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
+from nacre_store.journal import copies
 
 
 class Workers(NamedTuple):
     audits: AuditRequests
     collector: Collector
     patcher: Patcher
-    snapshotter: Snapshotter
+    catalog_audits: CatalogAudits
 
 
 class Duty:
@@ -61,8 +64,6 @@ class Duty:
             await self._keep_or_seek()
             async with background(every(self._lease_s / 4, self._keep_or_seek, "the lease")):
                 yield
-                if self._workers and not self._policy.manual:
-                    await self._workers.snapshotter.take_before_stopping()
         finally:
             was_on_duty = self.is_on
             await self._stand_down()
@@ -75,7 +76,7 @@ class Duty:
             if not await self._catalog.write_aside(self._renew, self._catalog.term):
                 log.warning("another auditor has taken over")
                 await self._stand_down()
-        elif self._may_take(lease := await self._catalog.read(duty.current)):
+        elif self._may_take(lease := await self._catalog.peek(duty.current)):
             await self._stand_down()  # from a term whose start failed
             if term := await self._catalog.write_aside(duty.take, self._name, self._lease_s, lease):
                 self._catalog.term, self._counted_at = term, time.monotonic()
@@ -98,24 +99,28 @@ class Duty:
 
     async def _begin(self) -> Workers:
         cluster, policy, enter = self._cluster, self._policy, self._term.enter_async_context
-        patcher = Patcher(cluster)
-        audits, snapshotter = (
-            AuditRequests(cluster, policy),
-            Snapshotter(cluster, policy.snapshot_period_s),
-        )
-        collector = Collector(cluster, policy, snapshotter)
-        await audits.open()
+        patcher, catalog_audits = Patcher(cluster), CatalogAudits(cluster, policy)
+        audits = AuditRequests(cluster, policy, catalog_audits)
+        collector = Collector(cluster, policy, catalog_audits)
+        # On a catalog that is on hold, it must still come on duty, to be asked to end that.
+        with contextlib.suppress(UnavailableError):
+            if not (await self._catalog.peek(cluster_table.state)).hold:
+                await audits.open()
         self._term.push_async_callback(audits.close)
-        if any(it.sequence is None for it in await self._catalog.read(snapshots.every)):
-            await self._catalog.write(snapshots.drop_unread)
-        if await self._catalog.read(monitor.pass_period_s) != policy.pass_period_s:
-            await self._catalog.write(monitor.set_pass_period_s, policy.pass_period_s)
+        if await self._catalog.peek(monitor.pass_period_s) != policy.pass_period_s:
+            await self._catalog.write_aside(monitor.set_pass_period_s, policy.pass_period_s)
         await enter(background(Runner(cluster, policy).run()))
-        if policy.webhook_url:
-            await enter(background(deliver(self._catalog, policy.webhook_url)))
+        await enter(
+            background(every(1, partial(copies.top_up_if_short, cluster), "topping up the journal"))
+        )
+        if url := policy.webhook_url:
+            await enter(background(deliver(self._catalog, url)))
+            await enter(background(watch_catalog(cluster, Reporter(cluster, policy), url)))
         if not policy.manual:
-            await enter(background(Monitor(cluster, policy, collector, patcher, snapshotter).run()))
-        return Workers(audits, collector, patcher, snapshotter)
+            await enter(
+                background(Monitor(cluster, policy, collector, patcher, catalog_audits).run())
+            )
+        return Workers(audits, collector, patcher, catalog_audits)
 
     async def _stand_down(self) -> None:
         self._workers = None

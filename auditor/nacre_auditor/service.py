@@ -18,10 +18,12 @@ from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.api import CollectionRequest, PublicKey
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DUTY_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
+from nacre_core.wire.operations import HistoriesRequest
 from nacre_core.wire.reports import AuditRequest
 from nacre_store.admin.metrics import Metrics
 from nacre_store.catalog.upkeep import reports
-from nacre_store.cluster.context import Cluster, Settings, open_cluster
+from nacre_store.cluster.context import Cluster, Settings
+from nacre_store.opening import open_cluster
 
 
 @contextlib.asynccontextmanager
@@ -66,19 +68,25 @@ def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:
 
 def _upkeep_routes(cluster: Cluster, duty: Duty) -> list[Route]:
     async def ready(request: Request) -> Response:
-        await cluster.catalog.read(cluster.catalog.look_after)
+        await cluster.catalog.peek(cluster.catalog.look_after)
         return await responses.health(request)
 
     async def on_duty(_request: Request) -> Response:
         return Response(status_code=HTTPStatus.NO_CONTENT if duty.is_on else HTTPStatus.CONFLICT)
 
     async def snapshot(_request: Request) -> Response:
-        return responses.json_response(await duty.require().snapshotter.take())
+        return responses.json_response(await duty.require().catalog_audits.snapshot())
 
     async def collect(request: Request) -> Response:
         requests.query(request)
         asked = await requests.read_json(request, CollectionRequest)
         return responses.json_response(await duty.require().collector.collect_on_request(asked))
+
+    async def histories(request: Request) -> Response:
+        asked = await requests.read_json(request, HistoriesRequest)
+        return responses.json_response(
+            await duty.require().catalog_audits.histories(take_over=asked.take_over)
+        )
 
     async def patch(_request: Request) -> Response:
         return responses.json_response(await duty.require().patcher.patch_all())
@@ -88,6 +96,7 @@ def _upkeep_routes(cluster: Cluster, duty: Duty) -> list[Route]:
         Route(METRICS_PATH, Metrics(cluster).serve),
         Route("/v1/gc", collect, methods=["POST"]),
         Route("/v1/snapshots", snapshot, methods=["POST"]),
+        Route("/v1/histories", histories, methods=["POST"]),
         Route(DUTY_PATH, on_duty),
         Route(READY_PATH, ready),
     ]

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from nacre.sdk.client import Client, Download
     from nacre.sdk.edits import Edit
     from nacre.sdk.files import AsyncFile
-    from nacre_core.wire.access_keys import AccessKey, NewAccessKey
+    from nacre_core.wire.access_keys import AccessKey, NewAccessKey, RevokedKey
     from nacre_core.wire.api import (
         Bucket,
         Collection,
@@ -40,8 +40,16 @@ if TYPE_CHECKING:
     )
     from nacre_core.wire.edits import MonitorState, Patching, Tuning
     from nacre_core.wire.grants import Grant, GrantInfo, Revocation
-    from nacre_core.wire.operations import Identity, Job, Snapshot
-    from nacre_core.wire.reports import AuditSummary, Detection, Finding, ObjectName, Report
+    from nacre_core.wire.operations import Histories, HistoryChange, Identity, Job, Snapshot
+    from nacre_core.wire.reports import (
+        AuditSummary,
+        CatalogCheck,
+        Detection,
+        Finding,
+        ObjectName,
+        Report,
+        RowFinding,
+    )
 
 __all__ = [
     "AccessKey",
@@ -52,6 +60,7 @@ __all__ = [
     "AuthenticationError",
     "Bucket",
     "BucketNotFoundError",
+    "CatalogCheck",
     "Client",
     "Collection",
     "ConflictError",
@@ -63,6 +72,8 @@ __all__ = [
     "ForbiddenError",
     "Grant",
     "GrantInfo",
+    "Histories",
+    "HistoryChange",
     "Identity",
     "IntegrityError",
     "InvalidRequestError",
@@ -82,6 +93,8 @@ __all__ = [
     "RangeNotSatisfiableError",
     "Report",
     "Revocation",
+    "RevokedKey",
+    "RowFinding",
     "SetupError",
     "Snapshot",
     "Status",

@@ -2,10 +2,12 @@
 
 import contextlib
 import errno
+import hashlib
 import itertools
 import os
 import secrets
 import shutil
+import socket
 import threading
 import time
 from collections import OrderedDict
@@ -64,10 +66,10 @@ class Disk:
     def space(self) -> tuple[int, int, Lack]:
         """Free and total bytes, and what the disk would lack for more.
 
-        Some bytes and inodes are held back, for repairs and for snapshots. Deleted data is freed
-        only after the next snapshot, which so must always find room.
+        Some bytes and inodes are held back, for repairs, the journal and snapshots. Nothing can be
+        deleted until the journal has taken the delete.
         """
-        self._require_mounted()
+        self.require_mounted()
         found = os.statvfs(self._directory)
         total, free = found.f_blocks * found.f_frsize, found.f_bavail * found.f_frsize
         if found.f_flag & os.ST_RDONLY:
@@ -77,6 +79,13 @@ class Disk:
             return 0, total, "inodes"
         reserve = min(max(total // 50, 64 * MIB), total // 4, 4096 * MIB)
         return max(free - reserve, 0), total, "bytes"
+
+    def name(self) -> str:
+        """Of its file system. Containers on one machine have the same boot id."""
+        boot = socket.gethostname()
+        with contextlib.suppress(OSError):
+            boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+        return hashlib.sha256(f"{boot} {os.stat(self._directory).st_dev}".encode()).hexdigest()[:16]
 
     def require_room(self, size: int) -> None:
         free, _, lack = self.space()
@@ -92,7 +101,7 @@ class Disk:
         except OSError as error:
             if error.errno in _PASSING_ERRORS:
                 raise
-            self._require_mounted()  # a disk that is away has lost nothing
+            self.require_mounted()  # a disk that is away has lost nothing
             yield None if error.errno in (errno.ENOENT, errno.ENOTDIR) else FragmentFile(None)
             return
         try:
@@ -108,14 +117,14 @@ class Disk:
             os.close(descriptor)
 
     def sizes(self, names: Sequence[FragmentName]) -> list[int | None]:
-        self._require_mounted()
+        self.require_mounted()
         return [_size(Path(self._path(name))) for name in names]
 
     def store(self, name: FragmentName, chunks: Iterable[Buffer]) -> None:
         """Atomic, and durable on return: file first, then its name."""
         folder = (path := self._path(name)).rpartition("/")[0]
         temporary = f"{self._incoming}/{next(self._numbers)}"
-        self._require_mounted()
+        self.require_mounted()
         try:
             self._ensure(self._incoming)
             with files.synced(temporary) as file:
@@ -134,7 +143,7 @@ class Disk:
 
     def delete(self, names: Sequence[FragmentName]) -> list[int | None]:
         """The bytes freed for each, or None if it could not be deleted."""
-        self._require_mounted()
+        self.require_mounted()
         with self._naming:
             self._tombstones.update(dict.fromkeys(names, time.monotonic() + _TOMBSTONE_S))
             while len(self._tombstones) > _TOMBSTONES_MAX:
@@ -147,7 +156,7 @@ class Disk:
         return freed
 
     def inventory(self, after: str) -> Inventory:
-        self._require_mounted()
+        self.require_mounted()
         names: list[str] = []
         for shard in _SHARDS:
             if shard >= after[:2] and os.path.isdir(folder := f"{self._fragments}/{shard}"):
@@ -159,7 +168,7 @@ class Disk:
 
     def copies(self, segment_id: bytes) -> list[str]:
         """The names of its files of this segment, whatever their numbers and generations."""
-        self._require_mounted()
+        self.require_mounted()
         stem = segment_id.hex()
         try:
             return [it for it in os.listdir(f"{self._fragments}/{stem[:2]}") if it.startswith(stem)]
@@ -178,6 +187,10 @@ class Disk:
             return False
         return True
 
+    def require_mounted(self) -> None:
+        if not self.is_mounted():
+            raise DiskAwayError("Its directory is gone, or is another node's. Mount its own disk.")
+
     def _wrap(self, descriptor: int) -> FragmentFile:
         return FragmentFile(descriptor)
 
@@ -186,12 +199,8 @@ class Disk:
 
     def _ensure(self, folder: Path | str) -> None:
         if not os.path.isdir(folder):
-            self._require_mounted()
+            self.require_mounted()
             files.make_directories(Path(folder))
-
-    def _require_mounted(self) -> None:
-        if not self.is_mounted():
-            raise DiskAwayError("Its directory is gone, or is another node's. Mount its own disk.")
 
     @staticmethod
     def _rename(source: str, target: str) -> None:

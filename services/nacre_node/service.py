@@ -24,6 +24,7 @@ from nacre_node import answering, receiving
 from nacre_node.disk import Disk
 from nacre_node.exchange import Reply, Request
 from nacre_node.grants import Grants
+from nacre_node.journal import Journal
 from nacre_node.scrub import Scrub
 from nacre_node.sequence import SequenceMark
 
@@ -80,6 +81,7 @@ class Node:
         self._identity = identity
         self._disk = disk_type(directory)
         self._mark = SequenceMark(directory)
+        self._journal = Journal(directory)
         self._grants = Grants(identity)
         self._scrub = Scrub(directory, self._disk, scrub_period_s or math.inf)
         self._scrubs = scrub_period_s is not None
@@ -98,6 +100,10 @@ class Node:
             ("POST", "/v1/deletions"): self._delete,
             ("POST", "/v1/headers"): self._headers,
             ("GET", "/v1/inventory"): self._inventory,
+            ("POST", wire.JOURNAL_PATH): self._append,
+            ("GET", wire.JOURNAL_PATH): self._volumes,
+            ("GET", f"{wire.JOURNAL_PATH}/volume"): self._volume,
+            ("POST", f"{wire.JOURNAL_PATH}/trim"): self._trim,
             ("GET", "/v1/status"): self._status,
             ("GET", wire.INTRODUCTION_PATH): self._introduce,
             ("GET", HEALTH_PATH): lambda _: Reply.of(b"ok\n"),
@@ -182,6 +188,28 @@ class Node:
     def _inventory(self, call: _Call) -> Reply:
         return Reply.json(self._disk.inventory(unquote(call.request.query.removeprefix("after="))))
 
+    def _append(self, call: _Call) -> Reply:
+        content = bytes(self._body(call, call.share.document_bytes_max))
+        self._disk.require_mounted()
+        self._journal.append(content)
+        return _DONE
+
+    def _volumes(self, _call: _Call) -> Reply:
+        self._disk.require_mounted()
+        return Reply.json(wire.Volumes(numbers=self._journal.numbers()[-wire.VOLUMES_MAX :]))
+
+    def _volume(self, call: _Call) -> Reply:
+        if not (call.request.query.isdecimal() and len(call.request.query) <= 17):
+            raise errors.InvalidRequestError("Give the volume's number as the query.")
+        self._disk.require_mounted()
+        return Reply.of(b"".join(self._journal.entries(int(call.request.query))))
+
+    def _trim(self, call: _Call) -> Reply:
+        first_volume = self._document(call, wire.Trim).first_volume
+        self._disk.require_mounted()
+        self._journal.trim(first_volume)
+        return _DONE
+
     def _status(self, _call: _Call) -> Reply:
         (free, total, lack), revoked = self._disk.space(), self._grants.revoked
         run, resumed_at = "", 0
@@ -195,6 +223,8 @@ class Node:
             sequence=self._mark.highest,
             run=run,
             resumed_at=resumed_at,
+            journal=self._journal.tip,
+            disk=self._disk.name(),
             kernel=kernel.active().name,
             revocations=None if revoked is None else wire.digest_of(revoked),
             scrub_findings=len(self._scrub.findings),

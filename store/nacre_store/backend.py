@@ -1,19 +1,25 @@
 """The parts of the store that one gateway runs, put together."""
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator
+from functools import partial
 
 from nacre_core.crypto import authority
-from nacre_core.runtime.process.tasks import background
+from nacre_core.runtime.process.tasks import background, every
 from nacre_store.admin.administration import Administration
 from nacre_store.admin.keys import AccessKeys
 from nacre_store.admin.membership import Membership
 from nacre_store.admin.metrics import Metrics
-from nacre_store.cluster.context import Cluster, Settings, open_cluster
+from nacre_store.cluster.context import Cluster, Settings
+from nacre_store.journal import old_packs
 from nacre_store.objects.access import Access, Authenticator
 from nacre_store.objects.store import Store
+from nacre_store.opening import open_cluster
 from nacre_store.streams.download_timer import DownloadTimer
 from nacre_store.streams.packer import Packer
+
+_CHECKING_S_MAX = 60.0
 
 
 class Backend:
@@ -39,5 +45,18 @@ class Backend:
 async def open_backend(settings: Settings) -> AsyncIterator[Backend]:
     async with open_cluster(settings) as cluster:
         timer = DownloadTimer(cluster.catalog)
-        async with background(timer.keep_reporting()):
+        async with background(timer.keep_reporting()), _checking_old_packs(cluster):
             yield Backend(cluster, timer)
+
+
+@contextlib.asynccontextmanager
+async def _checking_old_packs(cluster: Cluster) -> AsyncIterator[None]:
+    """Before the first read after an upgrade, as far as time and the nodes allow."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(_CHECKING_S_MAX):
+            await old_packs.check(cluster)
+    async with contextlib.AsyncExitStack() as stack:
+        if await cluster.catalog.peek(old_packs.waiting):
+            rest = every(5, partial(old_packs.check, cluster), "checking old packs")
+            await stack.enter_async_context(background(rest))
+        yield

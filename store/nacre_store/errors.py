@@ -1,10 +1,11 @@
-"""Refusals that S3 tells apart. To REST, each is no more than its parent."""
+"""Refusals that S3 or the store tells apart. To REST, each is no more than its parent."""
 
 from nacre_core.wire.errors import (
     InvalidRequestError,
     NotFoundError,
     PreconditionFailedError,
     RangeNotSatisfiableError,
+    UnavailableError,
 )
 
 
@@ -42,3 +43,14 @@ class PartOrderError(InvalidRequestError):
 
 class PartTooSmallError(InvalidRequestError):
     pass
+
+
+class DamagedRowError(UnavailableError):
+    """A row of the catalog fails its MAC, or is not there although another row names it."""
+
+    def __init__(self, table: str) -> None:
+        super().__init__(
+            f"A row in the catalog's table of {table} is damaged or missing, so it was not used. "
+            "The auditor mends it from the nodes; `nacre audit` does so now. Then retry.",
+            headers={"Retry-After": "10"},
+        )

@@ -3,10 +3,8 @@
 Each way is one test on one cluster, since starting it takes longer than all the checks.
 """
 
-import hashlib
 import json
 import re
-import tarfile
 import time
 
 import psycopg
@@ -15,28 +13,12 @@ import rfc8785
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 import nacre
-from releases import HOME, RELEASES
+from releases import RELEASES
+from releases.stored import Release, check_bytes
 from support.cluster import Cluster, run_nacre
 from support.data import MIB
 from support.reader import derive
 from support.s3 import Endpoint, complete, refused
-
-
-class Release:
-    def __init__(self, name, scratch):
-        self.folder, self.scratch, self.data = HOME / name, scratch, scratch / "data"
-        self.expected = self.load("expected.json")
-        self.data.mkdir()
-        with tarfile.open(self.folder / "data.tar.xz") as archive:
-            archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from 3.11.4 on
-            archive.extractall(self.data)
-
-    def load(self, name):
-        return json.loads((self.folder / name).read_text())
-
-    def lose_catalog(self):
-        for path in self.data.glob("catalog.db*"):
-            path.unlink()
 
 
 @pytest.fixture(params=RELEASES)
@@ -111,13 +93,6 @@ def check_listings(client, s3, expected):
     assert listed == [(it["info"]["bucket"], it["info"]["key"]) for it in expected["objects"]]
     for bucket, tags in expected["bucket_tags"].items():
         assert s3.get_bucket_tagging(Bucket=bucket)["TagSet"] == tags
-
-
-def check_bytes(client, objects):
-    for it in objects:
-        name = it["info"]["bucket"], it["info"]["key"]
-        body = client.get(*name, if_match=it["info"]["etag"])
-        assert hashlib.sha256(body).hexdigest() == it["sha256"], name
 
 
 def check_objects(client, s3, objects):

@@ -1,6 +1,7 @@
 """Rounds of faults under load. In each, up to m nodes suffer, and any other service may."""
 
 import contextlib
+import itertools
 import random
 import signal
 import threading
@@ -15,9 +16,10 @@ from soak.wires import Wires
 from support import postgresql
 from support.cluster import wait_until
 from support.rig import Rig, fill, small_disk
+from support.tampering import sql
 
 _M = 2
-_FAULTS_PER_ROUND = 50
+_FAULTS_PER_ROUND = 26
 _GAP_S = 0.2
 # Short, so that leases run out, data is moved, and snapshots are taken in the midst of it.
 _SETTINGS = {
@@ -35,6 +37,14 @@ _WEIGHTS = {
     ("hang", "auditor"): 4, ("partition", "auditor"): 4, ("kill", "auditor"): 1.5,
     ("restart", "database"): 1,
 }  # fmt: skip
+# One of these ends each round, once the nodes are back and while the load goes on.
+_OF_THE_CATALOG = ("row rotted", "catalog rolled back", "catalog lost")
+_ROTTING = {
+    "objects": "size = size + 1",
+    "extents": '"offset" = "offset" + 1',
+    "segments": "users = 0",
+    "bodies": "state = 'retired'",
+}
 
 
 class _WiredRig(Rig):
@@ -56,7 +66,7 @@ class _WiredRig(Rig):
         if name in self.nodes:
             return super().environment(name)
         port = self._wires.ports.get(name) or self._wires.lay(name, self._database.socket)
-        url = f"{self.layout.location.partition('?')[0]}?host=127.0.0.1&port={port}"
+        url = f"{self.env['NACRE_CATALOG'].partition('?')[0]}?host=127.0.0.1&port={port}"
         return super().environment(name) | {"NACRE_CATALOG": url}
 
 
@@ -66,6 +76,7 @@ class Campaign:
         self._seed = seed
         self._rng = random.Random(seed)
         self._turns = {}
+        self._of_the_catalog = itertools.cycle(_OF_THE_CATALOG)
         self.faults = Counter()
         self.requests = Counter()
 
@@ -116,6 +127,9 @@ class Campaign:
                     self.faults[f"{fault}: {role}"] += 1
                 for each in faults:
                     each.result()
+                fault = next(self._of_the_catalog)
+                getattr(self, "_" + fault.replace(" ", "_"))()
+                self.faults[fault] += 1
             finally:
                 stop.set()
             for each in working:
@@ -173,13 +187,37 @@ class Campaign:
 
         wait_until(spoil, f"{name} holds a file")
 
+    def _row_rotted(self):
+        table = self._rng.choice([*_ROTTING])
+        some = f"SELECT mac FROM {table} ORDER BY mac LIMIT 3"
+        sql(
+            self._rig.env["NACRE_CATALOG"],
+            f"UPDATE {table} SET {_ROTTING[table]} WHERE mac IN ({some})",
+        )
+        time.sleep(1)
+
+    def _catalog_rolled_back(self):
+        backup = self._database.copy_of(self._rig.env["NACRE_CATALOG"])
+        time.sleep(1)
+        self._rig.kill(*self._rig.auditors, *self._rig.gateways)
+        self._rig.env["NACRE_CATALOG"] = backup
+        self._rig.start(*self._rig.auditors, *self._rig.gateways)
+
+    def _catalog_lost(self):
+        rig = self._rig
+        rig.kill(*rig.auditors, *rig.gateways)
+        rig.env["NACRE_CATALOG"] = self._database.new_database()
+        rig.ok("recover", "--forwarded", *(f"--node={rig.address(name)}" for name in rig.nodes))
+        rig.start(*rig.auditors, *rig.gateways)
+
     def _settle(self):
         """With the faults stopped, all must come right, and every call must succeed."""
         client = self._rig.client
 
         def is_whole():
             with contextlib.suppress(nacre.UnavailableError):
-                client.collect()
+                if client.collect().held:  # an entry that was on its way has made a second history
+                    client.histories(take_over=True)
                 report = client.audit()
                 assert report.verdict != "lost", report.notes
                 return report.verdict == "intact" and client.status().healthy
@@ -199,9 +237,13 @@ class Campaign:
         client.delete_bucket(BUCKET)
 
         def is_empty():
-            client.collect(drop_snapshot=True)
-            return not self._rig.files() and not any(node.held_bytes for node in client.nodes())
+            client.collect(drop_snapshot=True, delete_unknown=True)
+            left = sql(
+                self._rig.env["NACRE_CATALOG"], "SELECT id FROM segments WHERE bucket_id = ''"
+            )
+            of_snapshots = {segment_id.hex() for (segment_id,) in left}
+            return len(left) <= 2 and {path.name[:32] for path in self._rig.files()} <= of_snapshots
 
-        wait_until(is_empty, "the nodes hold nothing")
+        wait_until(is_empty, "the nodes hold nothing but a snapshot")
         assert not list(self._rig.layout.nodes.glob("*/incoming/*"))
         assert "Traceback" not in self._rig.log_path.read_text()

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 
 from nacre_core.coding.geometry import Geometry
+from nacre_core.crypto.keys import MasterKey
 from nacre_core.wire.api import ObjectInfo
 from nacre_store.catalog.admin import cluster
 from nacre_store.catalog.namespace import buckets, objects
@@ -10,7 +11,13 @@ from nacre_store.catalog.namespace.extras import Extras
 from nacre_store.catalog.storage import bodies, garbage, segments
 from nacre_store.catalog.storage.bodies import Extent
 
+MASTER, CLUSTER_ID = MasterKey(bytes(32)), b"c" * 16
 NODES = [bytes([number]) * 16 for number in range(3)]
+
+
+def found(catalog, profile):
+    catalog.unlock(MASTER, CLUSTER_ID)
+    catalog.write_now(cluster.create, CLUSTER_ID, MASTER.id, profile)
 
 
 def begin(db, segment_count=1):

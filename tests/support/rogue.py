@@ -3,6 +3,7 @@
 These faults reach inside a service, so they live here and not in `nacre chaos`.
 """
 
+import asyncio
 import functools
 import inspect
 import itertools
@@ -62,7 +63,10 @@ def _trusted_steps():
             return write_now(*arguments)
 
     Catalog.write_now = write_undisturbed
-    return [(Catalog, "write_now"), *((NodeClient, name) for name in ("put", "mend", "delete"))]
+    return [
+        (Catalog, "write_now"),
+        *((NodeClient, name) for name in ("put", "mend", "delete", "append")),
+    ]
 
 
 def die(number):
@@ -71,6 +75,19 @@ def die(number):
 
 def freeze(number):
     signal_at_step(_trusted_steps(), number, signal.SIGSTOP)
+
+
+def die_before_shipping():
+    from nacre_store.cluster.shipper import Shipper
+
+    around(Shipper, "ship", before=lambda: os.kill(os.getpid(), signal.SIGKILL))
+    Shipper.ship_fully = lambda _self: asyncio.sleep(0, True)
+
+
+def die_upgrading(number):
+    from nacre_store.catalog.engine.database import Catalog
+
+    signal_at_step([(Catalog, "write_aside_now")], number)
 
 
 def node_die(number):
@@ -85,11 +102,12 @@ def node_die(number):
 def hurry():
     """The slow loops of upkeep come round sooner, for a test that would only wait for them."""
     from nacre_auditor.monitor import loop
+    from nacre_auditor.upkeep import webhook
     from nacre_store.cluster import roster
     from nacre_store.streams import download_timer
 
     loop._COLLECTION_PERIOD_S = loop._TUNING_PERIOD_S = 1.0
-    download_timer._REPORT_PERIOD_S = 0.5
+    download_timer._REPORT_PERIOD_S = webhook._WATCH_PERIOD_S = 0.5
     roster._PROBE_PERIOD_S = 1.5
 
 

@@ -12,7 +12,7 @@ def test_a_short_campaign(database, tmp_path):
         pytest.skip("needs root, to mount small disks")
     print(f"Replay with: make soak ARGS='--faults 80 --seed {SEED}'")
     (campaign := Campaign(tmp_path, SEED)).run(80)
-    assert len(campaign.faults) == 12
+    assert len(campaign.faults) == 15
     assert campaign.requests.keys() >= {"put", "edit", "read", "delete"}
 
 

@@ -74,7 +74,7 @@ def traced(start_cluster, tmp_path):
     return start_cluster(*flags, wrapper=tracer, env={"UV_USE_IO_URING": "0"}), trace
 
 
-def test_file_directory_and_catalog_are_synced_before_the_reply(traced):
+def test_file_directory_catalog_and_journal_are_synced_before_the_reply(traced):
     cluster, trace = traced
     cluster.client.create_bucket("traced")
     cluster.client.put("traced", "the-key", SECRET * 50)
@@ -104,6 +104,15 @@ def test_file_directory_and_catalog_are_synced_before_the_reply(traced):
         first(calls, sync_of(f"{cluster.layout.catalog}-wal"), commit[-1]).ended
         < acknowledged.began
     )
+
+    for node in cluster.nodes:
+        sent = first(calls, rf":{port[node]}->.*POST /v1/journal ", commit[0])
+        volume = cluster.layout.nodes / node / "journal" / ("0" * 17)
+        written = first(calls, rf"^write\(\d+<{re.escape(str(volume))}>", sent)
+        connection = re.search(r"<TCP:\[(.*?)\]>", sent.text)[1]
+        reply = first(calls, rf"^sendto.*{re.escape(connection)}.*HTTP/1.1 204", sent)
+        assert first(calls, sync_of(volume), written).ended < reply.began < acknowledged.began
+        assert first(calls, sync_of(volume.parent)).ended < written.began
 
     durable_reply(calls, fragments[0].path, port[fragments[0].node], after=acknowledged)  # repair
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterable, Container
 from datetime import UTC, datetime
+from typing import Protocol
 from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
@@ -11,6 +12,7 @@ from nacre_auditor.audit import bookkeeping
 from nacre_auditor.audit.reporter import News, Reporter
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import LISTED_MAX, AuditSpec
+from nacre_auditor.catalog.check import Outcome
 from nacre_auditor.challenge.examiner import Case, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
 from nacre_auditor.repair.rebuild import Repair
@@ -38,6 +40,12 @@ _REPAIRS_AT_ONCE = 4
 _turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
 
 
+class Check(Protocol):
+    """Of the catalog, which must be right before it is believed about segments."""
+
+    async def __call__(self, *, repair: bool) -> Outcome | None: ...
+
+
 class Audit:
     def __init__(self, cluster: Cluster, policy: Policy, spec: AuditSpec) -> None:
         self._cluster = cluster
@@ -60,13 +68,19 @@ class Audit:
 
     @property
     def is_noteworthy(self) -> bool:
-        return bool(self.news) or any(finding.repaired for finding in self._tally.findings)
+        is_mended = any(finding.repaired for finding in self._tally.findings)
+        return bool(self.news) or is_mended or self._tally.verdict == "repaired"
 
-    async def run(self, pages: AsyncIterable[list[PlacedSegment]]) -> Report:
+    async def run(
+        self, pages: AsyncIterable[list[PlacedSegment]] | None, check: Check | None = None
+    ) -> Report:
         """Never raises: an audit that cannot go on is `inconclusive`, and says why."""
         try:
-            with metered(self._survey.meter):
-                await self._work_through(pages)
+            if check and (outcome := await check(repair=self._spec.repair)):
+                self._enter_check(outcome)
+            if pages is not None:
+                with metered(self._survey.meter):
+                    await self._work_through(pages)
             self.ran_to_its_end = True
         except NacreError as error:
             self._tally.at_best("inconclusive", f"The audit stopped early. {error.detail}")
@@ -80,7 +94,27 @@ class Audit:
         self._examiner.readmit_returned()
 
     async def file(self) -> Report:
-        return await self._catalog.write(self._reporter.file, self.report(), self.news)
+        """Also with no node up."""
+        if not self._cluster.shipper.has_nodes:
+            self._tally.at_best(
+                "intact", "Too few nodes were up, so this report is not yet in the journal."
+            )
+        return (await self._catalog.insist(self._reporter.file, self.report(), self.news))[0]
+
+    def add_broken(self, names: list[ObjectName]) -> None:
+        if names:
+            self._tally.add_loss(
+                names,
+                "Some objects' rows in the catalog are broken. Upload them again, or delete them.",
+            )
+
+    def _enter_check(self, outcome: Outcome) -> None:
+        self._tally.catalog = outcome.summary
+        for verdict, note in outcome.verdicts:
+            self._tally.at_best(verdict, note)
+        self.news |= News(rows=outcome.finding_count > 0)
+        if self._spec.bucket is None:
+            self.add_broken(outcome.objects_lost)
 
     async def _work_through(self, pages: AsyncIterable[list[PlacedSegment]]) -> None:
         async for page in pages:
@@ -113,7 +147,7 @@ class Audit:
             debts.add(db, added)
 
         if settled or paying or added:
-            await self._catalog.write(enter)
+            await self._catalog.record(enter)
 
     async def _sort_out(self, cases: list[Case], queued: Container[bytes]) -> None:
         sound = []
@@ -133,7 +167,7 @@ class Audit:
             segments.set_checked(db, ids, min(case.challenged_at for case in cases))
 
         if sound or checked:
-            await self._catalog.write(enter)
+            await self._catalog.record(enter)
 
     async def _conclude_damaged(self) -> None:
         damaged, self._damaged = self._damaged, []
@@ -190,7 +224,7 @@ class Audit:
                 reports.save(db, report)
             return news
 
-        if news := await self._catalog.write(enter):
+        if news := await self._catalog.record(enter):
             self.news |= news
             log.warning("audit met damage", segment=case.placed.segment.id.hex(), lost=lost)
 
@@ -213,7 +247,7 @@ class Audit:
                 repairs.notice(db, placed.segment.id, placed.segment.geometry.margin(0, 1))
 
         if self._examiner.owed:
-            await self._catalog.write(queue_owed)
+            await self._catalog.record(queue_owed)
         for node, absence in sorted(self._examiner.absences.items(), key=lambda it: it[0].name):
             names = await self._catalog.read(objects.using, absence.first_case.placed.segment.id, 1)
             self._survey.add_absence(node, self._name_among(names))

@@ -26,5 +26,5 @@ async def audit_and_repair(cluster: Cluster, policy: Policy, segment_ids: list[b
     if audit.is_noteworthy:
         await audit.file()
     else:
-        await cluster.catalog.write(Reporter(cluster, policy).count, report)
+        await cluster.catalog.record(Reporter(cluster, policy).count, report)
     return audit.is_noteworthy

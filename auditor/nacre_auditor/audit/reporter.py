@@ -20,12 +20,15 @@ class News:
 
     faulty_nodes: frozenset[str] = frozenset()
     loss: bool = False
+    rows: bool = False  # of the catalog
 
     def __bool__(self) -> bool:
-        return bool(self.faulty_nodes) or self.loss
+        return bool(self.faulty_nodes) or self.loss or self.rows
 
     def __or__(self, other: "News") -> "News":
-        return News(self.faulty_nodes | other.faulty_nodes, self.loss or other.loss)
+        return News(
+            self.faulty_nodes | other.faulty_nodes, self.loss or other.loss, self.rows or other.rows
+        )
 
 
 class Reporter:
@@ -42,7 +45,8 @@ class Reporter:
         self.count(db, report)
         if news:
             nodes = sorted(news.faulty_nodes or {it.node for it in report.findings if it.blamed})
-            what = "data that is lost" if news.loss else f"damage on {', '.join(nodes)}"
+            places = [f"on {', '.join(nodes)}"] * bool(nodes) + ["in the catalog"] * news.rows
+            what = "data that is lost" if news.loss else f"damage {' and '.join(places)}"
             text = f"An audit found {what}. Its verdict is {report.verdict}."
             text += f" See `nacre report show {report.id}`."
             self.alert(db, "loss" if news.loss else "damage", text, nodes, report.id)
@@ -62,13 +66,17 @@ class Reporter:
         report_id: str | None = None,
     ) -> None:
         if self._has_webhook:
-            alert = Alert(
-                id=secrets.token_hex(16),
-                event=event,
-                at=datetime.now(UTC),
-                cluster_id=self._cluster_id,
-                text=text,
-                nodes=list(nodes),
-                report=report_id,
-            )
-            alerts.add(db, alert)
+            alerts.add(db, self.compose(event, text, nodes, report_id))
+
+    def compose(
+        self, event: AlertEvent, text: str, nodes: Iterable[str] = (), report_id: str | None = None
+    ) -> Alert:
+        return Alert(
+            id=secrets.token_hex(16),
+            event=event,
+            at=datetime.now(UTC),
+            cluster_id=self._cluster_id,
+            text=text,
+            nodes=list(nodes),
+            report=report_id,
+        )

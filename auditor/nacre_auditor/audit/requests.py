@@ -4,31 +4,39 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime
+from functools import partial
 
 from sqlalchemy import Connection
 
 from nacre_auditor.audit.audit import Audit
+from nacre_auditor.audit.catalog import CatalogAudits
 from nacre_auditor.audit.reporter import News, Reporter
-from nacre_auditor.audit.tally import AuditSpec
+from nacre_auditor.audit.tally import LISTED_MAX, AuditSpec
+from nacre_auditor.catalog.check import Outcome
 from nacre_auditor.policy import Policy
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import background, cancel, every
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError, UnavailableError
-from nacre_core.wire.reports import AuditRequest, Report
+from nacre_core.wire.reports import AuditRequest, ObjectName, Report
+from nacre_store.catalog import schema
+from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.backup import soundness
 from nacre_store.catalog.namespace import buckets, objects
 from nacre_store.catalog.storage import moves, segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
 from nacre_store.catalog.upkeep import reports
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Pin
+from nacre_store.errors import DamagedRowError
 
 AUDITS_AT_ONCE_MAX = 16
 _PROGRESS_PERIOD_S = 2.0
 
 
 class AuditRequests:
-    def __init__(self, cluster: Cluster, policy: Policy) -> None:
+    def __init__(self, cluster: Cluster, policy: Policy, catalog_audits: CatalogAudits) -> None:
+        self._catalog_audits = catalog_audits
         self._cluster = cluster
         self._policy = policy
         self._reporter = Reporter(cluster, policy)
@@ -38,7 +46,7 @@ class AuditRequests:
         """Ends what an earlier run of the auditor left unfinished."""
         catalog = self._cluster.catalog
         if await catalog.read(lambda db: bool(reports.running(db) or moves.unfinished(db))):
-            await catalog.write(self._close_interrupted)
+            await catalog.record(self._close_interrupted)
 
     async def close(self) -> None:
         await cancel(self._running)
@@ -74,14 +82,27 @@ class AuditRequests:
     ) -> Report:
         async def save() -> Report:
             report = audit.report()
-            await self._cluster.catalog.write(reports.save, report)
+            await self._cluster.catalog.record(reports.save, report)
             return report
 
+        async def pages() -> AsyncIterator[list[PlacedSegment]]:
+            own, after, read = (
+                scope or await self._scope(request, pin),
+                b"",
+                self._cluster.catalog.read,
+            )
+            audit.add_broken(await read(_broken_in, own))
+            while page := await read(segments.page, own, after, SEGMENTS_PER_PAGE):
+                yield page
+                after = page[-1].segment.id
+
         async with Pin(self._cluster) as pin:
-            scope = await self._scope(request, pin)
+            scope = None
+            with contextlib.suppress(DamagedRowError):  # then the catalog is mended first
+                scope = await self._scope(request, pin)
             begun.set_result(await save())
             async with background(every(_PROGRESS_PERIOD_S, save, "saving a report")):
-                await audit.run(self._pages(scope))
+                await audit.run(pages(), partial(self._check_catalog, request))
         report = await audit.file()
         log.info("audit ended", id=report.id, verdict=report.verdict)
         return report
@@ -97,12 +118,19 @@ class AuditRequests:
         found = await pin.take(lambda db: objects.get(db, bucket, key), lambda it: it.body_id)
         return Scope(body_id=found.body_id)
 
-    async def _pages(self, scope: Scope) -> AsyncIterator[list[PlacedSegment]]:
-        after = b""
-        read = self._cluster.catalog.read
-        while page := await read(segments.page, scope, after, SEGMENTS_PER_PAGE):
-            yield page
-            after = page[-1].segment.id
+    async def _check_catalog(self, request: AuditRequest, *, repair: bool) -> Outcome | None:
+        """All of it in a full audit. Any other does so only if the rows in its scope are wrong."""
+
+        def is_needed(db: Connection) -> bool:
+            state = cluster_table.state(db)
+            if state.is_damaged or state.hold:
+                return True
+            if request.bucket is None or (request.key is None and request.coverage < 1):
+                return request.bucket is None and request.coverage == 1
+            return not soundness.is_sound(db, request.bucket, request.key)
+
+        needed = await self._cluster.catalog.read(is_needed)
+        return await self._catalog_audits.check(repair=repair) if needed else None
 
     def _close_interrupted(self, db: Connection) -> None:
         for report in reports.running(db):
@@ -115,5 +143,13 @@ class AuditRequests:
             blamed = frozenset(finding.node for finding in report.findings if finding.blamed)
             news = News(blamed, loss=bool(report.objects_lost))
             self._reporter.file(db, report.model_copy(update=ending), news)
+        reports.forget_running(db)
         for name in moves.unfinished(db):
             moves.give_up(db, name)
+
+
+def _broken_in(db: Connection, scope: Scope) -> list[ObjectName]:
+    named = {"bucket_id": scope.bucket_id, "body_id": scope.body_id}
+    return objects.broken(
+        db, LISTED_MAX, *(schema.objects.c[it] == named[it] for it in named if named[it])
+    )

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 
 from nacre_auditor.challenge.sampling import chance_of_detection
 from nacre_core.wire.names import Verdict
-from nacre_core.wire.reports import Detection, Finding, ObjectName, Report
+from nacre_core.wire.reports import CatalogCheck, Detection, Finding, ObjectName, Report
 
 LISTED_MAX = 10_000
 _NOTES_MAX = 100
@@ -21,6 +21,9 @@ _METHOD = (
     "and of their {} tags. It also signed them under a fresh random α, and the signatures of each "
     "group were checked to form a codeword. Suspect blocks were fetched."
 )
+_CATALOG_METHOD = (
+    "The catalog was compared, row by row, with its snapshot and journal on the nodes."
+)
 _DAMAGED_SHARES = (0.0001, 0.001, 0.01, 0.1)
 
 
@@ -29,7 +32,7 @@ class AuditSpec:
     """What an audit is to do."""
 
     cluster_id: str
-    origin: Literal["request", "pass", "sample", "node", "queue", "grant"]
+    origin: Literal["request", "pass", "sample", "node", "queue", "catalog", "grant"]
     scope: str
     bucket: str | None = None
     key: str | None = None
@@ -58,6 +61,7 @@ class Tally:
     findings: list[Finding] = field(default_factory=list)
     objects_lost: dict[ObjectName, None] = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
+    catalog: CatalogCheck | None = None
 
     def __post_init__(self) -> None:
         moment = self.started_at
@@ -91,7 +95,7 @@ class Tally:
             scope=spec.scope,
             bucket=spec.bucket,
             key=spec.key,
-            method=_METHOD.format("grant" if spec.origin == "grant" else "audit and grant"),
+            method=self._method(),
             coverage=coverage,
             detection=self._detection(coverage),
             repair=spec.repair,
@@ -106,8 +110,16 @@ class Tally:
             tags_checked=tags_checked,
             findings=list(self.findings),
             objects_lost=list(self.objects_lost),
+            catalog=self.catalog,
             notes=[*self.notes, *(self._limits(coverage) if finished_at else ())],
         )
+
+    def _method(self) -> str:
+        of_blocks = _METHOD.format("grant" if self.spec.origin == "grant" else "audit and grant")
+        parts = [of_blocks] * (self.spec.origin != "catalog") + [_CATALOG_METHOD] * bool(
+            self.catalog
+        )
+        return " ".join(parts)
 
     def _detection(self, coverage: float) -> list[Detection]:
         in_scope = self.groups_offered / self.spec.share_of_segments

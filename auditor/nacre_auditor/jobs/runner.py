@@ -82,7 +82,7 @@ class Runner:
             job = job._replace(waiting_for=reason)
             run.retry_at = time.monotonic() + run.retry_s
             run.retry_s = min(1.3 * run.retry_s, _RETRY_S_MAX)
-        await self._catalog.write(jobs.save, job)
+        await self._catalog.record(jobs.save, job)
 
     async def _step(
         self, job: JobRecord, work: Work, page: list[PlacedSegment], bytes_left: int | None

@@ -24,6 +24,7 @@ from nacre_store.catalog.storage.packs import PACK_BYTES_MAX
 from nacre_store.catalog.storage.segments import PlacedSegment, Scope
 from nacre_store.catalog.upkeep import repairs
 from nacre_store.cluster.context import Cluster
+from nacre_store.journal import copies
 from nacre_store.segments.reader import read_segment
 from nacre_store.segments.writer import choose_nodes
 
@@ -95,14 +96,15 @@ class Drain(Work):
 
     async def conclude(self, left_out: int) -> None:
         while await self._catalog.read(garbage.has_work):
-            await self._catalog.write(garbage.sweep)
+            await self._catalog.record(garbage.sweep)
         if count := (await self._holding()).fragment_count:
             raise UnavailableError(
                 f"Fragments left: {count}. Each needs a node that is up, has room, and holds none "
                 "of its segment. Data of a wider profile needs `nacre mb --change --recode`, and "
                 f"then `nacre snapshot`.{await self._about_losses()}"
             )
-        while not await self._catalog.write(self._forget_if_replaced):
+        await copies.move_off_inactive(self._cluster)
+        while not await self._catalog.record(self._forget_if_replaced):
             pass
 
     async def _holding(self) -> Holding:
@@ -185,4 +187,4 @@ class Recode(Work):
 
     async def conclude(self, left_out: int) -> None:
         await super().conclude(left_out)
-        await self._catalog.write(buckets.set_recoded, self._subject_id)
+        await self._catalog.record(buckets.set_recoded, self._subject_id)

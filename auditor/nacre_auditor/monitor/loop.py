@@ -6,11 +6,11 @@ from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
+from nacre_auditor.audit.catalog import CatalogAudits
 from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.monitor import tuning
 from nacre_auditor.monitor.patcher import Patcher
 from nacre_auditor.policy import Policy
-from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.node_watch import NodeWatch
@@ -34,9 +34,9 @@ class Monitor:
         policy: Policy,
         collector: Collector,
         patcher: Patcher,
-        snapshotter: Snapshotter,
+        catalog_audits: CatalogAudits,
     ) -> None:
-        self._snapshotter = snapshotter
+        self._catalog_audits = catalog_audits
         self._cluster = cluster
         self._policy = policy
         self._catalog = cluster.catalog
@@ -54,7 +54,9 @@ class Monitor:
                 every(0, self._patch, "patching"),
                 every(_TUNING_PERIOD_S, self._tune, "tuning"),
                 every(_COLLECTION_PERIOD_S, self._collector.collect, "collection"),
-                every(_CYCLE_S, self._snapshotter.take_if_due, "the snapshot"),
+                every(_CYCLE_S, self._catalog_audits.snapshot_if_due, "the snapshot"),
+                every(_CYCLE_S, self._catalog_audits.audit_if_due, "the catalog's audit"),
+                every(_CYCLE_S, watch.copy_journal, "copying an absent node's entries"),
                 every(_CYCLE_S, watch.note_absences, "noting absences"),
                 every(_CYCLE_S, watch.ask_debtors, "asking nodes for what they owe"),
                 every(_CYCLE_S, watch.evacuate, "queueing an absent node's data"),
@@ -81,7 +83,7 @@ class Monitor:
 
     async def _tune(self) -> None:
         if await self._catalog.read(lambda db: _windows(db, time.time()) or _backlog_moved(db)):
-            await self._catalog.write(retune, time.time())
+            await self._catalog.record(retune, time.time())
 
 
 def _windows(db: Connection, now: float) -> dict[str, tuning.Window]:

@@ -35,7 +35,6 @@ from nacre_store.streams.read_plan import BodyGoneError
 from nacre_store.streams.upload import SEGMENT_BYTES, Upload
 
 _OBJECTS_PER_LOOKUP = 64
-_EXTENTS_PER_LOOKUP = 1024
 _SEGMENTS_AT_ONCE = 64
 _RETRY_S = 30.0
 
@@ -102,7 +101,7 @@ class Patcher:
             reason = f"{record.info.bucket}/{record.info.key}: {error.detail}"
             log.warning("patch postponed", detail=reason)
             wait_s = _RETRY_S if isinstance(error, UnavailableError) else pages.RETRY_S_MAX
-            await self._catalog.write(pages.postpone, body_id, wait_s)
+            await self._catalog.record(pages.postpone, body_id, wait_s)
             return reason
 
     async def _patch(self, job: _Job) -> monitor.Counts:
@@ -159,7 +158,7 @@ class Patcher:
 
 def _prepare(db: Connection, body_id: bytes) -> _Job | None:
     record = objects.owning(db, body_id)
-    if record is None or not record.log.page_count:
+    if record is None or not record.require_whole().log.page_count:
         return None
     pieces = piece_table.pieces(pages.read(db, body_id, record.log), range(record.info.size))
     steps = patch_plan.plan(part for piece in pieces for part in _parts(db, record, piece))
@@ -167,14 +166,9 @@ def _prepare(db: Connection, body_id: bytes) -> _Job | None:
 
 
 def _parts(db: Connection, record: ObjectRecord, piece: range) -> Iterator[Part]:
-    while piece:
-        found = bodies.extents_over(db, record.body_id, piece, _EXTENTS_PER_LOOKUP)
-        if not found:
-            raise IntegrityError(f"The catalog lacks part of {record.info.key!r}. Restore it.")
-        for extent in found:
-            kept = extent.within(piece)
-            yield Part(kept.span, kept == extent, extent.start >= record.log.base_bytes)
-        piece = range(found[-1].end, piece.stop)
+    for extent in bodies.covering(db, record.body_id, piece):
+        kept = extent.within(piece)
+        yield Part(kept.span, kept == extent, extent.start >= record.log.base_bytes)
 
 
 def _swap(

@@ -193,7 +193,7 @@ class Repair:
         if not fault.repaired:
             fault.detail += " The node took the repair, but then did not pass a challenge."
         elif not fragment.written:
-            await self._cluster.catalog.write(segments.set_written, [fragment.name], True)
+            await self._cluster.catalog.record(segments.set_written, [fragment.name], True)
 
     async def _move(self, number: int, records: Mapping[int, memoryview]) -> None:
         fault, spare = self._evidence.faults[number], self._spares[number]

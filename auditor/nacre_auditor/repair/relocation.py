@@ -51,7 +51,7 @@ async def move(
     target: Node,
 ) -> bool:
     old, moved = placed.fragments[number].name, False
-    new = await cluster.catalog.write(moves.begin, old, target.record.id)
+    new = await cluster.catalog.record(moves.begin, old, target.record.id)
     if new is None:
         return False
 
@@ -63,13 +63,13 @@ async def move(
     try:
         await target.client.mend(new, placed.segment, list(records.values()))
         if await confirm(target, new, placed.segment, records):
-            moved = await cluster.catalog.write(finish)
+            moved = await cluster.catalog.record(finish)
     except NodeError as error:
         if not error.is_refusal:
             target.failed(error)
     finally:
         if not moved:
-            await cluster.catalog.write(moves.give_up, new)
+            await cluster.catalog.record(moves.give_up, new)
     if moved:
         holders = await cluster.roster.holders(placed)
         holders[number] = target

@@ -32,7 +32,7 @@ class Coherence:
         if await self._walk.is_under_way(may_begin=True):
             async for step in self._walk.steps():
                 if doubtful := await find_doubtful(self._cluster, step):
-                    await self._cluster.catalog.write(_queue, doubtful)
+                    await self._cluster.catalog.record(_queue, doubtful)
                 await self._walk.save()
             await self._walk.save()
 

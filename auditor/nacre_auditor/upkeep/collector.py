@@ -1,24 +1,21 @@
 """Frees the space of dead fragments. What the catalog does not know is reported, and kept."""
 
 import asyncio
-import contextlib
 import math
 from collections import Counter
 
 from sqlalchemy import Connection
 
+from nacre_auditor.audit.catalog import CatalogAudits
 from nacre_auditor.challenge.examiner import Asked, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
-from nacre_auditor.snapshots.snapshotter import Snapshotter
 from nacre_auditor.upkeep.compaction import compact_sparse
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.api import Collection, CollectionRequest
-from nacre_core.wire.errors import ConflictError, UnavailableError
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.admin import cluster as cluster_table
-from nacre_store.catalog.backup import restore, snapshots
 from nacre_store.catalog.namespace import receipts, uploads
 from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.segments import PlacedSegment
@@ -31,9 +28,8 @@ _PACKS_PER_CYCLE = 200
 
 
 class Collector:
-    def __init__(self, cluster: Cluster, policy: Policy, snapshotter: Snapshotter) -> None:
-        self._snapshotter = snapshotter
-        self._manual = policy.manual
+    def __init__(self, cluster: Cluster, policy: Policy, catalog_audits: CatalogAudits) -> None:
+        self._catalog_audits = catalog_audits
         self._report_life_s = policy.report_retention_days * 24 * 3600
         self._upload_expiry_s = policy.upload_expiry_s
         self._catalog = cluster.catalog
@@ -47,28 +43,21 @@ class Collector:
         async with self._turn:
             await self._roster.probe()
             if request.accept_catalog:
-                seen = [node.status.sequence for node in self._roster.nodes if node.status]
-                await self._catalog.write(restore.accept_old, max(seen, default=0))
-            if request.drop_snapshot:
-                await self._snapshotter.drop()
+                await self._catalog_audits.accept()
+            hold = (await self._catalog.read(cluster_table.state)).hold
+            if request.drop_snapshot and not hold:
+                await self._catalog_audits.drop_spare_snapshot()
             self._compacted = b""
             counts = await self._collect()
-            if not self._manual and await self._catalog.read(snapshots.kept_bytes) > 0:
-                with contextlib.suppress(UnavailableError, ConflictError):  # then they stay kept
-                    await self._snapshotter.take()
-                    counts["waiting"] = 0
-                    counts.update(await self._collect())
-            purge = (
-                request.delete_unknown and not (await self._catalog.read(cluster_table.get)).hold
-            )
+            # A file may be unknown only because its rows have vanished.
+            purge = request.delete_unknown and await self._catalog_audits.audit()
             await together(self._find_unknown(node, counts, purge) for node in self._roster.nodes)
         return Collection(
             fragments_deleted=counts["deleted"],
             bytes_freed=counts["freed"],
             fragments_waiting=counts["waiting"],
             fragments_unknown=counts["unknown"],
-            bytes_kept=await self._catalog.read(snapshots.kept_bytes),
-            held=(await self._catalog.read(cluster_table.get)).hold,
+            held=(await self._catalog.read(cluster_table.state)).hold,
         )
 
     async def collect(self) -> None:
@@ -76,30 +65,35 @@ class Collector:
             await self._collect(_PACKS_PER_CYCLE)
 
     async def _collect(self, packs_max: float = math.inf) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        if not (await self._catalog.read(cluster_table.state)).hold:
+            await self._expire(packs_max)
+        await together(self._empty(node, counts) for node in self._roster.nodes)
+        return counts
+
+    async def _expire(self, packs_max: float) -> None:
         while await self._catalog.read(uploads.abandoned, self._upload_expiry_s):
-            await self._catalog.write(uploads.expire, self._upload_expiry_s)
+            await self._catalog.record(uploads.expire, self._upload_expiry_s)
         await self._sweep()
         self._compacted = await compact_sparse(self._cluster, self._compacted, packs_max)
         await self._sweep()
         while expired := await self._catalog.read(receipts.expired):
-            await self._catalog.write(receipts.forget, expired)
+            await self._catalog.record(receipts.forget, expired)
         life_s = self._report_life_s
         while life_s and (last := await self._catalog.read(reports.last_expired, life_s)):
-            await self._catalog.write(reports.forget, last)
-        counts: Counter[str] = Counter()
-        await together(self._empty(node, counts) for node in self._roster.nodes)
-        return counts
+            await self._catalog.record(reports.forget, last)
 
     async def _sweep(self) -> None:
         while await self._catalog.read(garbage.has_work):
-            await self._catalog.write(garbage.sweep)
+            await self._catalog.record(garbage.sweep)
 
     async def _empty(self, node: Node, counts: Counter[str]) -> None:
         node_id = node.record.id
         after = None
         while node.status and not node.problem:
             names = await self._catalog.read(garbage.dead_on, node_id, node.status.sequence, after)
-            if not names:
+            # Else a recovery could bring back an object whose fragments are gone.
+            if not names or not await self._cluster.shipper.ship_fully():
                 break
             surplus = await self._surplus(names)
             try:
@@ -108,7 +102,7 @@ class Collector:
                 node.failed(error)
                 break
             if freed:
-                await self._catalog.write(garbage.forget, freed)
+                await self._catalog.record(garbage.forget, freed)
             counts.update(deleted=len(freed), freed=sum(freed.values()))
             after = names[-1]
         counts.update(waiting=await self._catalog.read(garbage.count_dead, node_id))
@@ -155,12 +149,12 @@ class Collector:
                 elif not case.evidence.away:
                     whole.add(case.placed.segment.id)
         if short:
-            await self._catalog.write(repairs.notice_all, short)
+            await self._catalog.record(repairs.notice_all, short)
         return [it for it in names if it.segment_id in whole or it.segment_id not in living]
 
 
 def _living(db: Connection, segment_ids: set[bytes]) -> tuple[set[bytes], list[PlacedSegment]]:
     """Those that are not dead; and those of them that may be whole."""
-    living = set(segments.placements(db, segment_ids))
+    living = garbage.living(db, segment_ids)
     unqueued = living - repairs.queued_among(db, living).keys()
     return living, list(segments.needed(db, unqueued).values())

@@ -26,7 +26,7 @@ async def compact_sparse(cluster: Cluster, after: bytes, limit: float) -> bytes:
         found, limit = await cluster.catalog.read(_look_up, after), limit - 1
         with contextlib.suppress(NacreError):
             if not (found and await _attempt(cluster, *found)):
-                await cluster.catalog.write(packs.forget, after)
+                await cluster.catalog.record(packs.forget, after)
     return after
 
 

@@ -11,6 +11,7 @@ from nacre_auditor.policy import Policy
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.logs import log
 from nacre_core.wire.node import FragmentName
+from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import node_history
 from nacre_store.catalog.admin.node_history import History
 from nacre_store.catalog.storage import segments
@@ -34,6 +35,7 @@ class NodeWatch:
         self._catalog = cluster.catalog
         self._roster = cluster.roster
         self._evacuated: dict[bytes, tuple[float, frozenset[str]]] = {}
+        self._gone: set[bytes] = set()
         self._left_at: dict[bytes, float] = {}  # by the monotonic clock
         self._retries: dict[bytes, tuple[float, float]] = {}  # when, and the wait after that
 
@@ -45,7 +47,7 @@ class NodeWatch:
             node.history = histories.get(node.record.id, History())
             node.owes = node.record.id in debtors
             if (noted := self._noted(node)) != node.history:
-                await self._catalog.write(self._save, node, noted)
+                await self._catalog.record(self._save, node, noted)
 
     async def ask_debtors(self) -> None:
         """Challenges a node that answers probes for what it owes, so that its absence can end."""
@@ -73,6 +75,17 @@ class NodeWatch:
                     await self._queue_all_of(node)
                     self._evacuated[node.record.id] = situation
 
+    async def copy_journal(self) -> None:
+        """Once for each node whose grace runs out."""
+        gone = {
+            it.record.id
+            for it in self._roster.active
+            if it.absence and self._policy.has_given_up_on(it)
+        }
+        if gone - self._gone:
+            await self._catalog.write_aside(partial(cluster_table.set_state, lacks_copies=True))
+        self._gone = gone
+
     async def hear_scrubs(self) -> None:
         for node in self._roster.nodes:
             if node.status and node.status.scrub_findings and not node.problem:
@@ -82,7 +95,7 @@ class NodeWatch:
                     node.failed(error)
                     continue
                 if texts:
-                    await self._catalog.write(_queue_findings, node.record.id, texts)
+                    await self._catalog.record(_queue_findings, node.record.id, texts)
 
     def _noted(self, node: Node) -> History:
         """Its history as it should be now."""
@@ -125,7 +138,7 @@ class NodeWatch:
                 if margin >= 0 and online - holders:
                     margins[placed.segment.id] = margin
             if margins:
-                await self._catalog.write(_queue_now, margins)
+                await self._catalog.record(_queue_now, margins)
             after = page[-1].segment.id
 
 

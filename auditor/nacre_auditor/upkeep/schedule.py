@@ -113,4 +113,4 @@ class Schedule:
             await audit.file()
             self._filed_at[kind] = now
         else:
-            await self._catalog.write(self._reporter.count, report)
+            await self._catalog.record(self._reporter.count, report)

@@ -62,7 +62,7 @@ class Walk:
             if self._progress.after is None:
                 monitor.add(db, "passes", 1, self._name.partition("-")[0])
 
-        await self._catalog.write(enter)
+        await self._catalog.record(enter)
 
     def _cost(self, count: int, stored_bytes: int) -> int:
         return pacing.cost(count, round(stored_bytes * self._share_read))

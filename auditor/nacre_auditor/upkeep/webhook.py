@@ -3,13 +3,17 @@
 import asyncio
 import ssl
 
+from nacre_auditor.audit.reporter import Reporter
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import every
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.upkeep import alerts
+from nacre_store.cluster.context import Cluster
+from nacre_store.health import catalog as health
 
 _DEADLINE_S = 10
 _BACKOFF_S_MAX = 300
+_WATCH_PERIOD_S = 3.0
 
 
 async def deliver(catalog: Catalog, url: str) -> None:
@@ -26,9 +30,29 @@ async def deliver(catalog: Catalog, url: str) -> None:
                 failures = min(failures + 1, 16)
             else:
                 failures = 0
-                await catalog.write(alerts.delivered, number)
+                await catalog.record(alerts.delivered, number)
 
     await every(1, send_waiting, "delivering alerts")
+
+
+async def watch_catalog(cluster: Cluster, reporter: Reporter, url: str) -> None:
+    """These alerts bypass the queue, since that is in the catalog."""
+    told: list[str] = []
+    seen: list[str] = []
+
+    async def look() -> None:
+        nonlocal told, seen
+        before, seen = seen, await health.problems(cluster)
+        if seen == before != told:  # and so has lasted for a round
+            alert = (
+                reporter.compose("catalog", " ".join(seen))
+                if seen
+                else reporter.compose("catalog-well", "The catalog is well again.")
+            )
+            if not await _post(url, alert.model_dump_json()):
+                told = seen
+
+    await every(_WATCH_PERIOD_S, look, "watching the catalog")
 
 
 async def _post(url: str, document: str) -> str | None:

@@ -11,6 +11,7 @@ from nacre.cli.nodes import node_lines
 from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time, size
 from nacre.cli.reports import print_report
 from nacre.cli.targets import connect, split
+from nacre_core.wire import words
 from nacre_core.wire.errors import InvalidRequestError, NotFoundError
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ def status(
     with connect() as client:
         state = client.status()
     held = f"{counted(state.object_count, 'object')} in {counted(state.bucket_count, 'bucket')}"
-    snapshot = "none, so a lost catalog could not be rebuilt; `nacre snapshot` takes one"
+    catalog = "NOT WELL: see below" if state.catalog_problems else "every change is on the nodes"
     repairs = f"{counted(state.segments_awaiting_repair, 'segment')} waiting"
     checked = "nothing is stored"
     if state.checked_since:
@@ -40,10 +41,12 @@ def status(
         ("data", f"{size(state.size)}, {held}"),
         ("repairs", repairs + "; `nacre audit` tries now" * bool(state.segments_awaiting_repair)),
         ("checked", checked),
-        ("snapshot", local_time(state.snapshot_at) if state.snapshot_at else snapshot),
+        ("catalog", catalog),
+        ("snapshot", local_time(state.snapshot_at) if state.snapshot_at else "none yet"),
         ("auditor", "online" if state.auditor_online else "AWAY"),
     ]
-    warnings = [f"Warning: {warning}" for warning in state.warnings]
+    warnings = [f"Note: {words.sharing_a_disk(names)}" for names in state.shared_disks]
+    warnings += [f"Warning: {warning}" for warning in state.warnings]
     output.show(state, as_json, *output.columns(facts), "", *node_lines(state.nodes), *warnings)
     if check and not state.healthy:
         raise typer.Exit(EXIT_FAILURE)
@@ -107,14 +110,14 @@ def audit(
 def gc(
     accept_catalog: Annotated[
         bool,
-        typer.Option("--accept-catalog", help="Trust a catalog older than the nodes have seen."),
+        typer.Option("--accept-catalog", help="End a hold, and keep this catalog."),
     ] = False,
     delete_unknown: Annotated[
         bool,
         typer.Option("--delete-unknown", help="Also delete, for good, what the catalog lacks."),
     ] = False,
     drop_snapshot: Annotated[
-        bool, typer.Option("--drop-snapshot", help="Give up the last snapshot, and what it keeps.")
+        bool, typer.Option("--drop-snapshot", help="Give up a snapshot that is spare.")
     ] = False,
     as_json: Json = False,
 ) -> None:
@@ -128,8 +131,6 @@ def gc(
     lines = [f"Freed {size(done.bytes_freed)} in {counted(done.fragments_deleted, 'fragment')}."]
     if done.fragments_waiting:
         lines.append(f"Dead fragments that cannot be deleted yet: {done.fragments_waiting:,}.")
-    if done.bytes_kept:
-        lines.append(f"The last snapshot keeps {size(done.bytes_kept)}, until `nacre snapshot`.")
     if done.fragments_unknown:
         lines.append(
             f"Files unknown to the catalog: {done.fragments_unknown:,}. They are kept, since a "

@@ -15,9 +15,12 @@ from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_core.wire.names import DEFAULT_PROFILE, NODE_NAME, NODE_URL, ZONE, is_service_url
 
 if TYPE_CHECKING:
-    from nacre_auditor.snapshots.recovery import Recovered
+    from nacre_auditor.catalog.recovery import Recovered
+    from nacre_core.wire.operations import HistoryChange
 
-catalog = typer.Typer(name="catalog", help="Move the catalog.", no_args_is_help=True)
+catalog = typer.Typer(
+    name="catalog", help="Move the catalog, or join its histories.", no_args_is_help=True
+)
 
 Directory = Annotated[
     Path | None, typer.Option(envvar="NACRE_DATA", help="The cluster's directory.")
@@ -80,7 +83,7 @@ def init(
 
 
 def snapshot(as_json: Json = False) -> None:
-    """Copy the catalog to the nodes now, for `nacre recover`."""
+    """Copy the catalog to the nodes now, which shortens its journal."""
     with connect() as client:
         taken = client.snapshot()
     held = f"{counted(taken.object_count, 'object')} as of {local_time(taken.taken_at)}"
@@ -109,7 +112,7 @@ def recover(
 ) -> None:
     """Rebuild a lost catalog from the master key and the nodes. Stop the other services first.
 
-    Exits with 1 if the nodes that answered hold too little of some object.
+    Exits with 1 if something is known to be missing.
     """
     from nacre.local import recovery
     from nacre.local.directory import Layout
@@ -132,7 +135,7 @@ def recover(
         layout, master_key or layout.master_key, urls, starts_own=starts_own, forwarded=forwarded
     )
     output.show(done, as_json, *_describe(done))
-    if done.objects_short:
+    if done.objects_short or done.missing or done.objects_lost:
         raise typer.Exit(EXIT_FAILURE)
 
 
@@ -165,24 +168,70 @@ def move(
     )
 
 
+@catalog.command()
+def histories(
+    take_over: Annotated[
+        bool, typer.Option("--take-over", help="Make the other history's changes here too.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """If the catalog has two histories, list the changes that only one has.
+
+    Exits with 1 while the catalog stays on hold.
+    """
+    from nacre_store.catalog.holds import TWO_HISTORIES
+
+    with connect() as client:
+        found = client.histories(take_over=take_over)
+    lines = list(map(_change_line, found.changes))
+    if (more := found.change_count - len(found.changes)) > 0:
+        lines.append(f"... and {more:,} more.")
+    ending = found.held or "The catalog has one history, and takes writes."
+    if found.held == TWO_HISTORIES:
+        first = (
+            "Start any nodes that are down, and try again"
+            if take_over
+            else "Add --take-over to keep the changes of both"
+        )
+        ending = f"{first}. Or give up the other history's, with `nacre gc --accept-catalog`."
+    output.show(found, as_json, *lines, ending)
+    if found.held:
+        raise typer.Exit(EXIT_FAILURE)
+
+
+def _change_line(change: "HistoryChange") -> str:
+    side = "Only the other history" if change.is_other else "Only this history"
+    outcome = f": {change.outcome}" if change.outcome else ""
+    return f"{side} has {change.action} the {change.kind} {change.name}{outcome}."
+
+
 def _describe(done: "Recovered") -> list[str]:
     held = f"{counted(done.object_count, 'object')} in {counted(done.bucket_count, 'bucket')}"
     lines = [
         f"Recovered {held}, up to {done.recovered_to.astimezone():%Y-%m-%d %H:%M:%S %Z}.",
-        "Later writes, deletes and revocations are not in it.",
+        *["It has every change that was acknowledged."] * done.is_complete,
+        *done.missing,
         *done.notes,
     ]
     if done.nodes_absent:
+        lines.append(f"Not reached: {', '.join(done.nodes_absent)}.")
+    if done.nodes_absent and not done.is_complete:
         lines.append(
-            f"Not reached: {', '.join(done.nodes_absent)}. If any can be, then before you start "
-            "the cluster, move the new catalog away and recover again with them too."
+            "They may hold later changes. If any can be reached, then before you start the "
+            "cluster, move the new catalog away and recover again with them too."
         )
     if done.segments_unknown:
         lines.append(
-            f"Segments that this snapshot does not name: {done.segments_unknown:,}. They are kept, "
-            "since a newer snapshot on a node that was not reached may need them. If you are sure "
+            f"Segments that this catalog does not name: {done.segments_unknown:,}. They are kept, "
+            "since later changes on a node that was not reached may need them. If you are sure "
             "that none will turn up, `nacre gc --delete-unknown` deletes them for good."
         )
     for name in done.objects_short[:_SHORT_SHOWN_MAX]:
         lines.append(f"Too few fragments are on these nodes for {name.bucket}/{name.key}.")
+    for name in done.objects_lost[:_SHORT_SHOWN_MAX]:
+        lines.append(
+            f"The catalog's record of {name.bucket}/{name.key} is incomplete, so it is lost."
+        )
+    if max(len(done.objects_short), len(done.objects_lost)) > _SHORT_SHOWN_MAX:
+        lines.append("There are more such objects, which an audit will list.")
     return [*lines, "Start the cluster, and run `nacre audit`."]

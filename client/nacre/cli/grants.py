@@ -70,7 +70,13 @@ def revoke(grant_id: Annotated[str, typer.Argument(metavar="ID")], as_json: Json
         f"{name} is away, and may honour it until it is told on its return."
         for name in done.nodes_untold
     ]
-    output.show(done, as_json, f"Grant {done.id} is revoked.", *untold)
+    output.show(
+        done,
+        as_json,
+        f"Grant {done.id} is revoked.",
+        *untold,
+        *output.unless_journalled(done.journalled),
+    )
     if untold:
         raise typer.Exit(EXIT_FAILURE)
 

@@ -56,7 +56,12 @@ def revoke(access_key: str, as_json: Json = False) -> None:
     """End a key at once, with the URLs that it has signed."""
     with connect() as client:
         done = client.revoke_key(access_key)
-    output.show(done, as_json, f"Key {done.access_key} is revoked.")
+    output.show(
+        done,
+        as_json,
+        f"Key {done.access_key} is revoked.",
+        *output.unless_journalled(done.journalled),
+    )
 
 
 def _rights(item: "AccessKey") -> str:

@@ -17,6 +17,7 @@ from nacre.cli import (
     catalog,
     chaos,
     edits,
+    extract,
     grants,
     keys,
     local,
@@ -89,7 +90,7 @@ for _panel, _commands in {
     "Objects": (objects.put, objects.get, objects.cat, objects.rm, objects.stat),
     "Edits": (edits.edit, edits.monitor),
     "Safety": (audits.status, audits.audit, audits.gc),
-    "Running a cluster": (nodes.jobs, catalog.snapshot, catalog.recover),
+    "Running a cluster": (nodes.jobs, catalog.snapshot, catalog.recover, extract.extract),
     "One service at a time": (catalog.init, services.node, services.gateway, services.auditor),
 }.items():
     for _command in _commands:

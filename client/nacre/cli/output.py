@@ -100,3 +100,12 @@ def progress(label: str, total_bytes: int | None) -> Iterator[Callable[[int], No
     ) as bar:
         task = bar.add_task(printable(label)[-40:], total=total_bytes)
         yield lambda count: bar.advance(task, count)
+
+
+def unless_journalled(is_journalled: bool) -> list[str]:
+    """What to add about a revocation."""
+    warning = (
+        "It is not yet in the journal, since too few nodes are up. "
+        "Until they are, losing the catalog would undo it."
+    )
+    return [] if is_journalled else [warning]

@@ -164,6 +164,8 @@ def _describe(result: "Report") -> list[str]:
     ]
     if (more := result.finding_count - _FINDINGS_SHOWN_MAX) > 0:
         lines.append(f"  ... and {more:,} more, which the report's JSON lists.")
+    if catalog := result.catalog:
+        lines += [str(catalog), *(f"  {it}" for it in catalog.findings[:_FINDINGS_SHOWN_MAX])]
     lines += [f"Lost: {name.bucket}/{name.key}" for name in result.objects_lost]
     lines += [
         f"Damage to {100 * row.damaged_share:.3g}% of the groups would have been caught with "

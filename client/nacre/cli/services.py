@@ -135,7 +135,7 @@ def auditor(
         float, amount("NACRE_UPLOAD_EXPIRY_S", "Until an idle multipart upload is aborted.")
     ] = 7 * 24 * 3600.0,
     snapshot_period_s: Annotated[
-        float, amount("NACRE_SNAPSHOT_PERIOD_S", "Between snapshots of the catalog.")
+        float, amount("NACRE_SNAPSHOT_PERIOD_S", "The least time between snapshots.")
     ] = 600.0,
     move_mib_per_s: Annotated[
         float, amount("NACRE_MOVE_MIB_PER_S", "The pace of draining, rebalancing and recoding.")

@@ -31,6 +31,7 @@ from nacre_store.catalog.namespace import buckets, objects
 from nacre_store.catalog.storage import bodies, segments
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.cluster.context import identify
 from nacre_store.segments.assembly import Assembly
 from nacre_store.segments.writer import empty_files, seal_groups
 
@@ -196,11 +197,14 @@ def _forge_record(file: FragmentOnDisk, stripe: int, position: int, difference: 
         stored[:] = trailer._replace(signature=signature).pack()
 
 
-def _catalog_of(layout: Layout) -> contextlib.closing[Catalog]:
+@contextlib.contextmanager
+def _catalog_of(layout: Layout) -> Iterator[Catalog]:
     location = layout.other_catalog or os.environ.get("NACRE_CATALOG")
     if not (location or layout.catalog.is_file()):
         raise SetupError(f"{layout.root} is not a cluster's directory. Check --data.")
-    return contextlib.closing(Catalog(location or layout.location))
+    with contextlib.closing(Catalog(location or layout.location)) as catalog:
+        identify(catalog, layout.master_key)
+        yield catalog
 
 
 def _rewrite_with_wrong_parity(

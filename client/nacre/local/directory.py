@@ -5,7 +5,6 @@ over old data.
 """
 
 import contextlib
-import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,9 +19,11 @@ from nacre_core.runtime.process import files
 from nacre_core.wire.errors import SetupError
 from nacre_core.wire.names import DEFAULT_PROFILE
 from nacre_node import identity
+from nacre_store.catalog import holds
 from nacre_store.catalog.admin import cluster, duty, jobs, nodes
 from nacre_store.catalog.admin.cluster import ClusterRecord
 from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.catalog.engine import integrity
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
@@ -89,13 +90,17 @@ class Setup:
     def __init__(self, layout: Layout, profile: Profile | None) -> None:
         self._layout = layout
         used = layout.is_used
+        # After a crash, a backup may have been copied in beside a log that is not its own.
+        has_crashed = not layout.other_catalog and Path(f"{layout.catalog}-wal").exists()
         if used:
             key_file.load(layout.master_key)  # so that its absence is named first
         self.made_key = False
         self._catalog = Catalog(layout.location, create=not used)
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(self.close)
-            if not used and self._catalog.read_now(cluster.find) is None:
+            if has_crashed:
+                self._require_sound()
+            if not used and self._catalog.read_now(cluster.identity) is None:
                 self._found(profile or Profile.parse(DEFAULT_PROFILE))
             self.record: ClusterRecord
             self.master: MasterKey
@@ -123,8 +128,8 @@ class Setup:
         if not self.nodes or str(self.profile) != self.record.default_profile:
             self.profile.require_nodes(len({*addresses, *self.nodes}))
         problems = {}
-        # Not `write_now`: advancing the sequence here could hide that the catalog is an old copy.
-        with self._catalog.transaction(writing=True) as db:
+
+        def enter(db: Connection) -> None:
             for name, (url, zone) in addresses.items():
                 try:
                     node_id = self._identify_node(name, url, replace=name in replace)
@@ -134,27 +139,35 @@ class Setup:
                         continue
                     node_id = self.nodes[name].id
                 state = self.nodes[name].state if name in self.nodes else "active"
-                is_replaced = name in replace and name not in problems
-                if is_replaced:  # so that the old disk's secret and certificate open nothing
-                    nodes.renew(db, self.nodes[name], node_id)
-                nodes.save(db, NodeRecord(node_id, name, url, zone, state, local))
-                if is_replaced:
-                    _queue_refilling(db, node_id)
-            cluster.set_default_profile(db, str(self.profile))
+                node = NodeRecord(node_id, name, url, zone, state, local)
+                if name in replace and name not in problems:
+                    _replace(db, self.nodes[name], node)
+                elif name in self.nodes or not nodes.is_taken(db, node):  # else an audit mends it
+                    nodes.save(db, node)
+            cluster.change(db, default_profile=str(self.profile))
             # Whoever held a lease is gone, since the directory's lock is ours.
-            garbage.expire_leases(db, math.inf)
+            garbage.end_leases(db)
             duty.vacate(db)
             if rebalance and self.nodes and addresses.keys() - self.nodes.keys():
                 jobs.ask_for(db, "rebalance")
+
+        self._catalog.write_aside_now(enter)
         return problems
 
     def _found(self, profile: Profile) -> None:
         path = self._layout.master_key
         self.made_key = not path.exists()
         master = key_file.create(path) if self.made_key else key_file.load(path)
-        with self._catalog.transaction(writing=True) as db:
-            cluster.create(db, master.id, str(profile))
+        self._catalog.unlock(master, cluster_id := cluster.new_id())
+        self._catalog.write_aside_now(cluster.create, cluster_id, master.id, str(profile))
         files.sync_directory(self._layout.root)
+
+    def _require_sound(self) -> None:
+        with self._catalog.transaction(writing=False) as db:
+            if fault := integrity.fault(db):
+                raise SetupError(
+                    f"SQLite finds fault with {self._catalog.name}: {fault}. {holds.CORRUPT}"
+                )
 
     def _identify_node(self, name: str, url: str, *, replace: bool) -> bytes:
         directory, known = self._layout.nodes / name, self.nodes.get(name)
@@ -198,7 +211,11 @@ class Setup:
         return next((it.name for it in others if it.id.hex() == found.node_id), None)
 
 
-def _queue_refilling(db: Connection, node_id: bytes) -> None:
+def _replace(db: Connection, old: NodeRecord, new: NodeRecord) -> None:
+    """Under a new id, so that the old disk's secret and certificate open nothing."""
+    nodes.renew(db, old, node_id := new.id)
+    nodes.save(db, new)
+    cluster.set_state(db, lacks_copies=True)
     after = b""
     while page := segments.page(db, segments.Scope(node_id=node_id), after, SEGMENTS_PER_PAGE):
         for placed in page:

@@ -21,7 +21,7 @@ from nacre.cli.main import main
 from nacre.local import forking
 from nacre_core.field import kernel
 from nacre_core.runtime.process.startup import url_of
-from nacre_core.wire.names import DEFAULT_STOP_S, HEALTH_PATH, PARTING_SNAPSHOT_S
+from nacre_core.wire.names import DEFAULT_STOP_S, HEALTH_PATH
 
 NODE_MODULES = ("nacre_node.server", "nacre_node.service")
 TRUSTED_MODULES = (
@@ -31,7 +31,7 @@ TRUSTED_MODULES = (
 )
 
 _START_S_MAX = 120.0
-_STOP_S_MAX = DEFAULT_STOP_S + PARTING_SNAPSHOT_S + 3
+_STOP_S_MAX = DEFAULT_STOP_S + 3
 
 
 @dataclass(frozen=True)

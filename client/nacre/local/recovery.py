@@ -8,13 +8,19 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from sqlalchemy import exc
+
 from nacre.local.directory import LOCAL_ZONE, Layout
 from nacre.local.processes import NODE_MODULES, Children, preload
-from nacre_auditor.snapshots.recovery import Recovered, recover
+from nacre_auditor.catalog.recovery import Recovered, recover
 from nacre_core.crypto import key_file
 from nacre_core.runtime.process.startup import listen
-from nacre_core.wire.errors import SetupError
+from nacre_core.wire.errors import SetupError, UnavailableError
 from nacre_node import identity
+from nacre_store.catalog import holds
+from nacre_store.catalog.admin import cluster
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.cluster.context import identify
 
 
 def run(
@@ -23,7 +29,11 @@ def run(
     with contextlib.ExitStack() as stack:
         own = stack.enter_context(_own_nodes(layout, needed=not urls)) if starts_own else []
         master = key_file.load(key_path)  # only now, with the nodes started
-        notes = [] if "://" in layout.location else _set_aside_if_destroyed(Path(layout.location))
+        notes = (
+            []
+            if "://" in layout.location
+            else _set_aside_if_destroyed(Path(layout.location), key_path)
+        )
         borrowed = dict.fromkeys(own, LOCAL_ZONE)
         # Named ones first: a directory here may be only the empty original of one of them.
         done = asyncio.run(
@@ -47,9 +57,9 @@ def _own_nodes(layout: Layout, *, needed: bool) -> Iterator[list[str]]:
         yield [child.url for child in children.all.values() if child.comes_up()]
 
 
-def _set_aside_if_destroyed(path: Path) -> list[str]:
+def _set_aside_if_destroyed(path: Path, key_path: Path) -> list[str]:
     """Returns a note, if it did."""
-    if path.is_file() and _is_corrupt(path):
+    if path.is_file() and _is_beyond_use(path, key_path):
         mark = f".damaged-{time.time():.0f}"
         for side in ("-wal", "-shm", ""):
             with contextlib.suppress(FileNotFoundError):
@@ -58,10 +68,24 @@ def _set_aside_if_destroyed(path: Path) -> list[str]:
     return []
 
 
-def _is_corrupt(path: Path) -> bool:
+def _is_beyond_use(path: Path, key_path: Path) -> bool:
+    """Whether services refuse it, and name `nacre recover` as the way out."""
     try:
-        address = f"{path.absolute().as_uri()}?mode=ro"
-        with contextlib.closing(sqlite3.connect(address, uri=True)) as db:
-            return db.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]
+        with contextlib.closing(
+            sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+        ) as db:
+            db.text_factory = bytes
+            if db.execute("PRAGMA integrity_check(1)").fetchall() != [(b"ok",)]:
+                return True
     except sqlite3.Error as error:
         return error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    except UnicodeDecodeError:  # in a message that quotes a rotten schema
+        return True
+    try:
+        with contextlib.closing(Catalog(str(path))) as catalog:
+            identify(catalog, key_path)
+            return catalog.read_now(cluster.state).hold not in (None, holds.TWO_HISTORIES)
+    except SetupError as error:
+        return "`nacre recover`" in error.detail and path.stat().st_size > 0
+    except (UnavailableError, exc.DatabaseError, sqlite3.DatabaseError):  # its schema has rotted
+        return True

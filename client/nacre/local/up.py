@@ -92,9 +92,8 @@ def running(options: Options) -> Iterator[LocalCluster]:
             with apart(partial(_enrol, options, layout, profile, urls)) as enrolled:
                 down, profile, token_salt = enrolled()
         children = stack.enter_context(contextlib.closing(Children(options.log)))
-        # The gateway stops first, so that the auditor's last snapshot has its last writes.
-        stack.callback(children.stop, ["auditor"])
-        stack.callback(children.stop, ["gateway"])
+        # The nodes stop last, since a running write needs them to its end.
+        stack.callback(children.stop, ["gateway", "auditor"])
         _start_nodes(layout, children, sockets, down, manual=options.manual)
         _start_trusted(layout, children, front, listener(), options)
         url = children.all["gateway"].url

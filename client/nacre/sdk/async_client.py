@@ -114,6 +114,7 @@ class AsyncClient:
     pin_monitor = _method(calls.pin_monitor)
     patch = _method(calls.patch)
     snapshot = _method(calls.snapshot)
+    histories = _method(calls.histories)
 
     nodes = _method(calls.nodes)
     add_node = _method(calls.add_node)

@@ -10,7 +10,13 @@ from pydantic import ValidationError
 
 from nacre.sdk.exchange import Call, Page, nothing, part, verbatim, whole
 from nacre_core.wire import api, names, operations
-from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
+from nacre_core.wire.access_keys import (
+    AccessKey,
+    AccessKeyPage,
+    AccessKeyRequest,
+    NewAccessKey,
+    RevokedKey,
+)
 from nacre_core.wire.edits import MonitorState, Patching, Pins
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.grants import Grant, GrantInfo, GrantPage, GrantRequest, Revocation
@@ -222,8 +228,8 @@ def keys() -> Call[Page[AccessKey]]:
     return Call("GET", "/v1/keys", part(AccessKeyPage, lambda it: Page(it.keys, it.next)))
 
 
-def revoke_key(access_key: str) -> Call[AccessKey]:
-    return Call("DELETE", f"/v1/keys/{_encoded(access_key)}", whole(AccessKey))
+def revoke_key(access_key: str) -> Call[RevokedKey]:
+    return Call("DELETE", f"/v1/keys/{_encoded(access_key)}", whole(RevokedKey))
 
 
 def nodes() -> Call[list[api.NodeInfo]]:
@@ -281,3 +287,9 @@ def _start_job(kind: str, bucket: str | None = None) -> Call[operations.Job]:
 def snapshot() -> Call[operations.Snapshot]:
     """Copies the catalog to the nodes now."""
     return Call("POST", "/v1/snapshots", whole(operations.Snapshot), patient=True)
+
+
+def histories(*, take_over: bool = False) -> Call[operations.Histories]:
+    """If the catalog has two histories, lists the changes that only one has."""
+    asked = document(operations.HistoriesRequest, take_over=take_over)
+    return Call("POST", "/v1/histories", whole(operations.Histories), content=asked, patient=True)

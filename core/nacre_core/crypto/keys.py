@@ -1,6 +1,7 @@
 """The master key, and every key and secret that derives from it."""
 
 import base64
+import hashlib
 import hmac
 import secrets
 
@@ -14,6 +15,7 @@ KEY_BYTES = 32
 KEY_ID_BYTES = 8
 
 _INDEX_RANDOM_BYTES = 12
+_MAC_BYTES = 16
 
 
 class MasterKey:
@@ -21,6 +23,7 @@ class MasterKey:
         self._extracted = HMAC(HKDF.extract(SHA256(), None, secret), SHA256())
         self.id = self._derive("key id")[:KEY_ID_BYTES]
         self._index_key = self._derive("snapshot index")
+        self._row_mac = hashlib.blake2b(key=self._derive("row"), digest_size=_MAC_BYTES)
 
     def data_key(self, segment_id: bytes) -> bytes:
         return self._derive("data", segment_id)
@@ -30,6 +33,14 @@ class MasterKey:
 
     def grant_key(self, key_id: bytes) -> bytes:
         return self._derive("grant", key_id)
+
+    def entry_key(self, entry_id: bytes) -> bytes:
+        return self._derive("journal entry", entry_id)
+
+    def row_mac(self, row: bytes) -> bytes:
+        mac = self._row_mac.copy()
+        mac.update(row)
+        return mac.digest()
 
     def signing_key(self) -> SigningKey:
         return SigningKey(self._derive("signing"))

@@ -19,6 +19,7 @@ from pydantic import BaseModel, ValidationError
 
 from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.format import proof
+from nacre_core.format.entry import VOLUME_BYTES_MAX
 from nacre_core.format.segment import KeyIds, Segment
 from nacre_core.runtime.http.client import BadReplyError, ConnectError, ConnectionPool, Peer, Reply
 from nacre_core.runtime.process.batching import Batcher
@@ -265,6 +266,27 @@ class NodeClient:
             if page.next is None or page.next <= after:
                 return
             after = page.next
+
+    async def append(self, entries: Sequence[bytes]) -> None:
+        """Returns once the node has made them durable."""
+        body = b"".join(entries)
+        deadline_s = self._deadline(len(body))
+        _require_success(await self._call("POST", wire.JOURNAL_PATH, deadline_s, [body]))
+
+    async def volumes(self) -> list[int]:
+        reply = await self._call("GET", wire.JOURNAL_PATH, self._deadline(0))
+        return _parse(reply, wire.Volumes).numbers
+
+    async def volume(self, number: int) -> bytes:
+        """Unverified."""
+        path, deadline_s = f"{wire.JOURNAL_PATH}/volume?{number}", self._deadline(16 * MIB)
+        reply = await self._call("GET", path, deadline_s, limit_bytes=VOLUME_BYTES_MAX)
+        _require_success(reply)
+        return bytes(reply.body)
+
+    async def trim(self, first_volume: int) -> None:
+        asked, deadline_s = wire.Trim(first_volume=first_volume), self._deadline(0, 1000)
+        _require_success(await self._post(f"{wire.JOURNAL_PATH}/trim", asked, deadline_s))
 
     @contextlib.contextmanager
     def _noting_silence(self, reads: Sequence[Read]) -> Iterator[None]:

@@ -16,13 +16,15 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def as_csv(report: Report) -> str:
-    """A summary row, then a row for each finding, lost object and note."""
+    """A summary row, then a row for each finding, fault of the catalog, lost object and note."""
     finished_at = report.finished_at.isoformat() if report.finished_at else None
     shared = report.id, report.number, finished_at, report.verdict, report.scope, report.coverage
     totals = f"Covered {report.bytes_covered} bytes, and moved {report.bytes_transferred}."
+    rows_found = report.catalog.findings if report.catalog else []
     rows = [
         ("summary", {"detail": f"{totals} Findings: {report.finding_count}."}),
         *(("finding", dict(each) | {"groups": _runs(each.groups)}) for each in report.findings),
+        *(("catalog", dict(each) | {"detail": str(each)}) for each in rows_found),
         *(("lost", dict(name)) for name in report.objects_lost),
         *(("note", {"detail": note}) for note in report.notes),
     ]

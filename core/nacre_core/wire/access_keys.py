@@ -24,6 +24,13 @@ class AccessKey(Reply):
     revoked_at: datetime | None
 
 
+class RevokedKey(AccessKey):
+    journalled: bool = Field(
+        default=True,
+        description="False if too few nodes took it, so that losing the catalog now would undo it.",
+    )
+
+
 class NewAccessKey(AccessKey):
     """The only document that shows the key's secrets."""
 

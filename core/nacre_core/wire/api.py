@@ -141,10 +141,20 @@ class Status(Reply):
     checked_since: datetime | None = Field(description="All was written or audited since then.")
     pass_period_s: float = Field(description="The time within which every byte is to be audited.")
     warnings: list[str]
-    healthy: bool = Field(default=False, description="All data has its full tolerance now.")
-    snapshot_at: datetime | None = Field(default=None, description="Up to when all is recoverable.")
+    healthy: bool = Field(
+        default=False, description="All data has its full tolerance now, and so has the catalog."
+    )
+    snapshot_at: datetime | None = Field(
+        default=None, description="Of the catalog's last snapshot."
+    )
     margin: int | None = Field(
         default=None, description="More nodes that may fail now, for the most endangered data."
+    )
+    catalog_problems: list[str] = Field(
+        default=[], description="Of the catalog, its journal and its snapshots. Also in `warnings`."
+    )
+    shared_disks: list[list[str]] = Field(
+        default=[], description="Groups of nodes that are on one disk, and would be lost together."
     )
 
 
@@ -154,13 +164,14 @@ class PublicKey(Reply):
 
 class CollectionRequest(Request):
     accept_catalog: bool = Field(
-        default=False, description="Trust this catalog, although nodes have seen a newer one."
+        default=False,
+        description="End a hold: keep this catalog, without what it cannot catch up on.",
     )
     delete_unknown: bool = Field(
         default=False, description="Also delete, for good, what the catalog does not know."
     )
     drop_snapshot: bool = Field(
-        default=False, description="Give up the last snapshot, where no new one has room."
+        default=False, description="Give up the snapshot that a recovery can do without."
     )
 
 
@@ -174,4 +185,6 @@ class Collection(Reply):
     )
     fragments_unknown: int = Field(description="On a node but not in the catalog, and so kept.")
     held: str | None = Field(description="Why nothing was deleted, if the catalog is in doubt.")
-    bytes_kept: int = Field(default=0, description="Deleted, but kept until the next snapshot.")
+    bytes_kept: int = Field(
+        default=0, description="Always 0, since snapshots no longer keep deleted data."
+    )

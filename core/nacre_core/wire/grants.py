@@ -35,6 +35,10 @@ class GrantPage(Reply):
 
 class Revocation(GrantInfo):
     nodes_untold: list[str] = Field(description="Away now. Each is told when it is next seen.")
+    journalled: bool = Field(
+        default=True,
+        description="False if too few nodes took it, so that losing the catalog now would undo it.",
+    )
 
 
 class GrantedNode(Reply):

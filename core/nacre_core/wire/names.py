@@ -19,7 +19,6 @@ Health = Literal["ok", "damaged", "lost"]
 
 DEFAULT_PORT = 7400
 DEFAULT_STOP_S = 25.0
-PARTING_SNAPSHOT_S = 10.0  # which an auditor may take after that
 DEFAULT_PASS_PERIOD_S = 7 * 24 * 3600.0
 PUBLIC_KEY_PATH = "/v1/public-key"
 DUTY_PATH = "/v1/duty"

@@ -12,10 +12,12 @@ from nacre_core.wire.errors import InvalidRequestError, UnavailableError
 from nacre_core.wire.names import NODE_NAME, DamageKind
 
 INTRODUCTION_PATH = "/v1/introduction"
+JOURNAL_PATH = "/v1/journal"
 SEQUENCE_HEADER = "nacre-sequence"
 
 BATCH_FRAGMENTS_MAX = 1024
 INVENTORY_NAMES_MAX = 10_000
+VOLUMES_MAX = 1_000_000
 
 _FRAGMENT_NAME = re.compile(r"([0-9a-f]{32})\.(0|[1-9][0-9]?)\.(0|[1-9][0-9]{0,8})")
 
@@ -115,6 +117,22 @@ class Headers(Message):
     headers: list[tuple[bytes, bytes]] = Items
 
 
+class Tip(Message):
+    """Where a node's share of the journal ends."""
+
+    number: Count = 0
+    id: bytes = Field(default=b"", max_length=16)
+    contested: Count = 0  # the last number under which it was given two entries
+
+
+class Volumes(Message):
+    numbers: list[Count] = Field(max_length=VOLUMES_MAX, fail_fast=True)
+
+
+class Trim(Message):
+    first_volume: Count  # that is kept
+
+
 class NodeStatus(Message):
     free_bytes: Count
     total_bytes: Count
@@ -124,6 +142,8 @@ class NodeStatus(Message):
     lack: Lack = "bytes"  # why no more is free
     run: str = Field(default="", max_length=32, pattern=r"^[0-9a-f]*$")  # new at each start
     resumed_at: Count = 0  # its sequence number at that start
+    journal: Tip = Tip()
+    disk: str = Field(default="", max_length=32)  # the same for nodes on one file system
     scrub_findings: Count
     scrubbed_at: float | None = Field(ge=0, lt=2**35)
 

@@ -77,8 +77,28 @@ class JobList(Reply):
 
 
 class Snapshot(Reply):
-    """A copy of the catalog on the nodes, from which `nacre recover` can rebuild it."""
+    """A copy of the catalog on the nodes, so that a recovery need not replay the whole journal."""
 
     taken_at: datetime
     size: int
     object_count: int
+
+
+class HistoriesRequest(Request):
+    take_over: bool = Field(default=False, description="Make the other history's changes here too.")
+
+
+class HistoryChange(Reply):
+    is_other: bool = Field(description="Whether only the other history has it, or only this one.")
+    kind: str = Field(description="object, bucket, key, grant, node, upload, part or report.")
+    name: str
+    action: str = Field(description="added, changed or deleted.")
+    outcome: str | None = Field(default=None, description="Of taking it over.")
+
+
+class Histories(Reply):
+    """The changes that only one history of the catalog has."""
+
+    changes: list[HistoryChange] = Field(description="The first 10,000.")
+    change_count: int
+    held: str | None = Field(description="Why writes are still stopped, if they are.")

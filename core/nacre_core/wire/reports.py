@@ -20,7 +20,7 @@ from nacre_core.wire.names import FindingKind, Verdict
 
 REPORT_VERSION = 1
 
-AlertEvent = Literal["damage", "loss", "node-away", "node-back"]
+AlertEvent = Literal["damage", "loss", "node-away", "node-back", "catalog", "catalog-well"]
 
 # A later release may add fields to a report, which a program may want to read.
 _KEEP_UNKNOWN = ConfigDict(extra="allow")
@@ -101,10 +101,47 @@ class ObjectName(Reply):
     key: str
 
 
+class RowFinding(Reply):
+    """One row of the catalog that was not as it should be."""
+
+    model_config = _KEEP_UNKNOWN
+
+    table: str
+    kind: str = Field(
+        description="altered, missing, stale, extra, miscounted, misplaced or broken."
+    )
+    bucket: str | None = None
+    key: str | None = Field(default=None, description="With `bucket`, an object that it touches.")
+    repaired: bool
+
+    def __str__(self) -> str:
+        owner = "/".join(filter(None, (self.bucket, self.key)))
+        state = "repaired" if self.repaired else "not repaired"
+        return f"A row of {self.table}{owner and f' for {owner}'} was {self.kind}: {state}."
+
+
+class CatalogCheck(Reply):
+    """What came of holding the catalog against the snapshot and the journal on the nodes."""
+
+    model_config = _KEEP_UNKNOWN
+
+    rows_checked: int = 0
+    entries_checked: int = 0
+    entries_short: int = Field(default=0, description="Of the journal, that had too few copies.")
+    bytes_transferred: int = Field(default=0, description="Not counted in the report's own.")
+    finding_count: int = 0
+    findings: list[RowFinding] = Field(default=[], description="The first 1,000.")
+
+    def __str__(self) -> str:
+        checked = f"{self.rows_checked:,} rows, and {self.entries_checked:,} entries of the journal"
+        short = f" Entries with too few copies: {self.entries_short:,}." * bool(self.entries_short)
+        return f"Checked the catalog's {checked}. Wrong rows: {self.finding_count:,}.{short}"
+
+
 class AuditSummary(Reply):
     id: str
     number: int | None = Field(description="Its place in the chain. Null while the audit runs.")
-    origin: str = Field(description="request, pass, sample, node, queue or grant.")
+    origin: str = Field(description="request, pass, sample, node, queue, catalog or grant.")
     scope: str
     bucket: str | None
     key: str | None
@@ -143,6 +180,7 @@ class Report(AuditSummary, Signed):
     findings: list[Finding] = Field(description="The first 10,000 of `finding_count`.")
     objects_lost: list[ObjectName] = Field(description="The first 10,000.")
     notes: list[str] = Field(description="What could not be checked or mended, and why.")
+    catalog: CatalogCheck | None = Field(default=None, description="If it was checked too.")
     previous: str | None = Field(default=None, description="The SHA-256 of the report before.")
     signer: str | None = Field(default=None, description="A hint only: get the key elsewhere.")
     signature: str | None = None

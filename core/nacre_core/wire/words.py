@@ -19,3 +19,8 @@ def duration(seconds: float) -> str:
         if seconds > 2 * length:
             return counted(int(-(-seconds // length)), noun)
     return counted(int(max(seconds, 0)) + 1, "second")
+
+
+def sharing_a_disk(names: list[str]) -> str:
+    which = f"{', '.join(names[:-1])} and {names[-1]}"
+    return f"{which} share one disk. If it fails, they are all lost at once."

@@ -8,6 +8,7 @@ from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import FindingKind
 from nacre_core.wire.reports import Finding
 from nacre_core.wire.words import counted, duration
+from nacre_core.wire.words import sharing_a_disk as sharing_a_disk
 from nacre_store.api import Safety, State
 
 FAULTS: dict[FindingKind, str] = {
@@ -38,6 +39,8 @@ class Summary(NamedTuple):
 
 def summary(status: Status, safety: Safety) -> Summary:
     margin, queued = safety.margin, status.segments_awaiting_repair
+    if status.catalog_problems and not status.segments_lost and (margin is None or margin >= 0):
+        return Summary("warn", "The catalog needs attention", status.catalog_problems[0])
     if margin is None:
         return Summary("none", "Nothing is stored yet", "Make a bucket, and upload a file to it.")
     if status.segments_lost:

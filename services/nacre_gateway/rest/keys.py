@@ -5,7 +5,7 @@ from http import HTTPStatus
 from fastapi import FastAPI, Request
 
 from nacre_core.runtime.http.requests import read_json
-from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
+from nacre_core.wire.access_keys import AccessKeyPage, AccessKeyRequest, NewAccessKey, RevokedKey
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_gateway.rest.parameters import After, Limit, json_body, takes
 from nacre_store.api import AccessKeys
@@ -27,5 +27,5 @@ def add_routes(app: FastAPI, keys: AccessKeys) -> None:
         return await keys.page(after, limit)
 
     @app.delete("/v1/keys/{access_key}", dependencies=takes())
-    async def revoke_key(access_key: str) -> AccessKey:
+    async def revoke_key(access_key: str) -> RevokedKey:
         return await keys.revoke(access_key)

@@ -8,6 +8,8 @@ from nacre_core.runtime.http.requests import read_json, while_connected
 from nacre_core.wire.api import NodeInfo
 from nacre_core.wire.api import Request as Document
 from nacre_core.wire.operations import (
+    Histories,
+    HistoriesRequest,
     Identity,
     Job,
     JobList,
@@ -77,3 +79,14 @@ def add_routes(app: FastAPI, membership: Membership, auditor: AuditorLink) -> No
         """Copies the catalog to the nodes now, and answers when done."""
         asked = await read_json(request, Document)
         return await while_connected(request.scope, auditor.post("/v1/snapshots", asked))
+
+    @app.post(
+        "/v1/histories",
+        response_model=Histories,
+        dependencies=takes(),
+        openapi_extra=json_body(HistoriesRequest),
+    )
+    async def compare_histories(request: Request) -> Response:
+        """If the catalog has two histories, lists the changes that only one has."""
+        asked = await read_json(request, HistoriesRequest)
+        return await while_connected(request.scope, auditor.post("/v1/histories", asked))

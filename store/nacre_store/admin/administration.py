@@ -28,7 +28,7 @@ class Administration:
 
     async def events(self) -> list[safety.Event]:
         away = {node.name for node in self._cluster.roster.nodes if node.absence}
-        return await self._catalog.read(safety.events, away)
+        return await self._catalog.peek(safety.events, away)
 
     async def chain(self, last_number: int | None, count: int) -> safety.ChainState:
         texts = await self._catalog.read(reports.run_up_to, last_number, count)

@@ -46,10 +46,10 @@ async def create_grant(cluster: Cluster, request: GrantRequest) -> Grant:
 
 
 async def revoke_grant(cluster: Cluster, grant_id: str) -> Revocation:
-    info = await cluster.catalog.write(grants.revoke, grant_id)
+    info, journalled = await cluster.catalog.insist(grants.revoke, grant_id)
     await cluster.roster.probe()
     untold = [node.name for node in cluster.roster.nodes if node.problem]
-    return Revocation(**dict(info), nodes_untold=untold)
+    return Revocation(**dict(info), nodes_untold=untold, journalled=journalled)
 
 
 def _compose(db: Connection, cluster: Cluster, info: GrantInfo) -> Grant:

@@ -4,7 +4,7 @@ import base64
 import secrets
 from datetime import UTC, datetime
 
-from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest, NewAccessKey
+from nacre_core.wire.access_keys import AccessKeyPage, AccessKeyRequest, NewAccessKey, RevokedKey
 from nacre_core.wire.names import check_bucket_name
 from nacre_store.catalog.admin import access_keys
 from nacre_store.cluster.context import Cluster
@@ -35,5 +35,6 @@ class AccessKeys:
     async def page(self, after: str, limit: int) -> AccessKeyPage:
         return await self._catalog.read(access_keys.page, after, limit)
 
-    async def revoke(self, access_key: str) -> AccessKey:
-        return await self._catalog.write(access_keys.revoke, access_key)
+    async def revoke(self, access_key: str) -> RevokedKey:
+        key, journalled = await self._catalog.insist(access_keys.revoke, access_key)
+        return RevokedKey(**dict(key), journalled=journalled)

@@ -1,5 +1,8 @@
 """Adding, draining, replacing and removing nodes, and asking the auditor for jobs."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 from sqlalchemy import Connection
 
 from nacre_core.coding.profile import Profile
@@ -23,6 +26,9 @@ from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.catalog.namespace import buckets
 from nacre_store.cluster.context import Cluster
 from nacre_store.health import status
+from nacre_store.journal import copies
+
+T = TypeVar("T")
 
 
 class Membership:
@@ -40,7 +46,7 @@ class Membership:
             _save_if_unique(db, node)
             jobs.ask_for(db, "rebalance")
 
-        await self._catalog.write(add)
+        await self._write(add)
         return await self._identity(node)
 
     async def change(self, name: str, asked: NodeChange) -> NodeInfo:
@@ -57,7 +63,7 @@ class Membership:
                 jobs.ask_for(db, "rebalance")
             _save_if_unique(db, node)
 
-        await self._catalog.write(change)
+        await self._write(change)
         return next(info for info in await status.of_nodes(self._cluster) if info.name == name)
 
     async def replace(self, name: str, asked: Placing) -> Identity:
@@ -66,10 +72,8 @@ class Membership:
         So nothing that is written to the old disk meanwhile is taken to be on the new.
         """
 
-        await self._cluster.roster.probe()
-        running = {it.record.id for it in self._cluster.roster.nodes if it.is_running}
-
         def replace(db: Connection) -> NodeRecord:
+            running = {it.record.id for it in self._cluster.roster.nodes if it.is_running}
             node = _current(db, name)
             if node.is_local and node.id in running and asked.url in (None, node.url):
                 raise ConflictError(
@@ -84,17 +88,19 @@ class Membership:
             jobs.ask_for(db, "drain", old.id, old.name)
             return new
 
-        return await self._identity(await self._catalog.write(replace))
+        return await self._identity(await self._write(replace))
 
     async def remove(self, name: str) -> None:
-        def remove(db: Connection) -> bool:
+        def retire(db: Connection) -> None:
             node = nodes.get(db, name)
             if node.state == "active" and not nodes.holdings(db)[node.id].fragment_count:
                 _require_enough_without(db, node)
                 nodes.save(db, node._replace(state="draining"))
-            return nodes.remove(db, node)
+            nodes.require_unused(db, node)
 
-        while not await self._catalog.write(remove):
+        await self._catalog.write(retire)
+        await copies.move_off_inactive(self._cluster)
+        while not await self._catalog.write(lambda db: nodes.remove(db, nodes.get(db, name))):
             pass
         await self._cluster.roster.reload()
 
@@ -112,6 +118,13 @@ class Membership:
             return jobs.ask_for(db, asked.kind, bucket.id, asked.bucket)
 
         return await self._catalog.write(start)
+
+    async def _write(self, change: Callable[[Connection], T]) -> T:
+        """If too few nodes are up it does not wait for the journal: it may be how they return."""
+        await self._cluster.roster.probe()
+        if self._cluster.shipper.has_nodes:
+            return await self._catalog.write(change)
+        return (await self._catalog.insist(change))[0]
 
     async def _identity(self, node: NodeRecord) -> Identity:
         await self._cluster.roster.reload()

@@ -4,6 +4,7 @@ They need no token, and so name no bucket and no key.
 """
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
@@ -21,6 +22,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from nacre_core.runtime.http.connections import served
+from nacre_core.wire.edits import INITIAL_TUNING
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs
 from nacre_store.catalog.backup import snapshots
@@ -29,11 +31,14 @@ from nacre_store.catalog.storage import pages, segments
 from nacre_store.catalog.upkeep import alerts, monitor, repairs, reports
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
+from nacre_store.errors import DamagedRowError
+from nacre_store.health import catalog
 
 # Each counter's label, if it has one, and its meaning.
 _COUNTERS = {
     "audits": ("verdict", "Audits that have ended."),
     "faults": ("kind", "Faulty fragments, each counted once."),
+    "rows_mended": ("kind", "Rows of the catalog that were wrong, and have been put right."),
     "audit_covered_bytes": ("", "Stored bytes that audits have checked."),
     "audit_transferred_bytes": ("", "Bytes that audits and repairs have moved."),
     "passes": ("kind", "Scheduled passes that have ended."),
@@ -61,7 +66,10 @@ class Metrics:
 
     async def serve(self, _request: Request) -> Response:
         async with self._turn:
-            found = await self._cluster.catalog.read(lambda db: [*_gauges(db), *_counters(db)])
+            found = await self._cluster.catalog.peek(lambda db: [*_gauges(db), *_counters(db)])
+            problems = await catalog.problems(self._cluster)
+        meaning = "Of the catalog, its journal and its snapshots. `nacre status` names them."
+        found.append(GaugeMetricFamily("nacre_catalog_problems", meaning, len(problems)))
         text = generate_latest(
             _Snapshot([*found, *_of_nodes(self._cluster.roster.active), *_of_requests()])
         )
@@ -70,7 +78,9 @@ class Metrics:
 
 def _gauges(db: Connection) -> Iterator[Metric]:
     totals, backlog, (waiting, lost) = buckets.totals(db), pages.backlog(db), repairs.count(db)
-    tuned = monitor.tuning_in_force(db)
+    tuned, report_number, snapshot = INITIAL_TUNING, 0, snapshots.last(db)
+    with contextlib.suppress(DamagedRowError):  # which `catalog_problems` tells
+        tuned, report_number = monitor.tuning_in_force(db), reports.last_link(db).number
     now, checked_since = time.time(), segments.checked_since(db)
     for name, meaning, value in [
         ("objects", "Objects stored.", totals.object_count),
@@ -83,10 +93,12 @@ def _gauges(db: Connection) -> Iterator[Metric]:
             0 if checked_since is None else now - checked_since,
         ),
         ("pass_period_seconds", "What that should stay below.", monitor.pass_period_s(db)),
-        ("collection_held", "1 while the catalog is in doubt.", bool(cluster_table.get(db).hold)),
-        ("last_report_number", "The length of the chain of reports.", reports.last_link(db).number),
+        ("collection_held", "1 while the catalog is in doubt.", bool(cluster_table.state(db).hold)),
+        ("last_report_number", "The length of the chain of reports.", report_number),
         ("alerts_waiting", "Alerts that the webhook has not yet taken.", alerts.count(db)),
         ("snapshot_age_seconds", "Since the last, or the first bucket.", snapshots.age_s(db)),
+        ("snapshot_bytes", "The size of the last.", snapshot.size if snapshot else 0),
+        ("journal_bytes", "Written since then.", snapshots.journal_bytes(db)),
         (
             "jobs_waiting",
             "Jobs that are held up.",

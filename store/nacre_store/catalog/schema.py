@@ -1,6 +1,12 @@
-"""The tables. Any change here needs a migration, and a test compares the two."""
+"""The tables. Any change here needs a migration, and a test compares the two.
+
+A table with a `mac` is *journalled*: write it only through `engine.rows`. The MAC and the journal
+cover its columns in the order given here, but for those marked as *working*. So a new column goes
+last, and may be null. Working columns and the other tables can be rebuilt, or done without.
+"""
 
 from datetime import UTC, datetime
+from typing import Any
 
 from sqlalchemy import (
     JSON,
@@ -16,7 +22,10 @@ from sqlalchemy import (
     Table,
     Text,
     false,
+    text,
 )
+
+from nacre_core.wire.names import DEFAULT_PASS_PERIOD_S
 
 metadata = MetaData(
     naming_convention={
@@ -35,6 +44,20 @@ def _count(name: str) -> Column[int]:
     return Column(name, BigInteger, nullable=False, server_default="0")
 
 
+def _flag(name: str) -> Column[bool]:
+    return Column(name, Boolean, nullable=False, server_default=false())
+
+
+def _mac() -> Column[bytes]:
+    return Column("mac", LargeBinary)
+
+
+def _working(column: Column[Any], initial: object = 0) -> Column[Any]:
+    """`initial` is its value in a row that is new, or comes from the journal."""
+    column.info["initial"] = initial
+    return column
+
+
 def _uptime() -> Column[float]:
     """The cluster's `uptime_s` when the row was last written: see `admin.clock`."""
     return Column("uptime_s", Double, nullable=False, server_default="0")
@@ -49,19 +72,26 @@ cluster = Table(
     "cluster",
     metadata,
     Column("id", LargeBinary, primary_key=True),
-    Column("sequence", BigInteger, nullable=False),
+    _working(Column("sequence", BigInteger, nullable=False)),
     Column("master_key_id", LargeBinary, nullable=False),
     Column("token_salt", LargeBinary, nullable=False),
     Column("default_profile", Text, nullable=False),
-    Column("tag_key_id", LargeBinary, nullable=False),  # the audit key in use
-    Column("tagged_blocks", BigInteger, nullable=False),
-    Column("hold", Text),  # why nothing may be deleted
-    _count("segment_count"),
+    _working(Column("tag_key_id", LargeBinary, nullable=False), b""),  # the audit key in use
+    _working(Column("tagged_blocks", BigInteger, nullable=False)),
+    _working(Column("hold", Text), None),  # why nothing may be changed or deleted
+    _working(_count("segment_count")),
     # The lease of the auditor on duty. It is here since every write takes this row anyway.
-    Column("auditor", Text),
-    Column("auditor_until", Double),
-    _count("auditor_term"),
-    _uptime(),
+    _working(Column("auditor", Text), None),
+    _working(Column("auditor_until", Double), None),
+    _working(_count("auditor_term")),
+    _working(_uptime()),
+    _count("floor"),  # the journal is kept from the entry after this one
+    _count("settled"),  # up to this entry, any other history has been dismissed
+    _working(Column("head", LargeBinary), None),  # of the journal, with a MAC of its own
+    _working(_flag("is_damaged"), False),  # a row has failed its check
+    _working(_flag("lacks_copies"), False),  # the journal may
+    _working(_flag("is_upgrading"), False),
+    _mac(),
 )
 
 nodes = Table(
@@ -72,11 +102,13 @@ nodes = Table(
     Column("url", Text, nullable=False),
     Column("zone", Text, nullable=False),
     Column("state", Text, nullable=False, server_default="active"),
-    _count("fragment_count"),  # placed or unwritten
-    _count("held_bytes"),
-    Column("is_local", Boolean, nullable=False, server_default=false()),  # `nacre up` runs it
-    _count("sequence"),  # the catalog's, when its holdings last changed
-    Column("run", Text),  # its last start after which it was checked for missing files
+    _working(_count("fragment_count")),  # placed or unwritten
+    _working(_count("held_bytes")),
+    _flag("is_local"),  # `nacre up` runs it
+    _working(_count("sequence")),  # the catalog's, when its holdings last changed
+    # Its last start after which it was checked for missing files.
+    _working(Column("run", Text), None),
+    _mac(),
 )
 
 buckets = Table(
@@ -86,12 +118,13 @@ buckets = Table(
     Column("name", _Name, nullable=False, unique=True),
     Column("profile", Text, nullable=False),
     Column("grouping", Text, nullable=False),
-    Column("tag_key_id", LargeBinary, nullable=False),  # the grant key in use
-    Column("tagged_blocks", BigInteger, nullable=False),
+    _working(Column("tag_key_id", LargeBinary, nullable=False), b""),  # the grant key in use
+    _working(Column("tagged_blocks", BigInteger, nullable=False)),
     Column("created_at", Double, nullable=False),
-    Column("object_count", BigInteger, nullable=False),
-    Column("size", BigInteger, nullable=False),
+    _working(Column("object_count", BigInteger, nullable=False)),
+    _working(Column("size", BigInteger, nullable=False)),
     Column("extras", Text),
+    _mac(),
 )
 
 bodies = Table(
@@ -99,7 +132,8 @@ bodies = Table(
     metadata,
     Column("id", LargeBinary, primary_key=True),
     Column("state", Text, nullable=False),
-    Column("expires_at", Double),
+    _working(Column("expires_at", Double)),
+    _mac(),
     Index(None, "state", "expires_at"),
     sqlite_with_rowid=False,
 )
@@ -116,6 +150,15 @@ objects = Table(
     Column("metadata", JSON, nullable=False),
     Column("modified_at", Double, nullable=False),
     Column("extras", Text),
+    _count("page_count"),  # its log's, so that a missing log is noticed
+    Column("broken", Text),  # why it cannot be read, if its rows were found not to fit together
+    _mac(),
+    Index(
+        None,
+        "broken",
+        sqlite_where=text("broken IS NOT NULL"),
+        postgresql_where=text("broken IS NOT NULL"),
+    ),
     sqlite_with_rowid=False,
 )
 
@@ -131,6 +174,7 @@ uploads = Table(
     Column("created_at", Double, nullable=False),
     Column("touched_at", Double, nullable=False, index=True),
     _uptime(),
+    _mac(),
     Index(None, "bucket_id", "place"),
 )
 
@@ -143,6 +187,7 @@ parts = Table(
     Column("size", BigInteger, nullable=False),
     Column("digests", JSON, nullable=False),
     Column("modified_at", Double, nullable=False),
+    _mac(),
     sqlite_with_rowid=False,
 )
 
@@ -155,6 +200,7 @@ joined_parts = Table(
     Column("start", BigInteger, nullable=False),
     Column("size", BigInteger, nullable=False),
     Column("digests", JSON, nullable=False),
+    _mac(),
     sqlite_with_rowid=False,
 )
 
@@ -165,11 +211,13 @@ segments = Table(
     Column("bucket_id", LargeBinary, nullable=False),  # may outlive its bucket, until collected
     Column("header", LargeBinary, nullable=False),  # fragment 0's, which describes the segment
     Column("stored_bytes", BigInteger, nullable=False),
-    Column("generation", Integer, nullable=False),  # the last that any of its fragments got
-    Column("audited", Boolean, nullable=False),
-    Column("checked_at", Double, nullable=False, index=True),  # or written, if never audited
-    Column("mended_at", Double, nullable=False),
-    _count("sequence"),  # the catalog's, when it was recorded
+    _working(Column("generation", Integer, nullable=False)),  # the last that a fragment got
+    _working(Column("audited", Boolean, nullable=False), False),
+    _working(Column("checked_at", Double, nullable=False, index=True)),  # or else written
+    _working(Column("mended_at", Double, nullable=False)),
+    _working(_count("sequence")),  # the catalog's, when it was recorded
+    _count("users"),  # the extents that name it
+    _mac(),
     Index(None, "bucket_id", "id"),
     sqlite_with_rowid=False,
 )
@@ -182,6 +230,7 @@ extents = Table(
     Column("segment_id", LargeBinary, ForeignKey(segments.c.id), nullable=False, index=True),
     Column("offset", Integer, nullable=False),
     Column("length", Integer, nullable=False),
+    _mac(),
     sqlite_with_rowid=False,
 )
 
@@ -216,7 +265,8 @@ logs = Table(
     Column("page_count", Integer, nullable=False),
     Column("page_bytes", BigInteger, nullable=False),
     Column("oldest_at", Double, nullable=False, index=True),
-    Column("retry_at", Double, nullable=False),
+    _working(Column("retry_at", Double, nullable=False)),
+    _mac(),
     sqlite_with_rowid=False,
 )
 
@@ -230,6 +280,7 @@ pages = Table(
     Column("start", BigInteger, nullable=False),
     Column("length", BigInteger, nullable=False),
     Column("created_at", Double, nullable=False),
+    _mac(),
     sqlite_with_rowid=False,
 )
 
@@ -241,6 +292,7 @@ receipts = Table(
     Column("reply", Text, nullable=False),
     Column("expires_at", Double, nullable=False, index=True),
     _uptime(),
+    _mac(),
 )
 
 monitor = Table(
@@ -248,9 +300,10 @@ monitor = Table(
     metadata,
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("pins", Text, nullable=False),
-    Column("pass_period_s", Double, nullable=False),
+    _working(Column("pass_period_s", Double, nullable=False), DEFAULT_PASS_PERIOD_S),
     Column("report_number", BigInteger, nullable=False),
     Column("report_digest", Text),
+    _mac(),
 )
 
 # Totals since the cluster began.
@@ -297,11 +350,21 @@ reports = Table(
     "reports",
     metadata,
     Column("id", _Name, primary_key=True),  # begins with the time, so ids sort by age
-    Column("number", BigInteger, unique=True),  # in the chain; null while it runs
+    Column("number", BigInteger, unique=True),  # in the chain
     Column("finished_at", Double),
     Column("summary", Text, nullable=False),
     Column("document", Text, nullable=False),
     _uptime(),
+    _mac(),
+)
+
+# The reports of audits that are running.
+audits = Table(
+    "audits",
+    metadata,
+    Column("id", _Name, primary_key=True),
+    Column("summary", Text, nullable=False),
+    Column("document", Text, nullable=False),
 )
 
 histories = Table(
@@ -340,6 +403,7 @@ grants = Table(
     Column("created_at", Double, nullable=False),
     Column("expires_at", Double, nullable=False),
     Column("revoked_at", Double, index=True),
+    _mac(),
 )
 
 alerts = Table(
@@ -359,18 +423,29 @@ access_keys = Table(
     Column("buckets", JSON, nullable=False),  # JSON's null stands for all
     Column("created_at", Double, nullable=False),
     Column("revoked_at", Double),
+    _mac(),
 )
 
-# The catalog's copies on the nodes: the last, and any that is being taken.
+# The catalog's copies on the nodes, each read back and checked.
 snapshots = Table(
     "snapshots",
     metadata,
-    Column("id", LargeBinary, ForeignKey(bodies.c.id), primary_key=True),  # of what it keeps
-    Column("body_id", LargeBinary, ForeignKey(bodies.c.id, name="snapshots_to_own")),  # once whole
-    Column("sequence", BigInteger),  # null until its rows have been read
+    Column("body_id", LargeBinary, ForeignKey(bodies.c.id), primary_key=True),
+    Column("number", BigInteger, nullable=False),  # of the last entry that it includes
+    Column("journal_bytes", BigInteger, nullable=False),  # ever written, up to that entry
+    Column("tolerance", Integer, nullable=False),
     Column("taken_at", Double, nullable=False),
-    _count("size"),
-    _count("object_count"),
+    Column("size", BigInteger, nullable=False),
+    Column("object_count", BigInteger, nullable=False),
+    _mac(),
+)
+
+# The journal's newest entries, as they go to the nodes.
+outbox = Table(
+    "outbox",
+    metadata,
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    Column("entry", LargeBinary, nullable=False),
 )
 
 jobs = Table(
@@ -379,13 +454,28 @@ jobs = Table(
     Column("kind", Text, primary_key=True),
     Column("subject_id", LargeBinary, primary_key=True),  # a node's, a bucket's, or empty
     Column("subject", Text, nullable=False),
-    Column("after", LargeBinary, nullable=False),  # the last segment id done in this round
-    Column("left_out", BigInteger, nullable=False),  # segments, in this round
-    Column("moved_bytes", BigInteger, nullable=False),
-    Column("share_done", Double, nullable=False),
-    Column("waiting_for", Text),
+    # The last segment id done in this round.
+    _working(Column("after", LargeBinary, nullable=False), b""),
+    _working(Column("left_out", BigInteger, nullable=False)),  # segments, in this round
+    _working(Column("moved_bytes", BigInteger, nullable=False)),
+    _working(Column("share_done", Double, nullable=False)),
+    _working(Column("waiting_for", Text), None),
     Column("started_at", Double, nullable=False),
     Column("finished_at", Double),
+    _mac(),
+)
+
+# Packs from before rows had MACs, whose objects have not yet been held against their digests.
+unchecked = Table("unchecked", metadata, Column("segment_id", LargeBinary, primary_key=True))
+
+# Rows that were already broken when the others got their MACs. They are kept for the operator.
+quarantine = Table(
+    "quarantine",
+    metadata,
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    Column("source", Text, nullable=False),  # the table
+    Column("document", Text, nullable=False),
+    _flag("is_reported"),
 )
 
 # Packs of which half or less is still in use.

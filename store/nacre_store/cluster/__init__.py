@@ -1,1 +1,1 @@
-"""What a process knows of its cluster: the roster, placement and leases."""
+"""What a process knows of its cluster: the roster, placement, leases, and shipping entries."""

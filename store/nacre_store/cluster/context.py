@@ -1,22 +1,22 @@
 """What a trusted process holds while it runs: catalog, master key, nodes and memory."""
 
-import asyncio
-import contextlib
-from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from nacre_core.buffers import MIB
-from nacre_core.crypto import authority, key_file
+from nacre_core.crypto import key_file
 from nacre_core.crypto.keys import MasterKey
-from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.budget import Budget
 from nacre_core.wire.errors import SetupError
+from nacre_store.catalog import holds
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin.cluster import ClusterRecord
+from nacre_store.catalog.backup import sealing
+from nacre_store.catalog.engine import outbox
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.migrations import LOSS_ADVICE
 from nacre_store.cluster.roster import Roster
+from nacre_store.cluster.shipper import Shipper
+from nacre_store.errors import DamagedRowError
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Cluster:
     catalog: Catalog
     master: MasterKey
     roster: Roster
+    shipper: Shipper
     lease_s: float
     # Apart, so that reads never wait for uploads, and plaintext can always get room to be coded.
     upload_memory: Budget
@@ -44,40 +45,25 @@ class Cluster:
 
 
 def identify(catalog: Catalog, key_path: Path) -> tuple[ClusterRecord, MasterKey]:
-    """Refuses a key that is not the catalog's own."""
+    """Unlocks the catalog, and finishes its upgrade. Refuses a key that is not its own."""
     master = key_file.load(key_path)
-    record = catalog.read_now(cluster_table.find)
-    if record is None:
+    if (found := catalog.read_now(cluster_table.identity)) is None:
         raise SetupError(f"The catalog {catalog.name} is empty. {LOSS_ADVICE}")
-    if record.master_key_id != master.id:
+    cluster_id, key_id = found
+    catalog.unlock(master, cluster_id)
+    if key_id != master.id and catalog.read_now(outbox.find_head) is None:
         raise SetupError(
             f"The master key {key_path} is not the one that wrote this cluster's data. "
             f"{key_file.RESTORE_ADVICE}"
         )
-    if record.hold == cluster_table.RECOVERING:
+    if catalog.read_now(cluster_table.state).hold == holds.RECOVERING:
         raise SetupError(
             f"The recovery of {catalog.name} was cut short. Run `nacre recover` again."
         )
-    return record, master
-
-
-@contextlib.asynccontextmanager
-async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
-    with contextlib.closing(await asyncio.to_thread(Catalog, settings.catalog)) as catalog:
-        record, master = await asyncio.to_thread(identify, catalog, settings.master_key)
-        async with ConnectionPool(authority.root(master)) as pool:
-            roster = Roster(catalog, pool, master, record.id, settings.node_deadline_s)
-            share = settings.memory_mib * MIB // 3
-            async with roster.watching():
-                yield Cluster(
-                    id=record.id,
-                    token=master.admin_token(record.token_salt),
-                    admin_access_key=master.admin_access_key(record.token_salt),
-                    catalog=catalog,
-                    master=master,
-                    roster=roster,
-                    lease_s=settings.lease_s,
-                    upload_memory=Budget(share),
-                    coding_memory=Budget(share),
-                    read_memory=Budget(share),
-                )
+    sealing.seal_all(catalog)
+    try:
+        return catalog.read_now(cluster_table.get), master
+    except DamagedRowError:
+        raise SetupError(
+            f"{catalog.name} has a damaged record of its cluster. {holds.CORRUPT}"
+        ) from None

@@ -45,11 +45,11 @@ class _Lease:
     async def release(self) -> None:
         if self._stop():
             with contextlib.suppress(UnavailableError):  # then it expires instead
-                await self._cluster.catalog.write(self._give_up, self.id)
+                await self._cluster.catalog.record(self._give_up, self.id)
 
     def _start(self) -> None:
         async def renew() -> None:
-            await self._cluster.catalog.write(self._renew, self.id, self._cluster.lease_s)
+            await self._cluster.catalog.record(self._renew, self.id, self._cluster.lease_s)
 
         async def keep_renewing() -> None:
             with contextlib.suppress(UnavailableError):  # then the next may do
@@ -80,6 +80,16 @@ class Intent(_Lease):
 
     async def record(self, change: Callable[[Connection], T]) -> T:
         """Runs `change` if the body is still open. The first call opens it, in the same step."""
+        return await self._cluster.catalog.record(self._if_open(change))
+
+    async def commit(self, change: Callable[[Connection], T]) -> T:
+        """Like `record`, for the change that takes the body over. It waits for the journal."""
+        result = await self._cluster.catalog.write(self._if_open(change))
+        self._stop()
+        self._cluster.roster.announce()
+        return result
+
+    def _if_open(self, change: Callable[[Connection], T]) -> Callable[[Connection], T]:
         first, self._begun = not self._begun, True
         if first:
             self._start()
@@ -91,14 +101,7 @@ class Intent(_Lease):
                 bodies.require_open(db, self.id)
             return change(db)
 
-        return await self._cluster.catalog.write(step)
-
-    async def commit(self, change: Callable[[Connection], T]) -> T:
-        """Like `record`, for the change that takes the body over."""
-        result = await self.record(change)
-        self._stop()
-        self._cluster.roster.announce()
-        return result
+        return step
 
 
 class Pin(_Lease):
@@ -131,7 +134,7 @@ class Pin(_Lease):
 
         self._start()
         try:
-            found = await self._cluster.catalog.write(step)
+            found = await self._cluster.catalog.record(step)
         except UnavailableError:
             # A catalog on a full disk must still serve reads. At worst, such a read is cut.
             return await self._cluster.catalog.read(find)

@@ -7,12 +7,13 @@ fragments since that number, it is asked for them, and those that it lacks are q
 import contextlib
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 
 from nacre_core.nodes.client import NodeClient, NodeError
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.node import BATCH_FRAGMENTS_MAX, FragmentName, NodeStatus
-from nacre_store.catalog.admin import nodes
+from nacre_store.catalog.admin import cluster, nodes
 from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.storage import segments
@@ -35,6 +36,8 @@ async def check(
         if absent := await _lacking(clients[node.id], names):
             await _queue(catalog, absent, clients)
         after, lacking = names[-1].segment_id, lacking + len(absent)
+    if status.resumed_at < given_at:  # then it may lack entries of the journal too
+        await catalog.write_aside(partial(cluster.set_state, lacks_copies=True))
     if lacking:
         log.warning("node lacks files that it had", node=node.name, count=lacking)
     await catalog.write_aside(nodes.set_checked, node.id, status.run)
@@ -59,4 +62,4 @@ async def _queue(
     await together(map(ask, {it.node_id for it in fragments} & clients.keys()))
     counts = Counter(name.segment_id for name in gone)
     margins = {it: placed.segment.geometry.margin(counts[it]) for it, placed in found.items()}
-    await catalog.write(repairs.notice_all, margins)
+    await catalog.record(repairs.notice_all, margins)

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
@@ -17,15 +17,18 @@ from nacre_core.runtime.process.tasks import background, cancel, every, together
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import Standing
 from nacre_core.wire.node import NodeStatus, digest_of
-from nacre_store.catalog.admin import cluster, grants, node_history, nodes
+from nacre_store.catalog import schema
+from nacre_store.catalog.admin import grants, node_history, nodes
 from nacre_store.catalog.admin.node_history import History
 from nacre_store.catalog.admin.nodes import NodeRecord
-from nacre_store.catalog.backup import restore
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.engine.epoch import Epoch
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import debts
 from nacre_store.cluster import rollback
 from nacre_store.cluster import standing as scoring
+from nacre_store.errors import DamagedRowError
 
 OWING = "answers probes, but not the challenges for its data"
 
@@ -46,6 +49,7 @@ class Node:
     history: History = field(default_factory=History)
     checked_run: str = ""
     owes: bool = False  # answers to challenges
+    refusal: str | None = None  # why it did not take the last entries that it was sent
 
     @property
     def name(self) -> str:
@@ -104,7 +108,9 @@ class Roster:
         master: MasterKey,
         cluster_id: bytes,
         deadline_s: float,
+        on_answers: Callable[[Epoch], Awaitable[None]],
     ) -> None:
+        self._on_answers = on_answers
         self._catalog = catalog
         self._pool = pool
         self._master = master
@@ -125,25 +131,18 @@ class Roster:
         """The node of each fragment, by number."""
         if any(fragment.node_id not in self._nodes for fragment in placed.fragments):
             await self.reload()
+            if any(fragment.node_id not in self._nodes for fragment in placed.fragments):
+                await self._catalog.read(rows.refuse, schema.fragments)
         return [self._nodes[fragment.node_id] for fragment in placed.fragments]
 
     async def probe(self) -> None:
-        """Asks every node how it is, and puts a hold on a catalog that is behind one of them."""
+        """Asks every node how it is, and has the catalog compared with the answers."""
         await self.reload()
-        revoked = await self._catalog.read(grants.revoked)
+        epoch, revoked = self._catalog.epoch, await self._catalog.peek(grants.revoked)
         await together(_probe_and_tell(node, revoked) for node in self.nodes)
-        seen = {node.name: node.status.sequence for node in self.nodes if node.status}
-        # Read after the probes, so that a catalog which is up to date cannot seem behind.
-        record = await self._catalog.read(cluster.get)
-        ahead = [name for name, sequence in seen.items() if sequence > record.sequence]
-        if ahead and not record.hold:
-            reason = (
-                f"The catalog is older than what {', '.join(ahead)} last saw, so nothing is "
-                "deleted from nodes. Rebuild it with `nacre recover`, or keep it with "
-                "`nacre gc --accept-catalog`."
-            )
-            log.error("catalog is behind", detail=reason)
-            await self._catalog.write(_hold, reason)
+        await self._on_answers(epoch)
+        if not self._catalog.epoch.is_cleared:
+            return
         if begun := [self._check(node) for node in self.nodes if self._is_unchecked(node)]:
             # A long check goes on in the background.
             await asyncio.wait(begun, timeout=_PROBE_DEADLINE_S)
@@ -181,7 +180,6 @@ class Roster:
                     self._news.set()
                 raise
 
-        # Before any write, which could lift an old catalog past what the nodes remember.
         await self.probe()
         async with background(every(_PROBE_GAP_S, probe_when_due, "probing the nodes")):
             yield
@@ -192,19 +190,22 @@ class Roster:
     async def reload(self) -> None:
         def look_up(db: Connection) -> tuple[list[NodeRecord], dict[bytes, History], set[bytes]]:
             self._catalog.look_after(db)
-            return nodes.every(db), node_history.of_all(db), debts.debtors(db)
+            debtors = set()
+            with contextlib.suppress(DamagedRowError):  # the nodes are needed to mend that
+                debtors = debts.debtors(db)
+            return nodes.every(db), node_history.of_all(db), debtors
 
         async with self._reloading:  # so that an older list never replaces a newer
-            records, histories, debtors = await self._catalog.read(look_up)
+            records, histories, debtors = await self._catalog.peek(look_up)
         for record in records:
             node = self._nodes.get(record.id)
             if node is None or node.record.url != record.url:
-                node = self._nodes[record.id] = Node(record, self._client(record))
+                node = self._nodes[record.id] = Node(record, self.client_for(record))
             node.record, node.history = record, histories.get(record.id, History())
             node.owes = record.id in debtors
         self.nodes = [self._nodes[record.id] for record in records]
 
-    def _client(self, record: NodeRecord) -> NodeClient:
+    def client_for(self, record: NodeRecord) -> NodeClient:
         return NodeClient(
             self._pool,
             record.url,
@@ -213,11 +214,6 @@ class Roster:
             deadline_s=self._deadline_s,
             tls_name=authority.node_name(record.id),
         )
-
-
-def _hold(db: Connection, reason: str) -> None:
-    cluster.hold(db, reason)
-    restore.wear_out_keys(db)  # writes go on, and an old catalog has forgotten some of their use
 
 
 async def _probe_and_tell(node: Node, revoked: list[str]) -> None:

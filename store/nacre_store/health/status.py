@@ -1,6 +1,7 @@
 """The state of the cluster, and of one object, as people ask for it."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime
 from typing import NamedTuple
@@ -26,13 +27,14 @@ from nacre_store.catalog.upkeep import monitor, repairs
 from nacre_store.cluster import placement
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
-from nacre_store.health import safety
+from nacre_store.errors import DamagedRowError
+from nacre_store.health import catalog, safety
 
 _FREE_SHARE_LOW = 0.05
 
 
 class _Facts(NamedTuple):
-    record: cluster_table.ClusterRecord
+    default_profile: str
     totals: buckets.Totals
     waiting: int
     lost: int
@@ -46,7 +48,7 @@ class _Facts(NamedTuple):
     @classmethod
     def read(cls, db: Connection) -> "_Facts":
         return cls(
-            cluster_table.get(db),
+            cluster_table.default_profile(db),
             buckets.totals(db),
             *repairs.count(db),
             repairs.is_empty(db),
@@ -60,15 +62,24 @@ class _Facts(NamedTuple):
 
 async def of_nodes(cluster: Cluster) -> list[NodeInfo]:
     await cluster.roster.probe()
-    held = await cluster.catalog.read(nodes.holdings)
-    return [_node_info(node, held.get(node.record.id, Holding())) for node in cluster.roster.nodes]
+    held, unfinished = await cluster.catalog.peek(
+        lambda db: (nodes.holdings(db), jobs.unfinished(db))
+    )
+    # A drain ends by copying the node's share of the journal.
+    busy = {job.subject_id for job in unfinished}
+    return [
+        _node_info(it, held.get(it.record.id, Holding()), it.record.id in busy)
+        for it in cluster.roster.nodes
+    ]
 
 
 async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     members = await of_nodes(cluster)
+    safe = await assess(cluster)  # first, since it may meet a damaged row
+    facts = await cluster.catalog.peek(_Facts.read)
+    problems = await catalog.problems(cluster)
     advice = list(map(_node_warning, members, cluster.roster.nodes))
-    facts = await cluster.catalog.read(_Facts.read)
-    profile = Profile.parse(facts.record.default_profile)
+    profile = Profile.parse(facts.default_profile)
     zones = [node.zone for node in members if node.state == "active"]
     whole = all(it.safe_to_switch_off or (it.online and it.state != "replaced") for it in members)
     whole &= not any(node.owes for node in cluster.roster.nodes)
@@ -80,9 +91,9 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         cluster_id=cluster.id.hex(),
         version=nacre_core.__version__,
         kernel=kernel.active().name,
-        default_profile=facts.record.default_profile,
+        default_profile=facts.default_profile,
         nodes_tolerated=profile.m,
-        margin=(await assess(cluster)).margin,
+        margin=safe.margin,
         zones_tolerated=0 if crowded else placement.zones_tolerated(zones, profile.n, profile.m),
         auditor_online=auditor_online,
         nodes=members,
@@ -90,8 +101,10 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         segments_lost=facts.lost,
         checked_since=_moment(facts.checked_since),
         pass_period_s=facts.period_s,
-        warnings=[*_warnings(facts, auditor_online), *filter(None, advice)],
-        healthy=whole and spread and facts.queue_is_empty and not facts.record.hold,
+        warnings=[*problems, *_warnings(facts, auditor_online), *filter(None, advice)],
+        healthy=whole and spread and facts.queue_is_empty and not problems,
+        catalog_problems=problems,
+        shared_disks=_shared_disks(cluster.roster.active),
         snapshot_at=snapshot.info.taken_at if snapshot else None,
         **facts.totals._asdict(),
     )
@@ -99,12 +112,17 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
 
 async def assess(cluster: Cluster) -> safety.Safety:
     away = {node.record.id for node in cluster.roster.nodes if node.absence or node.owes}
-    return await cluster.catalog.read(safety.assess, away)
+    try:
+        return await cluster.catalog.peek(safety.assess, away)
+    except DamagedRowError:  # which the status tells
+        return safety.Safety(None, [], [])
 
 
 async def require_ready(cluster: Cluster) -> None:
     """Ready means that a write would find its catalog and enough nodes with room."""
-    profile = Profile.parse((await cluster.catalog.read(cluster_table.get)).default_profile)
+    if obstacle := await catalog.why_unwritable(cluster):
+        raise UnavailableError(obstacle)
+    profile = Profile.parse(await cluster.catalog.peek(cluster_table.default_profile))
     online = [node for node in cluster.roster.active if node.problem is None]
     if len(online) < (needed := min(profile.k + 1, len(cluster.roster.active))):
         raise UnavailableError(f"Writes need {needed} nodes, and {len(online)} are up. Start more.")
@@ -114,13 +132,17 @@ async def require_ready(cluster: Cluster) -> None:
         )
 
 
+def _shared_disks(members: list[Node]) -> list[list[str]]:
+    by_disk = defaultdict(list)
+    for node in members:
+        if node.status and node.status.disk:
+            by_disk[node.status.disk].append(node.name)
+    return [names for names in by_disk.values() if len(names) > 1]
+
+
 def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
-    if facts.record.hold:
-        yield facts.record.hold
     if facts.lost:
         yield f"Segments that are lost: {facts.lost}. `nacre audit` says what they held."
-    if facts.snapshot_is_lost:
-        yield snapshots.LOST
     if facts.checked_since == 0:
         yield (
             "Some data is recorded as checked in the future, so the full pass may be behind. Set "
@@ -177,7 +199,7 @@ async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
     record, storage = await cluster.catalog.read(look_up)
     holders = [node for node in cluster.roster.nodes if node.record.id in storage.node_ids]
     health: Health = "ok"
-    if storage.lost:
+    if storage.lost or record.row.broken:
         health = "lost"
     elif storage.awaits_repair or any(node.absence for node in holders):
         health = "damaged"
@@ -207,7 +229,7 @@ def of_monitor(db: Connection) -> MonitorState:
     )
 
 
-def _node_info(node: Node, holding: Holding) -> NodeInfo:
+def _node_info(node: Node, holding: Holding, has_job: bool) -> NodeInfo:
     status = None if node.absence else node.status
     return NodeInfo(
         name=node.name,
@@ -223,7 +245,9 @@ def _node_info(node: Node, holding: Holding) -> NodeInfo:
         away_since=_moment(node.history.away_since) if node.absence else None,
         scrubbed_at=_moment(status.scrubbed_at) if status else None,
         state=node.record.state,
-        safe_to_switch_off=node.record.state != "active" and not holding.fragment_count,
+        safe_to_switch_off=node.record.state != "active"
+        and not holding.fragment_count
+        and not has_job,
         **holding._asdict(),
     )
 

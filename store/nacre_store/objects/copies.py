@@ -107,9 +107,10 @@ class Copy:
             objects.revise(db, record, stored := self._target.described(description, content))
             bodies.abandon(db, body_id)
             return stored
+        bodies.require_live(db, record.require_whole().body_id)
         pages.copy(db, record.body_id, record.log, body_id)
-        if extras.part_count:
-            joined_parts.copy(db, record.body_id, body_id)
+        numbers = range(1, extras.part_count + 1)
+        joined_parts.copy(db, joined_parts.page(db, record.body_id, numbers), body_id)
         return self._target.commit(db, bucket, body_id, description, content)[0]
 
     def _commit(
@@ -143,6 +144,7 @@ def _share(
     if record.bucket_id != bucket.id:
         raise buckets.not_found(source.bucket)
     span = source.choose(record.stored)
+    bodies.require_live(db, record.body_id)
     bodies.share(db, record.body_id, revision.pieces_of(db, record, span), body_id)
     return record, span
 

@@ -56,7 +56,11 @@ class Editing:
         """It brings the edits' data, joined. Only a lone edit's may be of unknown length."""
         bucket, receipt = await self._cluster.catalog.read(self._refuse_early)
         if receipt is not None:
-            return _replayed(receipt, self._fingerprint(*await incoming.digest_only()))
+            fingerprint = self._fingerprint(*await incoming.digest_only())
+            # As a write, since the first attempt may not have got its entry to the nodes.
+            return await self._cluster.catalog.write(
+                lambda db: self._repeat(db, bucket, fingerprint)
+            )
         async with Intent(self._cluster) as intent:
             incoming = replace(incoming, length=self._declared_bytes)
             fingerprint = self._fingerprint(*await ingest(self._cluster, intent, bucket, incoming))
@@ -87,8 +91,13 @@ class Editing:
             self._admit(db)
         return bucket, receipt
 
+    def _repeat(self, db: Connection, bucket: BucketRecord, fingerprint: bytes) -> ObjectInfo:
+        if (receipt := self._receipt(db, bucket)) is None:
+            raise UnavailableError("The first attempt at this edit is forgotten. Send it again.")
+        return _replayed(receipt, fingerprint)
+
     def _admit(self, db: Connection) -> tuple[ObjectRecord, list[Page]]:
-        record = objects.get(db, self._bucket, self._key)
+        record = objects.get(db, self._bucket, self._key).require_whole()
         self._conditions.require_for_write(record.info)
         added = to_pages(self._edits, record.info.size)
         if record.log.page_count >= LOG_PAGES_MAX or record.log.page_bytes >= LOG_BYTES_MAX:

@@ -46,7 +46,9 @@ class Wanted(NamedTuple):
             raise PartNumberError(f"The object has no such part. Ask for one from 1 to {count}.")
         if count == 1:
             return range(record.info.size)
-        return joined_parts.page(db, record.body_id, self.part_number - 1, 1)[0].span
+        return joined_parts.page(db, record.body_id, range(self.part_number, self.part_number + 1))[
+            0
+        ].span
 
 
 class _Revision(NamedTuple):
@@ -56,7 +58,7 @@ class _Revision(NamedTuple):
 
 
 def pieces_of(db: Connection, record: ObjectRecord, span: range) -> list[range]:
-    return piece_table.pieces(pages.read(db, record.body_id, record.log), span)
+    return piece_table.pieces(pages.read(db, record.require_whole().body_id, record.log), span)
 
 
 @contextlib.asynccontextmanager

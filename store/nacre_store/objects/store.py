@@ -20,6 +20,7 @@ from nacre_store.catalog.namespace.uploads import UploadRecord
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.health import status
+from nacre_store.journal import copies
 from nacre_store.objects import block_map, revision
 from nacre_store.objects.access import Access
 from nacre_store.objects.commit import Content, Target
@@ -68,12 +69,16 @@ class Store:
                 buckets.set_extras(db, name, extras)
             return bucket, new
 
-        return await self._catalog.write(create)
+        made = await self._catalog.write(create)
+        await copies.top_up_if_short(self._cluster)  # for a profile that bears more losses
+        return made
 
     async def change_bucket(self, name: str, settings: api.BucketSettings) -> api.Bucket:
         self._may_write(name)
         self.access.require_administrator()  # a profile decides how safe others' data is
-        return await self._catalog.write(buckets.change, name, await self._checked(settings))
+        changed = await self._catalog.write(buckets.change, name, await self._checked(settings))
+        await copies.top_up_if_short(self._cluster)
+        return changed
 
     async def tag_bucket(self, name: str, tags: Mapping[str, str]) -> None:
         self._may_write(name)
@@ -130,8 +135,8 @@ class Store:
 
         def look_up(db: Connection) -> tuple[Stored, list[JoinedPart]]:
             record = objects.get(db, bucket, key)
-            parts = joined_parts.page(db, record.body_id, after, limit)
-            return record.stored, parts if record.extras.part_count else []
+            numbers = range(1, record.extras.part_count + 1)[after:][:limit]
+            return record.stored, joined_parts.page(db, record.body_id, numbers)
 
         return await self._catalog.read(look_up)
 

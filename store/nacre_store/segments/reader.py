@@ -146,4 +146,4 @@ async def _queue_repair(cluster: Cluster, placed: PlacedSegment, assembly: Assem
     suspects = [group for group, _ in faults.most_common()]
     log.warning("read met damage", segment=segment.id.hex(), groups=len(faults))
     with contextlib.suppress(UnavailableError):  # the read itself is still good
-        await cluster.catalog.write(repairs.notice, segment.id, margin, suspects)
+        await cluster.catalog.record(repairs.notice, segment.id, margin, suspects)

@@ -146,7 +146,7 @@ async def spread_if_crowded(cluster: Cluster, segment: Segment, holders: Sequenc
     """For after a write or a move, which take any node while one is away or full."""
     zones = (node.record.zone for node in cluster.roster.active)
     if placement.is_crowded([it.record.zone for it in holders], zones, segment.geometry.tolerance):
-        await cluster.catalog.write(jobs.ask_for, "rebalance", b"zones", jobs.OVER_ZONES)
+        await cluster.catalog.record(jobs.ask_for, "rebalance", b"zones", jobs.OVER_ZONES)
 
 
 def _move(name: FragmentName, spare: Node, db: Connection) -> FragmentName | None:

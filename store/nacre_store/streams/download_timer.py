@@ -25,4 +25,4 @@ class DownloadTimer:
         number, seconds, self._number, self._seconds = self._number, self._seconds, 0, 0.0
         if number:
             kind: monitor.SampleKind = "download"
-            await self._catalog.write(monitor.add_samples, kind, number, seconds)
+            await self._catalog.record(monitor.add_samples, kind, number, seconds)

@@ -15,6 +15,7 @@ from sqlalchemy import Connection
 from nacre_core.buffers import KIB, Rope
 from nacre_core.runtime.process.batching import settle
 from nacre_store.catalog.admin.cluster import new_id
+from nacre_store.catalog.engine.ledger import whole_or_not
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import bodies
 from nacre_store.catalog.storage.bodies import Extent
@@ -100,11 +101,12 @@ class Packer:
                 )
                 return write.commit(db, body_id)
 
-            # Each on its own, so that a failed condition fails no other. They share one commit.
-            offsets = accumulate((len(write.content) for write in writes), initial=0)
-            steps = [
-                intent.record(partial(commit, *it)) for it in zip(writes, offsets, strict=False)
-            ]
-            *results, _ = await asyncio.gather(*steps, intent.release(), return_exceptions=True)
-        cluster.roster.announce()
-        return list(results)
+            def commit_all(db: Connection) -> list[object]:
+                """Each on its own, so that a failed condition fails no other."""
+                offsets = accumulate((len(write.content) for write in writes), initial=0)
+                steps = (partial(commit, *it) for it in zip(writes, offsets, strict=False))
+                results = [whole_or_not(db, step) for step in steps]
+                bodies.abandon(db, intent.id)
+                return results
+
+            return await intent.commit(commit_all)

@@ -10,6 +10,8 @@ from sqlalchemy import Connection
 
 from nacre_core.buffers import KIB, MIB
 from nacre_core.wire.errors import UnavailableError
+from nacre_store.catalog import schema
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.storage import bodies, segments
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import PlacedSegment
@@ -57,6 +59,8 @@ def locate(db: Connection, body_id: bytes, pieces: Sequence[range]) -> Located:
                 insort(known, each, key=_START)
         extent = holding(piece.start)
         if extent is None:
+            if bodies.state(db, body_id):
+                rows.refuse(db, schema.extents)
             raise BodyGoneError(
                 "The object was replaced or deleted during the read. Read it again."
             )
@@ -64,6 +68,8 @@ def locate(db: Connection, body_id: bytes, pieces: Sequence[range]) -> Located:
         if extent.end < piece.stop:
             left.appendleft(range(extent.end, piece.stop))
     placed = segments.placements(db, {extent.segment_id for extent in found}) if found else {}
+    if any(extent.segment_id not in placed for extent in found):
+        rows.refuse(db, schema.segments)
     return Located([Stretch(extent, placed[extent.segment_id]) for extent in found], list(left))
 
 

@@ -1,8 +1,6 @@
 """What another release has signed stays signed, though its fields are not today's."""
 
-import contextlib
 import json
-import sqlite3
 
 import httpx
 import pytest
@@ -11,7 +9,9 @@ import nacre
 from nacre_core import signing
 from nacre_core.crypto import key_file
 from nacre_core.reports import chain
+from nacre_store.catalog import schema
 from support.cluster import run_nacre
+from support.tampering import amend
 
 
 def of_another_release(document, key, purpose, *absent):
@@ -32,8 +32,7 @@ def stored(cluster, client, key):
     report = client.audit()
 
     def store(text):
-        with contextlib.closing(sqlite3.connect(cluster.layout.catalog, timeout=30)) as db, db:
-            db.execute("UPDATE reports SET document = ? WHERE id = ?", (text, report.id))
+        amend(cluster, schema.reports, {"id": report.id}, document=text)
 
     def without(*absent):
         document = of_another_release(report.model_dump(mode="json"), key, "report", *absent)

@@ -1,9 +1,10 @@
-import contextlib
 import json
-import sqlite3
+import time
 
-from support.cluster import run_nacre
+from nacre_store.catalog import schema
+from support.cluster import query, run_nacre
 from support.data import MIB, flip_block, payload
+from support.tampering import amend
 
 
 def test_a_report_verifies_online_and_offline_and_no_altered_one_does(
@@ -59,9 +60,9 @@ def test_the_chain_runs_on_across_restarts_and_retention(start_cluster, tmp_path
     assert json.loads(verified(whole))["last"] == 4
     assert verified([whole[0], *whole[2:]]) == verified(whole[::-1]) == ""
 
-    with contextlib.closing(sqlite3.connect(cluster.layout.catalog)) as db, db:
-        db.execute("UPDATE reports SET finished_at = finished_at - 90000 WHERE number != 3")
-        db.execute("UPDATE cluster SET uptime_s = uptime_s + 90000")
+    for number in (1, 2, 4):
+        amend(cluster, schema.reports, {"number": number}, finished_at=time.time() - 90000)
+    query(cluster, "UPDATE cluster SET uptime_s = uptime_s + 90000")
     cluster.client.collect()
     assert [report.number for report in cluster.client.reports()] == [4, 3]
     cluster.client.audit()

@@ -58,7 +58,7 @@ def flip_and_expect_repair(cluster, bucket, data, fragment, offset):
     original = fragment.path.read_bytes()
     flip(fragment.path, offset)
     assert cluster.client.get(bucket, "k") == data
-    report = cluster.client.audit()
+    report = cluster.client.audit(bucket)
     assert (report.verdict, findings(report)) == ("repaired", [(fragment.node, "corrupt")]), offset
     [finding] = report.findings
     assert (finding.bucket, finding.key, finding.repaired, finding.blamed) == (

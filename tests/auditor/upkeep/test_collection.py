@@ -1,9 +1,4 @@
-import contextlib
-import os
-import shutil
-import signal
 import socket
-import sqlite3
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +7,7 @@ from urllib.parse import urlsplit
 import pytest
 
 import nacre
-from support.cluster import is_running, state_of, wait_until
+from support.cluster import state_of, wait_until
 from support.data import KIB, MIB, payload
 
 
@@ -147,73 +142,6 @@ def test_audits_amid_writes_deletes_and_collection_blame_nobody(client, bucket):
             stop.set()
         list(churning)
     assert {(report.verdict, report.finding_count) for report in reports} == {("intact", 0)}
-
-
-def back_up(cluster, path):
-    with (
-        contextlib.closing(sqlite3.connect(cluster.layout.catalog)) as live,
-        contextlib.closing(sqlite3.connect(path)) as backup,
-    ):
-        live.backup(backup)
-
-
-def restore(cluster, backup):
-    cluster.stop()
-    for path in cluster.directory.glob("catalog.db*"):
-        path.unlink()
-    shutil.copy(backup, cluster.layout.catalog)
-    return cluster.start().client
-
-
-def test_an_old_catalog_deletes_nothing_until_it_is_accepted(start_cluster, tmp_path):
-    cluster = start_cluster("--nodes", "2", "--profile", "rs:1+1")
-    cluster.client.create_bucket("past")
-    cluster.client.put("past", "old", b"old")
-    back_up(cluster, tmp_path / "backup")
-    cluster.client.put("past", "newer", b"newer")
-
-    client = restore(cluster, tmp_path / "backup")
-    client.delete("past", "old")
-    for number in range(5):  # enough to pass the nodes' number
-        client.create_bucket(f"filler-{number}")
-    assert "--accept-catalog" in client.collect().held
-    assert "older" in client.status().warnings[0]
-    assert len(cluster.files()) == 4
-    done = client.collect(accept_catalog=True)
-    assert (done.held, done.fragments_deleted, done.fragments_unknown) == (None, 2, 2)
-
-
-def test_an_old_catalog_stops_using_tag_keys_whose_use_it_has_forgotten(start_cluster, tmp_path):
-    cluster = start_cluster("--nodes", "2", "--profile", "rs:1+1")
-    cluster.client.create_bucket("past")
-
-    def keys_of_a_write():
-        cluster.client.put("past", "k", b"x")
-        return set(cluster.fragments("past", "k")[0].segment.key_ids[1:])
-
-    spent = keys_of_a_write()
-    back_up(cluster, tmp_path / "backup")
-    assert keys_of_a_write() == spent
-    client = restore(cluster, tmp_path / "backup")
-    on_hold = keys_of_a_write()
-    client.collect(accept_catalog=True)
-    assert not spent & (on_hold | keys_of_a_write())
-
-
-def test_a_catalog_saved_in_the_middle_of_an_upload_does_not_collect_it(start_cluster, tmp_path):
-    cluster = start_cluster("--nodes", "2", "--profile", "rs:1+1")
-    cluster.client.create_bucket("past")
-    cluster.revive("gateway", rogue="freeze:7")  # just before its commit
-    with ThreadPoolExecutor(1) as pool:
-        upload = pool.submit(cluster.client.put, "past", "k", b"acknowledged")
-        wait_until(lambda: state_of(cluster.pids["gateway"]) == "T", "the gateway is frozen")
-        back_up(cluster, tmp_path / "backup")
-        cluster.resume("gateway")
-        upload.result()
-    os.kill(cluster.pids["gateway"], signal.SIGTERM)
-    wait_until(lambda: not is_running(cluster.pids["gateway"]), "the gateway has stopped")
-    assert restore(cluster, tmp_path / "backup").collect().held
-    assert len(cluster.files()) == 2
 
 
 def test_a_file_that_cannot_be_deleted_holds_up_no_other(cluster, client, bucket):

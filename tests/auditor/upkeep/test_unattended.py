@@ -1,9 +1,6 @@
 """A cluster that nobody asks for anything."""
 
-import json
-import threading
 import time
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
@@ -30,28 +27,6 @@ def with_passes_just_done(start_cluster, names, *flags, **env):
 def reports_of(client, origin):
     ended = [item for item in client.reports() if item.origin == origin and item.verdict]
     return [client.report(item.id) for item in reversed(ended)]
-
-
-@pytest.fixture
-def webhook():
-    """Yields its address and what it has taken. It fails its first call."""
-    taken, calls = [], iter([500])
-
-    class Receiver(BaseHTTPRequestHandler):
-        def do_POST(self):
-            alert = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            status = next(calls, 204)
-            taken.extend([alert] * (status == 204))
-            self.send_response(status)
-            self.end_headers()
-
-        def log_message(self, *_arguments):
-            pass
-
-    with HTTPServer(("127.0.0.1", 0), Receiver) as server:
-        threading.Thread(target=server.serve_forever).start()
-        yield f"http://127.0.0.1:{server.server_port}/secret-path", taken
-        server.shutdown()
 
 
 def test_rot_and_a_deleted_fragment_are_found_mended_and_told(start_cluster, webhook):

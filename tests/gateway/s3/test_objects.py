@@ -252,10 +252,10 @@ def test_a_copy_s_directives(s3, client, at):
 
 
 def test_a_long_copy_keeps_its_client_waiting(start_cluster):
-    own = start_cluster("--nodes", "2", "--profile", "rs:1+1", env={"NACRE_NODE_DEADLINE_S": "60"})
+    own = start_cluster("--nodes", "4", "--profile", "rs:1+1", env={"NACRE_NODE_DEADLINE_S": "60"})
     for name in ("from", "onto"):
         own.client.put(own.client.create_bucket(name).name, "k", name.encode())
-    own.pause(*own.nodes)
+    own.pause(*(fragment.node for fragment in own.fragments("from", "k")))
     endpoint, source = Endpoint.of(own), {"x-amz-copy-source": "from/k"}
     with contextlib.ExitStack() as stack:
         requests = [

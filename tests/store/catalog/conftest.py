@@ -3,16 +3,16 @@ import contextlib
 import pytest
 
 from nacre_core.wire.api import BucketSettings
-from nacre_store.catalog.admin import cluster, nodes
+from nacre_store.catalog.admin import nodes
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.namespace import buckets
-from support.catalog import NODES
+from support.catalog import NODES, found
 
 
 @pytest.fixture
 def catalog(location):
     with contextlib.closing(Catalog(location, create=True)) as opened:
-        opened.write_now(cluster.create, b"master!!", "rs:2+1")
+        found(opened, "rs:2+1")
         for node_id in NODES:
             opened.write_now(nodes.save, nodes.NodeRecord(node_id, node_id.hex(), "", "z"))
         opened.write_now(buckets.create, "bkt", BucketSettings(), "rs:2+1")

@@ -15,7 +15,7 @@ from nacre_core.wire import errors
 from nacre_core.wire.grants import GrantInfo
 from nacre_core.wire.reports import Alert
 from nacre_store.catalog.admin import cluster, grants, node_history, nodes
-from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.backup import restore
 from nacre_store.catalog.namespace import listing, objects, receipts
 from nacre_store.catalog.storage import bodies, garbage, moves, pages, segments
 from nacre_store.catalog.storage.bodies import Extent
@@ -84,7 +84,7 @@ def test_a_held_catalog_names_nothing_to_delete(catalog):
     catalog.write_now(delete, "k")
     catalog.write_now(cluster.hold, "behind")
     assert dead(catalog) == set()
-    catalog.write_now(cluster.accept, 2**62 - 1)
+    catalog.write_now(restore.finish, 2**62 - 1)
     assert len(dead(catalog)) == 1
     assert 2**40 < catalog.sequence < 2**41
 
@@ -173,6 +173,7 @@ def test_listing_skips_over_a_crowded_prefix(catalog):
 def log_a_page(db, offset):
     record, (holder_id, [placed]) = objects.get(db, "bkt", "k"), begin(db)
     pages.append(db, record.body_id, record.log, [Page(offset, 1, 0, 32)], holder_id)
+    objects.revise(db, record, record.stored)
     return placed.segment.id
 
 
@@ -283,23 +284,3 @@ def test_the_auditor_s_small_records(catalog):
     assert catalog.write_now(grants.revoke, "g") == catalog.write_now(grants.revoke, "g")
     assert catalog.read_now(grants.revoked) == ["g"]
     assert '"b"' in catalog.read_now(alerts.oldest)[1]
-
-
-def test_a_snapshot_keeps_what_it_names_and_nothing_else(catalog):
-    def take(db):
-        record = snapshots.Record(snapshots.begin(db), None, cluster.get(db).sequence, 1.0, 0, 0)
-        snapshots.finish(db, record, begin(db, 0)[0])
-
-    _, [named] = catalog.write_now(put, "k")
-    abandoned_id, [abandoned] = catalog.write_now(begin)
-    catalog.write_now(take)
-    _, [later] = catalog.write_now(put, "k")
-    catalog.write_now(delete, "k")
-    catalog.write_now(bodies.abandon, abandoned_id)
-    assert dead(catalog) == {abandoned.segment.id, later.segment.id}
-    assert catalog.read_now(snapshots.kept_bytes) == named.segment.stored_bytes
-    assert catalog.read_now(segments.page, segments.Scope(), b"", 9) == []
-    assert catalog.read_now(segments.page, segments.Scope(node_id=NODES[0]), b"", 9) == [named]
-    catalog.write_now(take)
-    assert named.segment.id in dead(catalog)
-    assert catalog.read_now(segments.totals) == (0, 0)

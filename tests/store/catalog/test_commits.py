@@ -3,11 +3,10 @@
 import asyncio
 import contextlib
 
-from sqlalchemy import exc
-
 from nacre_store.catalog.admin import cluster, nodes
 from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.catalog.engine.database import Catalog
+from support.catalog import found
 
 
 def test_each_of_them_is_whole_or_not_at_all_and_keeps_its_turn(location):
@@ -24,10 +23,9 @@ def test_each_of_them_is_whole_or_not_at_all_and_keeps_its_turn(location):
         return await asyncio.gather(*changes, return_exceptions=True)
 
     with contextlib.closing(Catalog(location, create=True)) as catalog:
-        catalog.write_now(cluster.create, b"key", "rs:1+1")
+        found(catalog, "rs:1+1")
         results = asyncio.run(change_all())
-        assert [it if isinstance(it, int) else type(it) for it in results] == [
-            *(1, LookupError, 2, exc.IntegrityError, 3, 4)
-        ]
+        assert results[::2] + results[-1:] == [1, 2, 3, 4]
+        assert isinstance(results[1], LookupError) and "unique" in str(results[3]).lower()
         assert [node.id[0] for node in catalog.read_now(nodes.every)] == [1, 3, 5, 6]
-        assert catalog.read_now(cluster.get).sequence == 1, "one commit"
+        assert catalog.read_now(cluster.state).sequence == 1, "one commit"

@@ -15,7 +15,7 @@ from nacre_store.catalog.admin import cluster, duty, nodes
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.storage import segments
-from support.catalog import NODES, begin, commit, put
+from support.catalog import CLUSTER_ID, MASTER, NODES, begin, commit, put
 
 
 def test_migrations_build_the_declared_schema(catalog):
@@ -37,11 +37,11 @@ def test_a_failed_write_changes_nothing(catalog):
         put(db, "k")
         raise errors.ConflictError("no")
 
-    before = catalog.read_now(cluster.get).sequence
+    before = catalog.read_now(cluster.state).sequence
     with pytest.raises(errors.ConflictError):
         catalog.write_now(fail)
     assert catalog.read_now(buckets.totals) == (1, 0, 0)
-    assert catalog.read_now(cluster.get).sequence == catalog.sequence == before
+    assert catalog.read_now(cluster.state).sequence == catalog.sequence == before
 
 
 def test_writes_from_two_processes_take_turns(catalog, location):
@@ -55,6 +55,7 @@ def test_writes_from_two_processes_take_turns(catalog, location):
             return through.write_now(lambda db: commit(db, "k", begin(db)[0], absent))
 
     with contextlib.closing(Catalog(location)) as other, ThreadPoolExecutor(8) as pool:
+        other.unlock(MASTER, CLUSTER_ID)
         assert sum(map(bool, pool.map(claim, [catalog, other] * 4))) == 1
 
 

@@ -6,10 +6,9 @@ import re
 import pytest
 from sqlalchemy import event
 
-from nacre_store.catalog.backup import snapshots
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.namespace import objects
-from nacre_store.catalog.storage import garbage, packs
+from nacre_store.catalog.storage import garbage
 from nacre_store.catalog.upkeep import repairs
 
 ID = bytes(16)
@@ -18,12 +17,9 @@ ID = bytes(16)
 @pytest.mark.parametrize(
     ("query", "arguments"),
     [
-        *(
-            (it, ())
-            for it in (repairs.count, repairs.is_empty, garbage.has_work, snapshots.kept_bytes)
-        ),
-        *((it, (5,)) for it in (repairs.due, repairs.worst, repairs.lost)),
-        *((it, (ID,)) for it in (objects.storage, packs.used, garbage.count_dead)),
+        *((it, ()) for it in (repairs.count, repairs.is_empty, garbage.has_work)),
+        *((it, (5,)) for it in (repairs.due, repairs.worst, repairs.lost, objects.broken)),
+        *((it, (ID,)) for it in (objects.storage, garbage.count_dead)),
         *((it, (ID, 5)) for it in (objects.troubled, objects.using)),
     ],
 )
@@ -41,5 +37,7 @@ def test_sqlite_needs_no_scan(tmp_path, query, arguments):
         query(db, *arguments)
     assert steps
     assert not [
-        it for it in steps if re.match("SCAN (objects|bodies|extents|segments|fragments)", it)
+        it
+        for it in steps
+        if re.match("SCAN (objects|bodies|extents|segments|fragments)(?!.*_by_broken)", it)
     ]

@@ -2,13 +2,11 @@
 
 import asyncio
 import base64
-import contextlib
 import hashlib
 import io
 import json
 import random
 import re
-import sqlite3
 import zipfile
 from itertools import accumulate
 
@@ -17,7 +15,9 @@ import pytest
 
 import nacre
 from nacre import Edit
+from nacre_store.catalog import schema
 from support.data import KIB, MIB, findings, flip_block, payload
+from support.tampering import amend
 
 
 def random_edit(rng, model, edges):
@@ -290,8 +290,7 @@ def test_so_does_a_log_of_512_mib(cluster, client, http, bucket, url):
     client.put(bucket, "k", b"")
     client.edit(bucket, "k", Edit.append(b"a"))
     # As if a huge page had come and been deleted. Later pages are put past it.
-    with contextlib.closing(sqlite3.connect(cluster.layout.catalog, timeout=30)) as db, db:
-        db.execute("UPDATE logs SET page_bytes = ?", [512 * MIB - 1])
+    amend(cluster, schema.logs, {}, page_bytes=512 * MIB - 1)
     assert http.patch(f"{url}?op=append", content=b"b").status_code == 200
     refused = http.patch(f"{url}?op=append", content=b"c")
     assert (refused.status_code, refused.headers.get("retry-after")) == (503, "2")

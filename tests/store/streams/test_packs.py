@@ -86,13 +86,14 @@ def test_a_lost_group_loses_only_the_objects_in_it(cluster, client, bucket):
     assert (client.audit().verdict, read(client, bucket)) == ("intact", contents)
 
 
-def test_a_snapshot_keeps_the_pack_that_it_names(start_cluster):
+def test_a_recovery_follows_a_pack_that_was_written_anew(start_cluster):
     own = start_cluster("--nodes", "2", "--profile", "rs:1+1")
     contents = {str(at): payload(KIB, at) for at in range(30)}
     put_together(own, own.client.create_bucket("packed").name, contents.items())
     own.client.snapshot()
     for key in list(contents)[3:]:
         own.client.delete("packed", key)
+        del contents[key]
     own.client.collect()
     own.stop()
     for path in own.directory.glob("catalog.db*"):

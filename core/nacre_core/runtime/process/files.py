@@ -5,6 +5,7 @@ import fcntl
 import json
 import os
 import secrets
+import shutil
 import time
 import unicodedata
 from collections.abc import Iterator
@@ -105,3 +106,24 @@ def lock(path: Path, holder: str) -> int:
             time.sleep(0.05)
         else:
             return descriptor
+
+
+class Ballast:
+    """Room that is held back, and given up when its disk is full so that deletes can go on."""
+
+    def __init__(self, path: Path, size: int) -> None:
+        self._path = path
+        self._size = size
+
+    def fill(self) -> None:
+        with contextlib.suppress(OSError):
+            if not self._path.exists() and self.free_bytes() > 4 * self._size:
+                self._path.touch(mode=0o600)
+                self._path.write_bytes(os.urandom(self._size))
+
+    def drop(self) -> None:
+        with contextlib.suppress(OSError):
+            self._path.unlink()
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self._path.parent).free

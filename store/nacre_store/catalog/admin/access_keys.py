@@ -1,31 +1,29 @@
 """Access keys: who may read or write which buckets."""
 
 import time
-from typing import Any
 
-from sqlalchemy import Connection, Row, bindparam, select
+from sqlalchemy import Connection, select
 
 from nacre_core.wire.access_keys import AccessKey, AccessKeyPage
 from nacre_core.wire.errors import NotFoundError
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.schema import access_keys, moment
-
-_BY_ID = select(access_keys).where(access_keys.c.id == bindparam("id"))
 
 
 def add(db: Connection, key: AccessKey) -> None:
     values = key.model_dump(include={"label", "read_only", "buckets"})
     named = {"id": key.access_key, "created_at": key.created_at.timestamp()}
-    db.execute(access_keys.insert(), named | values)
+    rows.add(db, access_keys, **named, **values)
 
 
 def find(db: Connection, access_key: str) -> AccessKey | None:
-    row = db.execute(_BY_ID, {"id": access_key}).one_or_none()
+    row = rows.find(db, access_keys, id=access_key)
     return None if row is None else _key(row)
 
 
 def revoke(db: Connection, access_key: str) -> AccessKey:
-    valid = (access_keys.c.id == access_key) & access_keys.c.revoked_at.is_(None)
-    db.execute(access_keys.update().where(valid).values(revoked_at=time.time()))
+    if (row := rows.find(db, access_keys, id=access_key)) and row.revoked_at is None:
+        rows.change(db, access_keys, row, revoked_at=time.time())
     key = find(db, access_key)
     if key is None:
         # Not quoted, since it may be a secret that was given by mistake.
@@ -35,12 +33,12 @@ def revoke(db: Connection, access_key: str) -> AccessKey:
 
 def page(db: Connection, after: str, limit: int) -> AccessKeyPage:
     query = select(access_keys).where(access_keys.c.id > after).order_by(access_keys.c.id)
-    found = [_key(row) for row in db.execute(query.limit(limit + 1))]
+    found = [_key(rows.checked(db, access_keys, row)) for row in db.execute(query.limit(limit + 1))]
     more = len(found) > limit
     return AccessKeyPage(keys=found[:limit], next=found[limit - 1].access_key if more else None)
 
 
-def _key(row: Row[Any]) -> AccessKey:
+def _key(row: rows.Row) -> AccessKey:
     return AccessKey(
         access_key=row.id,
         label=row.label,

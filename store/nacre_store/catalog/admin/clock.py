@@ -14,7 +14,12 @@ from nacre_store.catalog.schema import cluster
 # By so much, two sound clocks may differ.
 SKEW_S_MAX = 60.0
 
-UPTIME_S = select(cluster.c.uptime_s).scalar_subquery()
+_UPTIME_S = select(cluster.c.uptime_s).scalar_subquery()
+
+
+def uptime_s(db: Connection) -> float:
+    seconds: float = db.execute(select(cluster.c.uptime_s)).scalar_one()
+    return seconds
 
 
 def advance(db: Connection, seconds: float) -> None:
@@ -22,7 +27,7 @@ def advance(db: Connection, seconds: float) -> None:
 
 
 def has_run_for(seconds: float, since: ColumnElement[float]) -> ColumnElement[bool]:
-    return since <= UPTIME_S - seconds
+    return since <= _UPTIME_S - seconds
 
 
 def is_ahead(stamp: ColumnElement[float], lead_s: float = 0.0) -> ColumnElement[bool]:

@@ -1,60 +1,79 @@
-"""The cluster's own record."""
+"""The cluster's own record, and the state of its catalog."""
 
 import secrets
 from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
-from nacre_core.crypto.keys import KEY_ID_BYTES
+from nacre_core.wire.names import DEFAULT_PROFILE
+from nacre_store.catalog.engine import outbox, rows
+from nacre_store.catalog.engine.head import Head
 from nacre_store.catalog.schema import cluster
 from nacre_store.catalog.upkeep import monitor
 
 ID_BYTES = 16
-RECOVERING = "A recovery is under way."  # as a hold
-# A node is not trusted, so one acceptance cannot move the sequence number near its limit.
-_SEQUENCE_JUMP_MAX = 2**40
 
 
 class ClusterRecord(NamedTuple):
     id: bytes
-    sequence: int
     master_key_id: bytes
     token_salt: bytes
     default_profile: str
-    hold: str | None
+    floor: int = 0
+    settled: int = 0
+
+
+class State(NamedTuple):
+    """Unchecked, so that a catalog in any state can say how it is."""
+
+    sequence: int = 0
+    hold: str | None = None
+    is_damaged: bool = True
+    lacks_copies: bool = False
+    floor: int = 0
+    settled: int = 0
 
 
 def new_id() -> bytes:
     return secrets.token_bytes(ID_BYTES)
 
 
-def create(db: Connection, master_key_id: bytes, default_profile: str) -> ClusterRecord:
-    record = ClusterRecord(new_id(), 0, master_key_id, new_id(), default_profile, hold=None)
-    audit_key = {"tag_key_id": secrets.token_bytes(KEY_ID_BYTES), "tagged_blocks": 0}
-    db.execute(cluster.insert(), record._asdict() | audit_key)
+def create(db: Connection, cluster_id: bytes, master_key_id: bytes, default_profile: str) -> None:
+    record = ClusterRecord(cluster_id, master_key_id, new_id(), default_profile)
+    rows.add(db, cluster, **record._asdict())
+    outbox.set_head(db, Head())
     monitor.create(db)
-    return record
 
 
-def find(db: Connection) -> ClusterRecord | None:
-    row = db.execute(select(*cluster.c[ClusterRecord._fields])).one_or_none()
-    return None if row is None else ClusterRecord(*row)
+def identity(db: Connection) -> tuple[bytes, bytes] | None:
+    """Its id and its master key's, unchecked."""
+    row = db.execute(select(cluster.c.id, cluster.c.master_key_id)).first()
+    return None if row is None else (row.id, row.master_key_id)
 
 
 def get(db: Connection) -> ClusterRecord:
-    return ClusterRecord(*db.execute(select(*cluster.c[ClusterRecord._fields])).one())
+    row = rows.get(db, cluster)
+    return ClusterRecord(*(getattr(row, name) for name in ClusterRecord._fields))
 
 
-def set_default_profile(db: Connection, profile: str) -> None:
-    db.execute(cluster.update().values(default_profile=profile))
+def default_profile(db: Connection) -> str:
+    """For status, which must get by without the row."""
+    found = rows.sound(db, cluster, db.execute(select(cluster)))
+    return found[0].default_profile if found else DEFAULT_PROFILE
+
+
+def change(db: Connection, **changed: object) -> None:
+    rows.change(db, cluster, rows.get(db, cluster), **changed)
+
+
+def state(db: Connection) -> State:
+    return State(*db.execute(select(*cluster.c[State._fields])).first() or ())
+
+
+def set_state(db: Connection, **changed: object) -> None:
+    db.execute(cluster.update().values(changed))
 
 
 def hold(db: Connection, reason: str) -> None:
-    """Stops all deletion from nodes, until an operator accepts this catalog."""
+    """Unless it is on hold already."""
     db.execute(cluster.update().where(cluster.c.hold.is_(None)).values(hold=reason))
-
-
-def accept(db: Connection, sequence_seen: int) -> None:
-    own = get(db).sequence
-    sequence = max(own, min(sequence_seen, own + _SEQUENCE_JUMP_MAX))
-    db.execute(cluster.update().values(hold=None, sequence=sequence))

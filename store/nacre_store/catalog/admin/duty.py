@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.schema import cluster
 
 
@@ -20,7 +21,7 @@ class Lease(NamedTuple):
 
 def current(db: Connection) -> Lease:
     query = select(cluster.c.auditor, cluster.c.auditor_until, cluster.c.auditor_term)
-    return Lease(*db.execute(query).one())
+    return Lease(*db.execute(query).first() or rows.refuse(db, cluster))
 
 
 def take(db: Connection, auditor: str, lease_s: float, seen: Lease) -> int | None:

@@ -1,41 +1,43 @@
 """The grants that were made. Their secrets are derived, and never stored."""
 
 import time
-from typing import Any
 
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection, select
 
 from nacre_core.wire.errors import NotFoundError
 from nacre_core.wire.grants import GrantInfo, GrantPage
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.schema import grants, moment
 
 
 def add(db: Connection, info: GrantInfo) -> None:
     times = {"created_at": info.created_at.timestamp(), "expires_at": info.expires_at.timestamp()}
-    db.execute(grants.insert(), dict(info) | times)
+    rows.add(db, grants, **dict(info) | times)
 
 
 def revoke(db: Connection, grant_id: str) -> GrantInfo:
-    named = grants.c.id == grant_id
-    first_time = grants.update().where(named, grants.c.revoked_at.is_(None))
-    db.execute(first_time.values(revoked_at=time.time()))
-    row = db.execute(select(grants).where(named)).one_or_none()
+    if (row := rows.find(db, grants, id=grant_id)) and row.revoked_at is None:
+        rows.change(db, grants, row, revoked_at=time.time())
+    row = rows.find(db, grants, id=grant_id)
     if row is None:
         raise NotFoundError(f"There is no grant {grant_id!r}. List them with `nacre grant ls`.")
     return _info(row)
 
 
 def revoked(db: Connection) -> list[str]:
-    return list(db.execute(select(grants.c.id).where(grants.c.revoked_at.is_not(None))).scalars())
+    """Also those whose rows fail, since they may have been."""
+    found = db.execute(select(grants)).all()
+    valid = {row.id for row in rows.sound(db, grants, found) if row.revoked_at is None}
+    return [str(row.id) for row in found if row.id not in valid]
 
 
 def page(db: Connection, after: str, limit: int) -> GrantPage:
     query = select(grants).where(grants.c.id > after).order_by(grants.c.id).limit(limit + 1)
-    found = [_info(row) for row in db.execute(query)]
+    found = [_info(rows.checked(db, grants, row)) for row in db.execute(query)]
     return GrantPage(grants=found[:limit], next=found[limit - 1].id if len(found) > limit else None)
 
 
-def _info(row: Row[Any]) -> GrantInfo:
+def _info(row: rows.Row) -> GrantInfo:
     return GrantInfo(
         id=row.id,
         bucket=row.bucket,

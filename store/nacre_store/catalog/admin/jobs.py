@@ -3,7 +3,7 @@
 import time
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, select
+from sqlalchemy import Connection, select
 
 from nacre_core.wire.names import JobKind
 from nacre_core.wire.operations import Job
@@ -43,15 +43,15 @@ class JobRecord(NamedTuple):
 
 def ask_for(db: Connection, kind: JobKind, subject_id: bytes = b"", subject: str = "") -> Job:
     """One that is under way begins anew."""
-    db.execute(jobs.delete().where(jobs.c.finished_at < time.time() - _SHOWN_FOR_S))
+    rows.remove(db, jobs, rows.where(db, jobs, jobs.c.finished_at < time.time() - _SHOWN_FOR_S))
     job = JobRecord(kind, subject_id, subject, time.time())
     rows.save(db, jobs, job._asdict())
     return job.info
 
 
 def every(db: Connection) -> list[JobRecord]:
-    query = select(*jobs.c[JobRecord._fields]).order_by(jobs.c.started_at)
-    return [JobRecord(*row) for row in db.execute(query)]
+    found = rows.sound(db, jobs, db.execute(select(jobs).order_by(jobs.c.started_at)))
+    return [JobRecord(*(getattr(row, name) for name in JobRecord._fields)) for row in found]
 
 
 def unfinished(db: Connection) -> list[JobRecord]:
@@ -60,13 +60,9 @@ def unfinished(db: Connection) -> list[JobRecord]:
 
 def save(db: Connection, job: JobRecord) -> None:
     """Does nothing if the job has been called off, or begun anew."""
-    same = _named(job.kind, job.subject_id) & (jobs.c.started_at == job.started_at)
-    db.execute(jobs.update().where(same), job._asdict())
+    if rows.find(db, jobs, kind=job.kind, subject_id=job.subject_id, started_at=job.started_at):
+        rows.save(db, jobs, job._asdict())
 
 
 def call_off(db: Connection, kind: JobKind, subject_id: bytes) -> None:
-    db.execute(jobs.delete().where(_named(kind, subject_id)))
-
-
-def _named(kind: JobKind, subject_id: bytes) -> ColumnElement[bool]:
-    return (jobs.c.kind == kind) & (jobs.c.subject_id == subject_id)
+    rows.remove(db, jobs, rows.matching(db, jobs, kind=kind, subject_id=subject_id))

@@ -40,15 +40,22 @@ class Holding(NamedTuple):
 
 
 def every(db: Connection) -> list[NodeRecord]:
-    found = [NodeRecord(*row) for row in db.execute(select(*nodes.c[NodeRecord._fields]))]
+    """Without any whose row fails, so that it can be mended from the others."""
+    found = map(_record, rows.sound(db, nodes, db.execute(select(nodes))))
     return sorted(found, key=lambda node: (len(node.name), node.name))  # node-2 before node-10
 
 
 def get(db: Connection, name: str) -> NodeRecord:
-    row = db.execute(select(*nodes.c[NodeRecord._fields]).where(nodes.c.name == name)).first()
+    row = rows.find(db, nodes, name=name)
     if row is None:
         raise NotFoundError(f"There is no node {name[:70]!r}. List them with `nacre nodes ls`.")
-    return NodeRecord(*row)
+    return _record(row)
+
+
+def is_taken(db: Connection, node: NodeRecord) -> bool:
+    """Whether any row has its id or its name, even one that fails."""
+    either = (nodes.c.id == node.id) | (nodes.c.name == node.name)
+    return db.execute(select(nodes.c.id).where(either)).first() is not None
 
 
 def save(db: Connection, node: NodeRecord) -> None:
@@ -99,16 +106,22 @@ def renew(db: Connection, old: NodeRecord, node_id: bytes) -> None:
     set_aside(db, old)
     rows.save(db, nodes, old._replace(id=node_id)._asdict() | counts)
     db.execute(fragments.update().where(fragments.c.node_id == old.id).values(node_id=node_id))
-    db.execute(jobs.update().where(jobs.c.subject_id == old.id).values(subject_id=node_id))
+    for job in rows.matching(db, jobs, subject_id=old.id):
+        rows.remove(db, jobs, [job])
+        rows.add(db, jobs, **job._asdict() | {"subject_id": node_id})
     _forget(db, old.id)
 
 
-def remove(db: Connection, node: NodeRecord) -> bool:
-    """One step. False while rows of its dead fragments are left to forget."""
+def require_unused(db: Connection, node: NodeRecord) -> None:
     if node.id in active(db) or holdings(db).get(node.id, Holding()).fragment_count:
         raise ConflictError(
             f"{node.name} is still in use. Run `nacre nodes drain {node.name} --wait` first."
         )
+
+
+def remove(db: Connection, node: NodeRecord) -> bool:
+    """One step. False while rows of its dead fragments are left to forget."""
+    require_unused(db, node)
     own = fragments.c.node_id == node.id
     some = db.execute(select(fragments.c.segment_id).where(own).limit(_STEP_ROWS)).scalars().all()
     db.execute(fragments.delete().where(own, fragments.c.segment_id.in_(some)))
@@ -121,4 +134,8 @@ def remove(db: Connection, node: NodeRecord) -> bool:
 def _forget(db: Connection, node_id: bytes) -> None:
     for table in (histories, debts):
         db.execute(table.delete().where(table.c.node_id == node_id))
-    db.execute(nodes.delete().where(nodes.c.id == node_id))
+    rows.remove(db, nodes, rows.matching(db, nodes, id=node_id))
+
+
+def _record(row: rows.Row) -> NodeRecord:
+    return NodeRecord(row.id, row.name, row.url, row.zone, row.state, bool(row.is_local))

@@ -1,1 +1,1 @@
-"""Copies of the whole catalog: snapshots, restoring one, and moving to another database."""
+"""Copies of the whole catalog: snapshots, checking and restoring rows, and moving it."""

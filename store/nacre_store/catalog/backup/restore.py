@@ -1,160 +1,116 @@
-"""Brings the rows of a snapshot up to date with what the nodes hold now."""
+"""Brings a catalog's rows to what the journal says. That makes no entry, unless they conflict."""
 
 import math
 import secrets
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
-from sqlalchemy import (
-    Column,
-    Connection,
-    Integer,
-    LargeBinary,
-    MetaData,
-    Table,
-    case,
-    exists,
-    func,
-    select,
-)
-from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy import Connection, Table, case, func, select
 
-from nacre_core.wire.node import FragmentName
-from nacre_store.catalog import schema
-from nacre_store.catalog.admin import cluster, duty, jobs, nodes
-from nacre_store.catalog.admin.nodes import NodeRecord
-from nacre_store.catalog.backup import snapshots
-from nacre_store.catalog.storage import garbage, moves, segments
-from nacre_store.catalog.storage.segments import Fragment, PlacedSegment
+from nacre_store.catalog import holds, schema
+from nacre_store.catalog.admin import cluster, jobs, nodes
+from nacre_store.catalog.engine import ledger, rows
+from nacre_store.catalog.engine.ledger import Change
+from nacre_store.catalog.engine.rows import JOURNALLED
+from nacre_store.catalog.storage import bodies, garbage, moves, segments
 
-# Past whatever the lost catalog may have handed out after its snapshot.
+# Past whatever the lost catalog may have handed out, and the journal does not show.
 _GENERATIONS_SKIPPED = 10_000
-_GENERATION_MAX = 10**8  # a node is not trusted to leave us numbers
 _SEQUENCE_SKIPPED = 2**32
-
-_found = Table(
-    "found",
-    MetaData(),
-    Column("segment_id", LargeBinary, primary_key=True),
-    Column("number", Integer, primary_key=True),
-    Column("generation", Integer, primary_key=True),
-    Column("node_id", LargeBinary, primary_key=True),
-    sqlite_with_rowid=False,
-)
+# A node is not trusted, so its word cannot move the sequence number near its limit.
+_SEQUENCE_JUMP_MAX = 2**40
 
 
-class Unknown(NamedTuple):
-    segment_count: int
-    fragment_count: int
+def apply(db: Connection, changes: Sequence[Change], since: float) -> list[Change]:
+    """All put rows into one table, or all remove rows from it. Returns those that it refuses.
+
+    `since` is a time at or after which any segment among them was written.
+    """
+    if not isinstance(ledger.whole_or_not(db, partial(_apply, changes, since)), Exception):
+        return []
+    if len(changes) == 1:
+        return [*changes]
+    return [refused for change in changes for refused in apply(db, [change], since)]
 
 
-def reset(db: Connection) -> None:
-    """Drops what only the processes and the snapshots of that time had a use for."""
-    db.execute(schema.cluster.update().values(hold=cluster.RECOVERING))
-    duty.vacate(db)
+def make_room(db: Connection, refused: Change) -> None:
+    """For a row that no longer fits, since the catalog went on being used while it was missing."""
+    row = values_by_name(refused) if refused.rest is not None else {}
+    if refused.table in ("objects", "extents") and row and not bodies.state(db, row["body_id"]):
+        # Collection finds an extent's segment through its body.
+        state = bodies.LIVE if refused.table == "objects" else bodies.RETIRED
+        rows.add(db, schema.bodies, id=row["body_id"], state=state)
+    elif refused.table == "buckets" and row and not rows.find(db, schema.buckets, id=row["id"]):
+        name = f"{row['name'][:40].rstrip('.-')}-restored-{row['id'].hex()[:8]}"
+        rows.add(db, schema.buckets, **row | {"name": name})
+
+
+def overrule(db: Connection, refused: Change) -> bool:
+    """Has the journal agree with the catalog on this row. Returns whether that has one."""
+    own = JOURNALLED[refused.table]
+    row = rows.find(db, own.table, **dict(zip(own.names, refused.key, strict=False)))
+    ledger.of(db).changes.append(
+        own.change(own.values_of(row)) if row else refused._replace(rest=None)
+    )
+    return row is not None
+
+
+def values_by_name(change: Change) -> dict[str, Any]:
+    """An entry from before a column was added has no value for it."""
+    names = JOURNALLED[change.table].names
+    return dict.fromkeys(names) | dict(
+        zip(names, [*change.key, *(change.rest or ())], strict=False)
+    )
+
+
+def renewed_generation(generation: int) -> int:
+    """Random, so that two recoveries from the same journal hand out different ones."""
+    return generation + _GENERATIONS_SKIPPED * (1 + secrets.randbelow(25))
+
+
+def finish(db: Connection, sequence_seen: int) -> None:
+    """Ends the hold, and skips past what a newer catalog may have used."""
     garbage.expire_leases(db, math.inf)
     for name in moves.unfinished(db):
         moves.give_up(db, name)
-    for record in snapshots.every(db):
-        snapshots.drop(db, record)
-    while garbage.has_work(db):
-        garbage.sweep(db)
-
-
-def wear_out_keys(db: Connection) -> None:
-    """How often they were used after the snapshot is not known."""
-    fresh = {"tagged_blocks": segments.BLOCKS_PER_TAG_KEY_MAX}
     for table in (schema.cluster, schema.buckets):
-        db.execute(table.update().values(fresh))
-
-
-def enter_nodes(db: Connection, met: Iterable[NodeRecord], borrowed: Mapping[str, str]) -> None:
-    """`borrowed` has a zone for each address at which a node runs for the recovery alone.
-
-    One that joined after the snapshot takes the zone of the node which it replaced. Otherwise it
-    gets its address's zone if others are in that, or else one of its own.
-    """
-    known = {node.id: node for node in nodes.every(db)}
-    zones = {node.zone for node in known.values()}
-    for node in met:
-        zone = borrowed.get(node.url)
-        shared = zone if zone in zones else None
-        if node.id in known:
-            nodes.save(db, known[node.id]._replace(url=known[node.id].url if zone else node.url))
-            continue
-        older = next((it for it in nodes.every(db) if it.name == node.name), None)
-        if older:
-            old = nodes.set_aside(db, older)
-            known[old.id] = old
-            jobs.ask_for(db, "drain", old.id, old.name)
-        url = older.url if older and zone else node.url
-        nodes.save(db, node._replace(url=url, zone=older.zone if older else shared or node.zone))
-    _found.drop(db, checkfirst=True)
-    _found.create(db)
-
-
-def enter_inventory(db: Connection, node_id: bytes, names: Iterable[FragmentName]) -> None:
-    insert = (postgresql if db.dialect.name == "postgresql" else sqlite).insert(_found)
-    if rows := [
-        {**name._asdict(), "node_id": node_id}
-        for name in names
-        if name.generation < _GENERATION_MAX
-    ]:
-        db.execute(insert.on_conflict_do_nothing(), rows)
-
-
-def copies(db: Connection, segment_ids: Sequence[bytes]) -> dict[bytes, list[Fragment]]:
-    """By segment, the newest generation first."""
-    query = select(_found).where(_found.c.segment_id.in_(segment_ids))
-    found = defaultdict(list)
-    for *name, node_id in db.execute(query.order_by(_found.c.generation.desc())):
-        found[name[0]].append(Fragment(FragmentName(*name), node_id, written=True))
-    return found
-
-
-def renewed(name: FragmentName) -> FragmentName:
-    return name._replace(generation=name.generation + _skip())
-
-
-def set_placement(db: Connection, old: PlacedSegment, fragments: Sequence[Fragment]) -> None:
-    """What it replaces is forgotten, not declared dead: a recovery has nothing deleted."""
-    changed = [pair for pair in zip(old.fragments, fragments, strict=True) if pair[0] != pair[1]]
-    for before, after in changed:
-        segments.set_dead(db, segments.named(before.name))
-        db.execute(
-            schema.fragments.delete().where(
-                segments.named(before.name) | segments.named(after.name)
-            )
-        )
-        segments.add_fragments(db, old.segment, [after])
-
-
-def finish(db: Connection, sequence_seen: int) -> Unknown:
-    is_known = exists().where(schema.fragments.c.segment_id == _found.c.segment_id)
-    counts = select(func.count(_found.c.segment_id.distinct()), func.count()).where(~is_known)
-    unknown = Unknown(*db.execute(counts).one())
-    _found.drop(db)
-    _skip_generations(db)
-    cluster.accept(db, sequence_seen + _SEQUENCE_SKIPPED)
-    return unknown
-
-
-def accept_old(db: Connection, sequence_seen: int) -> None:
-    """Ends the hold on a catalog that is behind the nodes, and skips what it may have forgotten."""
-    if cluster.get(db).hold:
-        wear_out_keys(db)
-        _skip_generations(db)
-    cluster.accept(db, sequence_seen)
-
-
-def _skip_generations(db: Connection) -> None:
+        db.execute(table.update().values(tagged_blocks=segments.BLOCKS_PER_TAG_KEY_MAX))
     own, held = schema.segments.c, schema.fragments.c
     placed = select(func.max(held.generation)).where(held.segment_id == own.id).scalar_subquery()
     highest = case((placed > own.generation, placed), else_=own.generation)
-    db.execute(schema.segments.update().values(generation=highest + _skip()))
+    db.execute(schema.segments.update().values(generation=highest + renewed_generation(0)))
+    holdings = nodes.holdings(db)
+    for node in nodes.every(db):  # fragments may have been found on one that was drained
+        if node.state != "active" and holdings[node.id].fragment_count:
+            jobs.ask_for(db, "drain", node.id, node.name)
+    raise_sequence(db, sequence_seen, _SEQUENCE_SKIPPED)
+    cluster.set_state(db, hold=None, lacks_copies=True)
 
 
-def _skip() -> int:
-    """Random, so that two recoveries from one snapshot hand out different generations."""
-    return _GENERATIONS_SKIPPED * (1 + secrets.randbelow(25))
+def raise_sequence(db: Connection, seen: int, lead: int = 0) -> None:
+    own = cluster.state(db).sequence
+    cluster.set_state(db, sequence=max(own, min(seen, own + _SEQUENCE_JUMP_MAX)) + lead)
+
+
+def _apply(changes: Sequence[Change], since: float, db: Connection) -> None:
+    own, master = JOURNALLED[changes[0].table], ledger.of(db).key
+    if changes[0].rest is None:
+        if own.table is not schema.cluster:  # whose one row has been overwritten
+            _remove(db, own.table, [change.key for change in changes])
+        return
+    values = [own.parameters(master, [*values_by_name(it).values()]) for it in changes]
+    if own.table is schema.cluster and db.execute(own.table.update(), values[0]).rowcount:
+        return
+    initial = own.initial | {"checked_at": since, "hold": holds.BEHIND}
+    initial = {name: initial[name] for name in own.initial}
+    own.upsert.run_for_each(db, [initial | it for it in values])
+
+
+def _remove(db: Connection, table: Table, keys: list[list[Any]]) -> None:
+    for child in schema.metadata.sorted_tables:
+        for link in child.foreign_keys if child.name not in JOURNALLED else ():
+            if link.references(table):
+                db.execute(child.delete().where(link.parent.in_([key[0] for key in keys])))
+    own = JOURNALLED[table.name]
+    own.delete.run_for_each(db, map(own.naming, keys))

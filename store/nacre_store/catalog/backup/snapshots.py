@@ -1,26 +1,31 @@
-"""The record of the catalog's snapshots. Whatever one names stays until a later one is whole."""
+"""The record of the catalog's snapshots: the last, and the one before it to fall back on."""
 
 import time
-from collections.abc import Collection
 from typing import NamedTuple
 
-from sqlalchemy import Connection, exists, func, select
+from sqlalchemy import Connection, func, select
 
+from nacre_core.buffers import KIB
 from nacre_core.wire.operations import Snapshot
 from nacre_store.catalog import schema
-from nacre_store.catalog.admin.cluster import new_id
-from nacre_store.catalog.schema import extents, repairs, segments, snapshots
-from nacre_store.catalog.storage import bodies
-from nacre_store.catalog.storage.bodies import Extent
-from nacre_store.catalog.storage.segments import COMMITTED
+from nacre_store.catalog.admin import cluster, nodes
+from nacre_store.catalog.engine import outbox, rows
+from nacre_store.catalog.schema import extents, repairs, snapshots
+from nacre_store.catalog.storage import bodies, segments
 
-LOST = "The catalog's last snapshot is lost, which harms no object. Run `nacre snapshot`."
+LOST = "A snapshot of the catalog is lost, which harms no object. Run `nacre snapshot`."
+
+# The next is due when the journal has grown by this share of the last one's size. So the cost of
+# snapshots follows the changes, and not the size of the catalog.
+GROWTH_SHARE = 0.5
+NEGLIGIBLE_BYTES = 64 * KIB
 
 
 class Record(NamedTuple):
-    id: bytes
-    body_id: bytes | None
-    sequence: int | None
+    body_id: bytes
+    number: int
+    journal_bytes: int
+    tolerance: int
     taken_at: float
     size: int
     object_count: int
@@ -32,11 +37,13 @@ class Record(NamedTuple):
 
 
 def every(db: Connection) -> list[Record]:
-    return [Record(*row) for row in db.execute(select(*snapshots.c[Record._fields]))]
+    """Oldest first."""
+    found = rows.sound(db, snapshots, db.execute(select(snapshots).order_by(snapshots.c.number)))
+    return [Record(*(getattr(row, name) for name in Record._fields)) for row in found]
 
 
 def last(db: Connection) -> Record | None:
-    return next((record for record in every(db) if record.body_id), None)
+    return next(reversed(every(db)), None)
 
 
 def is_lost(db: Connection, record: Record) -> bool:
@@ -45,63 +52,43 @@ def is_lost(db: Connection, record: Record) -> bool:
     return db.execute(lost.limit(1)).first() is not None
 
 
-def begin(db: Connection) -> bytes:
-    """Comes before the rows are read, so that nothing which they name is collected meanwhile."""
-    drop_unread(db)
-    db.execute(schema.bodies.insert(), {"id": (snapshot_id := new_id()), "state": bodies.KEPT})
-    db.execute(snapshots.insert(), {"id": snapshot_id, "taken_at": time.time()})
-    return snapshot_id
+def is_too_weak(db: Connection, record: Record) -> bool:
+    """Whether a bucket now bears more losses than the snapshot, and the nodes would allow more."""
+    return record.tolerance < min(outbox.copies_wanted(db), len(nodes.active(db))) - 1
 
 
-def describe(db: Connection, record: Record) -> None:
-    db.execute(snapshots.update().where(snapshots.c.id == record.id), record._asdict())
-
-
-def finish(db: Connection, record: Record, body_id: bytes) -> None:
-    bodies.make_live(db, body_id)
-    describe(db, record._replace(body_id=body_id))
-    for other in every(db):
-        if other.id != record.id:
+def finish(db: Connection, record: Record, checked_against: int | None) -> None:
+    """`checked_against` is the entry from which the journal led to it, if any did."""
+    older = every(db)
+    bodies.make_live(db, record.body_id)
+    rows.add(db, snapshots, **record._asdict())
+    usable = [it for it in older if it.number == checked_against and _can_be_moved(db, it)]
+    for other in older:
+        if other not in usable:
             drop(db, other)
+    # Before the first snapshot, the whole journal is what there is to fall back on.
+    is_first = checked_against == 0 == cluster.get(db).floor
+    cluster.change(db, floor=usable[0].number if usable else 0 if is_first else record.number)
 
 
 def drop(db: Connection, record: Record) -> None:
-    db.execute(snapshots.delete().where(snapshots.c.id == record.id))
-    for body_id in filter(None, (record.id, record.body_id)):
-        bodies.discard(db, body_id)
+    rows.remove(db, snapshots, [rows.get(db, snapshots, body_id=record.body_id)])
+    bodies.retire(db, record.body_id)
 
 
-def drop_unread(db: Connection) -> None:
-    """One that got as far as its sequence number may be found on the nodes, and so stays."""
-    for record in every(db):
-        if record.sequence is None:
-            drop(db, record)
+def keep_only(db: Connection, number: int) -> None:
+    """Drops all but the base that ends with this entry, which is 0 for the empty catalog."""
+    if number in (cluster.get(db).floor, *(it.number for it in every(db))):
+        for record in every(db):
+            if record.number != number:
+                drop(db, record)
+        cluster.change(db, floor=number)
 
 
-def keep(db: Connection, body_ids: Collection[bytes]) -> None:
-    """Has each snapshot hold those segments of retired bodies that are old enough to be in it."""
-    for record in every(db):
-        own = extents.alias()
-        query = (
-            select(segments.c.id)
-            .distinct()
-            .join_from(extents, segments)
-            .join(schema.bodies, schema.bodies.c.id == extents.c.body_id)
-            .where(extents.c.body_id.in_(body_ids), schema.bodies.c.state != bodies.DISCARDED)
-            .where(~exists().where(own.c.segment_id == segments.c.id, own.c.body_id == record.id))
-        )
-        if record.sequence is not None:
-            query = query.where(segments.c.sequence <= record.sequence)
-        top = db.scalar(select(func.max(extents.c.start)).where(extents.c.body_id == record.id))
-        added = [Extent(at, it, 0, 1) for at, it in enumerate(db.scalars(query), (top or 0) + 1)]
-        bodies.add_extents(db, record.id, added)
-
-
-def kept_bytes(db: Connection) -> int:
-    """What the next snapshot would free."""
-    kept = select(extents.c.segment_id).where(extents.c.body_id.in_(select(snapshots.c.id)))
-    query = select(func.sum(segments.c.stored_bytes)).where(segments.c.id.in_(kept), ~COMMITTED)
-    return int(db.scalar(query) or 0)
+def journal_bytes(db: Connection) -> int:
+    """What a recovery would have to replay."""
+    head, newest = outbox.find_head(db), last(db)
+    return max((head.total_bytes if head else 0) - (newest.journal_bytes if newest else 0), 0)
 
 
 def age_s(db: Connection) -> float:
@@ -112,10 +99,15 @@ def age_s(db: Connection) -> float:
 
 
 def is_due(db: Connection, period_s: float) -> bool:
-    """Also at once if the last is lost, or after a revocation, which a recovery would else undo."""
-    age, newest = age_s(db), last(db)
-    if newest and is_lost(db, newest):
+    """At most once in a period, but at once if one is lost or too weak."""
+    found = every(db)
+    if any(is_lost(db, it) for it in found) or (found and is_too_weak(db, found[-1])):
         return True
-    tables = (schema.access_keys, schema.grants)
-    revoked_at = max(db.scalar(select(func.max(table.c.revoked_at))) or 0 for table in tables)
-    return not 0 <= age < period_s or bool(newest and newest.taken_at < revoked_at <= time.time())
+    size = found[-1].size - NEGLIGIBLE_BYTES if found else 0
+    return not 0 <= age_s(db) < period_s and journal_bytes(db) >= GROWTH_SHARE * size
+
+
+def _can_be_moved(db: Connection, record: Record) -> bool:
+    """One that is wider than the cluster has become would hold up a drain."""
+    own = segments.page(db, segments.Scope(body_id=record.body_id), b"", 2)
+    return all(it.segment.geometry.n <= len(nodes.active(db)) for it in own)

@@ -17,9 +17,12 @@ def move(source: Catalog, location: str) -> tuple[str, buckets.Totals]:
 
     def copy(old: Connection) -> buckets.Totals:
         with target.transaction(writing=True) as new:
-            dump.load(new, target.name, dump.lines(old))
+            rows = dump.read(dump.write(old, is_snapshot=False))
+            dump.load(lambda: contextlib.nullcontext(new), target.name, rows)
             if _row_counts(new) != _row_counts(old):
-                raise IntegrityError("The copy lacks rows, so nothing was moved. Try again.")
+                raise IntegrityError(
+                    "The copy lacks rows, so nothing was moved. Run `nacre audit`, and try again."
+                )
             duty.vacate(new)
         old.execute(text("UPDATE alembic_version SET version_num = :it"), {"it": migrations.MOVED})
         return buckets.totals(old)

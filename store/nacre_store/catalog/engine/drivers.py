@@ -2,19 +2,31 @@
 
 import contextlib
 import os
-import shutil
+import re
 import sqlite3
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
-from sqlalchemy import URL, Engine, create_engine, event, exc, make_url
+from sqlalchemy import URL, Dialect, Engine, create_engine, event, exc, make_url
 
 from nacre_core.buffers import MIB
 from nacre_core.wire.errors import SetupError
+from nacre_store.catalog.engine.prepared import load_json
 from nacre_store.catalog.migrations import LOSS_ADVICE
 
 _LOCK_WAIT_S = 30
-_BALLAST_BYTES = 8 * MIB
+_WAL_BYTES = 4 * MIB
+_SETTINGS = (
+    "journal_mode=WAL",
+    "synchronous=FULL",
+    "fullfsync=ON",
+    "foreign_keys=ON",
+    "cell_size_check=ON",
+    "wal_autocheckpoint=0",  # see `checkpoint_if_due`
+    f"journal_size_limit={_WAL_BYTES}",
+)
+_HOSTS = re.compile(r"([^:]+://(?:[^/]*@)?)([^/?@]*,[^/?@]*)(/[^?]*)?(?:\?(.*))?")
 # A process that hangs inside a write must not hold the others up for longer.
 _PAUSE_S_MAX = 10
 _CONNECTING = {
@@ -22,6 +34,7 @@ _CONNECTING = {
     "tcp_user_timeout": 20_000,
     "keepalives_idle": 10,
     "keepalives_interval": 5,
+    "target_session_attrs": "read-write",  # of several hosts, the primary
 }
 
 
@@ -29,13 +42,24 @@ def url_of(location: str) -> URL:
     if "://" not in location:
         return URL.create("sqlite", database=location)
     try:
-        url = make_url(location)
+        url = make_url(_with_hosts_in_query(location))
     except (exc.ArgumentError, ValueError):
         url = None
     if url is None or url.get_backend_name() not in ("postgres", "postgresql"):
         # The text is left out, since it may hold a password.
         raise SetupError("Give the catalog as a file's path, or as a postgresql:// URL.")
     return url.set(drivername="postgresql+psycopg")
+
+
+def _with_hosts_in_query(location: str) -> str:
+    """PostgreSQL's own form for several hosts, HOST:PORT,HOST:PORT, as SQLAlchemy wants it."""
+    if not (match := _HOSTS.fullmatch(location)):
+        return location
+    start, hosts, database, query = match.groups("")
+    places = [urlsplit(f"//{host}") for host in hosts.split(",")]
+    names = ",".join(unquote(place.hostname or "") for place in places)
+    ports = ",".join(str(place.port or 5432) for place in places)
+    return f"{start}{database or '/'}?host={names}&port={ports}&{query}"
 
 
 def name_of(url: URL) -> str:
@@ -52,22 +76,38 @@ def connect(url: URL, pool_size: int, *, create: bool) -> Engine:
     return _postgresql(url, pool_size)
 
 
-class Ballast:
-    """Room beside an SQLite file, given up when its disk is full so that deletes can go on."""
+def is_engine_s(dialect: Dialect, error: Exception) -> bool:
+    """Whether the database has failed. No retry mends a mistake of our own."""
+    cause, driver = getattr(error, "orig", error), dialect.loaded_dbapi
+    is_denied = getattr(cause, "sqlstate", None) == "42501"
+    is_ours = isinstance(cause, driver.IntegrityError | driver.ProgrammingError | driver.DataError)
+    return isinstance(cause, driver.Error) and (is_denied or not is_ours)
 
-    def __init__(self, url: URL) -> None:
-        self._path = Path(f"{url.database}-room")
 
-    def fill(self) -> None:
-        with contextlib.suppress(OSError):
-            roomy = shutil.disk_usage(self._path.parent).free > 4 * _BALLAST_BYTES
-            if roomy and not self._path.exists():
-                self._path.touch(mode=0o600)
-                self._path.write_bytes(os.urandom(_BALLAST_BYTES))
+def code_of(error: BaseException | None) -> int:
+    """SQLite's primary code for an error, or 0."""
+    return int(getattr(getattr(error, "orig", error), "sqlite_errorcode", 0)) & 0xFF
 
-    def drop(self) -> None:
-        with contextlib.suppress(OSError):
-            self._path.unlink()
+
+def is_corruption(error: Exception) -> bool:
+    state = getattr(getattr(error, "orig", error), "sqlstate", None)
+    return code_of(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or state in (
+        "XX001",
+        "XX002",
+    )
+
+
+def checkpoint_if_due(engine: Engine) -> None:
+    """Copies SQLite's WAL into its file, while a second connection holds the write lock.
+
+    Before 3.51.3, a checkpoint that begins just as another connection resets the WAL can later skip
+    pages (sqlite.org/wal.html#walresetbug). Only a writer resets it, so none may run meanwhile.
+    """
+    with contextlib.suppress(OSError, sqlite3.Error, exc.SQLAlchemyError):  # then the next may do
+        if Path(f"{engine.url.database}-wal").stat().st_size > _WAL_BYTES:
+            with engine.connect() as writer, writer.begin(), engine.connect() as other:
+                writer.connection.cursor().execute("BEGIN IMMEDIATE")
+                other.connection.cursor().execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
 
 def _sqlite(url: URL, pool_size: int, create: bool) -> Engine:
@@ -83,13 +123,14 @@ def _sqlite(url: URL, pool_size: int, create: bool) -> Engine:
         url,
         pool_size=pool_size,
         paramstyle="named",
+        json_deserializer=load_json,
         hide_parameters=True,
         connect_args={"isolation_level": None, "timeout": _LOCK_WAIT_S},
     )
 
     @event.listens_for(engine, "connect")
     def configure(connection: sqlite3.Connection, _record: object) -> None:
-        for setting in ("journal_mode=WAL", "synchronous=FULL", "fullfsync=ON", "foreign_keys=ON"):
+        for setting in _SETTINGS:
             connection.execute(f"PRAGMA {setting}")
 
     return engine
@@ -111,7 +152,8 @@ def _postgresql(url: URL, pool_size: int) -> Engine:
         ) from None
 
     @event.listens_for(engine, "connect")
-    def configure(connection: Any, _record: object) -> None:
+    def configure(connection: Any, record: Any) -> None:
+        record.info["server"] = connection.execute("SELECT pg_postmaster_start_time()").fetchone()
         connection.execute(
             "SELECT set_config('synchronous_commit', 'on', false) "
             "WHERE current_setting('synchronous_commit') = 'off'"

@@ -10,6 +10,16 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import JSON, Connection, Delete, Dialect, Insert, Select, Update
 
+_Statement = Select[Any] | Insert | Update | Delete
+
+
+def load_json(text: Any) -> Any:
+    """What has rotted comes as it is, and then fails its row's MAC."""
+    try:
+        return json.loads(text)
+    except (TypeError, ValueError):
+        return repr(text).encode()
+
 
 class _Compiled(NamedTuple):
     text: str
@@ -19,8 +29,11 @@ class _Compiled(NamedTuple):
 class Prepared:
     """Its parameters are plain values: JSON goes in as text. An insert takes every column."""
 
-    def __init__(self, statement: Select[Any] | Insert | Update | Delete) -> None:
-        self._statement = statement
+    def __init__(self, statement: _Statement, on_postgresql: _Statement | None = None) -> None:
+        self._statements = {
+            "sqlite": statement,
+            "postgresql": statement if on_postgresql is None else on_postgresql,
+        }
         self._compiled: dict[str, _Compiled] = {}
         columns = statement.exported_columns
         self._row: Any = namedtuple("Row", [it.name for it in columns], rename=True)  # type: ignore[misc]
@@ -52,7 +65,7 @@ class Prepared:
 
     def _for(self, dialect: Dialect) -> _Compiled:
         if dialect.name not in self._compiled:
-            compiled = self._statement.compile(dialect=dialect)
+            compiled = self._statements[dialect.name].compile(dialect=dialect)
             given = {name: it.value for it, name in compiled.bind_names.items() if not it.required}
             self._compiled[dialect.name] = _Compiled(str(compiled), given)
         return self._compiled[dialect.name]
@@ -60,5 +73,5 @@ class Prepared:
     def _with_documents(self, row: tuple[Any, ...]) -> list[Any]:
         values = list(row)
         for at in self._documents:
-            values[at] = json.loads(values[at])
+            values[at] = load_json(values[at])
         return values

@@ -1,23 +1,21 @@
 """Buckets."""
 
-import secrets
 import time
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, bindparam, func, select
+from sqlalchemy import Connection, bindparam, func, select
 
 from nacre_core.coding.profile import M_MAX, Profile
-from nacre_core.crypto.keys import KEY_ID_BYTES
 from nacre_core.wire.api import Bucket, BucketSettings
 from nacre_core.wire.errors import BucketNotFoundError, ConflictError
 from nacre_store.catalog.admin.cluster import new_id
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
 from nacre_store.catalog.namespace import uploads
 from nacre_store.catalog.namespace.extras import BucketExtras
-from nacre_store.catalog.schema import buckets, moment
+from nacre_store.catalog.schema import buckets, moment, objects
 
-_BY_NAME = Prepared(select(buckets).where(buckets.c.name == bindparam("name")))
 _COUNT_IN = Prepared(
     buckets.update()
     .where(buckets.c.id == bindparam("bucket"))
@@ -52,14 +50,14 @@ def not_found(name: str) -> BucketNotFoundError:
 
 
 def get(db: Connection, name: str) -> BucketRecord:
-    row = _BY_NAME.first(db, name=name)
+    row = rows.find(db, buckets, name=name)
     if row is None:
         raise not_found(name)
     return _record(row)
 
 
 def by_id(db: Connection, bucket_id: bytes) -> BucketRecord | None:
-    row = db.execute(select(buckets).where(buckets.c.id == bucket_id)).one_or_none()
+    row = rows.find(db, buckets, id=bucket_id)
     return None if row is None else _record(row)
 
 
@@ -67,7 +65,7 @@ def create(
     db: Connection, name: str, settings: BucketSettings, default_profile: str
 ) -> tuple[Bucket, bool]:
     """The bucket, and whether it is new. Asking again for what exists is no error."""
-    row = _BY_NAME.first(db, name=name)
+    row = rows.find(db, buckets, name=name)
     if row is not None:
         if any(getattr(row, field) != value for field, value in _given(settings).items()):
             grouping = f" and {row.grouping} grouping" if settings.grouping else ""
@@ -76,18 +74,8 @@ def create(
                 "name, or change this bucket with `nacre mb --change` (over REST, PATCH)."
             )
         return _record(row).info, False
-    values = {
-        "id": new_id(),
-        "name": name,
-        "profile": default_profile,
-        "grouping": "shell",
-        "tag_key_id": secrets.token_bytes(KEY_ID_BYTES),
-        "tagged_blocks": 0,
-        "created_at": time.time(),
-        "object_count": 0,
-        "size": 0,
-    }
-    db.execute(buckets.insert(), values | _given(settings))
+    values = {"profile": default_profile, "grouping": "shell"} | _given(settings)
+    rows.add(db, buckets, id=new_id(), name=name, created_at=time.time(), **values)
     return get(db, name).info, True
 
 
@@ -95,12 +83,12 @@ def change(db: Connection, name: str, settings: BucketSettings) -> Bucket:
     if (old := get(db, name)).info.object_count:
         set_extras(db, name, old.extras.model_copy(update={"older_tolerance": old.tolerance}))
     if values := _given(settings):
-        db.execute(buckets.update().where(buckets.c.name == name), values)
+        rows.change(db, buckets, rows.get(db, buckets, name=name), **values)
     return get(db, name).info
 
 
 def set_extras(db: Connection, name: str, extras: BucketExtras) -> None:
-    db.execute(buckets.update().where(buckets.c.name == name).values(extras=extras.dump()))
+    rows.change(db, buckets, rows.get(db, buckets, name=name), extras=extras.dump())
 
 
 def set_recoded(db: Connection, bucket_id: bytes) -> None:
@@ -122,8 +110,10 @@ def delete(db: Connection, name: str) -> None:
             f"Bucket {name} is not empty: its object count is {count}. "
             f"Delete the objects first, with `nacre rm -r {name}`."
         )
+    if db.execute(select(objects.c.key).where(objects.c.bucket_id == bucket.id).limit(1)).first():
+        rows.refuse(db, buckets)  # its count is wrong
     uploads.remove_all(db, bucket.id)
-    db.execute(buckets.delete().where(buckets.c.id == bucket.id))
+    rows.remove(db, buckets, [rows.get(db, buckets, id=bucket.id)])
 
 
 def count_in(db: Connection, bucket_id: bytes, object_count: int, size: int) -> None:
@@ -139,7 +129,8 @@ def page(
     query = select(buckets).where(name > after, name >= prefix, name <= prefix + "~")
     if among is not None:
         query = query.where(buckets.c.name.in_(among))
-    return [_record(row) for row in db.execute(query.order_by(buckets.c.name).limit(limit))]
+    found = db.execute(query.order_by(buckets.c.name).limit(limit))
+    return [_record(rows.checked(db, buckets, row)) for row in found]
 
 
 def profiles(db: Connection) -> set[str]:
@@ -155,7 +146,7 @@ def _given(settings: BucketSettings) -> dict[str, Any]:
     return settings.model_dump(exclude_none=True)
 
 
-def _record(row: Row[Any]) -> BucketRecord:
+def _record(row: rows.Row) -> BucketRecord:
     info = Bucket(
         name=row.name,
         profile=row.profile,

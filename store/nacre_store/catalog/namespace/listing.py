@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from sqlalchemy import Column, Connection, Row, Select, bindparam, select
+from sqlalchemy import Column, Connection, Row, Select, Table, bindparam, select
 
 from nacre_store.catalog import schema
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.namespace import buckets, objects, uploads
 from nacre_store.catalog.namespace.objects import Stored
 from nacre_store.catalog.namespace.uploads import UploadRecord
@@ -44,14 +45,15 @@ def _in_order_of(column: Column[bytes]) -> Select[Any]:
     )
 
 
-_OBJECTS = _in_order_of(schema.objects.c.key)
-_KEYS = _OBJECTS.with_only_columns(schema.objects.c.key)
-_UPLOADS = _in_order_of(schema.uploads.c.place)
+_IN_ORDER = {it.table: _in_order_of(it) for it in (schema.objects.c.key, schema.uploads.c.place)}
+_KEYS = _IN_ORDER[schema.objects].with_only_columns(schema.objects.c.key)
 
 
 def of_objects(db: Connection, bucket: str, query: Query) -> Listing[Stored]:
     after = query.after.encode()
-    return _page(db, _OBJECTS, bucket, query, after, lambda row: objects.stored_of(row, bucket))
+    return _page(
+        db, schema.objects, bucket, query, after, lambda row: objects.stored_of(row, bucket)
+    )
 
 
 def search(db: Connection, bucket: str, query: Query, text: str) -> Listing[Stored]:
@@ -59,7 +61,7 @@ def search(db: Connection, bucket: str, query: Query, text: str) -> Listing[Stor
     prefix, wanted = query.prefix.encode(), text.casefold()
     bounds = {"first": max(prefix, query.after.encode() + b"\0"), "before": prefix + _PAST}
     asked = {"bucket": buckets.get(db, bucket).id, "limit": SEARCHED_KEYS_MAX, **bounds}
-    keys = [key.decode() for key in db.scalars(_KEYS, asked)]
+    keys = [key.decode(errors="replace") for key in db.scalars(_KEYS, asked)]
     found = list(islice((key for key in keys if wanted in key.casefold()), query.limit))
     more = keys[-1] if len(keys) == SEARCHED_KEYS_MAX else None
     entries = [objects.get(db, bucket, key).stored for key in found]
@@ -69,19 +71,19 @@ def search(db: Connection, bucket: str, query: Query, text: str) -> Listing[Stor
 def of_uploads(db: Connection, bucket: str, query: Query, after_id: str) -> Listing[UploadRecord]:
     """With `after_id`, it goes on among the uploads of the key `query.after`."""
     after = uploads.place(query.after, after_id) + (b"" if after_id else _PAST)
-    return _page(db, _UPLOADS, bucket, query, after, uploads.record_of)
+    return _page(db, schema.uploads, bucket, query, after, uploads.record_of)
 
 
 def _page(
     db: Connection,
-    rows: Select[Any],
+    table: Table,
     bucket: str,
     query: Query,
     after: bytes,
     entry_of: Callable[[Row[Any]], T],
 ) -> Listing[T]:
     bucket_id = buckets.get(db, bucket).id
-    found = list(islice(_walk(db, rows, bucket_id, query, after), query.limit + 1))
+    found = list(islice(_walk(db, table, bucket_id, query, after), query.limit + 1))
     shown = found[: query.limit]
     return Listing(
         [entry_of(row) for _, row in shown if row is not None],
@@ -91,17 +93,19 @@ def _page(
 
 
 def _walk(
-    db: Connection, statement: Select[Any], bucket_id: bytes, query: Query, after: bytes
+    db: Connection, table: Table, bucket_id: bytes, query: Query, after: bytes
 ) -> Iterator[tuple[bytes, Row[Any] | None]]:
     """Each key with its row, or a shared prefix with None."""
     prefix, delimiter, rows_max = query.prefix.encode(), query.delimiter.encode(), query.limit + 1
-    first = max(prefix, after + b"\0")
+    statement, first = _IN_ORDER[table], max(prefix, after + b"\0")
     row_count = _ROWS_MIN if delimiter else rows_max
     while True:
         bounds = {"first": first, "before": prefix + _PAST}
-        rows = db.execute(statement, {"bucket": bucket_id, "limit": row_count, **bounds}).all()
+        found = db.execute(statement, {"bucket": bucket_id, "limit": row_count, **bounds}).all()
         useful = 0
-        for row in rows:
+        for row in found:
+            if rows.checked(db, table, row).bucket_id != bucket_id:
+                rows.refuse(db, table)
             if row.position < first:
                 continue
             useful += 1
@@ -114,7 +118,7 @@ def _walk(
             first = shared + _PAST
             if shared > after:
                 yield shared, None
-        if len(rows) < row_count:
+        if len(found) < row_count:
             return
         # Rows under a shared prefix are read in vain, so read about as many as were of use.
         row_count = min(max(2 * useful, _ROWS_MIN), rows_max)

@@ -1,35 +1,24 @@
 """Objects: a key in a bucket, and the body that it names."""
 
-import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Row, bindparam, func, select
+from sqlalchemy import ColumnElement, Connection, func, select
 
 from nacre_core.wire.api import ObjectInfo
-from nacre_core.wire.errors import ObjectNotFoundError
+from nacre_core.wire.errors import DataLostError, ObjectNotFoundError
 from nacre_core.wire.reports import ObjectName
 from nacre_store.catalog import schema
-from nacre_store.catalog.engine.prepared import Prepared
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.extras import Extras
-from nacre_store.catalog.schema import extents, fragments, logs, moment, objects, repairs
+from nacre_store.catalog.schema import extents, fragments, moment, objects, repairs
 from nacre_store.catalog.storage import bodies, pages, segments
 from nacre_store.catalog.storage.pages import Log
 
 # Raises if the object as it is now, or its absence, forbids a change.
 Precondition = Callable[[ObjectInfo | None], None]
-
-_RECORDS = (
-    select(objects, schema.buckets.c.name, *logs.c[Log._fields])
-    .join_from(objects, schema.buckets)
-    .outerjoin(logs, logs.c.body_id == objects.c.body_id)
-)
-_BY_NAME = Prepared(
-    _RECORDS.where(schema.buckets.c.name == bindparam("bucket"), objects.c.key == bindparam("key"))
-)
-_ADD = Prepared(objects.insert())
 
 
 class Stored(NamedTuple):
@@ -43,10 +32,20 @@ class ObjectRecord(NamedTuple):
     info: ObjectInfo
     extras: Extras
     log: Log
+    row: rows.Row
 
     @property
     def stored(self) -> Stored:
         return Stored(self.info, self.extras)
+
+    def require_whole(self) -> "ObjectRecord":
+        """Before its bytes are read, shared or edited. It can always be replaced or deleted."""
+        if self.row.broken:
+            raise DataLostError(
+                f"{self.info.bucket}/{self.info.key} cannot be read, since {self.row.broken}. "
+                "Upload it again, or delete it."
+            )
+        return self
 
 
 class Storage(NamedTuple):
@@ -61,11 +60,13 @@ class Storage(NamedTuple):
 
 
 def find(db: Connection, bucket: str, key: str) -> ObjectRecord | None:
-    return _record(_BY_NAME.first(db, bucket=bucket, key=key.encode()))
+    owner = rows.find(db, schema.buckets, name=bucket)
+    return _find(db, owner.id, bucket, key) if owner else None
 
 
 def owning(db: Connection, body_id: bytes) -> ObjectRecord | None:
-    return _record(db.execute(_RECORDS.where(_with_body(body_id))).one_or_none())
+    row = rows.find(db, objects, body_id=body_id)
+    return record_of(db, row, rows.get(db, schema.buckets, id=row.bucket_id).name) if row else None
 
 
 def get(db: Connection, bucket: str, key: str) -> ObjectRecord:
@@ -83,38 +84,48 @@ def commit(
 ) -> bool:
     """Makes an open body the object's. Returns whether the key is new."""
     info = stored.info
-    if buckets.get(db, info.bucket).id != bucket.id:
+    if rows.find(db, schema.buckets, id=bucket.id) is None:
         raise buckets.not_found(info.bucket)
-    old = find(db, info.bucket, info.key)
+    old = _find(db, bucket.id, info.bucket, info.key)
     require(old.info if old else None)
+    bodies.make_live(db, body_id)
+    values = _attributes(stored) | _naming(db, body_id)
     if old is None:
-        bodies.make_live(db, body_id)
-        described = _attributes(stored) | {"metadata": json.dumps(info.metadata)}
-        _ADD.run(db, bucket_id=bucket.id, key=info.key.encode(), body_id=body_id, **described)
-        buckets.count_in(db, bucket.id, 1, info.size)
+        rows.add(db, objects, bucket_id=bucket.id, key=info.key.encode(), **values)
     else:
-        revise(db, old, stored)
-        swap_body(db, old, body_id)
+        rows.change(db, objects, old.row, **values, broken=None)
+        _retire_body(db, old)
+    buckets.count_in(db, bucket.id, int(old is None), info.size - (old.info.size if old else 0))
     return old is None
 
 
 def revise(db: Connection, old: ObjectRecord, stored: Stored) -> None:
-    db.execute(objects.update().where(_with_body(old.body_id)), _attributes(stored))
+    """Its body stays, but may have got more pages."""
+    bodies.require_live(db, old.body_id)
+    rows.change(db, objects, old.row, **_attributes(stored), **_naming(db, old.body_id))
     buckets.count_in(db, old.bucket_id, 0, stored.info.size - old.info.size)
 
 
 def swap_body(db: Connection, old: ObjectRecord, body_id: bytes) -> None:
     bodies.make_live(db, body_id)
-    db.execute(objects.update().where(_with_body(old.body_id)).values(body_id=body_id))
+    rows.change(db, objects, old.row, **_naming(db, body_id))
     _retire_body(db, old)
 
 
 def delete(db: Connection, bucket: str, key: str, require: Precondition) -> None:
     old = get(db, bucket, key)
     require(old.info)
-    db.execute(objects.delete().where(_with_body(old.body_id)))
+    rows.remove(db, objects, [old.row])
     _retire_body(db, old)
     buckets.count_in(db, old.bucket_id, -1, -old.info.size)
+
+
+def set_broken(db: Connection, row: rows.Row, why: str) -> None:
+    rows.change(db, objects, row, broken=why)
+
+
+def broken(db: Connection, limit: int, *among: ColumnElement[bool]) -> list[ObjectName]:
+    return _names(db, limit, objects.c.broken.is_not(None), *among)
 
 
 def storage(db: Connection, body_id: bytes) -> Storage:
@@ -146,12 +157,10 @@ def troubled(db: Connection, body_id: bytes, mended_since: float) -> list[tuple[
 
 def using(db: Connection, segment_id: bytes, limit: int) -> list[ObjectName]:
     users = select(extents.c.body_id).where(extents.c.segment_id == segment_id)
-    query = select(schema.buckets.c.name, objects.c.key).join_from(objects, schema.buckets)
-    rows = db.execute(query.where(objects.c.body_id.in_(users)).limit(limit))
-    return [ObjectName(bucket=bucket, key=key.decode()) for bucket, key in sorted(map(tuple, rows))]
+    return _names(db, limit, objects.c.body_id.in_(users))
 
 
-def stored_of(row: Row[Any], bucket: str) -> Stored:
+def stored_of(row: rows.Row, bucket: str) -> Stored:
     info = ObjectInfo(
         bucket=bucket,
         key=row.key.decode(),
@@ -164,11 +173,24 @@ def stored_of(row: Row[Any], bucket: str) -> Stored:
     return Stored(info, Extras.load(row.extras))
 
 
-def _record(row: Row[Any] | None) -> ObjectRecord | None:
-    if row is None:
-        return None
-    log = Log(row.base_bytes, row.page_count, row.page_bytes) if row.page_count else Log(row.size)
-    return ObjectRecord(row.bucket_id, row.body_id, *stored_of(row, row.name), log)
+def record_of(db: Connection, row: rows.Row, bucket: str) -> ObjectRecord:
+    log = pages.log_of(db, row.body_id, row.size, 0 if row.broken else row.page_count)
+    return ObjectRecord(row.bucket_id, row.body_id, *stored_of(row, bucket), log, row)
+
+
+def _find(db: Connection, bucket_id: bytes, bucket: str, key: str) -> ObjectRecord | None:
+    row = rows.find(db, objects, bucket_id=bucket_id, key=key.encode())
+    return record_of(db, row, bucket) if row else None
+
+
+def _names(db: Connection, limit: int, *among: ColumnElement[bool]) -> list[ObjectName]:
+    query = select(schema.buckets.c.name, objects.c.key).join_from(objects, schema.buckets)
+    found = sorted(map(tuple, db.execute(query.where(*among).limit(limit))))
+    return [ObjectName(bucket=bucket, key=key.decode(errors="replace")) for bucket, key in found]
+
+
+def _naming(db: Connection, body_id: bytes) -> dict[str, Any]:
+    return {"body_id": body_id, "page_count": pages.count(db, body_id)}
 
 
 def _attributes(stored: Stored) -> dict[str, Any]:
@@ -179,9 +201,4 @@ def _attributes(stored: Stored) -> dict[str, Any]:
 
 def _retire_body(db: Connection, old: ObjectRecord) -> None:
     bodies.retire(db, old.body_id)
-    if old.log.page_count:
-        pages.drop(db, old.body_id)  # a running read has laid them out already
-
-
-def _with_body(body_id: bytes) -> ColumnElement[bool]:
-    return objects.c.body_id == body_id
+    pages.drop(db, old.body_id)  # a running read has laid them out already

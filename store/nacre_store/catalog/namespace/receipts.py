@@ -7,6 +7,7 @@ from sqlalchemy import Connection, select
 
 from nacre_core.wire.edits import RECEIPT_LIFE_S
 from nacre_store.catalog.admin import clock
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.schema import receipts
 
 _STEP_ROWS = 5000
@@ -18,18 +19,15 @@ class Receipt(NamedTuple):
 
 
 def find(db: Connection, receipt_id: bytes) -> Receipt | None:
-    row = db.execute(select(receipts).where(receipts.c.id == receipt_id)).one_or_none()
+    row = rows.find(db, receipts, id=receipt_id)
     if row is None:
         return None
     return Receipt(row.fingerprint, row.reply)
 
 
 def save(db: Connection, receipt_id: bytes, receipt: Receipt) -> None:
-    expires_at = time.time() + RECEIPT_LIFE_S
-    db.execute(
-        receipts.insert().values(uptime_s=clock.UPTIME_S),
-        {"id": receipt_id, "expires_at": expires_at, **receipt._asdict()},
-    )
+    times = {"expires_at": time.time() + RECEIPT_LIFE_S, "uptime_s": clock.uptime_s(db)}
+    rows.save(db, receipts, {"id": receipt_id, **times, **receipt._asdict()})
 
 
 def expired(db: Connection) -> list[bytes]:
@@ -40,4 +38,4 @@ def expired(db: Connection) -> list[bytes]:
 
 
 def forget(db: Connection, receipt_ids: list[bytes]) -> None:
-    db.execute(receipts.delete().where(receipts.c.id.in_(receipt_ids)))
+    rows.remove(db, receipts, rows.where(db, receipts, receipts.c.id.in_(receipt_ids)))

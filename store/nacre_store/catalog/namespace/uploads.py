@@ -4,12 +4,12 @@ import secrets
 import time
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Row, select
+from sqlalchemy import Connection, select
 
-from nacre_store.catalog import schema
 from nacre_store.catalog.admin import clock
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.namespace.extras import DigestTexts, UploadPlan
 from nacre_store.catalog.schema import moment, parts, uploads
 from nacre_store.catalog.storage import bodies
@@ -34,11 +34,8 @@ def create(db: Connection, bucket_id: bytes, key: str, plan: UploadPlan) -> Uplo
     now = time.time()
     upload_id = f"{int(now * 1e6):014x}{secrets.token_hex(16)}"
     name = {"bucket_id": bucket_id, "key": key.encode(), "place": place(key, upload_id)}
-    times = {"created_at": now, "touched_at": now}
-    db.execute(
-        uploads.insert().values(uptime_s=clock.UPTIME_S),
-        {"id": upload_id, "plan": plan.dump(), **name, **times},
-    )
+    times = {"created_at": now, "touched_at": now, "uptime_s": clock.uptime_s(db)}
+    rows.add(db, uploads, id=upload_id, plan=plan.dump(), **name, **times)
     return UploadRecord(upload_id, key, plan, moment(now))
 
 
@@ -47,39 +44,39 @@ def place(key: str, upload_id: str) -> bytes:
 
 
 def find(db: Connection, bucket_id: bytes, key: str, upload_id: str) -> UploadRecord | None:
-    named = (uploads.c.bucket_id == bucket_id) & (uploads.c.place == place(key, upload_id))
-    row = db.execute(select(uploads).where(named)).one_or_none()
+    row = rows.find(db, uploads, bucket_id=bucket_id, place=place(key, upload_id))
     return None if row is None else record_of(row)
 
 
-def record_of(row: Row[Any]) -> UploadRecord:
+def record_of(row: rows.Row) -> UploadRecord:
     return UploadRecord(row.id, row.key.decode(), UploadPlan.load(row.plan), moment(row.created_at))
 
 
 def commit_part(db: Connection, upload_id: str, part: Part) -> None:
     """Makes an open body the part, in the place of any that was sent before."""
     bodies.make_live(db, part.body_id)
-    _drop_parts(db, (parts.c.upload_id == upload_id) & (parts.c.number == part.number))
-    db.execute(parts.insert(), {"upload_id": upload_id, **part._asdict()})
-    db.execute(
-        uploads.update()
-        .where(uploads.c.id == upload_id)
-        .values(touched_at=time.time(), uptime_s=clock.UPTIME_S)
-    )
+    _drop_parts(db, rows.matching(db, parts, upload_id=upload_id, number=part.number))
+    rows.add(db, parts, upload_id=upload_id, **part._asdict())
+    touched = {"touched_at": time.time(), "uptime_s": clock.uptime_s(db)}
+    rows.change(db, uploads, rows.get(db, uploads, id=upload_id), **touched)
 
 
 def parts_of(db: Connection, upload_id: str, after: int, limit: int) -> list[Part]:
-    query = select(*parts.c[Part._fields]).where(parts.c.upload_id == upload_id)
-    rows = db.execute(query.where(parts.c.number > after).order_by(parts.c.number).limit(limit))
-    return [Part(*row) for row in rows]
+    query = select(parts).where(parts.c.upload_id == upload_id, parts.c.number > after)
+    found = [
+        rows.checked(db, parts, it)
+        for it in db.execute(query.order_by(parts.c.number).limit(limit))
+    ]
+    return [Part(it.number, it.body_id, it.size, it.digests, it.modified_at) for it in found]
 
 
 def remove(db: Connection, upload_ids: Sequence[str]) -> None:
-    _remove(db, uploads.c.id.in_(upload_ids))
+    for upload_id in upload_ids:
+        _remove(db, rows.matching(db, uploads, id=upload_id))
 
 
 def remove_all(db: Connection, bucket_id: bytes) -> None:
-    _remove(db, uploads.c.bucket_id == bucket_id)
+    _remove(db, rows.matching(db, uploads, bucket_id=bucket_id))
 
 
 def abandoned(db: Connection, idle_s: float, limit: int = 16) -> list[str]:
@@ -93,12 +90,13 @@ def expire(db: Connection, idle_s: float) -> None:
     remove(db, abandoned(db, idle_s))
 
 
-def _remove(db: Connection, chosen: ColumnElement[bool]) -> None:
-    _drop_parts(db, parts.c.upload_id.in_(select(uploads.c.id).where(chosen)))
-    db.execute(uploads.delete().where(chosen))
+def _remove(db: Connection, gone: list[rows.Row]) -> None:
+    for upload in gone:
+        _drop_parts(db, rows.matching(db, parts, upload_id=upload.id))
+    rows.remove(db, uploads, gone)
 
 
-def _drop_parts(db: Connection, chosen: ColumnElement[bool]) -> None:
-    theirs = schema.bodies.c.id.in_(select(parts.c.body_id).where(chosen))
-    db.execute(schema.bodies.update().where(theirs).values(state=bodies.RETIRED))
-    db.execute(parts.delete().where(chosen))
+def _drop_parts(db: Connection, gone: list[rows.Row]) -> None:
+    for part in gone:
+        bodies.retire(db, part.body_id)
+    rows.remove(db, parts, gone)

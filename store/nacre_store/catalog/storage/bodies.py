@@ -1,34 +1,33 @@
 """A body is a list of extents, and the only thing that keeps a segment alive.
 
 It is `open` while a writer holds its lease: that is the write's intent. It is `live` once
-committed, and `retired` when replaced or deleted. One that was abandoned or has expired is
-`discarded`. No step leads back, so a writer that was paused cannot commit what has been collected.
-A `kept` body holds what has been retired since a snapshot of the catalog.
+committed, and `retired` when replaced, deleted, abandoned or expired. No step leads back, so a
+writer that was paused cannot commit what has been collected.
 """
 
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Integer, bindparam, func, literal, select
+from sqlalchemy import Connection, Integer, bindparam, func, select
 
 from nacre_core.wire.errors import UnavailableError
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
-from nacre_store.catalog.schema import bodies, extents, pins
+from nacre_store.catalog.engine.rows import Row
+from nacre_store.catalog.schema import bodies, extents, pins, segments
 
-OPEN, LIVE, RETIRED, DISCARDED, KEPT = "open", "live", "retired", "discarded", "kept"
+OPEN, LIVE, RETIRED = "open", "live", "retired"
 
-_NAMED = bodies.c.id == bindparam("body")
-_STATE = Prepared(select(bodies.c.state).where(_NAMED))
-_BEGIN = Prepared(bodies.insert())
-_SET_STATE = Prepared(bodies.update().where(_NAMED).values(state=bindparam("to"), expires_at=None))
-_ADD_EXTENT = Prepared(extents.insert())
+_EXTENTS_PER_LOOKUP = 1024
+
 _IN_BODY = extents.c.body_id == bindparam("body")
-_FIRST_START = select(func.max(extents.c.start)).where(
+_FIRST_START = select(func.coalesce(func.max(extents.c.start), 0)).where(
     _IN_BODY, extents.c.start <= bindparam("first")
 )
 _EXTENTS = Prepared(
-    select(extents.c.start, extents.c.segment_id, extents.c.offset, extents.c.length)
+    select(extents)
     .where(_IN_BODY, extents.c.start < bindparam("end"))
     .where(extents.c.start >= _FIRST_START.correlate(None).scalar_subquery())
     .order_by(extents.c.start)
@@ -44,6 +43,10 @@ class Extent(NamedTuple):
     offset: int
     length: int
 
+    @classmethod
+    def of(cls, row: Row) -> "Extent":
+        return cls(row.start, row.segment_id, row.offset, row.length)
+
     @property
     def end(self) -> int:
         return self.start + self.length
@@ -58,19 +61,28 @@ class Extent(NamedTuple):
 
 
 def state(db: Connection, body_id: bytes) -> str | None:
-    return next((row.state for row in _STATE.rows(db, body=body_id)), None)
+    row = rows.find(db, bodies, id=body_id)
+    return row.state if row else None
 
 
 def begin(db: Connection, body_id: bytes, lease_s: float) -> None:
-    _BEGIN.run(db, id=body_id, state=OPEN, expires_at=time.time() + lease_s)
+    rows.add(db, bodies, id=body_id, state=OPEN, expires_at=time.time() + lease_s)
 
 
-def require_open(db: Connection, body_id: bytes) -> None:
-    if state(db, body_id) != OPEN:
+def require_open(db: Connection, body_id: bytes) -> Row:
+    row = rows.find(db, bodies, id=body_id)
+    if row is None or row.state != OPEN:
         raise UnavailableError(
             "The write was held up for so long that its lease ran out, so nothing was stored. "
             "Send it again."
         )
+    return row
+
+
+def require_live(db: Connection, body_id: bytes) -> Row:
+    """Of a body that an object or a part names. Any other state shows a stale row."""
+    row = rows.get(db, bodies, id=body_id)
+    return row if row.state == LIVE else rows.refuse(db, bodies)
 
 
 def renew(db: Connection, body_id: bytes, lease_s: float) -> None:
@@ -79,32 +91,51 @@ def renew(db: Connection, body_id: bytes, lease_s: float) -> None:
 
 
 def make_live(db: Connection, body_id: bytes) -> None:
-    require_open(db, body_id)
-    _SET_STATE.run(db, body=body_id, to=LIVE)
+    rows.change(db, bodies, require_open(db, body_id), state=LIVE)
 
 
 def retire(db: Connection, body_id: bytes) -> None:
-    _SET_STATE.run(db, body=body_id, to=RETIRED)
-
-
-def discard(db: Connection, body_id: bytes) -> None:
-    _SET_STATE.run(db, body=body_id, to=DISCARDED)
+    rows.change(db, bodies, require_live(db, body_id), state=RETIRED)
 
 
 def abandon(db: Connection, body_id: bytes) -> None:
     """Safe for a writer that does not know whether its commit went through."""
-    if state(db, body_id) == OPEN:
-        discard(db, body_id)
+    if (row := rows.find(db, bodies, id=body_id)) and row.state == OPEN:
+        rows.change(db, bodies, row, state=RETIRED)
 
 
-def add_extents(db: Connection, body_id: bytes, added: Sequence[Extent]) -> None:
-    _ADD_EXTENT.run_for_each(db, ({"body_id": body_id, **item._asdict()} for item in added))
+def add_extents(db: Connection, body_id: bytes, added: Iterable[Extent]) -> None:
+    users = Counter[bytes]()
+    for extent in added:
+        rows.add(db, extents, body_id=body_id, **extent._asdict())
+        users[extent.segment_id] += 1
+    count_users(db, users)
+
+
+def count_users(db: Connection, added: Mapping[bytes, int]) -> None:
+    for segment_id, count in added.items():
+        row = rows.get(db, segments, id=segment_id)
+        rows.change(db, segments, row, users=row.users + count)
 
 
 def extents_over(db: Connection, body_id: bytes, span: range, limit: int) -> list[Extent]:
-    """The first `limit` extents that hold any of these bytes."""
-    rows = _EXTENTS.rows(db, body=body_id, first=span.start, end=span.stop, limit=limit)
-    return [found for row in rows if (found := Extent(*row)).end > span.start]
+    """The first `limit` extents that hold any of these bytes. They may leave gaps."""
+    found = _EXTENTS.rows(db, body=body_id, first=span.start, end=span.stop, limit=limit)
+    if any(rows.checked(db, extents, row).body_id != body_id for row in found):
+        rows.refuse(db, extents)
+    return [extent for extent in map(Extent.of, found) if extent.end > span.start]
+
+
+def covering(db: Connection, body_id: bytes, span: range) -> Iterator[Extent]:
+    """The extents that hold these bytes, every one of them."""
+    position = span.start
+    while position < span.stop:
+        found = extents_over(db, body_id, range(position, span.stop), _EXTENTS_PER_LOOKUP)
+        for extent in found or rows.refuse(db, extents):
+            if extent.start != position and not position == span.start > extent.start:
+                rows.refuse(db, extents)
+            yield extent
+            position = extent.end
 
 
 def measure(db: Connection, body_id: bytes) -> tuple[int, int]:
@@ -115,53 +146,61 @@ def measure(db: Connection, body_id: bytes) -> tuple[int, int]:
 
 
 def copy_extents(db: Connection, source_id: bytes, span: range, body_id: bytes, start: int) -> None:
-    """Shares the whole extents that make up `span` with another body, from its `start` on."""
-    moved = literal(body_id), extents.c.start + (start - span.start)
-    rows = select(*moved, extents.c.segment_id, extents.c.offset, extents.c.length).where(
-        extents.c.body_id == source_id, extents.c.start >= span.start, extents.c.start < span.stop
-    )
-    db.execute(extents.insert().from_select(["body_id", *Extent._fields], rows))
+    """Shares these bytes of one body with another, from its `start` on. No stored byte moves."""
+    shared = (extent.within(span) for extent in covering(db, source_id, span))
+    add_extents(db, body_id, (it._replace(start=it.start - span.start + start) for it in shared))
 
 
 def share(db: Connection, source_id: bytes, pieces: Sequence[range], body_id: bytes) -> None:
-    """Makes an empty body of these ranges of another, joined. No stored byte moves."""
+    """Makes an empty body of these ranges of another, joined."""
     position = 0
     for piece in pieces:
-        ends = (range(piece.start, piece.start + 1), range(piece.stop - 1, piece.stop))
-        first, last = (extents_over(db, source_id, end, 1)[0].within(piece) for end in ends)
-        shift = position - piece.start
-        add_extents(db, body_id, [it._replace(start=it.start + shift) for it in {first, last}])
-        if first.end < last.start:
-            copy_extents(db, source_id, range(first.end, last.start), body_id, first.end + shift)
+        copy_extents(db, source_id, piece, body_id, position)
         position += len(piece)
 
 
-def dissolve(db: Connection, body_id: bytes, *, into: bytes, shift: int) -> None:
+def move_extents(db: Connection, source_id: bytes, size: int, *, into: bytes, shift: int) -> None:
+    """All of them, which must hold `size` bytes."""
+    found = rows.matching(db, extents, body_id=source_id)
+    if sum(row.length for row in found) != size:
+        rows.refuse(db, extents)
+    rows.remove(db, extents, found)
+    for extent in map(Extent.of, found):
+        rows.add(db, extents, body_id=into, **extent._replace(start=extent.start + shift)._asdict())
+
+
+def dissolve(db: Connection, body_id: bytes, size: int, *, into: bytes, shift: int) -> None:
     """Commits an open body as part of a live one."""
-    require_open(db, body_id)
-    moved = {"body_id": into, "start": extents.c.start + shift}
-    db.execute(extents.update().where(extents.c.body_id == body_id).values(moved))
-    db.execute(bodies.delete().where(bodies.c.id == body_id))
+    own = require_open(db, body_id)
+    move_extents(db, body_id, size, into=into, shift=shift)
+    rows.remove(db, bodies, [own])
+
+
+def repoint(
+    db: Connection, old_id: bytes, moved: Sequence[tuple[Row, int]], holder_id: bytes
+) -> None:
+    """Points extents at the one segment of an open body, each with its offset there.
+
+    The open body is retired with the old segment in it, so that collection looks at that one.
+    """
+    own, held = require_open(db, holder_id), rows.get(db, extents, body_id=holder_id)
+    for row, offset in moved:
+        rows.change(db, extents, row, segment_id=held.segment_id, offset=offset)
+    if moved:
+        rows.change(db, extents, held, segment_id=old_id)
+        count_users(db, {old_id: 1 - len(moved), held.segment_id: len(moved) - 1})
+    rows.change(db, bodies, own, state=RETIRED)
 
 
 def exchange_segments(db: Connection, old_id: bytes, holder_id: bytes) -> None:
-    """Puts the one segment of an open body in the place of another with the same plaintext.
-
-    The open body is retired with the old segment in it, so that collection finds that one.
-    """
-    require_open(db, holder_id)
-    held = extents.c.body_id == holder_id
-    new_id = db.execute(select(extents.c.segment_id).where(held)).scalar_one()
-    moved = extents.update().where(extents.c.segment_id == old_id).values(segment_id=new_id)
-    if db.execute(moved).rowcount:
-        db.execute(extents.update().where(held).values(segment_id=old_id))
-        retire(db, holder_id)
-    else:
-        discard(db, holder_id)
+    """Puts the one segment of an open body in the place of another with the same plaintext."""
+    found = rows.matching(db, extents, segment_id=old_id)
+    repoint(db, old_id, [(row, row.offset) for row in found], holder_id)
 
 
 def pin(db: Connection, pin_id: bytes, body_id: bytes, lease_s: float) -> None:
     """Keeps a body from collection while it is read."""
+    rows.get(db, bodies, id=body_id)
     expires_at = time.time() + lease_s
     db.execute(pins.insert(), {"id": pin_id, "body_id": body_id, "expires_at": expires_at})
 

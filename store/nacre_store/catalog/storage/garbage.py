@@ -1,14 +1,15 @@
 """Finding what is dead. A fragment may leave a node only after this module has said so."""
 
 import time
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Mapping
 
 from sqlalchemy import Connection, exists, func, select, tuple_
 
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog import schema
 from nacre_store.catalog.admin import cluster
-from nacre_store.catalog.backup import snapshots
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.schema import (
     bodies,
     extents,
@@ -19,15 +20,15 @@ from nacre_store.catalog.schema import (
     segments,
 )
 from nacre_store.catalog.storage import packs
-from nacre_store.catalog.storage.bodies import DISCARDED, OPEN, RETIRED
-from nacre_store.catalog.storage.segments import COMMITTED, DEAD, named, set_dead
+from nacre_store.catalog.storage.bodies import OPEN, RETIRED
+from nacre_store.catalog.storage.segments import DEAD, named, set_dead
 
 # Each step is one short transaction, so that writers never wait long behind it.
 _STEP_ROWS = 500
 
 _NAMES = select(*fragments.c[FragmentName._fields])
 _UNPINNED = select(bodies.c.id).where(
-    bodies.c.state.in_((RETIRED, DISCARDED)), ~exists().where(pins.c.body_id == bodies.c.id)
+    bodies.c.state == RETIRED, ~exists().where(pins.c.body_id == bodies.c.id)
 )
 
 
@@ -42,42 +43,72 @@ def has_work(db: Connection) -> bool:
     return any(db.execute(query.limit(1)).first() for query in queries)
 
 
+def end_leases(db: Connection) -> None:
+    """For when whoever held one is gone. The next sweep does the rest."""
+    db.execute(bodies.update().where(bodies.c.state == OPEN).values(expires_at=0))
+    db.execute(pins.delete())
+
+
 def expire_leases(db: Connection, before: float) -> None:
-    expired = bodies.update().where(bodies.c.state == OPEN, bodies.c.expires_at < before)
-    db.execute(expired.values(state=DISCARDED))
+    for row in rows.where(db, bodies, bodies.c.state == OPEN, bodies.c.expires_at < before):
+        rows.change(db, bodies, row, state=RETIRED)
     db.execute(pins.delete().where(pins.c.expires_at < before))
 
 
 def sweep(db: Connection) -> None:
-    """Drops some retired bodies, and declares dead the segments that only they held."""
+    """Drops some retired bodies, and declares dead the segments that only they used."""
     expire_leases(db, time.time())
-    body_ids = db.execute(_UNPINNED.limit(_STEP_ROWS)).scalars().all()
-    snapshots.keep(db, body_ids)
-    held = extents.delete().where(extents.c.body_id.in_(body_ids))
-    freed = sorted(set(db.execute(held.returning(extents.c.segment_id)).scalars()))
-    db.execute(joined_parts.delete().where(joined_parts.c.body_id.in_(body_ids)))
-    db.execute(bodies.delete().where(bodies.c.id.in_(body_ids)))
-    for first in range(0, len(freed), _STEP_ROWS):
-        some = segments.c.id.in_(freed[first : first + _STEP_ROWS])
-        unused = ~exists().where(extents.c.segment_id == segments.c.id)
-        dead = db.scalars(select(segments.c.id).where(some, unused)).all()
-        set_dead(db, fragments.c.segment_id.in_(dead))
-        db.execute(repairs.delete().where(repairs.c.segment_id.in_(dead)))
-        db.execute(segments.delete().where(segments.c.id.in_(dead)))
-        counted = schema.cluster.c.segment_count - len(dead)
-        db.execute(schema.cluster.update().values(segment_count=counted))
-        packs.note_sparse(db, set(freed[first : first + _STEP_ROWS]) - set(dead))
-        # Deleting a lost object ends the alarm, although a snapshot still names it.
-        given_up = select(segments.c.id).where(some, ~COMMITTED)
-        db.execute(repairs.delete().where(repairs.c.lost, repairs.c.segment_id.in_(given_up)))
+    gone = rows.where(db, bodies, bodies.c.id.in_(_UNPINNED.limit(_STEP_ROWS).correlate(None)))
+    body_ids = [row.id for row in gone]
+    is_named = any(
+        db.execute(select(it.c.body_id).where(it.c.body_id.in_(body_ids)).limit(1)).first()
+        for it in (schema.objects, schema.parts, schema.snapshots, schema.logs)
+    )
+    if is_named or any(row.state != RETIRED for row in gone):  # a row is stale
+        rows.refuse(db, bodies)
+    freed = Counter[bytes]()
+    for body_id in body_ids:
+        rows.remove(db, extents, held := rows.matching(db, extents, body_id=body_id))
+        freed.update(row.segment_id for row in held)
+        rows.remove(db, joined_parts, rows.matching(db, joined_parts, body_id=body_id))
+    rows.remove(db, bodies, gone)
+    segment_ids = sorted(freed)
+    for first in range(0, len(segment_ids), _STEP_ROWS):
+        _release(db, {it: freed[it] for it in segment_ids[first : first + _STEP_ROWS]})
+
+
+def _release(db: Connection, freed: Mapping[bytes, int]) -> None:
+    """A segment dies when its own count says so. That no extent names it would prove nothing."""
+    dead = {}
+    for segment_id, count in freed.items():
+        row = rows.get(db, segments, id=segment_id)
+        if (users := row.users - count) <= 0:
+            users = len(rows.matching(db, extents, segment_id=segment_id))
+        if users:
+            rows.change(db, segments, row, users=users)
+        else:
+            dead[segment_id] = row
+    set_dead(db, fragments.c.segment_id.in_(dead))
+    db.execute(repairs.delete().where(repairs.c.segment_id.in_(dead)))
+    rows.remove(db, segments, dead.values())
+    counted = schema.cluster.c.segment_count - len(dead)
+    db.execute(schema.cluster.update().values(segment_count=counted))
+    packs.note_sparse(db, freed.keys() - dead.keys())
+
+
+def living(db: Connection, segment_ids: Collection[bytes]) -> set[bytes]:
+    """Those that any row speaks for."""
+    columns = segments.c.id, extents.c.segment_id
+    queries = (select(it).where(it.in_(segment_ids)).distinct() for it in columns)
+    return {found for query in queries for found in db.scalars(query)}
 
 
 def dead_on(
     db: Connection, node_id: bytes, sequence_seen: int, after: FragmentName | None
 ) -> list[FragmentName]:
     """The next fragments that this node may delete. None while the catalog is in doubt."""
-    record = cluster.get(db)
-    if record.hold or sequence_seen > record.sequence:
+    state = cluster.state(db)
+    if state.hold or sequence_seen > state.sequence:
         return []
     name = fragments.c[FragmentName._fields]
     query = _NAMES.where(fragments.c.node_id == node_id, fragments.c.state == DEAD)

@@ -15,9 +15,12 @@ def begin(db: Connection, old: FragmentName, node_id: bytes) -> FragmentName | N
     if size is None or not _may_take(db, old, node_id):
         return None
     # Counted here, since a dead copy's row is forgotten and its generation must not come again.
-    counted = segments.update().where(segments.c.id == old.segment_id)
-    counted = counted.values(generation=segments.c.generation + 1)
-    new = old._replace(generation=db.execute(counted.returning(segments.c.generation)).scalar_one())
+    counted = select(segments.c.generation).where(segments.c.id == old.segment_id)
+    known = select(fragments.c.generation).where(fragments.c.segment_id == old.segment_id)
+    new = old._replace(generation=1 + max(db.scalars(counted.union(known))))
+    db.execute(
+        segments.update().where(segments.c.id == old.segment_id).values(generation=new.generation)
+    )
     values = {"node_id": node_id, "state": INCOMING, "size": size}
     db.execute(fragments.insert(), new._asdict() | values)
     return new

@@ -8,20 +8,15 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, func, literal, or_, select
+from sqlalchemy import Connection, func, or_, select
 
 from nacre_core.format.page import Page
 from nacre_store.catalog.admin import clock
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.schema import logs, pages
 from nacre_store.catalog.storage import bodies
 
 RETRY_S_MAX = 3600.0
-
-_PAGES = (
-    select(*pages.c[Page._fields])
-    .where(pages.c.body_id == bindparam("body"))
-    .order_by(pages.c.number)
-)
 
 
 class Log(NamedTuple):
@@ -42,58 +37,57 @@ class Backlog(NamedTuple):
     oldest_at: float | None
 
 
+def log_of(db: Connection, body_id: bytes, size: int, page_count: int) -> Log:
+    """`size` and `page_count` are what its object's row says."""
+    if not page_count:
+        return Log(size)
+    row = rows.get(db, logs, body_id=body_id)
+    if row.page_count != page_count:
+        rows.refuse(db, logs)
+    return Log(row.base_bytes, row.page_count, row.page_bytes)
+
+
+def count(db: Connection, body_id: bytes) -> int:
+    row = rows.find(db, logs, body_id=body_id)
+    return row.page_count if row else 0
+
+
 def read(db: Connection, body_id: bytes, log: Log) -> list[Page]:
-    return [Page(*row) for row in db.execute(_PAGES, {"body": body_id})] if log.page_count else []
+    return [Page(it.offset, it.removed, it.start, it.length) for it in _rows(db, body_id, log)]
 
 
 def append(
     db: Connection, body_id: bytes, log: Log, added: Sequence[Page], holder_id: bytes
 ) -> None:
     """Adds pages whose `start` counts in the open body `holder_id`, and takes its extents."""
-    bodies.dissolve(db, holder_id, into=body_id, shift=log.end)
+    size, now = sum(page.length for page in added), time.time()
+    bodies.dissolve(db, holder_id, size, into=body_id, shift=log.end)
     if not added:
         return
-    now = time.time()
-    counts = {
-        "page_count": log.page_count + len(added),
-        "page_bytes": log.page_bytes + sum(page.length for page in added),
-    }
+    longer = Log(log.base_bytes, log.page_count + len(added), log.page_bytes + size)._asdict()
     if log.page_count:
-        db.execute(logs.update().where(logs.c.body_id == body_id), counts)
+        rows.change(db, logs, rows.get(db, logs, body_id=body_id), **longer)
+    elif count(db, body_id):  # the object's row is stale
+        rows.refuse(db, logs)
     else:
-        fresh = {"base_bytes": log.base_bytes, "oldest_at": now, "retry_at": 0}
-        db.execute(logs.insert(), {"body_id": body_id, **fresh, **counts})
-    rows = [
-        {"body_id": body_id, "number": number, "created_at": now}
-        | page._replace(start=log.end + page.start)._asdict()
-        for number, page in enumerate(added, log.page_count)
-    ]
-    db.execute(pages.insert(), rows)
+        rows.add(db, logs, body_id=body_id, oldest_at=now, **longer)
+    for number, page in enumerate(added, log.page_count):
+        placed = page._replace(start=log.end + page.start)._asdict()
+        rows.add(db, pages, body_id=body_id, number=number, created_at=now, **placed)
 
 
 def carry_over(
     db: Connection, old_id: bytes, patched: Log, now: Log, new_id: bytes, size: int
 ) -> None:
     """Gives a patched body of `size` bytes the pages that came while it was being made."""
-    if now.page_count == patched.page_count:
-        return
-    later = (pages.c.body_id == old_id) & (pages.c.number >= patched.page_count)
     left = Log(size, now.page_count - patched.page_count, now.page_bytes - patched.page_bytes)
-    oldest_at = db.execute(select(func.min(pages.c.created_at)).where(later)).scalar_one()
-    times = {"oldest_at": oldest_at, "retry_at": 0}
-    db.execute(logs.insert(), {"body_id": new_id, **times, **left._asdict()})
-    renumbered = {
-        "body_id": literal(new_id),
-        "number": pages.c.number - patched.page_count,
-        "start": pages.c.start + (size - patched.end),
-    }
-    db.execute(pages.update().where(later).values(renumbered))
+    _enter(db, new_id, left, _rows(db, old_id, now)[patched.page_count :], size - patched.end)
     bodies.copy_extents(db, old_id, range(patched.end, now.end), new_id, size)
 
 
 def drop(db: Connection, body_id: bytes) -> None:
-    db.execute(pages.delete().where(pages.c.body_id == body_id))
-    db.execute(logs.delete().where(logs.c.body_id == body_id))
+    for table in (pages, logs):
+        rows.remove(db, table, rows.matching(db, table, body_id=body_id))
 
 
 def due(db: Connection, age_s: float, page_bytes: int, page_count: int, limit: int) -> list[bytes]:
@@ -127,10 +121,28 @@ def backlog(db: Connection) -> Backlog:
     return Backlog(count, int(page_count or 0), int(page_bytes or 0), oldest_at)
 
 
-def copy(db: Connection, source_id: bytes, log: Log, body_id: bytes) -> None:
-    """Makes an empty body share all of another, with its pages, so that it is patched in turn."""
-    bodies.copy_extents(db, source_id, range(log.end), body_id, 0)
-    for table in (logs, pages) if log.page_count else ():
-        rest = [column for column in table.c if column.name != "body_id"]
-        rows = select(literal(body_id), *rest).where(table.c.body_id == source_id)
-        db.execute(table.insert().from_select(["body_id", *(it.name for it in rest)], rows))
+def copy(
+    db: Connection, source_id: bytes, log: Log, body_id: bytes, source: Connection | None = None
+) -> None:
+    """Makes an empty body share all of another, with its pages, so that it is patched in turn.
+
+    With `source`, that body is in another catalog.
+    """
+    bodies.add_extents(db, body_id, bodies.covering(source or db, source_id, range(log.end)))
+    _enter(db, body_id, log, _rows(source or db, source_id, log), 0)
+
+
+def _rows(db: Connection, body_id: bytes, log: Log) -> list[rows.Row]:
+    found = rows.matching(db, pages, body_id=body_id) if log.page_count else []
+    if [row.number for row in found] != list(range(log.page_count)):
+        rows.refuse(db, pages)
+    return found
+
+
+def _enter(db: Connection, body_id: bytes, log: Log, copied: list[rows.Row], shift: int) -> None:
+    if copied:
+        oldest_at = min(row.created_at for row in copied)
+        rows.add(db, logs, body_id=body_id, oldest_at=oldest_at, **log._asdict())
+    for number, row in enumerate(copied):
+        placed = {"body_id": body_id, "number": number, "start": row.start + shift}
+        rows.add(db, pages, **row._asdict() | placed)

@@ -15,6 +15,7 @@ from nacre_core.wire.node import FragmentName
 from nacre_store.catalog import schema
 from nacre_store.catalog.admin import clock, nodes
 from nacre_store.catalog.admin.cluster import new_id
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
 from nacre_store.catalog.namespace.buckets import BucketRecord, not_found
 from nacre_store.catalog.schema import extents, fragments, segments
@@ -33,14 +34,22 @@ _COUNT_ONE = Prepared(
     .returning(schema.cluster.c.sequence)
 )
 _PLACEMENTS = (
-    select(segments.c.header, segments.c.bucket_id, fragments)
-    .join(fragments, fragments.c.segment_id == segments.c.id)
-    .where(fragments.c.state != DEAD, fragments.c.state != INCOMING)
-    .order_by(fragments.c.segment_id, fragments.c.number)
+    select(
+        segments,
+        *fragments.c["number", "node_id", "state"],
+        fragments.c.generation.label("placed_generation"),
+    )
+    .outerjoin(
+        fragments,
+        (fragments.c.segment_id == segments.c.id)
+        & (fragments.c.state != DEAD)
+        & (fragments.c.state != INCOMING),
+    )
+    .order_by(segments.c.id, fragments.c.number)
 )
 _OF_SEVERAL = _PLACEMENTS.where(segments.c.id.in_(bindparam("ids", expanding=True)))
 _OF_ONE = Prepared(_PLACEMENTS.where(segments.c.id == bindparam("id")))
-_ADD, _ADD_FRAGMENT = Prepared(segments.insert()), Prepared(fragments.insert())
+_ADD_FRAGMENT = Prepared(fragments.insert())
 _OWNERS = {schema.cluster: true(), schema.buckets: schema.buckets.c.id == bindparam("owner")}
 _COUNT_BLOCKS = {
     owner: Prepared(
@@ -62,10 +71,8 @@ def _held_unless(*states: str) -> ColumnElement[bool]:
     )
 
 
-WANTED = _held_unless(bodies.RETIRED, bodies.DISCARDED)
-# What only a snapshot needs is repaired and moved, but no verdict is about it.
-NEEDED = _held_unless(bodies.RETIRED, bodies.DISCARDED, bodies.OPEN)
-COMMITTED = _held_unless(bodies.RETIRED, bodies.DISCARDED, bodies.OPEN, bodies.KEPT)
+WANTED = _held_unless(bodies.RETIRED)
+NEEDED = _held_unless(bodies.RETIRED, bodies.OPEN)
 HELD = fragments.c.state.in_((PLACED, UNWRITTEN))
 
 
@@ -125,15 +132,14 @@ def add(db: Connection, placed: PlacedSegment) -> None:
     segment = placed.segment
     sequence = _COUNT_ONE.first(db).sequence
     described = {"header": segment.header(0), "stored_bytes": segment.stored_bytes}
-    fresh = {"generation": 0, "audited": False, "checked_at": time.time(), "mended_at": 0}
     named = {"id": segment.id, "bucket_id": placed.bucket_id, "sequence": sequence}
-    _ADD.run(db, **named, **described, **fresh)
+    rows.add(db, segments, **named, **described, checked_at=time.time(), users=0)
     add_fragments(db, segment, placed.fragments)
 
 
 def add_fragments(db: Connection, segment: Segment, added: Sequence[Fragment]) -> None:
     size = segment.fragment_bytes
-    rows = [
+    values = [
         {
             **name._asdict(),
             "node_id": node_id,
@@ -142,7 +148,7 @@ def add_fragments(db: Connection, segment: Segment, added: Sequence[Fragment]) -
         }
         for name, node_id, written in added
     ]
-    _ADD_FRAGMENT.run_for_each(db, rows)
+    _ADD_FRAGMENT.run_for_each(db, values)
     nodes.count_in(db, [(item.node_id, size) for item in added], 1)
 
 
@@ -165,11 +171,14 @@ def placements(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, Pl
     for row in (
         _OF_ONE.rows(db, id=ids[0]) if len(ids) == 1 else db.execute(_OF_SEVERAL, {"ids": ids})
     ):
-        name = FragmentName(row.segment_id, row.number, row.generation)
-        held[row.segment_id].append(Fragment(name, row.node_id, row.state == PLACED))
-        if row.segment_id not in found:
-            segment, _ = parse_header(row.header)
-            found[row.segment_id] = PlacedSegment(segment, row.bucket_id, held[row.segment_id])
+        name = FragmentName(row.id, row.number, row.placed_generation)
+        held[row.id].append(Fragment(name, row.node_id, row.state == PLACED))
+        if row.id not in found:
+            segment, _ = parse_header(rows.checked(db, segments, row).header)
+            found[row.id] = PlacedSegment(segment, row.bucket_id, held[row.id])
+    for segment, _, own in found.values():
+        if [it.name.number for it in own] != list(range(segment.geometry.n)):
+            rows.refuse(db, fragments)
     return found
 
 
@@ -180,7 +189,7 @@ def needed(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, Placed
 
 
 def page(db: Connection, scope: Scope, after: bytes, limit: int) -> list[PlacedSegment]:
-    """Committed segments, in order of id. Of a node, also those that are only kept."""
+    """Committed segments, in order of id."""
     if scope.body_id is not None:
         column = extents.c.segment_id
         query = select(column).where(extents.c.body_id == scope.body_id).distinct()
@@ -198,7 +207,7 @@ def page(db: Connection, scope: Scope, after: bytes, limit: int) -> list[PlacedS
         return list(placements(db, sorted(ids)[:limit]).values())
     else:
         column = segments.c.id
-        query = select(column).where(COMMITTED)
+        query = select(column).where(NEEDED)
         if scope.bucket_id is not None:
             query = query.where(segments.c.bucket_id == scope.bucket_id)
     ids = list(db.scalars(query.where(column > after).order_by(column).limit(limit)))
@@ -239,10 +248,10 @@ def set_checked(db: Connection, segment_ids: Collection[bytes], at: float) -> No
 
 def checked_since(db: Connection) -> float | None:
     """0 if a check is dated in the future, since then nothing says when it was."""
-    ahead = select(segments.c.id).where(clock.is_ahead(segments.c.checked_at), COMMITTED)
+    ahead = select(segments.c.id).where(clock.is_ahead(segments.c.checked_at), NEEDED)
     if db.execute(ahead.limit(1)).first():
         return 0.0
-    oldest = select(segments.c.checked_at).where(COMMITTED).order_by(segments.c.checked_at)
+    oldest = select(segments.c.checked_at).where(NEEDED).order_by(segments.c.checked_at)
     return db.execute(oldest.limit(1)).scalar()
 
 
@@ -272,9 +281,10 @@ def _tag_key(db: Connection, owner: Table, owner_id: bytes, blocks: int) -> byte
     if found is None:
         return None
     key_id: bytes = found.tag_key_id
-    if found.tagged_blocks > BLOCKS_PER_TAG_KEY_MAX:
+    # A row that is new, or comes from the journal, has no key yet.
+    if len(key_id) != KEY_ID_BYTES or not 0 < found.tagged_blocks <= BLOCKS_PER_TAG_KEY_MAX:
         # Random, so that a restored catalog cannot hand out a worn key as new.
         key_id = secrets.token_bytes(KEY_ID_BYTES)
-        worn = owner.update().where(owner.c.tag_key_id == found.tag_key_id)
-        db.execute(worn.values(tag_key_id=key_id, tagged_blocks=blocks))
+        fresh = owner.update().where(_OWNERS[owner]).values(tag_key_id=key_id, tagged_blocks=blocks)
+        db.execute(fresh, {"owner": owner_id} if owner_id else {})
     return key_id

@@ -1,12 +1,15 @@
 """The monitor's memory: what the gateways measured, what it made of that, and its counts."""
 
+import contextlib
 import time
 from typing import Literal, NamedTuple
 
+from pydantic import ValidationError
 from sqlalchemy import Connection, func, select
 
 from nacre_core.wire.edits import Pins, Tuning, in_force
 from nacre_core.wire.names import DEFAULT_PASS_PERIOD_S
+from nacre_store.catalog.engine import rows
 from nacre_store.catalog.schema import counters, monitor, samples, tunings
 
 HISTORY_MAX = 500
@@ -29,13 +32,11 @@ class Counts(NamedTuple):
 
 
 def create(db: Connection) -> None:
-    values = {"pins": Pins().model_dump_json(), "pass_period_s": DEFAULT_PASS_PERIOD_S}
-    db.execute(monitor.insert(), {"id": 1, "report_number": 0, **values})
+    rows.add(db, monitor, id=1, pins=Pins().model_dump_json(), report_number=0)
 
 
 def pass_period_s(db: Connection) -> float:
-    period_s: float = db.execute(select(monitor.c.pass_period_s)).scalar_one()
-    return period_s
+    return db.scalar(select(monitor.c.pass_period_s)) or DEFAULT_PASS_PERIOD_S
 
 
 def set_pass_period_s(db: Connection, period_s: float) -> None:
@@ -62,7 +63,11 @@ def use_up(db: Connection, kind: str, now: float) -> None:
 def history(db: Connection, limit: int = HISTORY_MAX) -> list[Tuning]:
     """Oldest first. The last is in force."""
     query = select(tunings.c.document).order_by(tunings.c.number.desc()).limit(limit)
-    return [Tuning.model_validate_json(text) for text in db.execute(query).scalars()][::-1]
+    found = []
+    for text in db.scalars(query):
+        with contextlib.suppress(ValidationError):  # a rotten one must not stop all patching
+            found.append(Tuning.model_validate_json(text))
+    return found[::-1]
 
 
 def add_tuning(db: Connection, tuning: Tuning) -> None:
@@ -72,7 +77,7 @@ def add_tuning(db: Connection, tuning: Tuning) -> None:
 
 
 def pins(db: Connection) -> Pins:
-    return Pins.model_validate_json(db.execute(select(monitor.c.pins)).scalar_one())
+    return Pins.model_validate_json(rows.get(db, monitor).pins)
 
 
 def tuning_in_force(db: Connection) -> Tuning:
@@ -80,7 +85,7 @@ def tuning_in_force(db: Connection) -> Tuning:
 
 
 def set_pins(db: Connection, chosen: Pins) -> None:
-    db.execute(monitor.update().values(pins=chosen.model_dump_json()))
+    rows.change(db, monitor, rows.get(db, monitor), pins=chosen.model_dump_json())
 
 
 def totals(db: Connection) -> dict[tuple[str, str], int]:

@@ -14,6 +14,7 @@ from nacre_core.crypto import key_file
 from support.cluster import await_health, free_port, run_nacre, wait_until
 from support.data import KIB, MIB, flip, payload
 from support.launcher import NACRE, ROGUE
+from support.tampering import destroy
 
 
 def read(client):
@@ -29,24 +30,15 @@ def store(client, unit=64 * KIB):
 
 
 def destroy_catalog(layout):
-    for path in layout.root.glob("catalog.db*"):
-        path.unlink()
+    destroy(layout.catalog)
 
 
-@pytest.mark.parametrize("engine", ["sqlite", "postgresql"])
-def test_the_last_snapshot_comes_back_after_deletes_patches_moves_and_collections(
-    rig, request, engine
-):
-    new_database = (
-        request.getfixturevalue("database").new_database if engine == "postgresql" else None
-    )
-    own = rig(7, "rs:4+2", new_database and new_database(), "https").start()
+def test_all_comes_back_after_deletes_patches_moves_and_collections(rig, new_catalog):
+    own = rig(7, "rs:4+2", new_catalog(), "https").start()
     client = own.client
-    client.snapshot()
-    contents, key = store(client, MIB), client.create_key(read_only=True)
+    count, key = len(store(client, MIB)), client.create_key(read_only=True)
     taken = nacre.Snapshot(**json.loads(own.ok("snapshot", "--json")))
-    assert (taken.object_count, client.status().snapshot_at) == (len(contents), taken.taken_at)
-    assert not any(b"secret-name" in path.read_bytes() for path in own.files())
+    assert (taken.object_count, client.status().snapshot_at) == (count, taken.taken_at)
 
     for number in (1, 3, 5):
         client.delete("bkt", f"secret-name-{number}")
@@ -58,33 +50,37 @@ def test_the_last_snapshot_comes_back_after_deletes_patches_moves_and_collection
     own.start("node-8")
     own.ok("nodes", "drain", "node-1", "--wait")
     own.ok("jobs", "--wait")
-    assert client.collect().bytes_kept > 9 * MIB
+    assert client.collect().bytes_kept == 0
     assert own.files("node-1") == []
+    client.delete("bkt", "secret-name-11")
+    contents = read(client)
 
     own.kill("gateway-1", "auditor-1", "node-1", "node-2", "node-3")
     destroy_catalog(own.layout)
-    if new_database:
-        own.env["NACRE_CATALOG"] = new_database()
-    before = {path: path.read_bytes() for path in own.files()}
+    own.env["NACRE_CATALOG"] = new_catalog() or own.env["NACRE_CATALOG"]
+
+    def held():
+        return {
+            path: path.read_bytes()
+            for path in (*own.files(), *own.layout.nodes.glob("*/journal/*"))
+        }
+
+    before = held()
+    assert not any(b"secret-name" in content for content in before.values())
     nodes = [f"--node={own.url(f'node-{number}')}" for number in range(1, 9)]
     done = json.loads(own.ok("recover", *nodes, "--json"))
-    assert (
-        nacre.Snapshot(
-            taken_at=done["recovered_to"], size=taken.size, object_count=done["object_count"]
-        )
-        == taken
-    )
+    assert (done["object_count"], done["is_complete"]) == (len(contents), True)
     assert done["nodes_absent"] == ["node-1", "node-2", "node-3"]
-    assert done["segments_unknown"] == 4 and done["fragments_moved"] > 0
+    assert done["segments_unknown"] == 0 and done["fragments_moved"] > 0
     assert "never overwritten" in own.run("recover", *nodes).err
+    assert held() == before
 
     own.start("auditor-1", "gateway-1")
     assert read(client) == contents
     with nacre.Client(client.url, key.token) as holder:
         assert holder.bucket("bkt").object_count == len(contents)
     collection = client.collect()
-    assert (collection.held, collection.fragments_unknown > 0) == (None, True)
-    assert {path: path.read_bytes() for path in own.files()} == before
+    assert (collection.held, collection.bytes_freed > 5 * MIB) == (None, True)
 
     own.start("node-1", "node-2", "node-3")
     wait_until(lambda: client.audit() and client.status().healthy, "it is healthy")
@@ -98,15 +94,7 @@ def test_the_last_snapshot_comes_back_after_deletes_patches_moves_and_collection
 def test_a_local_cluster_is_recovered_twice_from_its_directory(start_cluster, tmp_path):
     own = start_cluster("--nodes", "4", "--profile", "rs:2+2")
     contents, recover = store(own.client), ("recover", "--data", own.directory)
-    own.stop()
-    (catalog := own.layout.catalog).rename(tmp_path / "catalog")
-    for side in ("wal", "shm"):
-        catalog.with_name(f"catalog.db-{side}").rename(tmp_path / f"catalog-{side}")
-    assert "No whole snapshot" in run_nacre(*recover).err and not catalog.exists()
-    for path in tmp_path.glob("catalog*"):
-        path.rename(own.directory / path.name.replace("catalog", "catalog.db"))
-
-    before = set(own.start().files())
+    catalog, before = own.layout.catalog, set(own.files())
     own.client.snapshot()
     assert "in use" in run_nacre(*recover).err
     own.stop()
@@ -123,12 +111,16 @@ def test_a_local_cluster_is_recovered_twice_from_its_directory(start_cluster, tm
         assert f"Recovered {len(contents)} objects in 1 bucket, up to 20" in done.out, done.err
         assert "damaged catalog is kept as" in done.out
         assert read(own.start().client) == contents
-        own.client.delete("bkt", "secret-name-5")
+        own.client.delete("bkt", contents.popitem()[0])
         own.client.collect()
         own.stop()
+    for path in (*own.files(), *own.layout.nodes.glob("*/journal/*")):
+        path.unlink()
+    destroy_catalog(own.layout)
+    assert "No whole snapshot" in run_nacre(*recover).err and not catalog.exists()
 
 
-def test_snapshots_come_by_themselves_and_hold_space_only_until_the_next(start_cluster):
+def test_snapshots_come_by_themselves_and_hold_no_deleted_data(start_cluster):
     own = start_cluster(
         "--nodes", "3", "--profile", "rs:2+1", manual=False, env={"NACRE_SNAPSHOT_PERIOD_S": "1"}
     )
@@ -141,13 +133,11 @@ def test_snapshots_come_by_themselves_and_hold_space_only_until_the_next(start_c
     wait_until(lambda: (client.status().snapshot_at or stored_at) > stored_at, "one is taken")
     own.env["NACRE_SNAPSHOT_PERIOD_S"] = "3600"
     own.revive("auditor")
-    last = client.status().snapshot_at
-    client.revoke_key(client.create_key().access_key)
-    wait_until(lambda: client.status().snapshot_at > last, "a revocation is in one")
+    client.snapshot()
     client.delete("bkt", "k")
     assert client.collect().bytes_kept == 0
     assert not any(path.exists() for path in files)
-    assert len(own.files()) == 4, "one snapshot: its rows and its index, twice each"
+    assert len(own.files()) == 8, "two snapshots: their rows and their indexes, twice each"
     assert client.audit().verdict == "intact"
 
 
@@ -180,8 +170,7 @@ def test_a_snapshot_that_is_cut_short_leaves_one_that_recovers(rig, step):
     own.kill("auditor-1")
     own.launcher = NACRE
     own.start("auditor-1")
-    for key in contents:
-        client.delete("bkt", key)
+    client.delete("bkt", contents.popitem()[0])
     client.collect()
     own.kill("auditor-1", "gateway-1")
     destroy_catalog(own.layout)
@@ -203,23 +192,15 @@ def recover(own, *names):
     return done
 
 
-def test_a_purge_under_an_old_catalog_keeps_what_has_only_moved(rig, tmp_path):
+def test_each_recovery_goes_on_from_the_last_one_s_generations(rig):
     own = rig(3, "rs:1+1").start()
     contents = store(own.client)
     own.client.snapshot()
-    with contextlib.closing(sqlite3.connect(own.layout.catalog)) as db:
-        db.execute("VACUUM INTO ?", [str(tmp_path / "backup")])
-    for name in ("node-1", "node-2"):
+    for name in ("node-1", "node-2", "node-3", "node-1"):
         drain(own, name)
-    own.kill("auditor-1", "gateway-1")
-    destroy_catalog(own.layout)
-    (tmp_path / "backup").rename(own.layout.catalog)
-    own.start("auditor-1", "gateway-1")
-    assert own.client.collect(accept_catalog=True, delete_unknown=True).fragments_unknown > 0
-    for name in ("node-3", "node-1"):  # each recovery must go on from the last one's generations
-        recover(own, *own.nodes)
+        if name != "node-1":
+            recover(own, *own.nodes)
         assert read(own.client) == contents
-        drain(own, name)
 
 
 def test_a_retired_node_that_still_runs_is_not_taken_back(rig):
@@ -235,9 +216,7 @@ def test_a_retired_node_that_still_runs_is_not_taken_back(rig):
     assert read(own.client) == contents
 
 
-def test_ctrl_c_leaves_a_snapshot_and_a_node_added_by_hand_joins_the_recovery(
-    start_cluster, tmp_path
-):
+def test_a_node_added_by_hand_joins_the_recovery(start_cluster, tmp_path):
     own = start_cluster("--nodes", "2", "--profile", "rs:1+1", manual=False)
     url = f"http://127.0.0.1:{free_port()}"
     added = own.run("nodes", "add", "extra", url, tmp_path / "its disk")
@@ -246,7 +225,6 @@ def test_ctrl_c_leaves_a_snapshot_and_a_node_added_by_hand_joins_the_recovery(
         try:
             await_health(url)
             contents = store(own.client)
-            assert "could not be rebuilt" in own.run("status").out
             own.stop(signal.SIGINT)  # to all its processes, as a terminal does
             destroy_catalog(own.layout)
             (original := own.layout.nodes / "extra").mkdir()  # of the same node, and empty

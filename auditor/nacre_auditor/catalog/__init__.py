@@ -1,0 +1,1 @@
+"""Keeps the catalog as safe as the data: checking it, snapshots, recovery and second histories."""

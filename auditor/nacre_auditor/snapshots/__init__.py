@@ -1,1 +1,0 @@
-"""The catalog's copies on the nodes: taking them, and rebuilding a catalog from one."""

@@ -1,0 +1,95 @@
+"""Whether an object's rows are all there, and fit together."""
+
+from collections.abc import Iterator
+
+from sqlalchemy import ColumnElement, Connection, select
+
+from nacre_core.format.segment import parse_header
+from nacre_store.catalog import schema
+from nacre_store.catalog.engine import integrity, ledger, rows
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.namespace import buckets, joined_parts, objects
+from nacre_store.catalog.namespace.objects import ObjectRecord
+from nacre_store.catalog.storage import bodies, pages
+from nacre_store.errors import DamagedRowError
+
+_ROWS_PER_BATCH = 500
+
+
+def is_sound(db: Connection, bucket: str, key: str | None) -> bool:
+    """Of one object, or of all in a bucket."""
+    try:
+        owner = buckets.get(db, bucket)
+        among = [schema.objects.c.bucket_id == owner.id]
+        among += [] if key is None else [schema.objects.c.key == key.encode()]
+        count = 0
+        for row in _objects(db, *among):
+            count += 1
+            if not rows.holds(db, schema.objects, row) or (not row.broken and _flaw(db, row)):
+                return False
+    except DamagedRowError:
+        return False
+    return key is not None or count == owner.info.object_count
+
+
+def mark_all(catalog: Catalog) -> None:
+    """Marks as broken each object whose rows are true, and yet do not fit together."""
+    with catalog.transaction(writing=False) as db, integrity.scanning(db):
+        for row in _objects(db, schema.objects.c.broken.is_(None)):
+            if rows.holds(db, schema.objects, row) and _flaw(db, row):
+                catalog.write_aside_now(_mark, row)
+        ledger.of(db).met_damage = False
+
+
+def require_extents(db: Connection, body_id: bytes, size: int, bucket_id: bytes) -> None:
+    end = 0
+    for extent in bodies.covering(db, body_id, range(size)):
+        row, end = rows.get(db, schema.segments, id=extent.segment_id), extent.end
+        fits = (
+            0 <= extent.offset < extent.offset + extent.length <= parse_header(row.header)[0].size
+        )
+        if not fits or extent.start < 0 or row.bucket_id != bucket_id:
+            rows.refuse(db, schema.extents)
+    if end != size or (not size and rows.find(db, schema.extents, body_id=body_id)):
+        rows.refuse(db, schema.extents)
+
+
+def _objects(db: Connection, *among: ColumnElement[bool]) -> Iterator[rows.Row]:
+    query = select(schema.objects).where(*among).execution_options(yield_per=_ROWS_PER_BATCH)
+    with db.execute(query) as result:
+        yield from result
+
+
+def _flaw(db: Connection, row: rows.Row) -> str | None:
+    try:
+        bodies.require_live(db, row.body_id)
+        record = objects.record_of(db, row, "")
+        require_extents(db, row.body_id, record.log.end, row.bucket_id)
+        if count := record.extras.part_count:
+            joined_parts.page(db, row.body_id, range(1, count + 1))
+        if _pages_fit(db, record):
+            return None
+    except DamagedRowError:
+        pass
+    return "the catalog's record of where its bytes are is incomplete, or contradicts itself"
+
+
+def _pages_fit(db: Connection, record: ObjectRecord) -> bool:
+    size, log = record.log.base_bytes, record.log
+    found = pages.read(db, record.body_id, log)
+    for page in found:
+        is_stored = not page.length or log.base_bytes <= page.start <= log.end - page.length
+        if min(page) < 0 or page.offset + page.removed > size or not is_stored:
+            return False
+        size += page.length - page.removed
+    return (size, sum(page.length for page in found)) == (record.info.size, log.page_bytes)
+
+
+def _mark(db: Connection, seen: rows.Row) -> None:
+    """Its body is kept in any case."""
+    if row := rows.find(db, schema.objects, body_id=seen.body_id):
+        body = rows.get(db, schema.bodies, id=row.body_id)
+        rows.change(db, schema.bodies, body, state=bodies.LIVE)
+        if why := _flaw(db, row):
+            objects.set_broken(db, row, why)
+        ledger.of(db).met_damage = False
