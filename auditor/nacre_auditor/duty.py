@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import AsyncIterator
-from functools import partial
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -110,9 +109,7 @@ class Duty:
         if await self._catalog.peek(monitor.pass_period_s) != policy.pass_period_s:
             await self._catalog.write_aside(monitor.set_pass_period_s, policy.pass_period_s)
         await enter(background(Runner(cluster, policy).run()))
-        await enter(
-            background(every(1, partial(copies.top_up_if_short, cluster), "topping up the journal"))
-        )
+        await enter(background(copies.keep_topping_up(cluster)))
         if url := policy.webhook_url:
             await enter(background(deliver(self._catalog, url)))
             await enter(background(watch_catalog(cluster, Reporter(cluster, policy), url)))

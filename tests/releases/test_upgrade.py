@@ -121,3 +121,12 @@ def test_its_disks_can_be_extracted_as_they_are(release, tmp_path):
         0,
         sorted(it["sha256"] for it in release.expected["objects"]),
     )
+
+
+def test_an_edited_object_whose_log_is_gone_is_not_blessed(release):
+    catalog = str(release.data / "catalog.db")
+    sql(catalog, "DELETE FROM logs")
+    edited = [it["info"] for it in release.expected["objects"] if it["info"]["pending_pages"]]
+    with Cluster(release.data) as cluster:
+        lost = {(it.bucket, it.key) for it in cluster.client.audit().objects_lost}
+    assert lost == {(it["bucket"], it["key"]) for it in edited} != set()

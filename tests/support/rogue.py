@@ -155,6 +155,15 @@ def read_only():
     Disk.store = store
 
 
+def full_journal():
+    from nacre_node.journal import Journal
+
+    def write(*_arguments):
+        raise OSError(28, os.strerror(28))
+
+    Journal._write = write
+
+
 def undeletable(name):
     honest = os.unlink
 

@@ -112,7 +112,7 @@ class Audit:
         self._tally.catalog = outcome.summary
         for verdict, note in outcome.verdicts:
             self._tally.at_best(verdict, note)
-        self.news |= News(rows=outcome.finding_count > 0)
+        self.news |= News(rows=outcome.finding_count > 0 or outcome.needs_snapshot)
         if self._spec.bucket is None:
             self.add_broken(outcome.objects_lost)
 

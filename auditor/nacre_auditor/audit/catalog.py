@@ -40,7 +40,7 @@ class CatalogAudits:
             outcome = await check(self._cluster, self._policy, repair=repair)
             if outcome.needs_snapshot:
                 try:
-                    await self._snapshotter.take()
+                    await self._snapshotter.take(as_new_base=True)
                 except UnavailableError as error:
                     outcome.verdicts.append(
                         ("damaged", f"The journal needs a new snapshot. {error.detail}")

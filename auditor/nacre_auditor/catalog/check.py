@@ -129,9 +129,13 @@ class _Check:
     def _own_tip(self) -> Position:
         with self._catalog.transaction(writing=False) as db:
             head, settled = self._replica.spool.add_outbox(db, 0), cluster_table.state(db).settled
-        if head and not self._replica.spool.other_tips(head.last, settled):
+        others = self._replica.spool.other_tips(head.last, settled) if head else []
+        if head and not others:
             return head.last
-        self._catalog.write_aside_now(cluster_table.hold, holds.BEHIND)
+        is_fork = head and others[0].number <= head.firm.number
+        self._catalog.write_aside_now(
+            cluster_table.hold, holds.TWO_HISTORIES if is_fork else holds.BEHIND
+        )
         self._catalog.begin_epoch()
         raise UnavailableError("The nodes hold changes that the catalog lacks. See `nacre status`.")
 
@@ -193,6 +197,16 @@ class _Check:
         def set_aside(db: Connection, name: str, row: rows.Row) -> None:
             quarantine.add(db, schema.metadata.tables[name], row)
 
+        if (
+            self._repair
+            and self._replica.gaps
+            and (failing := await self._replica.scratch.run(find))
+        ):
+            for change in await self._replica.scratch.run(
+                self._differences.mend_by_macs, self._catalog, failing
+            ):
+                owner = await self._catalog.peek(_owner, change)
+                self._add(RowFinding(table=change.table, kind="altered", repaired=True, **owner))
         is_final = self._repair and has_heard_all(self._cluster, self._policy, self._replica)
         while failing := await self._replica.scratch.run(find):
             if not is_final:
@@ -203,8 +217,11 @@ class _Check:
                 await self._catalog.write_aside(set_aside, name, row)
         if is_final:
             await self._replica.scratch.run(soundness.mark_all, self._catalog)
-            note = f"{why} So rows that were missing or stale could not be noticed."
-            self._outcome.verdicts.append(("repaired", note))
+            note = (
+                f"{why} So rows that were missing or stale could not be noticed. "
+                "A new snapshot takes the journal's place."
+            )
+            self._outcome.verdicts.append(("inconclusive", note))
             self._outcome.needs_snapshot = True
         else:
             self._outcome.verdicts.append(

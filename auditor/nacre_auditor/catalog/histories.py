@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from sqlalchemy import Connection
 
-from nacre_auditor.catalog import takeover
-from nacre_core.wire.errors import ConflictError
+from nacre_auditor.catalog import check, takeover
+from nacre_core.wire.errors import ConflictError, UnavailableError
 from nacre_core.wire.operations import Histories, HistoryChange
 from nacre_store.catalog import holds
 from nacre_store.catalog.admin import cluster as cluster_table
@@ -23,6 +23,10 @@ from nacre_store.journal.replica import Replica, columns_of
 from nacre_store.journal.sources import Sources
 
 _LISTED_MAX = 10_000
+_OUT_OF_REACH = (
+    "The nodes that answer do not hold all of the other history. Start those that are down; or "
+    "give that history up, with `nacre gc --accept-catalog`."
+)
 # What a user would miss, in the order in which it is taken over.
 _KINDS = {
     "nodes": "node",
@@ -42,11 +46,14 @@ async def compare(cluster: Cluster, *, take_over: bool) -> Histories:
     await cluster.roster.probe()
     found, count, is_all_taken = list[HistoryChange](), 0, True
     if (await cluster.catalog.read(cluster_table.state)).hold == holds.TWO_HISTORIES:
-        for tip in await _other_tips(cluster):
+        if not (tips := await _other_tips(cluster)):
+            raise UnavailableError(_OUT_OF_REACH)
+        for tip in tips:
             async with replicas.opened(Sources.of(cluster)) as replica:
                 await replica.search.take_inventory()
                 await replica.spool.fetch(0)
-                await replica.load(tip)
+                if await check.load(replica, tip):
+                    raise UnavailableError(_OUT_OF_REACH)
                 async with rebuilding.temporary(replica) as (other, _):
                     comparison = _Comparison(cluster.catalog, other, replica, take_over)
                     count += await replica.scratch.run(comparison.run, found)

@@ -67,13 +67,14 @@ class Snapshotter:
         self._policy = policy
         self._catalog = cluster.catalog
 
-    async def take(self) -> Snapshot:
+    async def take(self, *, as_new_base: bool = False) -> Snapshot:
+        """`as_new_base` is for an audit that has found the journal broken, and has said so."""
         await self._cluster.roster.probe()
         if hold := (await self._catalog.read(cluster_table.state)).hold:
             raise ConflictError(f"No snapshot is taken of a catalog in doubt. {hold}")
         while await self._catalog.read(garbage.has_work):
             await self._catalog.record(garbage.sweep)
-        taken = await self._write(await self._profile())
+        taken = await self._write(await self._profile(), as_new_base)
         await copies.trim(self._cluster)
         log.info("snapshot taken", objects=taken.object_count, size=taken.size)
         return taken
@@ -83,6 +84,8 @@ class Snapshotter:
         floor, taken = await self._catalog.read(
             lambda db: (cluster_table.get(db).floor, snapshots.every(db))
         )
+        if taken and (await copies.top_up(self._cluster)).left:
+            return None
         for has_snapshot in (False, True)[bool(floor) :] if taken else ():
             async with replicas.opened(Sources.of(self._cluster)) as replica:
                 if has_snapshot:  # without an inventory, it finds none
@@ -106,7 +109,7 @@ class Snapshotter:
             )
         return Profile(max(min(default.k, online - m - 1), 1), m)
 
-    async def _write(self, profile: Profile) -> Snapshot:
+    async def _write(self, profile: Profile, as_new_base: bool) -> Snapshot:
         cluster, owner, read = self._cluster, _no_bucket(profile), list[_Moment]()
         async with (
             Intent(cluster) as intent,
@@ -115,7 +118,7 @@ class Snapshotter:
             upload = Upload(cluster, intent, owner, tolerance_min=profile.m)
             await upload.receive(chunks, None)
             [at], size = read, upload.size
-            base = await self._verify(intent.id, size, at)
+            base = await self._verify(intent.id, size, at, as_new_base)
             content = (
                 (await self._catalog.read(self._index, intent.id, size, at))
                 .model_dump_json()
@@ -141,7 +144,9 @@ class Snapshotter:
             read.append(at._replace(met_damage=ledger.of(db).met_damage))
         yield packer.flush()
 
-    async def _verify(self, body_id: bytes, size: int, at: _Moment) -> int | None:
+    async def _verify(
+        self, body_id: bytes, size: int, at: _Moment, as_new_base: bool
+    ) -> int | None:
         """Returns the entry with which the base that it was held against ends."""
         if at.met_damage:
             raise MismatchError
@@ -163,6 +168,8 @@ class Snapshotter:
                 raise UnavailableError(
                     f"A snapshot cannot be checked now. {why} Start the nodes that are down."
                 )
+        if not as_new_base:
+            raise MismatchError
         log.warning("a snapshot gives the journal a new base", detail=why)
         return None
 

@@ -68,7 +68,14 @@ class Takeover:
             return "kept, since it has the same bytes here"
         body_id = self._copy_body(db, other, theirs, bucket)
         info = theirs.info.model_copy(update={"bucket": bucket.info.name, "key": key})
-        objects.commit(db, bucket, objects.Stored(info, theirs.extras), body_id, lambda _old: None)
+        objects.commit(
+            db,
+            bucket,
+            objects.Stored(info, theirs.extras),
+            body_id,
+            lambda _old: None,
+            theirs.log.page_count,
+        )
         return (
             _TAKEN if key == theirs.info.key else f"{_TAKEN} as {key}, since both have written it"
         )

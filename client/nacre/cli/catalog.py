@@ -207,9 +207,10 @@ def _change_line(change: "HistoryChange") -> str:
 
 def _describe(done: "Recovered") -> list[str]:
     held = f"{counted(done.object_count, 'object')} in {counted(done.bucket_count, 'bucket')}"
+    doubt = ", unless one was made with nearly all nodes down" * (len(done.nodes_absent) > 1)
     lines = [
         f"Recovered {held}, up to {done.recovered_to.astimezone():%Y-%m-%d %H:%M:%S %Z}.",
-        *["It has every change that was acknowledged."] * done.is_complete,
+        *[f"It has every change that was acknowledged{doubt}."] * done.is_complete,
         *done.missing,
         *done.notes,
     ]

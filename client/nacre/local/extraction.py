@@ -121,10 +121,10 @@ class Extraction:
                 for segment, span in _spans(db, record):
                     advance(file.write(await replica.search.read(segment, span)))
             os.utime(partial, (info.modified_at.timestamp(),) * 2)
-            is_in_doubt = (
-                rebuilding.is_from_before_the_journal(replica) and info.size <= PACK_BYTES_MAX
-            )
-            if is_in_doubt and old_packs.contradicts(info.etag, partial.read_bytes()):
+            # Before rows had MACs, only this would have shown a rotten offset in a pack.
+            if info.size <= PACK_BYTES_MAX and old_packs.contradicts(
+                info.etag, partial.read_bytes()
+            ):
                 raise DataLostError(f"It cannot be read, since {old_packs.MISMATCH}.")
             self._name(partial, info.bucket, info.key)
         finally:

@@ -111,6 +111,11 @@ class Segment:
 
 def parse_header(header: Buffer) -> tuple[Segment, int]:
     """The segment, and the index of the fragment that the header belongs to."""
+    return _parsed(bytes(header))
+
+
+@lru_cache(maxsize=1024)
+def _parsed(header: bytes) -> tuple[Segment, int]:
     if len(header) != HEADER_BYTES or header[: len(MAGIC)] != MAGIC or not crc_holds(header):
         raise FormatError("the fragment header is damaged")
     _, version, purpose, code, k, m, grouping, stagger, index, *rest = _FIELDS.unpack_from(header)

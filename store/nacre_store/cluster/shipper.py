@@ -11,6 +11,7 @@ from nacre_core.format.entry import header_of, volume_of
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.tasks import cancel, together
 from nacre_core.wire.errors import UnavailableError
+from nacre_store.catalog.admin import cluster
 from nacre_store.catalog.engine import ledger, outbox
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.engine.epoch import Epoch
@@ -88,8 +89,16 @@ class Shipper:
                 return False
             return epoch is self._catalog.epoch
 
-    async def send(self, entries: Sequence[bytes], holders: Collection[Node] = ()) -> list[Node]:
-        """Until enough nodes have them, counting `holders`. Returns all that then do."""
+    async def send(
+        self,
+        entries: Sequence[bytes],
+        holders: Collection[Node] = (),
+        known: dict[bytes, range] | None = None,
+    ) -> list[Node]:
+        """Until enough nodes have them, counting `holders`. Returns all that then do.
+
+        `known` has the numbers that each node has taken already, and is kept up to date.
+        """
         volume = volume_of(header_of(entries[-1]).number)
         untried, held = [it for it in self._roster.active if it not in holders], [*holders]
         calls: dict[asyncio.Task[bool], Node] = {}
@@ -99,7 +108,9 @@ class Shipper:
                 coming = {call: node for call, node in calls.items() if node not in late}
                 if untried and len(held) + len(coming) < self.copies:
                     untried.remove(node := _best(untried, [*held, *coming.values()], volume))
-                    calls[asyncio.create_task(_append(node, entries))] = node
+                    calls[
+                        asyncio.create_task(_append(node, entries, {} if known is None else known))
+                    ] = node
                 elif calls:
                     until = asyncio.ALL_COMPLETED if coming else asyncio.FIRST_COMPLETED
                     await asyncio.wait(coming or calls, timeout=_PATIENCE_S, return_when=until)
@@ -123,7 +134,7 @@ class Shipper:
 
     async def _ship_after(self, epoch: Epoch, after: int) -> None:
         entries, reached = await self._next_entries(epoch, after)
-        count = len(await self.send(entries)) if entries else self.copies
+        count = len(await self.send(entries, known=epoch.taken)) if entries else self.copies
         if count < self._needed:
             causes = (f"{it.name} {it.refusal}" for it in self._roster.active if it.refusal)
             raise UnavailableError(
@@ -146,10 +157,17 @@ class Shipper:
         while entry := recent.get(after + len(entries) + 1):
             entries.append(entry)
         if after + len(entries) < last:  # some are another process's
-            found = await self._catalog.peek(outbox.between, self._catalog.cluster_id, after, last)
+            found = await self._catalog.peek(self._read, after, last)
             self._require_current(epoch)
             return found
         return entries, last
+
+    def _read(self, db: Connection, after: int, last: int) -> tuple[list[bytes], int]:
+        after = max(after, outbox.head(db).shipped)
+        entries, reached = outbox.between(db, self._catalog.cluster_id, after, last)
+        # An entry has rotted. The audit that this calls for gives the journal a new base.
+        ledger.of(db).met_damage |= len(entries) < reached - max(after, cluster.state(db).settled)
+        return entries, reached
 
     def _confirm(self, db: Connection, epoch: Epoch) -> Head:
         if ledger.of(db).epoch is not epoch:
@@ -181,7 +199,11 @@ def _best(nodes: list[Node], taken: list[Node], volume: int) -> Node:
     return min(nodes, key=rank)
 
 
-async def _append(node: Node, entries: Sequence[bytes]) -> bool:
+async def _append(node: Node, entries: Sequence[bytes], known: dict[bytes, range]) -> bool:
+    """Else each retry for one node's sake would fill the others' disks."""
+    had = known.get(node.record.id, range(0))
+    if not (entries := [it for it in entries if header_of(it).number not in had]):
+        return not node.problem
     if node.problem and not await node.probe(_SECOND_CHANCE_S):
         node.refusal = node.problem.detail
         return False
@@ -194,5 +216,10 @@ async def _append(node: Node, entries: Sequence[bytes]) -> bool:
             return False
         node.failed(error)
         return False
+    first, last = (header_of(entries[at]).number for at in (0, -1))
+    joins = bool(had) and first <= had.stop and had.start <= last + 1
+    known[node.record.id] = (
+        range(min(first, had.start), max(last + 1, had.stop)) if joins else range(first, last + 1)
+    )
     node.refusal = None
     return True

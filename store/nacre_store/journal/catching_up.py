@@ -4,17 +4,17 @@ import contextlib
 import dataclasses
 from functools import partial
 
-from sqlalchemy import Connection, Table, select
+from sqlalchemy import Connection
 
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.errors import UnavailableError
-from nacre_store.catalog import holds, schema
+from nacre_store.catalog import holds
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import nodes
 from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.catalog.backup import restore
-from nacre_store.catalog.engine import integrity, outbox, rows
+from nacre_store.catalog.engine import integrity, outbox
 from nacre_store.catalog.engine.head import Head, Position
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
@@ -28,7 +28,6 @@ _ADVICE = (
     "Start the nodes that are down. If they are gone for good, go on without them: "
     "`nacre gc --accept-catalog`."
 )
-_REVOCABLE = schema.access_keys, schema.grants
 
 
 class _OvertakenError(Exception):
@@ -184,24 +183,16 @@ class _CatchingUp:
             if fault := integrity.fault(db, lambda: replica.scratch.is_closed):
                 log.error("the catalog's database is damaged", detail=fault)
                 raise _HoldError(holds.CORRUPT)
-            revoked = [
-                (it, rows.sound(db, it, db.execute(select(it).where(it.c.revoked_at.is_not(None)))))
-                for it in _REVOCABLE
-            ]
             if self._is_complete:
                 differences.find(db)
             else:
                 differences.take_overlay()
         for change in differences.adopt(self._catalog, self._guard):
             log.error("a row of the catalog is lost", table=change.table)
-        self._catalog.write_aside_now(self._carry_over, revoked)
+        self._catalog.write_aside_now(self._keep_ports)
 
-    def _carry_over(self, db: Connection, revoked: list[tuple[Table, list[rows.Row]]]) -> None:
-        """What was done without the nodes, and must stand: revocations, and the ports of `up`."""
-        for table, found in revoked:
-            for old in found:
-                if (row := rows.find(db, table, id=old.id)) and row.revoked_at is None:
-                    rows.change(db, table, row, revoked_at=old.revoked_at)
+    def _keep_ports(self, db: Connection) -> None:
+        """`nacre up` has chosen them by the old catalog."""
         for record in nodes.every(db):
             if (node := self._members.get(record.id)) and node.record.is_local and not node.problem:
                 nodes.save(db, record._replace(url=node.record.url))

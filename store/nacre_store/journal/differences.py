@@ -64,6 +64,25 @@ class Differences:
                         found.append((name, row))
         return found
 
+    def mend_by_macs(self, catalog: Catalog, failing: list[tuple[str, rows.Row]]) -> list[Change]:
+        """A replica with a gap may be out of date. A failing row's MAC shows which row it was."""
+
+        def mend(db: Connection, seen: rows.Row, true: Change) -> bool:
+            own = JOURNALLED[true.table]
+            old = own.change(own.values_of(seen))._replace(rest=None)
+            return not any(
+                restore.apply(db, [it], 0) for it in [old] * (old.key != true.key) + [true]
+            )
+
+        by_mac, master = {row.mac: row for _, row in failing}, self._replica.sources.master
+        found = [
+            (seen, JOURNALLED[name].change(values))
+            for name, own in self._replica.tables()
+            for values in own
+            if (seen := by_mac.get(JOURNALLED[name].mac(master, values)))
+        ]
+        return [true for seen, true in found if catalog.write_aside_now(mend, seen, true)]
+
     def take_overlay(self) -> None:
         """For a catalog that stands where the replica's journal starts."""
         self._db.execute("INSERT INTO differences SELECT *, 'stale' FROM overlay")
@@ -90,8 +109,14 @@ class Differences:
                 db,
                 Head(tip, tip, shipped, outbox.copies_wanted(db), before + replica.replayed_bytes),
             )
+            for change in revoked:
+                restore.overrule(db, change)
             return self.give_way(db)
 
+        # A revocation may have been made with no node up, and must stand.
+        revocable = (it.change for it in self if it.change.table in ("access_keys", "grants"))
+        with catalog.transaction(writing=False) as db:
+            self._strike(revoked := [it for it in revocable if restore.is_revoked(db, it)])
         self.mend(catalog.write_aside_now, guard)
         lost = catalog.write_aside_now(move_head)
         if replica.gaps or lost:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from nacre_core.format.entry import volume_of
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import background, cancel, every
 from nacre_core.wire.errors import NacreError, UnavailableError
@@ -18,6 +19,7 @@ from nacre_store.catalog.engine import ledger, outbox
 from nacre_store.catalog.engine.epoch import Epoch
 from nacre_store.catalog.engine.head import Head
 from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.roster import Node
 from nacre_store.journal import catching_up, spool
 from nacre_store.journal.scratch import Scratch
 from nacre_store.journal.sources import Sources
@@ -28,8 +30,6 @@ _COMPARING_GAP_S = 1.0
 # A request waits so long for the catalog to catch up.
 _PATIENCE_S = 20.0
 _RETRY_S = 3.0
-# A node is not trusted to say how far back we must look. An audit reads all.
-_DEPTH_MAX = 1024
 
 
 class _View(NamedTuple):
@@ -53,7 +53,8 @@ class Keeper:
         self._comparing: asyncio.Task[None] | None = None
         self._catching_up: asyncio.Task[None] | None = None
         self._judged_at = self._failed_at = -_RETRY_S
-        self._dismissed: tuple[Epoch | None, set[Tip]] = None, set()
+        self._looked_into: tuple[Epoch | None, set[Tip]] = None, set()
+        self._unheard: set[Node] = set()
         self.obstacle = ""  # to catching up
 
     async def compare(self) -> None:
@@ -99,6 +100,7 @@ class Keeper:
         """By the answers to a probe that began in this epoch."""
         heard = [node for node in self._roster.nodes if node.status and not node.problem]
         tips = {node.status.journal for node in heard if node.status}
+        returned = {it.status.journal for it in heard if it.status and it in self._unheard}
         sequences = [node.status.sequence for node in heard if node.status]
         async with self._turn:
             if self._catching_up and not self._catching_up.done():
@@ -110,11 +112,12 @@ class Keeper:
             if view.head:
                 epoch.see(view.head)
             if await self._is_behind(
-                view, tips, catching_up.vouched(sequences, self._cluster.shipper.copies)
+                view, tips, returned, catching_up.vouched(sequences, self._cluster.shipper.copies)
             ):
                 self._begin_catching_up()
                 return
-            absent = len({*self._roster.active} - {*heard})
+            self._unheard = {*self._roster.nodes} - {*heard}
+            absent = len(self._unheard & {*self._roster.active})
             epoch.is_cleared, epoch.heard = True, max(epoch.heard, len(heard))
             epoch.is_compared |= bool(heard) and absent < self._cluster.shipper.copies
             self._judged_at, self.obstacle = time.monotonic(), ""
@@ -126,40 +129,46 @@ class Keeper:
             self._comparing.add_done_callback(lambda it: it.cancelled() or it.exception())
         await asyncio.shield(self._comparing)
 
-    async def _is_behind(self, view: _View, tips: set[Tip], sequence: int) -> bool:
+    async def _is_behind(
+        self, view: _View, tips: set[Tip], returned: set[Tip], sequence: int
+    ) -> bool:
         head, state = view.head, view.state
         if state.hold not in (None, holds.BEHIND):
             return False
         if head is None or state.hold or sequence > state.sequence:
             return True
-        if self._dismissed[0] is not view.epoch:
-            self._dismissed = view.epoch, set()
-        odd = [it.contested for it in tips - self._dismissed[1]]
-        odd += [
-            min(it.number, head.last.number + 1)
-            for it in tips - self._dismissed[1]
+        if self._looked_into[0] is not view.epoch:
+            self._looked_into = view.epoch, set()
+        fresh = tips - self._looked_into[1]
+        odd = {it.contested for it in fresh}
+        odd |= {
+            it.number
+            for it in fresh
             if it.number > head.last.number or view.ids.get(it.number, it.id) != it.id
-        ]
-        if not (odd := [number for number in odd if number > state.settled]):
+        }
+        # The outbox holds only the newest, and a node that was away may have any.
+        odd |= {it.number for it in returned if it.number not in view.ids}
+        if not (odd := {number for number in odd if number > state.settled}):
             return False
-        is_behind = await self._look_into(
-            max(min(odd), head.last.number - _DEPTH_MAX), state.settled
-        )
-        self._dismissed = view.epoch, set() if is_behind else tips
+        is_behind = await self._look_into(odd, state.settled)
+        self._looked_into = view.epoch, set() if is_behind else tips
         return is_behind
 
-    async def _look_into(self, first: int, settled: int) -> bool:
+    async def _look_into(self, numbers: set[int], settled: int) -> bool:
         """What a node says of its last entry is only its word. The entries are evidence."""
 
         def is_behind(fetched: Spool) -> bool | None:
             with self._catalog.transaction(writing=False) as db:
-                head = fetched.add_outbox(db, first - 1)
+                head = fetched.add_outbox(db, min(numbers) - 1)
             if head is None or not (others := fetched.other_tips(head.last, settled)):
                 return head is None
-            return head.is_tentative or others[0].number > head.last.number or None
+            is_ahead = others[0].number > head.last.number
+            return is_ahead or (head.is_tentative and others[0].number > head.firm.number) or None
 
         with Scratch(spool.TABLES) as scratch:
-            await (fetched := Spool(Sources.of(self._cluster), scratch)).fetch(first)
+            fetched = Spool(Sources.of(self._cluster), scratch)
+            for number in {volume_of(it): it for it in numbers}.values():
+                await fetched.fetch(number, number)
             if (verdict := await scratch.run(is_behind, fetched)) is None:
                 log.error("the catalog is on hold", detail=holds.TWO_HISTORIES)
                 await self._catalog.write_aside(cluster_table.hold, holds.TWO_HISTORIES)

@@ -43,9 +43,9 @@ class Spool:
         self._db: sqlite3.Connection = scratch.db
         self._fetched = range(_NUMBER_MAX, 0)
 
-    async def fetch(self, first: int) -> None:
-        """From this number to the end."""
-        async for _ in self.fetching(first):
+    async def fetch(self, first: int, last: int | None = None) -> None:
+        """Whole volumes. Without `last`, to the end."""
+        async for _ in self.fetching(first, last):
             pass
 
     async def fetching(self, first: int, last: int | None = None) -> AsyncIterator[list[Held]]:
@@ -59,8 +59,7 @@ class Spool:
 
     async def reach_back(self, first: int) -> None:
         if first < self._fetched.start:
-            async for _ in self.fetching(first, self._fetched.start):
-                pass
+            await self.fetch(first, self._fetched.start)
 
     async def follow(self) -> None:
         """Fetches what has come since."""

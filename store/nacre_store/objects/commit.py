@@ -71,9 +71,10 @@ class Target(NamedTuple):
         body_id: bytes,
         description: Description,
         content: Content,
+        page_count: int = 0,
     ) -> tuple[Stored, bool]:
         """The object, and whether its key is new."""
         stored = self.described(description, content)
         return stored, objects.commit(
-            db, bucket, stored, body_id, self.conditions.require_for_write
+            db, bucket, stored, body_id, self.conditions.require_for_write, page_count
         )

@@ -107,11 +107,13 @@ class Copy:
             objects.revise(db, record, stored := self._target.described(description, content))
             bodies.abandon(db, body_id)
             return stored
-        bodies.require_live(db, record.require_whole().body_id)
+        objects.require_current(db, record.require_whole())
         pages.copy(db, record.body_id, record.log, body_id)
         numbers = range(1, extras.part_count + 1)
         joined_parts.copy(db, joined_parts.page(db, record.body_id, numbers), body_id)
-        return self._target.commit(db, bucket, body_id, description, content)[0]
+        return self._target.commit(
+            db, bucket, body_id, description, content, record.log.page_count
+        )[0]
 
     def _commit(
         self, db: Connection, bucket: BucketRecord, body_id: bytes, copied: Copied
@@ -144,7 +146,7 @@ def _share(
     if record.bucket_id != bucket.id:
         raise buckets.not_found(source.bucket)
     span = source.choose(record.stored)
-    bodies.require_live(db, record.body_id)
+    objects.require_current(db, record)
     bodies.share(db, record.body_id, revision.pieces_of(db, record, span), body_id)
     return record, span
 

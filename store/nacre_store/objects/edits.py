@@ -128,7 +128,7 @@ class Editing:
         info = record.info.model_copy(update=changed)
         pages.append(db, record.body_id, record.log, added, holder_id)
         extras = record.extras.model_copy(update={"checksum": None, "part_count": 0})
-        objects.revise(db, record, Stored(info, extras))
+        objects.revise(db, record, Stored(info, extras), len(added))
         monitor.add_samples(db, "edit", 1, sum(page.length for page in added))
         if receipt_id := self._receipt_id(bucket):
             receipts.save(db, receipt_id, Receipt(fingerprint, info.model_dump_json()))

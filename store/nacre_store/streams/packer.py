@@ -1,6 +1,6 @@
 """Small objects that are written at the same time share a segment, and so its files and syncs.
 
-Nothing waits for company: a write that finds its bucket idle goes alone, as any other would.
+A write that finds its bucket idle waits for no company, and goes alone as any other would.
 """
 
 import asyncio
@@ -31,6 +31,7 @@ PACKED_BYTES_MAX = 16 * KIB
 
 _OBJECTS_MAX = 64
 _PACKS_IN_FLIGHT_MAX = 2
+_WORTHWHILE_OBJECTS = 6
 
 # A bucket's id, and the settings that its writers saw.
 _Kind = tuple[bytes, str, str]
@@ -49,6 +50,7 @@ class Packer:
         self._cluster = cluster
         self._waiting: dict[_Kind, deque[_Waiting]] = defaultdict(deque)
         self._busy = Counter[_Kind]()
+        self._sizes = deque([1], maxlen=8)  # of the last packs, in objects
         self._running: set[asyncio.Task[None]] = set()
 
     async def write(
@@ -58,7 +60,7 @@ class Packer:
         kind = bucket.id, bucket.info.profile, bucket.info.grouping
         outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._waiting[kind].append((_Write(content, commit), outcome))
-        if self._busy[kind] < _PACKS_IN_FLIGHT_MAX:
+        if self._may_begin(kind, self._busy[kind]):
             self._busy[kind] += 1
             self._running.add(task := asyncio.create_task(self._work(kind, bucket)))
             task.add_done_callback(self._running.discard)
@@ -66,7 +68,8 @@ class Packer:
 
     async def _work(self, kind: _Kind, bucket: BucketRecord) -> None:
         try:
-            while pack := self._take(self._waiting[kind]):
+            while self._may_begin(kind, self._busy[kind] - 1):
+                self._sizes.append(len(pack := self._take(self._waiting[kind])))
                 try:
                     settle(pack, await self._store(bucket, [write for write, _ in pack]))
                 except Exception as error:
@@ -75,6 +78,11 @@ class Packer:
             self._busy[kind] -= 1
             if not self._busy[kind]:
                 del self._busy[kind], self._waiting[kind]
+
+    def _may_begin(self, kind: _Kind, in_flight: int) -> bool:
+        """Most of a small pack's cost is fixed. So in a crowd, a second one waits to fill."""
+        least = min(max(self._sizes), _WORTHWHILE_OBJECTS) if in_flight else 1
+        return in_flight < _PACKS_IN_FLIGHT_MAX and len(self._waiting[kind]) >= least
 
     @staticmethod
     def _take(waiting: deque[_Waiting]) -> list[_Waiting]:
@@ -96,8 +104,8 @@ class Packer:
 
             def commit(write: _Write, offset: int, db: Connection) -> object:
                 bodies.begin(db, body_id := new_id(), cluster.lease_s)
-                bodies.add_extents(
-                    db, body_id, [Extent(0, pack.segment.id, offset, len(write.content))]
+                bodies.add_uncounted(
+                    db, body_id, Extent(0, pack.segment.id, offset, len(write.content))
                 )
                 return write.commit(db, body_id)
 
@@ -106,6 +114,8 @@ class Packer:
                 offsets = accumulate((len(write.content) for write in writes), initial=0)
                 steps = (partial(commit, *it) for it in zip(writes, offsets, strict=False))
                 results = [whole_or_not(db, step) for step in steps]
+                stored = sum(not isinstance(result, Exception) for result in results)
+                bodies.count_users(db, {pack.segment.id: stored})
                 bodies.abandon(db, intent.id)
                 return results
 

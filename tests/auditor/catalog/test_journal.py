@@ -262,3 +262,14 @@ def test_a_recovery_falls_back_and_dropping_a_snapshot_leaves_a_base(rig):
         assert all(path.exists() for path in files[1]), "the one that can be read stays"
     assert recover(own, own.nodes).returncode == 0
     assert contents(own.start(*TRUSTED).client) == true
+
+
+def test_a_node_that_refuses_entries_does_not_have_them_sent_to_the_others_again(start_cluster):
+    own = start_cluster("--nodes", "3", "--profile", "rs:1+2")
+    own.kill("auditor")
+    own.revive("node-3", rogue="full_journal")
+    own.client.create_bucket("bkt")
+    before = entries_in(own.layout.nodes / "node-1")
+    for _ in range(3):
+        assert "node-3 refused" in own.client.status().catalog_problems[-1]
+    assert entries_in(own.layout.nodes / "node-1") == before

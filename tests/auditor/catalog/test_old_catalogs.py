@@ -127,6 +127,9 @@ def test_two_histories_are_both_kept_and_shown(rig, tmp_path, ending):
     roll_back(own.start(*others), backup)
     for name in ("both", "ours"):
         client.put("bkt", name, b"ours")
+    if ending == "dismissed":  # so long after that the catalog has forgotten those entries
+        for number in range(520):
+            client.pin_monitor(period_s=100 + number)
     own.start(*holders)
 
     wait_until(lambda: "second history" in str(client.status().warnings), "it is noticed")

@@ -11,16 +11,20 @@ import psycopg
 import pytest
 
 import nacre
+from nacre_core.format.entry import header_of
 from nacre_store.catalog import schema
 from nacre_store.catalog.engine.rows import JOURNALLED
 from support.cluster import fetch, query, run_nacre, wait_until
 from support.data import KIB, flip, payload
+from support.s3 import Endpoint
 from support.tampering import (
     TRUSTED,
     back_up,
+    copies_of_entries,
     journalled_rows,
     quoted,
     read_all,
+    rewrite_journal,
     sql,
     store_every_kind,
 )
@@ -284,3 +288,40 @@ def test_postgresql_s_own_check_runs_where_it_is_installed(rig, database):
     with pytest.raises(nacre.UnavailableError, match="`nacre recover`"):
         own.client.audit()
     assert fetch(f"{own.client.url}/-/ready").status_code == 503
+
+
+def test_a_stale_row_is_not_made_final_by_a_tag(small):
+    small.client.put("bkt", "k", b"before")
+    [old] = query(small, "SELECT * FROM objects")
+    small.client.edit("bkt", "k", nacre.Edit.insert(0, b"not "))
+    query(small, f"REPLACE INTO objects VALUES ({','.join('?' * len(old))})", *old)
+    assert Endpoint.of(small).send("DELETE", "/bkt/k?tagging").status_code == 503
+    assert (small.client.audit().verdict, small.client.get("bkt", "k")) == (
+        "repaired",
+        b"not before",
+    )
+
+
+def test_a_journal_that_all_nodes_have_lost_is_sent_again_or_replaced(small):
+    client = small.client
+    client.put("bkt", "k", b"data")
+    for folder in small.layout.nodes.glob("*/journal"):
+        shutil.rmtree(folder)
+    assert (client.audit().verdict, set(copies_of_entries(small.layout, small.nodes).values())) == (
+        "repaired",
+        {2},
+    )
+
+    client.create_bucket("forgotten")
+    [(last,)] = query(small, "SELECT max(number) FROM outbox")
+    client.create_key()
+    query(small, "DELETE FROM outbox WHERE number = ?", last)
+    for name in small.nodes:
+        rewrite_journal(
+            small.layout.nodes / name,
+            lambda found: [it for it in found if header_of(it).number != last],
+        )
+    query(small, "UPDATE objects SET size = 3")
+    report = client.audit()
+    assert (report.verdict, kinds(report)) == ("inconclusive", [("objects", "altered", "k", True)])
+    assert (client.audit().verdict, client.get("bkt", "k")) == ("intact", b"data")

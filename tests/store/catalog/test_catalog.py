@@ -173,7 +173,7 @@ def test_listing_skips_over_a_crowded_prefix(catalog):
 def log_a_page(db, offset):
     record, (holder_id, [placed]) = objects.get(db, "bkt", "k"), begin(db)
     pages.append(db, record.body_id, record.log, [Page(offset, 1, 0, 32)], holder_id)
-    objects.revise(db, record, record.stored)
+    objects.revise(db, record, record.stored, 1)
     return placed.segment.id
 
 

@@ -56,6 +56,13 @@ def overrule(db: Connection, refused: Change) -> bool:
     return row is not None
 
 
+def is_revoked(db: Connection, change: Change) -> bool:
+    """Whether the key or grant is, and this change would undo that."""
+    table = JOURNALLED[change.table].table
+    found = rows.sound(db, table, db.execute(select(table).where(table.c.id == change.key[0])))
+    return bool(found and found[0].revoked_at and not values_by_name(change)["revoked_at"])
+
+
 def values_by_name(change: Change) -> dict[str, Any]:
     """An entry from before a column was added has no value for it."""
     names = JOURNALLED[change.table].names

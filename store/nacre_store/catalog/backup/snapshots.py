@@ -62,12 +62,14 @@ def finish(db: Connection, record: Record, checked_against: int | None) -> None:
     older = every(db)
     bodies.make_live(db, record.body_id)
     rows.add(db, snapshots, **record._asdict())
-    usable = [it for it in older if it.number == checked_against and _can_be_moved(db, it)]
+    # It may have been checked against one that was cut short, and so is not recorded.
+    earlier = [it for it in older if it.number <= (checked_against or 0) and not is_lost(db, it)]
+    usable = [it for it in earlier[-1:] if _can_be_moved(db, it)]
     for other in older:
         if other not in usable:
             drop(db, other)
     # Before the first snapshot, the whole journal is what there is to fall back on.
-    is_first = checked_against == 0 == cluster.get(db).floor
+    is_first = checked_against is not None and not cluster.get(db).floor
     cluster.change(db, floor=usable[0].number if usable else 0 if is_first else record.number)
 
 

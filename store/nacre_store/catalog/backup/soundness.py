@@ -50,7 +50,7 @@ def require_extents(db: Connection, body_id: bytes, size: int, bucket_id: bytes)
         )
         if not fits or extent.start < 0 or row.bucket_id != bucket_id:
             rows.refuse(db, schema.extents)
-    if end != size or (not size and rows.find(db, schema.extents, body_id=body_id)):
+    if end != size or bodies.extents_over(db, body_id, range(size, 2**62), 2):
         rows.refuse(db, schema.extents)
 
 

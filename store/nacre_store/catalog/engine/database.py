@@ -124,6 +124,7 @@ class Catalog(Database):
             epoch, hold = ledger.of(db).epoch, ledger.of(db).hold
             if hold:
                 raise UnavailableError(hold)
+            ledger.of(db).is_awaited = True
             return change(db, *values)
 
         async def run() -> T:
@@ -207,7 +208,8 @@ class Catalog(Database):
             except _UncomparedError:
                 continue
             finally:
-                await self.flag_damage()
+                if self.met_damage or self.is_corrupt:
+                    await self.flag_damage()
 
     async def _ship(self, epoch: Epoch) -> None:
         if self.keeper:
@@ -270,6 +272,8 @@ class Catalog(Database):
 
     def _append(self, db: Connection, head: Head) -> tuple[Head, list[bytes]]:
         book = ledger.of(db)
-        is_firm = book.epoch.is_compared and not (head.is_tentative and book.hold)
+        # What may be acknowledged must never give way, even if not all nodes have been heard.
+        may_ship = book.epoch.is_compared or (book.is_awaited and book.epoch.heard > 1)
+        is_firm = may_ship and not (head.is_tentative and book.hold)
         head = head._replace(shipped=max(head.shipped, min(book.epoch.shipped, head.firm.number)))
         return outbox.append(db, self.cluster_id, head, is_firm=is_firm)

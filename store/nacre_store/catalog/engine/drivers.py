@@ -122,7 +122,6 @@ def _sqlite(url: URL, pool_size: int, create: bool) -> Engine:
     engine = create_engine(
         url,
         pool_size=pool_size,
-        paramstyle="named",
         json_deserializer=load_json,
         hide_parameters=True,
         connect_args={"isolation_level": None, "timeout": _LOCK_WAIT_S},

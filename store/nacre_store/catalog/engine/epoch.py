@@ -19,6 +19,7 @@ class Epoch:
     head: Head = field(default_factory=Head)  # the newest seen
     accepted: int = 0  # up to this entry, all are on enough nodes to be acknowledged
     shipped: int = 0  # and up to this one, on their full number
+    taken: dict[bytes, range] = field(default_factory=dict)  # the numbers that each node has
     recent: dict[int, bytes] = field(default_factory=dict)  # firm entries that it has made
     _lock: threading.Lock = field(default_factory=threading.Lock)
 

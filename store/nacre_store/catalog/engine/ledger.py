@@ -27,6 +27,7 @@ class Ledger:
     changes: list[Change] = field(default_factory=list)
     hold: str | None = None  # why no journalled row may change
     met_damage: bool = False
+    is_awaited: bool = False  # whether someone is to be told of it
     skips_past: int = 0  # a number, which its first entry must exceed
 
     @property

@@ -1,6 +1,8 @@
 """Statements that run for every request: compiled once, and then handed straight to the driver.
 
 SQLAlchemy's own way of running a statement costs ten times what SQLite takes to look up a row.
+Python's driver for SQLite gives up the GIL for each named parameter, and for each column of each
+row. So parameters go by position, and a statement that runs often selects few columns.
 """
 
 import json
@@ -24,6 +26,11 @@ def load_json(text: Any) -> Any:
 class _Compiled(NamedTuple):
     text: str
     constants: dict[str, Any]
+    order: list[str] | None  # of its parameters, if they go by position
+
+    def bound(self, values: Mapping[str, Any]) -> Any:
+        given = {**self.constants, **values} if self.constants else values
+        return given if self.order is None else [given[name] for name in self.order]
 
 
 class Prepared:
@@ -54,20 +61,19 @@ class Prepared:
         return int(self._execute(db, values).rowcount)
 
     def run_for_each(self, db: Connection, rows: Iterable[Mapping[str, Any]]) -> None:
-        text, constants = self._for(db.dialect)
-        db.connection.cursor().executemany(text, [{**constants, **row} for row in rows])
+        compiled = self._for(db.dialect)
+        db.connection.cursor().executemany(compiled.text, list(map(compiled.bound, rows)))
 
     def _execute(self, db: Connection, values: dict[str, Any]) -> Any:
-        text, constants = self._for(db.dialect)
-        cursor = db.connection.cursor()
-        cursor.execute(text, constants | values)
+        compiled, cursor = self._for(db.dialect), db.connection.cursor()
+        cursor.execute(compiled.text, compiled.bound(values))
         return cursor
 
     def _for(self, dialect: Dialect) -> _Compiled:
         if dialect.name not in self._compiled:
             compiled = self._statements[dialect.name].compile(dialect=dialect)
             given = {name: it.value for it, name in compiled.bind_names.items() if not it.required}
-            self._compiled[dialect.name] = _Compiled(str(compiled), given)
+            self._compiled[dialect.name] = _Compiled(str(compiled), given, compiled.positiontup)
         return self._compiled[dialect.name]
 
     def _with_documents(self, row: tuple[Any, ...]) -> list[Any]:

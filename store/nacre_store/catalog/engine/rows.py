@@ -5,6 +5,8 @@ A row is handed out only if its MAC holds. Each write gives it a new MAC, and go
 
 import hmac
 import json
+import threading
+from collections import namedtuple
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from operator import attrgetter
@@ -25,8 +27,16 @@ from nacre_store.errors import DamagedRowError
 Row = Any
 
 
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.packer = msgpack.Packer(unicode_errors="surrogatepass")  # slow to make
+
+
+_own = _PerThread()
+
+
 def pack(value: object) -> bytes:
-    packed: bytes = msgpack.packb(value, unicode_errors="surrogatepass")
+    packed: bytes = _own.packer.pack(value)
     return packed
 
 
@@ -43,6 +53,7 @@ class Journalled:
         key = [column.name for column in table.primary_key]
         rest = [it.name for it in table.c if it.name not in (*key, *self.initial, "mac")]
         self.names, self.key_length = [*key, *rest], len(key)
+        self.row: Any = namedtuple("Row", [*self.names, "mac"])  # type: ignore[misc]
         self._values_of = attrgetter(*self.names)
         self._flags, self._floats, self._documents = (
             [at for at, name in enumerate(self.names) if isinstance(table.c[name].type, kind)]
@@ -52,6 +63,9 @@ class Journalled:
         changed: dict[str, Any] = {name: bindparam(name) for name in (*rest, "mac")}
         self.insert = Prepared(table.insert())
         self.update = Prepared(table.update().where(*named).values(changed))
+        self.old_names = [f"old_{name}" for name in (*self.names, "mac")]
+        same = [table.c[name.removeprefix("old_")] == bindparam(name) for name in self.old_names]
+        self.replace = Prepared(table.update().where(*same).values(changed))
         self.delete = Prepared(table.delete().where(*named))
         self.upsert = Prepared(
             *(
@@ -61,6 +75,10 @@ class Journalled:
                 for it in (sqlite.insert(table), postgresql.insert(table))
             )
         )
+
+    def columns(self, *known: str) -> list[ColumnElement[Any]]:
+        """To select for a `row`, but for those that the caller knows."""
+        return [self.table.c[name] for name in self.row._fields if name not in known]
 
     def values_of(self, row: Row) -> list[Any]:
         values = list(self._values_of(row))
@@ -93,7 +111,7 @@ class Journalled:
         return found
 
     def naming(self, key: Sequence[Any]) -> dict[str, Any]:
-        return {f"old_{name}": value for name, value in zip(self.names, key, strict=False)}
+        return dict(zip(self.old_names, key, strict=False))
 
     def change(self, values: list[Any]) -> Change:
         return Change(self.table.name, values[: self.key_length], values[self.key_length :])
@@ -126,10 +144,11 @@ def sound(db: Connection, table: Table, found: Iterable[Row]) -> list[Row]:
 
 def matching(db: Connection, table: Table, **wanted: Any) -> list[Row]:
     """In order of key."""
-    found = _by(table, *wanted).rows(db, **wanted)
+    own, master = JOURNALLED[table.name], ledger.of(db).key
+    found = _by(table.name, *wanted).rows(db, **wanted)
     for row in found:
         # A damaged index could lead to a row that is true, but another.
-        if any(getattr(checked(db, table, row), name) != it for name, it in wanted.items()):
+        if not own.holds(master, row) or {it: getattr(row, it) for it in wanted} != wanted:
             refuse(db, table)
     return found
 
@@ -170,6 +189,15 @@ def change(db: Connection, table: Table, old: Row, **changed: Any) -> None:
         book.changes.append(own.change(values))
 
 
+def replace(db: Connection, table: Table, old: list[Any], new: list[Any]) -> bool:
+    """In one statement, and only if the row is there with the values `old` and their MAC."""
+    own, book = JOURNALLED[table.name], ledger.of(db)
+    seen = dict(zip(own.old_names, (*old, own.mac(book.key, old)), strict=True))
+    if done := bool(own.replace.run(db, **seen, **own.parameters(book.key, new))):
+        book.changes.append(own.change(new))
+    return done
+
+
 def remove(db: Connection, table: Table, gone: Iterable[Row]) -> None:
     """They have been checked."""
     own = JOURNALLED[table.name]
@@ -196,6 +224,7 @@ def save(db: Connection, table: Table, values: Mapping[str, Any]) -> None:
 
 
 @cache
-def _by(table: Table, *names: str) -> Prepared:
+def _by(table_name: str, *names: str) -> Prepared:
+    table = JOURNALLED[table_name].table
     query = select(table).where(*(table.c[name] == bindparam(name) for name in names))
     return Prepared(query.order_by(*table.primary_key))

@@ -116,8 +116,9 @@ def delete(db: Connection, name: str) -> None:
     rows.remove(db, buckets, [rows.get(db, buckets, id=bucket.id)])
 
 
-def count_in(db: Connection, bucket_id: bytes, object_count: int, size: int) -> None:
-    _COUNT_IN.run(db, bucket=bucket_id, objects=object_count, bytes=size)
+def count_in(db: Connection, bucket_id: bytes, object_count: int, size: int) -> bool:
+    """Whether the bucket is there."""
+    return bool(_COUNT_IN.run(db, bucket=bucket_id, objects=object_count, bytes=size))
 
 
 def page(

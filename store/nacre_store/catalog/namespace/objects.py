@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import DataLostError, ObjectNotFoundError
 from nacre_core.wire.reports import ObjectName
 from nacre_store.catalog import schema
 from nacre_store.catalog.engine import rows
+from nacre_store.catalog.engine.prepared import Prepared
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.extras import Extras
@@ -19,6 +20,14 @@ from nacre_store.catalog.storage.pages import Log
 
 # Raises if the object as it is now, or its absence, forbids a change.
 Precondition = Callable[[ObjectInfo | None], None]
+
+_OBJECT, _BUCKET = rows.JOURNALLED[objects.name], rows.JOURNALLED[schema.buckets.name]
+_OF_OBJECT = _OBJECT.columns("key")
+_BY_NAME = Prepared(
+    select(*_OF_OBJECT, *(it.label(f"its_{it.name}") for it in _BUCKET.columns("id", "name")))
+    .join_from(objects, schema.buckets)
+    .where(schema.buckets.c.name == bindparam("bucket"), objects.c.key == bindparam("key"))
+)
 
 
 class Stored(NamedTuple):
@@ -60,8 +69,15 @@ class Storage(NamedTuple):
 
 
 def find(db: Connection, bucket: str, key: str) -> ObjectRecord | None:
-    owner = rows.find(db, schema.buckets, name=bucket)
-    return _find(db, owner.id, bucket, key) if owner else None
+    found = _BY_NAME.first(db, bucket=bucket, key=key.encode())
+    if found is None:
+        return None
+    # The MACs are held against the names that were asked for, so no other row can pass.
+    row = rows.checked(
+        db, objects, _OBJECT.row(found[0], key.encode(), *found[1 : len(_OF_OBJECT)])
+    )
+    rows.checked(db, schema.buckets, _BUCKET.row(row.bucket_id, bucket, *found[len(_OF_OBJECT) :]))
+    return record_of(db, row, bucket)
 
 
 def owning(db: Connection, body_id: bytes) -> ObjectRecord | None:
@@ -80,35 +96,48 @@ def get(db: Connection, bucket: str, key: str) -> ObjectRecord:
 
 
 def commit(
-    db: Connection, bucket: BucketRecord, stored: Stored, body_id: bytes, require: Precondition
+    db: Connection,
+    bucket: BucketRecord,
+    stored: Stored,
+    body_id: bytes,
+    require: Precondition,
+    page_count: int = 0,
 ) -> bool:
     """Makes an open body the object's. Returns whether the key is new."""
     info = stored.info
-    if rows.find(db, schema.buckets, id=bucket.id) is None:
-        raise buckets.not_found(info.bucket)
     old = _find(db, bucket.id, info.bucket, info.key)
+    growth = int(old is None), info.size - (old.info.size if old else 0)
+    if not buckets.count_in(db, bucket.id, *growth):
+        raise buckets.not_found(info.bucket)
     require(old.info if old else None)
     bodies.make_live(db, body_id)
-    values = _attributes(stored) | _naming(db, body_id)
+    values = _attributes(stored) | {"body_id": body_id, "page_count": page_count}
     if old is None:
         rows.add(db, objects, bucket_id=bucket.id, key=info.key.encode(), **values)
     else:
         rows.change(db, objects, old.row, **values, broken=None)
         _retire_body(db, old)
-    buckets.count_in(db, bucket.id, int(old is None), info.size - (old.info.size if old else 0))
     return old is None
 
 
-def revise(db: Connection, old: ObjectRecord, stored: Stored) -> None:
-    """Its body stays, but may have got more pages."""
-    bodies.require_live(db, old.body_id)
-    rows.change(db, objects, old.row, **_attributes(stored), **_naming(db, old.body_id))
+def require_current(db: Connection, record: ObjectRecord, pages_added: int = 0) -> None:
+    """Before a row is built on. A stale one has a true MAC, but its body has moved on."""
+    bodies.require_live(db, record.body_id)
+    due = record.row.page_count + pages_added
+    if not record.row.broken and pages.count(db, record.body_id) != due:
+        rows.refuse(db, objects)
+
+
+def revise(db: Connection, old: ObjectRecord, stored: Stored, pages_added: int = 0) -> None:
+    require_current(db, old, pages_added)
+    page_count = old.row.page_count + pages_added
+    rows.change(db, objects, old.row, **_attributes(stored), page_count=page_count)
     buckets.count_in(db, old.bucket_id, 0, stored.info.size - old.info.size)
 
 
 def swap_body(db: Connection, old: ObjectRecord, body_id: bytes) -> None:
     bodies.make_live(db, body_id)
-    rows.change(db, objects, old.row, **_naming(db, body_id))
+    rows.change(db, objects, old.row, body_id=body_id, page_count=pages.count(db, body_id))
     _retire_body(db, old)
 
 
@@ -189,13 +218,9 @@ def _names(db: Connection, limit: int, *among: ColumnElement[bool]) -> list[Obje
     return [ObjectName(bucket=bucket, key=key.decode(errors="replace")) for bucket, key in found]
 
 
-def _naming(db: Connection, body_id: bytes) -> dict[str, Any]:
-    return {"body_id": body_id, "page_count": pages.count(db, body_id)}
-
-
 def _attributes(stored: Stored) -> dict[str, Any]:
     info, extras = stored
-    plain = info.model_dump(include={"size", "etag", "content_type", "metadata"})
+    plain = {name: getattr(info, name) for name in ("size", "etag", "content_type", "metadata")}
     return plain | {"modified_at": info.modified_at.timestamp(), "extras": extras.dump()}
 
 

@@ -22,12 +22,13 @@ OPEN, LIVE, RETIRED = "open", "live", "retired"
 
 _EXTENTS_PER_LOOKUP = 1024
 
+_EXTENT = rows.JOURNALLED[extents.name]
 _IN_BODY = extents.c.body_id == bindparam("body")
 _FIRST_START = select(func.coalesce(func.max(extents.c.start), 0)).where(
     _IN_BODY, extents.c.start <= bindparam("first")
 )
 _EXTENTS = Prepared(
-    select(extents)
+    select(*_EXTENT.columns("body_id"))
     .where(_IN_BODY, extents.c.start < bindparam("end"))
     .where(extents.c.start >= _FIRST_START.correlate(None).scalar_subquery())
     .order_by(extents.c.start)
@@ -91,7 +92,9 @@ def renew(db: Connection, body_id: bytes, lease_s: float) -> None:
 
 
 def make_live(db: Connection, body_id: bytes) -> None:
-    rows.change(db, bodies, require_open(db, body_id), state=LIVE)
+    if not rows.replace(db, bodies, [body_id, OPEN], [body_id, LIVE]):
+        require_open(db, body_id)
+        rows.refuse(db, bodies)
 
 
 def retire(db: Connection, body_id: bytes) -> None:
@@ -107,9 +110,14 @@ def abandon(db: Connection, body_id: bytes) -> None:
 def add_extents(db: Connection, body_id: bytes, added: Iterable[Extent]) -> None:
     users = Counter[bytes]()
     for extent in added:
-        rows.add(db, extents, body_id=body_id, **extent._asdict())
+        add_uncounted(db, body_id, extent)
         users[extent.segment_id] += 1
     count_users(db, users)
+
+
+def add_uncounted(db: Connection, body_id: bytes, extent: Extent) -> None:
+    """The caller sees to the count of its segment's users."""
+    rows.add(db, extents, body_id=body_id, **extent._asdict())
 
 
 def count_users(db: Connection, added: Mapping[bytes, int]) -> None:
@@ -121,9 +129,8 @@ def count_users(db: Connection, added: Mapping[bytes, int]) -> None:
 def extents_over(db: Connection, body_id: bytes, span: range, limit: int) -> list[Extent]:
     """The first `limit` extents that hold any of these bytes. They may leave gaps."""
     found = _EXTENTS.rows(db, body=body_id, first=span.start, end=span.stop, limit=limit)
-    if any(rows.checked(db, extents, row).body_id != body_id for row in found):
-        rows.refuse(db, extents)
-    return [extent for extent in map(Extent.of, found) if extent.end > span.start]
+    own = (Extent.of(rows.checked(db, extents, _EXTENT.row(body_id, *row))) for row in found)
+    return [extent for extent in own if extent.end > span.start]
 
 
 def covering(db: Connection, body_id: bytes, span: range) -> Iterator[Extent]:
@@ -166,7 +173,7 @@ def move_extents(db: Connection, source_id: bytes, size: int, *, into: bytes, sh
         rows.refuse(db, extents)
     rows.remove(db, extents, found)
     for extent in map(Extent.of, found):
-        rows.add(db, extents, body_id=into, **extent._replace(start=extent.start + shift)._asdict())
+        add_uncounted(db, into, extent._replace(start=extent.start + shift))
 
 
 def dissolve(db: Connection, body_id: bytes, size: int, *, into: bytes, shift: int) -> None:

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, select
 from nacre_core.buffers import KIB
 from nacre_core.format.segment import parse_header
 from nacre_store.catalog.engine import rows
-from nacre_store.catalog.schema import extents, segments, sparse
+from nacre_store.catalog.schema import extents, segments, sparse, unchecked
 from nacre_store.catalog.storage import bodies
 
 PACK_BYTES_MAX = 256 * KIB
@@ -38,7 +38,8 @@ def note_sparse(db: Connection, segment_ids: Collection[bytes]) -> None:
 
 def next_sparse(db: Connection, after: bytes) -> bytes:
     """Empty if there is none."""
-    query = select(sparse.c.segment_id).where(sparse.c.segment_id > after)
+    is_checked = sparse.c.segment_id.not_in(select(unchecked.c.segment_id))
+    query = select(sparse.c.segment_id).where(sparse.c.segment_id > after, is_checked)
     return db.scalar(query.order_by(sparse.c.segment_id).limit(1)) or b""
 
 

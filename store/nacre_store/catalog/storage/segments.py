@@ -2,11 +2,23 @@
 
 import secrets
 import time
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Table, bindparam, exists, select, true
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Select,
+    Table,
+    Text,
+    bindparam,
+    cast,
+    exists,
+    func,
+    select,
+    true,
+)
 
 from nacre_core.coding.geometry import Geometry
 from nacre_core.crypto.keys import KEY_ID_BYTES
@@ -33,22 +45,26 @@ _COUNT_ONE = Prepared(
     .values(segment_count=schema.cluster.c.segment_count + 1)
     .returning(schema.cluster.c.sequence)
 )
-_PLACEMENTS = (
-    select(
-        segments,
-        *fragments.c["number", "node_id", "state"],
-        fragments.c.generation.label("placed_generation"),
+
+
+def _with_fragments(join: Callable[..., Any], node_in_hex: ColumnElement[str]) -> Select[Any]:
+    """One row for each segment, with its fragments as one text."""
+    own = fragments.c
+    parts = cast(own.number, Text), cast(own.generation, Text), node_in_hex, own.state
+    text = reduce(lambda joined, part: joined + " " + part, parts)
+    held = select(join(text, ",")).where(
+        own.segment_id == segments.c.id, own.state != DEAD, own.state != INCOMING
     )
-    .outerjoin(
-        fragments,
-        (fragments.c.segment_id == segments.c.id)
-        & (fragments.c.state != DEAD)
-        & (fragments.c.state != INCOMING),
-    )
-    .order_by(segments.c.id, fragments.c.number)
-)
-_OF_SEVERAL = _PLACEMENTS.where(segments.c.id.in_(bindparam("ids", expanding=True)))
-_OF_ONE = Prepared(_PLACEMENTS.where(segments.c.id == bindparam("id")))
+    return select(*rows.JOURNALLED[segments.name].columns(), held.scalar_subquery().label("held"))
+
+
+_PLACEMENTS = {
+    "sqlite": _with_fragments(func.group_concat, func.hex(fragments.c.node_id, type_=Text)),
+    "postgresql": _with_fragments(
+        func.string_agg, func.encode(fragments.c.node_id, "hex", type_=Text)
+    ),
+}
+_OF_ONE = Prepared(*(it.where(segments.c.id == bindparam("id")) for it in _PLACEMENTS.values()))
 _ADD_FRAGMENT = Prepared(fragments.insert())
 _OWNERS = {schema.cluster: true(), schema.buckets: schema.buckets.c.id == bindparam("owner")}
 _COUNT_BLOCKS = {
@@ -165,20 +181,19 @@ def set_written(db: Connection, names: Iterable[FragmentName], written: bool) ->
 
 def placements(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, PlacedSegment]:
     """Leaves out segments that are dead."""
-    found: dict[bytes, PlacedSegment] = {}
-    held: dict[bytes, list[Fragment]] = defaultdict(list)
-    ids = list(segment_ids)
+    found, ids = {}, list(segment_ids)
     for row in (
-        _OF_ONE.rows(db, id=ids[0]) if len(ids) == 1 else db.execute(_OF_SEVERAL, {"ids": ids})
+        _OF_ONE.rows(db, id=ids[0])
+        if len(ids) == 1
+        else db.execute(
+            _PLACEMENTS[db.dialect.name].where(segments.c.id.in_(ids)).order_by(segments.c.id)
+        )
     ):
-        name = FragmentName(row.id, row.number, row.placed_generation)
-        held[row.id].append(Fragment(name, row.node_id, row.state == PLACED))
-        if row.id not in found:
-            segment, _ = parse_header(rows.checked(db, segments, row).header)
-            found[row.id] = PlacedSegment(segment, row.bucket_id, held[row.id])
-    for segment, _, own in found.values():
-        if [it.name.number for it in own] != list(range(segment.geometry.n)):
+        segment, _ = parse_header(rows.checked(db, segments, row).header)
+        held = _fragments_in(row.id, row.held or "")
+        if [it.name.number for it in held] != list(range(segment.geometry.n)):
             rows.refuse(db, fragments)
+        found[row.id] = PlacedSegment(segment, row.bucket_id, held)
     return found
 
 
@@ -269,6 +284,21 @@ def named(name: FragmentName) -> ColumnElement[bool]:
         & (fragments.c.number == name.number)
         & (fragments.c.generation == name.generation)
     )
+
+
+def _fragments_in(segment_id: bytes, text: str) -> list[Fragment]:
+    """By number. Empty if a row has rotted out of shape."""
+    try:
+        return sorted(
+            Fragment(
+                FragmentName(segment_id, int(number), int(generation)),
+                bytes.fromhex(node),
+                state == PLACED,
+            )
+            for number, generation, node, state in map(str.split, text.split(","))
+        )
+    except ValueError:
+        return []
 
 
 def _set_state(db: Connection, name: FragmentName, state: str) -> None:

@@ -41,6 +41,9 @@ def upgrade() -> None:
         "UPDATE segments SET users = (SELECT count(*) FROM extents WHERE segment_id = segments.id)",
         "UPDATE objects SET page_count = (SELECT page_count FROM logs WHERE body_id = "
         "objects.body_id) WHERE body_id IN (SELECT body_id FROM logs)",
+        # Pages with no log, so that their object is found to be broken.
+        "UPDATE objects SET page_count = 1 WHERE page_count = 0 "
+        "AND body_id IN (SELECT body_id FROM pages)",
         "INSERT INTO audits SELECT id, summary, document FROM reports WHERE number IS NULL",
         "DELETE FROM reports WHERE number IS NULL",
     ):
