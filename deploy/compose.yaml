@@ -41,10 +41,11 @@ services:
     command: gateway --auditor https://auditor:7400
     networks: [front, storage, database]
     ports: ["127.0.0.1:${PORT-7400}:7400"]
-    volumes: &secrets ["cluster:/cluster:ro", "database-url:/database:ro"]
+    volumes: &secrets ["cluster:/cluster:ro", "database-url:/database:ro", "scratch:/var/tmp"]
     environment: &trusted
       NACRE_CONFIG: /database/nacre.toml
       NACRE_MASTER_KEY_FILE: /cluster/master.key
+      TMPDIR: /var/tmp  # a copy of the catalog is too large for /tmp, which is in memory
 
   auditor:
     <<: *service
@@ -80,6 +81,7 @@ services:
     volumes:
       - cluster:/cluster
       - database-url:/database:ro
+      - scratch:/var/tmp
       - node-1:/cluster/nodes/node-1
       - node-2:/cluster/nodes/node-2
       - node-3:/cluster/nodes/node-3
@@ -130,6 +132,7 @@ volumes:
   cluster: {}  # the master key: back it up
   catalog: {}
   database-url: {}
+  scratch: {}
   node-1: {}
   node-2: {}
   node-3: {}
