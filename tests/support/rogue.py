@@ -84,6 +84,12 @@ def die_before_shipping():
     Shipper.ship_fully = lambda _self: asyncio.sleep(0, True)
 
 
+def die_on_a_loss():
+    from nacre_auditor.audit.audit import Audit
+
+    around(Audit, "_enter", after=lambda: os.kill(os.getpid(), signal.SIGKILL))
+
+
 def die_upgrading(number):
     from nacre_store.catalog.engine.database import Catalog
 

@@ -106,11 +106,11 @@ def test_file_directory_catalog_and_journal_are_synced_before_the_reply(traced):
     )
 
     for node in cluster.nodes:
-        sent = first(calls, rf":{port[node]}->.*POST /v1/journal ", commit[0])
+        sent = first(calls, rf"^write.*:{port[node]}\]>.*POST /v1/journal ", commit[-1])
         volume = cluster.layout.nodes / node / "journal" / ("0" * 17)
         written = first(calls, rf"^write\(\d+<{re.escape(str(volume))}>", sent)
-        connection = re.search(r"<TCP:\[(.*?)\]>", sent.text)[1]
-        reply = first(calls, rf"^sendto.*{re.escape(connection)}.*HTTP/1.1 204", sent)
+        caller = re.search(r"<TCP:\[(.*?)->", sent.text)[1]
+        reply = first(calls, rf"^sendto.*->{re.escape(caller)}\].*HTTP/1.1 204", sent)
         assert first(calls, sync_of(volume), written).ended < reply.began < acknowledged.began
         assert first(calls, sync_of(volume.parent)).ended < written.began
 

@@ -148,7 +148,7 @@ def kinds(report):
 def test_the_audit_names_each_kind_of_wrong_row_and_health_tells_of_it(small):
     client = small.client
     for key in ("altered", "missing", "stale", "gone"):
-        client.put("bkt", key, key.encode())
+        client.put("bkt", key, b"altered" if key == "altered" else b"data")
     old = {
         key: query(small, "SELECT * FROM objects WHERE key = ?", key)[0]
         for key in (b"stale", b"gone")

@@ -223,7 +223,7 @@ def test_a_loss_is_told_even_if_the_auditor_dies_on_finding_it(start_cluster, we
     cluster.client.put("alone", "k", payload(MIB))
     for fragment in cluster.fragments("alone", "k")[:2]:
         fragment.path.unlink()
-    cluster.revive("auditor", rogue="die:6")  # as soon as the loss is in the catalog
+    cluster.revive("auditor", rogue="die_on_a_loss")  # as soon as the loss is in the catalog
     assert cluster.http.post("/v1/audits").status_code == 503
     assert cluster.client.status().segments_lost == 1
     client = leave_alone()
