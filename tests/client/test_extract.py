@@ -109,3 +109,14 @@ def test_mistakes_are_named(dead, tmp_path):
     ]:
         assert done.returncode and why in done.err, done.err
     assert not out.exists()
+
+
+def test_too_few_disks_are_no_success_even_if_every_file_comes(start_cluster, tmp_path):
+    cluster = start_cluster("--nodes", "3", "--profile", "copies:2")
+    cluster.client.create_bucket("bkt")
+    cluster.stop()
+    key, disks = cluster.layout.master_key, sorted(cluster.layout.nodes.glob("*/journal/0*"))
+    done = run_nacre(
+        "extract", tmp_path / "out", "--master-key", key, "--node-dir", disks[0].parents[1]
+    )
+    assert done.returncode == 1 and "may be out of date" in done.out

@@ -43,7 +43,7 @@ class Outcome:
 async def check(cluster: Cluster, policy: Policy, *, repair: bool) -> Outcome:
     await cluster.roster.probe()
     if hold := (await cluster.catalog.read(cluster_table.state)).hold:
-        return Outcome([("damaged", hold)])
+        return Outcome([("inconclusive" if hold == holds.CORRUPT else "damaged", hold)])
     with metered(meter := Meter()):
         async with replicas.opened(Sources.of(cluster)) as replica:
             return await _Check(cluster, policy, replica, repair).run(meter)
@@ -79,7 +79,7 @@ class _Check:
         replica, outcome, run = self._replica, self._outcome, self._replica.scratch.run
         if fault := await run(self._fault):
             await self._catalog.write_aside(cluster_table.hold, holds.CORRUPT)
-            return Outcome([("damaged", f"{holds.CORRUPT} Its own check says: {fault}.")])
+            return Outcome([("inconclusive", f"{holds.CORRUPT} Its own check says: {fault}.")])
         await replica.search.take_inventory()
         journal = await copies.top_up(self._cluster, replica.spool, repair=self._repair)
         await replica.spool.follow()

@@ -42,7 +42,10 @@ def status(
         ("repairs", repairs + "; `nacre audit` tries now" * bool(state.segments_awaiting_repair)),
         ("checked", checked),
         ("catalog", catalog),
-        ("snapshot", local_time(state.snapshot_at) if state.snapshot_at else "none yet"),
+        (
+            "snapshot",
+            local_time(state.snapshot_at) if state.snapshot_at else "none; the journal is enough",
+        ),
         ("auditor", "online" if state.auditor_online else "AWAY"),
     ]
     warnings = [f"Note: {words.sharing_a_disk(names)}" for names in state.shared_disks]

@@ -228,7 +228,9 @@ def _describe(done: "Recovered") -> list[str]:
             "that none will turn up, `nacre gc --delete-unknown` deletes them for good."
         )
     for name in done.objects_short[:_SHORT_SHOWN_MAX]:
-        lines.append(f"Too few fragments are on these nodes for {name.bucket}/{name.key}.")
+        lines.append(
+            f"{name.bucket}/{name.key} cannot be read: too few fragments are on these nodes."
+        )
     for name in done.objects_lost[:_SHORT_SHOWN_MAX]:
         lines.append(
             f"The catalog's record of {name.bucket}/{name.key} is incomplete, so it is lost."

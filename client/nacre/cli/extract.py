@@ -29,7 +29,8 @@ def extract(
 ) -> None:
     """Get the files out of the nodes' disks, with no service running and no catalog.
 
-    It writes nothing to those disks, and replaces no file. Exits with 1 if anything is missing.
+    It writes nothing to those disks, and replaces no file. Exits with 1 if anything is missing,
+    or may be out of date.
     """
     import asyncio
 
@@ -51,7 +52,9 @@ def extract(
         tell("failed", f"Could not get {name}. {why}", name=name, why=why)
 
     def renamed(name: str, path: Path) -> None:
-        line = f"{name} is saved as {path}, since its own name is taken or cannot be a file's."
+        line = (
+            f"{name} is saved as {path}. Its own name cannot be a file's, or holds other content."
+        )
         tell("renamed", line, name=name, path=str(path))
 
     sources = sources_in(node_dirs, key_file.load(master_key))
@@ -63,10 +66,12 @@ def extract(
     lines = [
         f"Extracted {got} to {out}, as of {output.local_time(done.as_of)}.",
         *done.notes,
+        *done.doubts,
         *done.missing,
     ]
     if done.failure_count:
-        lines.append(f"Could not get {counted(done.failure_count, 'file')}, as named above.")
+        failures = counted(done.failure_count, "file")
+        lines.append(f"Could not get {failures}, as named above. More disks may help.")
     output.show(vars(done) | listed | {"as_of": done.as_of.isoformat()}, as_json, *lines)
-    if done.failure_count or done.missing:
+    if done.failure_count or done.missing or done.doubts:
         raise typer.Exit(EXIT_FAILURE)

@@ -46,6 +46,7 @@ class Extracted:
     failure_count: int = 0
     missing: list[str] = field(default_factory=list)  # from the catalog itself
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # why the files may be out of date
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Extraction:
                 done = Extracted(schema.moment(replica.ended_at), missing=rebuilt.missing)
                 with catalog.transaction(writing=False) as db:
                     await self._copy_all(db, replica, done)
-                    done.notes = [*sources.notes, *await _doubts(db, replica)]
+                    done.notes, done.doubts = sources.notes, await _doubts(db, replica)
                     for name in rebuilt.objects_lost:
                         is_asked = self.bucket in (None, name.bucket) and name.key.startswith(
                             self.prefix
@@ -78,6 +79,10 @@ class Extraction:
     async def _copy_all(self, db: Connection, replica: Replica, done: Extracted) -> None:
         total = sum(size for _, _, size in self._names(db))
         with self.progress(total) as advance:
+            if self.prefix and not next(self._names(db), None):
+                raise NotFoundError(
+                    f"No key in {self.bucket} begins with {self.prefix!r}. Leave it out to get all."
+                )
             for bucket in self._buckets(db):
                 with contextlib.suppress(FileExistsError):  # then its files are renamed
                     (self.out / bucket).mkdir(parents=True)
@@ -170,7 +175,10 @@ def _settle(partial: Path, path: Path) -> bool:
 async def _doubts(db: Connection, replica: Replica) -> list[str]:
     doubts, absent = [], len(nodes.active(db)) - len(replica.sources.answering)
     if absent >= outbox.copies_wanted(db):
-        doubts.append(f"The disks of {absent} nodes were not given. Later changes may be on those.")
+        doubts.append(
+            f"The disks of {absent} nodes were not given. Later changes may be on those, so these "
+            "files may be out of date. With more disks, extract again into an empty folder."
+        )
     if await replica.scratch.run(
         replica.spool.other_tips, replica.position, cluster.get(db).settled
     ):

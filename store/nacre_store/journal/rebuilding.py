@@ -41,9 +41,9 @@ async def load_newest(replica: Replica) -> None:
                 return
         names = ", ".join(source.name for source in replica.sources.answering.values())
         raise DataLostError(
-            f"No whole snapshot is on {names}, nor the start of the journal, and nothing was "
-            "changed. If these are all the nodes that are left, restore a backup of the catalog. "
-            f"Otherwise name the others too. {' '.join(replica.sources.notes)}".strip()
+            f"No whole snapshot is on {names}, nor the start of the journal, so the objects' names "
+            "are not known. Nothing was changed. Name the other nodes too. If none is left, only a "
+            f"backup of the catalog can help. {' '.join(replica.sources.notes)}".strip()
         ) from None
 
 
