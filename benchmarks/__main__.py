@@ -1,6 +1,6 @@
 import argparse
 
-from benchmarks import audits, edits, journal, kernel, operations, poisson, s3, store
+from benchmarks import audits, edits, journal, kernel, operations, poisson, s3, store, versions
 
 BENCHMARKS = {
     "encode": kernel.encode,
@@ -14,6 +14,10 @@ BENCHMARKS = {
     "insert": edits.insert,
     "pages": edits.pages,
     "patch": edits.patch,
+    "kept-edits": versions.kept_edits,
+    "in-the-way": versions.in_the_way,
+    "restore": versions.restore,
+    "lifecycle": versions.lifecycle,
     "full-audit": audits.full_audit,
     "rebuild": audits.rebuild,
     "background": audits.background,

@@ -22,7 +22,7 @@ PAGE = random.Random(1).randbytes(4 * KIB)
 
 
 def insert():
-    """4 KiB inserted at a random place, through the SDK"""
+    """4 KiB inserted at a random place, through the SDK, with every version kept"""
     rng = random.Random(1)
     with cluster() as (_, client):
         client.put(BUCKET, "small", chunks(MIB))
@@ -66,6 +66,7 @@ def patch():
     }
     costs = []
     with cluster() as (local, client):
+        client.change_bucket(BUCKET, undo_s=0)
         for name, edit in edits.items():
             client.put(BUCKET, "object", chunks(256 * MIB))
             whole = client.stat(BUCKET, "object").stored_bytes

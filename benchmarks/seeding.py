@@ -41,7 +41,7 @@ _EXTRAS = '{"checksum":{"algorithm":"CRC32","value":"AAAAAA=="}}'
 
 def seed(layout, numbers, *, with_files=True, size=OBJECT_BYTES, per_pack=1):
     """Without files, the objects only fill the catalog, and cannot be read."""
-    with _opened(layout) as catalog:
+    with opened(layout) as catalog:
         members, bucket = catalog.read_now(nodes.every), catalog.read_now(buckets.get, BUCKET)
         master, plaintext = catalog.master, Rope([bytes(total := size * per_pack)])
         shape = (plan if per_pack == 1 else plan_pack)(total, Profile(4, 2))
@@ -92,13 +92,13 @@ def seed_large(layout, key, size):
             placed = segments.create(db, bucket, master_id, SEGMENT_BYTES, shape, holders)
             bodies.add_extents(db, body_id, [Extent(start, placed.segment.id, 0, SEGMENT_BYTES)])
 
-    with _opened(layout) as catalog:
+    with opened(layout) as catalog:
         catalog.write_now(enter)
 
 
 def seed_names(layout, bucket, keys):
     """Empty objects, which have no files."""
-    with _opened(layout) as catalog:
+    with opened(layout) as catalog:
         bucket_id = catalog.read_now(buckets.get, bucket).id
         while some := list(islice(keys, _OBJECTS_PER_COMMIT)):
             rows = defaultdict(list)
@@ -108,7 +108,7 @@ def seed_names(layout, bucket, keys):
 
 
 @contextlib.contextmanager
-def _opened(layout):
+def opened(layout):
     with contextlib.closing(Catalog(layout.location)) as catalog:
         identify(catalog, layout.master_key)
         yield catalog
@@ -132,5 +132,6 @@ def _insert(db, rows, bucket_id, now=0.0):
     if rows["fragments"]:
         db.execute(schema.fragments.insert(), [Row(*it)._asdict() for it in rows["fragments"]])
     nodes.count_in(db, [(row[3], row[5]) for row in rows["fragments"]], 1)
+    buckets.count_stored(db, bucket_id, sum(row[3] for row in rows["segments"]))
     buckets.count_in(db, bucket_id, len(rows["objects"]), sum(row[3] for row in rows["objects"]))
     db.execute(text(f"UPDATE cluster SET segment_count = segment_count + {len(rows['segments'])}"))

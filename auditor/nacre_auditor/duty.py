@@ -14,6 +14,7 @@ from nacre_auditor.jobs.runner import Runner
 from nacre_auditor.monitor.loop import Monitor
 from nacre_auditor.monitor.patcher import Patcher
 from nacre_auditor.policy import Policy
+from nacre_auditor.upkeep import room
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.webhook import deliver, watch_catalog
 from nacre_core.runtime.process.logs import log
@@ -100,7 +101,7 @@ class Duty:
         cluster, policy, enter = self._cluster, self._policy, self._term.enter_async_context
         patcher, catalog_audits = Patcher(cluster), CatalogAudits(cluster, policy)
         audits = AuditRequests(cluster, policy, catalog_audits)
-        collector = Collector(cluster, policy, catalog_audits)
+        collector = Collector(cluster, policy, catalog_audits, patcher.tidy)
         # On a catalog that is on hold, it must still come on duty, to be asked to end that.
         with contextlib.suppress(UnavailableError):
             if not (await self._catalog.peek(cluster_table.state)).hold:
@@ -110,6 +111,8 @@ class Duty:
             await self._catalog.write_aside(monitor.set_pass_period_s, policy.pass_period_s)
         await enter(background(Runner(cluster, policy).run()))
         await enter(background(copies.keep_topping_up(cluster)))
+        making = room.Room(cluster, policy, collector.free_the_dead).make_if_needed
+        await enter(background(every(room.PERIOD_S, making, "making room")))
         if url := policy.webhook_url:
             await enter(background(deliver(self._catalog, url)))
             await enter(background(watch_catalog(cluster, Reporter(cluster, policy), url)))

@@ -32,7 +32,7 @@ async def service(settings: Settings, policy: Policy, name: str) -> AsyncIterato
     async with open_cluster(settings) as cluster, (duty := Duty(cluster, policy, name)).served():
         open_paths = [METRICS_PATH, PUBLIC_KEY_PATH]
         routes = _audit_routes(cluster, duty) + _upkeep_routes(cluster, duty)
-        yield Guard.around(routes, cluster.token, open_paths=open_paths)
+        yield Guard.around(routes, cluster.keyring.token, open_paths=open_paths)
 
 
 def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from nacre.sdk.client import Client, Download
     from nacre.sdk.edits import Edit
     from nacre.sdk.files import AsyncFile
-    from nacre_core.wire.access_keys import AccessKey, NewAccessKey, RevokedKey
+    from nacre_core.wire.access_keys import AccessKey, AdminSecrets, NewAccessKey, RevokedKey
     from nacre_core.wire.api import (
         Bucket,
         Collection,
@@ -50,9 +50,18 @@ if TYPE_CHECKING:
         Report,
         RowFinding,
     )
+    from nacre_core.wire.rules import Expiry, LifecycleRule, Lock, ObjectLock
+    from nacre_core.wire.versions import (
+        Restoration,
+        Restored,
+        RestoreStep,
+        VersionInfo,
+        VersionPage,
+    )
 
 __all__ = [
     "AccessKey",
+    "AdminSecrets",
     "AsyncClient",
     "AsyncDownload",
     "AsyncFile",
@@ -68,6 +77,7 @@ __all__ = [
     "Detection",
     "Download",
     "Edit",
+    "Expiry",
     "Finding",
     "ForbiddenError",
     "Grant",
@@ -78,6 +88,8 @@ __all__ = [
     "IntegrityError",
     "InvalidRequestError",
     "Job",
+    "LifecycleRule",
+    "Lock",
     "MonitorState",
     "NacreError",
     "NewAccessKey",
@@ -85,6 +97,7 @@ __all__ = [
     "NotFoundError",
     "ObjectDetail",
     "ObjectInfo",
+    "ObjectLock",
     "ObjectName",
     "ObjectNotFoundError",
     "ObjectPage",
@@ -92,6 +105,9 @@ __all__ = [
     "PreconditionFailedError",
     "RangeNotSatisfiableError",
     "Report",
+    "Restoration",
+    "RestoreStep",
+    "Restored",
     "Revocation",
     "RevokedKey",
     "RowFinding",
@@ -102,6 +118,8 @@ __all__ = [
     "Tuning",
     "UnavailableError",
     "UnreachableError",
+    "VersionInfo",
+    "VersionPage",
     "__version__",
 ]
 
@@ -113,6 +131,8 @@ _HOMES = (
     "nacre_core.wire.grants",
     "nacre_core.wire.operations",
     "nacre_core.wire.reports",
+    "nacre_core.wire.rules",
+    "nacre_core.wire.versions",
     "nacre.sdk.client",
     "nacre.sdk.async_client",
 )

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from http import HTTPStatus
 
 from pydantic import BaseModel
@@ -21,11 +21,12 @@ _PASSED_ON = ("Content-Type", "Location", "Retry-After")
 
 
 class AuditorLink:
-    def __init__(self, pool: ConnectionPool, urls: Sequence[str], token: str) -> None:
+    def __init__(
+        self, pool: ConnectionPool, urls: Sequence[str], token: Callable[[], Awaitable[str]]
+    ) -> None:
         self._pool = pool
         self._urls = [url.rstrip("/") for url in urls]
-        # On a connection of its own, a request is never sent twice.
-        self._headers = {"Authorization": f"Bearer {token}", "Connection": "close"}
+        self._token = token
 
     async def is_online(self) -> bool:
         return await self._find() is not None
@@ -60,6 +61,8 @@ class AuditorLink:
 
     async def _call(self, url: str, line: str, body: bytes) -> Reply | None:
         peer = Peer(url, AUDITOR_NAME)
+        # On a connection of its own, a request is never sent twice.
+        headers = {"Authorization": f"Bearer {await self._token()}", "Connection": "close"}
         with contextlib.suppress(ConnectError, BadReplyError, OSError):
-            return await self._pool.call(peer, line, self._headers, [body], _REPLY_BYTES_MAX)
+            return await self._pool.call(peer, line, headers, [body], _REPLY_BYTES_MAX)
         return None

@@ -25,6 +25,7 @@ class Asked(NamedTuple):
     byte_range: str | None = None
     if_range: str | None = None
     part_number: int | None = None
+    version: str | None = None
 
 
 class Content(Response):
@@ -39,7 +40,8 @@ class Content(Response):
         self._describe = describe
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        wanted = Wanted(self._asked.bucket, self._asked.key, self._choose, self._asked.part_number)
+        asked = self._asked
+        wanted = Wanted(asked.bucket, asked.key, self._choose, asked.part_number, asked.version)
         if scope["method"] == "HEAD":
             await self._begin(send, *await self._store.head(wanted))
         else:

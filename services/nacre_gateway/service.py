@@ -56,6 +56,6 @@ async def service(
     s3_v2: bool = True,
 ) -> AsyncIterator[ASGIApp]:
     async with open_backend(settings) as backend, ConnectionPool(backend.authority) as pool:
-        auditor = AuditorLink(pool, auditor_urls, backend.token)
+        auditor = AuditorLink(pool, auditor_urls, backend.keyring.token)
         s3 = S3App(backend, s3_domain, takes_v2=s3_v2)
         yield _Front(rest_app(backend, auditor), s3, Console(backend, auditor), s3_domain)

@@ -15,7 +15,7 @@ from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
 from nacre_core.field import kernel
 from nacre_core.runtime.process import files
 from nacre_core.runtime.process.budget import WAIT_S_MAX, busy
-from nacre_core.wire import api, errors
+from nacre_core.wire import documents, errors
 from nacre_core.wire import node as wire
 from nacre_core.wire.names import HEALTH_PATH, READY_PATH
 from nacre_core.wire.node import FragmentName
@@ -245,8 +245,8 @@ class Node:
     def _names(self, call: _Call) -> list[FragmentName]:
         return [FragmentName.parse(name) for name in self._document(call, wire.Names).names]
 
-    def _document(self, call: _Call, model: type[api.Document]) -> api.Document:
-        return api.parse(model, bytes(self._body(call, call.share.document_bytes_max)))
+    def _document(self, call: _Call, model: type[documents.Document]) -> documents.Document:
+        return documents.parse(model, bytes(self._body(call, call.share.document_bytes_max)))
 
     def _body(self, call: _Call, limit_bytes: int) -> memoryview:
         call.share.reserve(call.held, call.request.length, limit_bytes)

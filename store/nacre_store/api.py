@@ -1,12 +1,11 @@
 """The one door for gateways: all that they may import of the store."""
 
 from nacre_store.admin.administration import Administration
-from nacre_store.admin.keys import AccessKeys
+from nacre_store.admin.keys import AccessKeys, SignOuts
 from nacre_store.admin.membership import Membership
 from nacre_store.backend import Backend, open_backend
 from nacre_store.catalog.namespace.extras import (
     Algorithm,
-    BucketExtras,
     ChecksumType,
     Description,
     Extras,
@@ -14,19 +13,26 @@ from nacre_store.catalog.namespace.extras import (
 )
 from nacre_store.catalog.namespace.joined_parts import JoinedPart
 from nacre_store.catalog.namespace.listing import SEARCHED_KEYS_MAX, Listing, Query
-from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.catalog.namespace.records import Stored
 from nacre_store.catalog.namespace.uploads import Part
 from nacre_store.catalog.schema import moment
+from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Settings
+from nacre_store.cluster.keyring import Keyring
 from nacre_store.errors import (
     AbsentError,
+    BucketStateError,
     DigestMismatchError,
+    HiddenError,
     InvalidPartError,
+    MarkerError,
     PartNumberError,
     PartOrderError,
     PartTooSmallError,
+    QuotaError,
     SizeMismatchError,
     UploadNotFoundError,
+    VersionNotFoundError,
 )
 from nacre_store.health.safety import Safety, State
 from nacre_store.objects.commit import Target
@@ -36,6 +42,7 @@ from nacre_store.objects.copies import Source
 from nacre_store.objects.multipart import PARTS_MAX, Multipart
 from nacre_store.objects.revision import Wanted
 from nacre_store.objects.store import Store
+from nacre_store.objects.version_view import Deletion
 from nacre_store.pages.edits import Edit
 from nacre_store.streams import checksums
 from nacre_store.streams.incoming import Claim, Incoming
@@ -44,23 +51,28 @@ __all__ = [
     "PARTS_MAX",
     "SEARCHED_KEYS_MAX",
     "AbsentError",
+    "Access",
     "AccessKeys",
     "Administration",
     "Algorithm",
     "Backend",
-    "BucketExtras",
+    "BucketStateError",
     "ChecksumType",
     "Claim",
     "Completion",
     "Conditions",
+    "Deletion",
     "Description",
     "DigestMismatchError",
     "Edit",
     "Extras",
+    "HiddenError",
     "Incoming",
     "InvalidPartError",
     "JoinedPart",
+    "Keyring",
     "Listing",
+    "MarkerError",
     "Membership",
     "Multipart",
     "NamedPart",
@@ -69,8 +81,10 @@ __all__ = [
     "PartOrderError",
     "PartTooSmallError",
     "Query",
+    "QuotaError",
     "Safety",
     "Settings",
+    "SignOuts",
     "SizeMismatchError",
     "Source",
     "State",
@@ -79,6 +93,7 @@ __all__ = [
     "Target",
     "UploadNotFoundError",
     "UploadPlan",
+    "VersionNotFoundError",
     "Wanted",
     "checksums",
     "modified",

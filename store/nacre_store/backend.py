@@ -8,12 +8,12 @@ from functools import partial
 from nacre_core.crypto import authority
 from nacre_core.runtime.process.tasks import background, every
 from nacre_store.admin.administration import Administration
-from nacre_store.admin.keys import AccessKeys
+from nacre_store.admin.keys import AccessKeys, SignOuts
 from nacre_store.admin.membership import Membership
 from nacre_store.admin.metrics import Metrics
+from nacre_store.cluster.access import Access, Authenticator
 from nacre_store.cluster.context import Cluster, Settings
 from nacre_store.journal import old_packs
-from nacre_store.objects.access import Access, Authenticator
 from nacre_store.objects.store import Store
 from nacre_store.opening import open_cluster
 from nacre_store.streams.download_timer import DownloadTimer
@@ -28,7 +28,8 @@ class Backend:
         self._timer = timer
         self._packer = Packer(cluster)
         self.cluster_id = cluster.id.hex()
-        self.token = cluster.token
+        self.keyring = cluster.keyring
+        self.sign_outs = SignOuts(cluster)
         self.authority = authority.root(cluster.master)
         self.cookie_key = cluster.master.cookie_key()
         self.authenticator = Authenticator(cluster)

@@ -1,8 +1,13 @@
 """Refusals that S3 or the store tells apart. To REST, each is no more than its parent."""
 
+from datetime import datetime
+
 from nacre_core.wire.errors import (
+    ConflictError,
+    ForbiddenError,
     InvalidRequestError,
     NotFoundError,
+    ObjectNotFoundError,
     PreconditionFailedError,
     RangeNotSatisfiableError,
     UnavailableError,
@@ -54,3 +59,35 @@ class DamagedRowError(UnavailableError):
             "The auditor mends it from the nodes; `nacre audit` does so now. Then retry.",
             headers={"Retry-After": "10"},
         )
+
+
+class VersionNotFoundError(ObjectNotFoundError):
+    pass
+
+
+class HiddenError(ObjectNotFoundError):
+    """The key's latest version is a delete marker."""
+
+    def __init__(self, detail: str, marker: str) -> None:
+        super().__init__(detail)
+        self.marker = marker
+
+
+class MarkerError(VersionNotFoundError):
+    """The version that was asked for is a delete marker."""
+
+    def __init__(self, marker: str, at: datetime) -> None:
+        super().__init__("That version is a delete marker, which has no content. Name another.")
+        self.marker, self.at = marker, at
+
+
+class LockedError(ForbiddenError):
+    pass
+
+
+class QuotaError(ForbiddenError):
+    pass
+
+
+class BucketStateError(ConflictError):
+    """The bucket's settings rule the change out."""

@@ -11,6 +11,7 @@ from nacre_core.runtime.process.budget import Budget
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.engine.epoch import Epoch
 from nacre_store.cluster.context import Cluster, Settings, identify
+from nacre_store.cluster.keyring import Keyring
 from nacre_store.cluster.roster import Roster
 from nacre_store.cluster.shipper import Shipper
 from nacre_store.journal.keeper import Keeper
@@ -28,8 +29,7 @@ async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
             share = settings.memory_mib * MIB // 3
             cluster = Cluster(
                 id=record.id,
-                token=master.admin_token(record.token_salt),
-                admin_access_key=master.admin_access_key(record.token_salt),
+                keyring=Keyring(catalog, master, record.token_salt),
                 catalog=catalog,
                 master=master,
                 roster=roster,

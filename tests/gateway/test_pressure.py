@@ -54,7 +54,8 @@ def test_a_full_disk_refuses_writes_and_nothing_else(tmp_path, filled_by):
         for key in stored:
             assert client.get("bkt", key) == data
             client.delete("bkt", key)
-        assert client.collect().bytes_freed > len(stored) * len(data)
+        client.collect()
+        assert sum(path.stat().st_size for path in own.files()) < len(data)
         client.put("bkt", "again", data)
         assert client.audit().verdict == "intact"
 

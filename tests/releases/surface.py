@@ -309,7 +309,7 @@ def _outputs(root, cluster, scratch):
         run("jobs")
         run("nodes replace", "node-2", scratch / "replaced", "--url", url)
 
-    for case, target in {"failure": f"{_BUCKET}/absent", "misuse": _BUCKET}.items():
+    for case, target in {"failure": f"{_BUCKET}/absent", "misuse": "Not a bucket"}.items():
         found.append(f"exit status on {case} is {run_nacre('stat', target, env=env).returncode}")
     return found
 

@@ -6,8 +6,10 @@ from nacre_core.coding.geometry import Geometry
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.wire.api import ObjectInfo
 from nacre_store.catalog.admin import cluster
-from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.namespace import buckets, history, objects
 from nacre_store.catalog.namespace.extras import Extras
+from nacre_store.catalog.namespace.history import Draft
+from nacre_store.catalog.namespace.records import Stored
 from nacre_store.catalog.storage import bodies, garbage, segments
 from nacre_store.catalog.storage.bodies import Extent
 
@@ -35,7 +37,7 @@ def begin(db, segment_count=1):
 def commit(db, key, body_id, require=lambda _current: None):
     described = {"etag": body_id.hex(), "content_type": "a/b", "metadata": {"n": "é"}}
     info = ObjectInfo(bucket="bkt", key=key, size=32, modified_at=datetime.now(UTC), **described)
-    objects.commit(db, buckets.get(db, "bkt"), objects.Stored(info, Extras()), body_id, require)
+    history.commit(db, buckets.get(db, "bkt"), Draft(Stored(info, Extras())), body_id, require)
     return info
 
 
@@ -46,7 +48,7 @@ def put(db, key, segment_count=1):
 
 
 def delete(db, key):
-    objects.delete(db, "bkt", key, lambda _current: None)
+    history.delete(db, buckets.get(db, "bkt"), key, objects.get(db, "bkt", key))
 
 
 def dead(catalog):

@@ -233,8 +233,9 @@ class Cluster:
 
     def empty(self):
         for bucket in self.client.buckets():
-            for info in self.client.objects(bucket.name):
-                self.client.delete(bucket.name, info.key)
+            for info in reversed([*self.client.versions(bucket.name)]):
+                if info.state != "undo":
+                    self.client.delete(bucket.name, info.key, version=info.version)
             self.client.delete_bucket(bucket.name)
         self.client.collect()
         for path in self.files():

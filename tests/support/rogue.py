@@ -55,7 +55,9 @@ def signal_at_step(steps, number, how=signal.SIGKILL):
 def _trusted_steps():
     from nacre_core.nodes.client import NodeClient
     from nacre_store.catalog.engine.database import Catalog
+    from nacre_store.journal import keeper
 
+    keeper._SHIPPING_PERIOD_S = 3600  # or its calls would count as steps, now and then
     write_now = Catalog.write_now
 
     def write_undisturbed(*arguments):

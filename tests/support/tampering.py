@@ -1,12 +1,14 @@
 """Reaches into a catalog on either engine, as rot or an operator would."""
 
 import contextlib
+import re
 import shutil
 import sqlite3
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import httpx
 import psycopg
 
 from nacre import Edit
@@ -94,6 +96,11 @@ def read_all(client):
     }
 
 
+def read_old_versions(client, bucket):
+    found = (it for it in client.versions(bucket) if it.state == "old" and not it.is_marker)
+    return {(it.key, it.version): client.get(bucket, it.key, version=it.version) for it in found}
+
+
 def store_every_kind(client):
     """So that every journalled table but `snapshots` has rows. Returns an S3 client."""
     client.create_bucket("bkt")
@@ -127,6 +134,16 @@ def store_every_kind(client):
     client.pin_monitor(period_s=1000)
     client.rebalance()
     wait_until(lambda: client.jobs()[0].finished_at, "the job is done")
+    client.change_bucket("bkt", versioning="enabled")
+    for content in (b"old", b"new"):
+        client.put("bkt", "versions", content)
+    client.edit("bkt", "versions", Edit.append(b"er"))
+    client.delete("bkt", "versions")
+    client.change_bucket("bkt", versioning="suspended")
+    with httpx.Client(base_url=f"{client.url}/ui/", trust_env=False, verify=False) as web:
+        web.post("sign-in", data={"token": key.token})
+        form_key = re.search(r'form_key" value="(\w+)', web.get("buckets").text)[1]
+        web.post("sign-out", data={"form_key": form_key})
     client.collect()
     assert client.audit().verdict == "intact"
     return s3

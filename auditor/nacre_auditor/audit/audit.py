@@ -25,7 +25,7 @@ from nacre_core.wire.errors import DataLostError, NacreError
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.reports import ObjectName, Report
 from nacre_store.catalog.backup import snapshots
-from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.namespace import usage
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment
 from nacre_store.catalog.upkeep import debts, repairs, reports
@@ -44,6 +44,12 @@ class Check(Protocol):
     """Of the catalog, which must be right before it is believed about segments."""
 
     async def __call__(self, *, repair: bool) -> Outcome | None: ...
+
+
+_OF_VERSIONS = (
+    "A lost version is reported for as long as it is kept. To give it up, run "
+    "`nacre rm --version`; `nacre gc` gives up all that only undo keeps."
+)
 
 
 class Audit:
@@ -208,6 +214,9 @@ class Audit:
             # Of a pack, only other objects than the one asked about may be lost.
             if not is_pack or self._spec.key in (None, *(name.key for name in names)):
                 self._tally.add_loss(names, failure.detail)
+                self._tally.at_best(
+                    "lost", _OF_VERSIONS if any(it.version for it in names) else None
+                )
         elif failure:
             self._tally.at_best("inconclusive", f"A repair could not be made. {failure.detail}")
         self._survey.add_findings(case, self._name_among(names))
@@ -249,11 +258,11 @@ class Audit:
         if self._examiner.owed:
             await self._catalog.record(queue_owed)
         for node, absence in sorted(self._examiner.absences.items(), key=lambda it: it[0].name):
-            names = await self._catalog.read(objects.using, absence.first_case.placed.segment.id, 1)
+            names = await self._catalog.read(usage.using, absence.first_case.placed.segment.id, 1)
             self._survey.add_absence(node, self._name_among(names))
 
     def _name_among(self, names: list[ObjectName]) -> ObjectName | None:
-        return names[0] if names and self._spec.key is None else None
+        return next((it for it in names if self._spec.key in (None, it.key)), None)
 
 
 def _pending(db: Connection, segment_ids: list[bytes]) -> tuple[set[bytes], set[Debt]]:
@@ -265,7 +274,7 @@ def _state(
     db: Connection, segment_id: bytes
 ) -> tuple[PlacedSegment | None, float, list[ObjectName]]:
     placed = segments.placements(db, [segment_id]).get(segment_id)
-    return placed, segments.mended_at(db, segment_id), objects.using(db, segment_id, LISTED_MAX)
+    return placed, segments.mended_at(db, segment_id), usage.using(db, segment_id, LISTED_MAX)
 
 
 def _names(placed: PlacedSegment) -> list[FragmentName]:

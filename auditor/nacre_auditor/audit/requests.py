@@ -19,10 +19,9 @@ from nacre_core.runtime.process.tasks import background, cancel, every
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError, UnavailableError
 from nacre_core.wire.reports import AuditRequest, ObjectName, Report
-from nacre_store.catalog import schema
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.backup import soundness
-from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.namespace import buckets, objects, usage
 from nacre_store.catalog.storage import moves, segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
 from nacre_store.catalog.upkeep import reports
@@ -149,7 +148,4 @@ class AuditRequests:
 
 
 def _broken_in(db: Connection, scope: Scope) -> list[ObjectName]:
-    named = {"bucket_id": scope.bucket_id, "body_id": scope.body_id}
-    return objects.broken(
-        db, LISTED_MAX, *(schema.objects.c[it] == named[it] for it in named if named[it])
-    )
+    return usage.broken(db, LISTED_MAX, bucket_id=scope.bucket_id, body_id=scope.body_id)

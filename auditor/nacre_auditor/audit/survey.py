@@ -119,6 +119,7 @@ class Survey:
             kind=fault.kind,
             bucket=name.bucket if name else self._spec.bucket,
             key=name.key if name else self._spec.key,
+            version=name.version if name else None,
             repaired=fault.repaired,
             blamed=fault.blamed,
             segment=case.placed.segment.id.hex(),

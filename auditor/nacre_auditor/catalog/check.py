@@ -18,7 +18,7 @@ from nacre_store.catalog.backup import counts, quarantine, restore, soundness
 from nacre_store.catalog.engine import integrity, rows
 from nacre_store.catalog.engine.head import Position
 from nacre_store.catalog.engine.ledger import Change
-from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.namespace import objects, usage
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
 from nacre_store.errors import DamagedRowError
@@ -233,8 +233,8 @@ class _Check:
         placement = Placement(self._catalog, self._replica, is_current=True)
         await placement.run(repair=self._repair)
         for segment_id in placement.wrong:
-            names = await self._catalog.peek(objects.using, segment_id, 1)
-            owner = dict(names[0]) if names else {}
+            names = await self._catalog.peek(usage.using, segment_id, 1)
+            owner = names[0].model_dump(exclude={"version"}) if names else {}
             self._add(
                 RowFinding(table="fragments", kind="misplaced", repaired=self._repair, **owner)
             )
@@ -278,8 +278,8 @@ def _owner(db: Connection, change: Change) -> dict[str, Any]:
     bucket_id = row["id"] if change.table == "buckets" else row.get("bucket_id")
     body_id = row["id"] if change.table == "bodies" else row.get("body_id")
     with contextlib.suppress(DamagedRowError):
-        if change.table == "segments" and (names := objects.using(db, row["id"], 1)):
-            return dict(names[0])
+        if change.table == "segments" and (names := usage.using(db, row["id"], 1)):
+            return names[0].model_dump(exclude={"version"})
         if bucket := isinstance(bucket_id, bytes) and rows.find(db, schema.buckets, id=bucket_id):
             key = row.get("key")
             return {"bucket": bucket.name} | (

@@ -14,6 +14,7 @@ from nacre_store.catalog.engine import ledger, outbox
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.engine.head import Position
 from nacre_store.catalog.engine.ledger import Change
+from nacre_store.catalog.schema import KEPT
 from nacre_store.cluster.context import Cluster
 from nacre_store.journal import catching_up, rebuilding
 from nacre_store.journal import replica as replicas
@@ -35,6 +36,7 @@ _KINDS = {
     "grants": "grant",
     "objects": "object",
     "extents": "object",
+    "versions": "version",
     "uploads": "upload",
     "parts": "part",
     "reports": "report",
@@ -132,6 +134,8 @@ class _Comparison:
         last_body = None
         for table, kind in _KINDS.items():
             for change, how in (it for it in differences if it.change.table == table):
+                if table == "versions" and not change.key[1].startswith(KEPT):
+                    continue  # what only undo keeps is not missed
                 by_us, by_them = (self._was_touched(side, change) for side in ("own", "other"))
                 is_other, action = by_them or not by_us, _ACTIONS.get(how, ("changed", "changed"))
                 if table == "extents":  # its bytes were moved to another segment

@@ -11,7 +11,7 @@ from nacre_auditor.catalog.meeting import Met, meet
 from nacre_core.crypto import authority
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.runtime.http.client import ConnectionPool
-from nacre_core.wire.api import Reply
+from nacre_core.wire.documents import Reply
 from nacre_core.wire.reports import ObjectName
 from nacre_store.catalog import holds
 from nacre_store.catalog.admin import cluster, duty, jobs, nodes

@@ -112,7 +112,7 @@ class Snapshotter:
     async def _write(self, profile: Profile, as_new_base: bool) -> Snapshot:
         cluster, owner, read = self._cluster, _no_bucket(profile), list[_Moment]()
         async with (
-            Intent(cluster) as intent,
+            Intent(cluster, is_upkeep=True) as intent,
             contextlib.aclosing(_off_the_loop(self._compressed(read))) as chunks,
         ):
             upload = Upload(cluster, intent, owner, tolerance_min=profile.m)

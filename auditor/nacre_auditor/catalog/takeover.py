@@ -9,15 +9,15 @@ from nacre_core.format.segment import parse_header
 from nacre_core.wire.errors import DataLostError
 from nacre_core.wire.names import KEY_BYTES_MAX
 from nacre_store.catalog import schema
-from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.backup import restore
 from nacre_store.catalog.engine import ledger, rows
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.engine.ledger import Change
 from nacre_store.catalog.engine.rows import JOURNALLED
-from nacre_store.catalog.namespace import buckets, joined_parts, objects
+from nacre_store.catalog.namespace import buckets, history, locks, objects, versions
 from nacre_store.catalog.namespace.buckets import BucketRecord
-from nacre_store.catalog.namespace.objects import ObjectRecord
+from nacre_store.catalog.namespace.history import Draft
+from nacre_store.catalog.namespace.records import ObjectRecord, Stored
 from nacre_store.catalog.storage import bodies, pages
 from nacre_store.journal.replica import Replica
 
@@ -39,7 +39,8 @@ class Takeover:
         """Says what became of it. `is_contested` means that this history changed the row too."""
         if change.table in _LEFT:
             return _LEFT[change.table]
-        step = partial(self._take_object, other) if change.table == "objects" else _take_row
+        steps = {"objects": self._take_object, "versions": self._take_version}
+        step = partial(steps[change.table], other) if change.table in steps else _take_row
         try:
             return self._catalog.write_aside_now(step, change, is_contested)
         except DataLostError as error:
@@ -54,7 +55,8 @@ class Takeover:
             own = buckets.by_id(db, bucket_id)
             if is_contested or own is None:
                 return "kept, since this history has written it"
-            objects.delete(db, own.info.name, key, lambda _old: None)
+            if current := objects.find_in(db, own, key):
+                history.delete(db, own, key, current)
             return _TAKEN
         bucket = _bucket_for(db, other, bucket_id)
         theirs = objects.get(
@@ -62,23 +64,49 @@ class Takeover:
         ).require_whole()
         ours = objects.find(db, bucket.info.name, key)
         if ours and ours.info.etag != theirs.info.etag and (is_contested or bucket.id != bucket_id):
-            suffix = f".other-history-{theirs.body_id.hex()[:8]}"
-            key = key.encode()[: KEY_BYTES_MAX - len(suffix)].decode(errors="ignore") + suffix
+            key = _renamed(theirs)
         elif ours and is_contested:
+            _take_lock(db, bucket, ours, theirs)
             return "kept, since it has the same bytes here"
-        body_id = self._copy_body(db, other, theirs, bucket)
-        info = theirs.info.model_copy(update={"bucket": bucket.info.name, "key": key})
-        objects.commit(
-            db,
-            bucket,
-            objects.Stored(info, theirs.extras),
-            body_id,
-            lambda _old: None,
-            theirs.log.page_count,
-        )
+        if (
+            ours
+            and ours.id == theirs.id
+            and ours.body_id == theirs.body_id
+            and ours.extras != theirs.extras
+        ):
+            history.annotate(db, ours, tags=theirs.extras.tags)
+            _take_lock(db, bucket, ours, theirs)
+        else:
+            _commit(db, bucket, key, theirs, self._copy_body(db, other, theirs, bucket))
         return (
             _TAKEN if key == theirs.info.key else f"{_TAKEN} as {key}, since both have written it"
         )
+
+    def _take_version(
+        self, other: Connection, db: Connection, change: Change, _is_contested: bool
+    ) -> str:
+        if change.rest is None:
+            return "kept; remove it again, if you wish"
+        bucket = _bucket_for(db, other, change.key[0])
+        row = rows.get(other, schema.versions, bucket_id=change.key[0], place=change.key[1])
+        theirs, key = versions.record_of(row, bucket.info.name), row.key.decode()
+        if ours := objects.find_version(db, bucket, key, theirs.id, 0):
+            if ours.state != "undo":
+                _take_lock(db, bucket, ours, theirs)
+            return "kept, since this history has it too"
+        latest = objects.find_in(db, bucket, key) or versions.newest(db, bucket, key)
+        if not theirs.body_id:
+            return "left out, since it is a delete marker"
+        body_id = self._copy_body(db, other, theirs.require_whole(), bucket)
+        if latest and latest.id > theirs.id and theirs.info.version:
+            bodies.make_live(db, body_id)
+            pages.close(db, body_id)
+            copy = theirs._replace(bucket_id=bucket.id, body_id=body_id)
+            versions.add(db, schema.KEPT, copy, theirs.info.size)
+            locks.note(db, bucket, theirs.extras.lock)
+            return _TAKEN
+        _commit(db, bucket, _renamed(theirs), theirs, body_id)
+        return f"{_TAKEN} as {_renamed(theirs)}"
 
     def _copy_body(
         self, db: Connection, other: Connection, theirs: ObjectRecord, bucket: BucketRecord
@@ -95,11 +123,8 @@ class Takeover:
                 rows.add(
                     db, schema.segments, **row._asdict() | {"bucket_id": bucket.id, "users": 0}
                 )
-        bodies.begin(db, body_id := new_id(), 0)
-        pages.copy(db, theirs.body_id, theirs.log, body_id, other)
-        numbers = range(1, theirs.extras.part_count + 1)
-        joined_parts.copy(db, joined_parts.page(other, theirs.body_id, numbers), body_id)
-        return body_id
+                buckets.count_stored(db, bucket.id, row.stored_bytes)
+        return history.clone(db, theirs, source=other)
 
 
 def owner_if_unchanged(own: Connection, other: Connection, extent: Change) -> Change | None:
@@ -113,7 +138,7 @@ def name_of(catalogs: Sequence[Connection], change: Change) -> str:
     table = JOURNALLED[change.table]
     key = dict(zip(table.names, change.key, strict=False))
     db, row = next((db, row) for db in catalogs if (row := rows.find(db, table.table, **key)))
-    if change.table in ("objects", "uploads"):
+    if change.table in ("objects", "versions", "uploads"):
         return f"{rows.get(db, schema.buckets, id=row.bucket_id).name}/{row.key.decode()}"
     return str(getattr(row, "name", None) or " ".join(map(str, change.key)))
 
@@ -124,12 +149,35 @@ def _bucket_for(db: Connection, other: Connection, bucket_id: bytes) -> BucketRe
     if not rows.find(db, schema.buckets, name=row.name):
         table = JOURNALLED["buckets"]
         rows.add(db, schema.buckets, **restore.values_by_name(table.change(table.values_of(row))))
-    return buckets.get(db, row.name)
+    own = buckets.get(db, row.name, or_deleted=True)
+    return buckets.undelete(db, own) if own.info.deleted_at else own
+
+
+def _renamed(theirs: ObjectRecord) -> str:
+    suffix = f".other-history-{theirs.id[-8:]}"
+    return theirs.info.key.encode()[: KEY_BYTES_MAX - len(suffix)].decode(errors="ignore") + suffix
+
+
+def _commit(
+    db: Connection, bucket: BucketRecord, key: str, theirs: ObjectRecord, body_id: bytes
+) -> None:
+    info = theirs.info.model_copy(update={"bucket": bucket.info.name, "key": key})
+    draft = Draft(Stored(info, theirs.extras), theirs.log.page_count, id=theirs.id)
+    history.commit(db, bucket, draft, body_id)
+    _take_lock(db, bucket, objects.get(db, bucket.info.name, key), theirs)
+
+
+def _take_lock(
+    db: Connection, bucket: BucketRecord, ours: ObjectRecord, theirs: ObjectRecord
+) -> None:
+    if theirs.extras.lock:
+        locks.note(db, bucket, lock := locks.stricter(theirs.extras.lock, ours.extras.lock))
+        history.annotate(db, ours, lock=lock)
 
 
 def _take_row(db: Connection, change: Change, is_contested: bool) -> str:
     table, values = JOURNALLED[change.table].table, restore.values_by_name(change)
-    if change.rest is None:
+    if change.rest is None or values.get("deleted_at"):
         return "kept; remove it again, if you wish"
     is_there = rows.find(db, table, id=values["id"]) is not None
     if is_contested and is_there and not values.get("revoked_at"):

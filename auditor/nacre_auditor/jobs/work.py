@@ -101,7 +101,8 @@ class Drain(Work):
             raise UnavailableError(
                 f"Fragments left: {count}. Each needs a node that is up, has room, and holds none "
                 "of its segment. Data of a wider profile needs `nacre mb --change --recode`, and "
-                f"then `nacre snapshot`.{await self._about_losses()}"
+                "then `nacre snapshot`; or `nacre gc`, if it was deleted and only undo keeps it."
+                f"{await self._about_losses()}"
             )
         await copies.move_off_inactive(self._cluster)
         while not await self._catalog.record(self._forget_if_replaced):

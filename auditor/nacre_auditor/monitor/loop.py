@@ -3,6 +3,7 @@
 import asyncio
 import time
 from datetime import UTC, datetime
+from functools import partial
 
 from sqlalchemy import Connection
 
@@ -11,6 +12,7 @@ from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.monitor import tuning
 from nacre_auditor.monitor.patcher import Patcher
 from nacre_auditor.policy import Policy
+from nacre_auditor.upkeep import lifecycle
 from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.node_watch import NodeWatch
@@ -54,6 +56,7 @@ class Monitor:
                 every(0, self._patch, "patching"),
                 every(_TUNING_PERIOD_S, self._tune, "tuning"),
                 every(_COLLECTION_PERIOD_S, self._collector.collect, "collection"),
+                every(_COLLECTION_PERIOD_S, partial(lifecycle.pass_and_rest, cluster), "lifecycle"),
                 every(_CYCLE_S, self._catalog_audits.snapshot_if_due, "the snapshot"),
                 every(_CYCLE_S, self._catalog_audits.audit_if_due, "the catalog's audit"),
                 every(_CYCLE_S, watch.copy_journal, "copying an absent node's entries"),

@@ -5,6 +5,7 @@ It builds a new body beside the old, and swaps it in by compare-and-set. A crash
 
 import asyncio
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -13,6 +14,7 @@ from nacre_auditor.challenge.examiner import Asked, ClusterAccess, Examiner
 from nacre_auditor.monitor import patch_plan
 from nacre_auditor.monitor.patch_plan import Part, Step
 from nacre_core.coding import geometry
+from nacre_core.coding.geometry import STAGGERED_BYTES_MIN
 from nacre_core.coding.profile import Profile
 from nacre_core.runtime.process.logs import log
 from nacre_core.wire.edits import LOG_BYTES_MAX, LOG_PAGES_MAX, Patching, Tuning
@@ -22,9 +24,9 @@ from nacre_core.wire.errors import (
     NacreError,
     UnavailableError,
 )
-from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.namespace import buckets, history, objects, versions
 from nacre_store.catalog.namespace.buckets import BucketRecord
-from nacre_store.catalog.namespace.objects import ObjectRecord
+from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.storage import bodies, pages, segments
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
@@ -37,12 +39,17 @@ from nacre_store.streams.upload import SEGMENT_BYTES, Upload
 _OBJECTS_PER_LOOKUP = 64
 _SEGMENTS_AT_ONCE = 64
 _RETRY_S = 30.0
+# An old version may keep each body that a patch makes. So while versions are kept, a patch makes
+# one only if that takes no more than so many extents, and so many more for each page.
+_EXTENTS_FREE, _EXTENTS_PER_PAGE = 64, 16
+_PAGES_SETTLED_MAX = LOG_PAGES_MAX // 4
 
 
 class _Job(NamedTuple):
     record: ObjectRecord
     bucket: BucketRecord
-    steps: list[Step]
+    steps: list[Step] | None  # None if the pages are to stay in the log for now
+    leaves_work: bool  # for when its old versions are gone
 
 
 class Patcher:
@@ -87,6 +94,18 @@ class Patcher:
             objects_patched=patched, pages_patched=page_count, bytes_rewritten=rewritten
         )
 
+    async def tidy(self, after: bytes, limit: float) -> bytes:
+        """Does what patches have left, where no old version is kept. Returns where to go on."""
+        while limit > 0:
+            found, due = await self._catalog.read(_ragged, after)
+            for body_id in due:
+                async with self._turn:
+                    await self._attempt(body_id)
+            if len(found) < _OBJECTS_PER_LOOKUP:
+                return b""
+            after, limit = found[-1], limit - len(found)
+        return after
+
     async def _attempt(self, body_id: bytes) -> monitor.Counts | str | None:
         """What was done; or why it could not be; or None if the body is no object's any more."""
         record = await self._catalog.read(objects.owning, body_id)
@@ -105,10 +124,12 @@ class Patcher:
             return reason
 
     async def _patch(self, job: _Job) -> monitor.Counts:
-        self._require_nodes(job)
+        if job.steps is None:
+            return await self._catalog.write(_settle, job.record)
+        self._require_nodes(job.bucket, job.steps)
         rewritten = position = 0
         kept: list[tuple[range, int]] = []
-        async with Intent(self._cluster) as intent:
+        async with Intent(self._cluster, is_upkeep=True) as intent:
             for step in job.steps:
                 if step.rewrite:
                     size = await self._rewrite(job, intent, step.pieces, position)
@@ -118,9 +139,7 @@ class Patcher:
                     kept.append((piece, position))
                     position += len(piece)
             await self._challenge(intent.id)
-            done = monitor.Counts(job.record.log.page_count, rewritten)
-            await intent.commit(lambda db: _swap(db, job.record, intent.id, kept, done))
-        return done
+            return await intent.commit(lambda db: _swap(db, job, intent.id, kept, rewritten))
 
     async def _challenge(self, body_id: bytes) -> None:
         """The old segments go only after the new have passed."""
@@ -135,11 +154,11 @@ class Patcher:
                     )
             after = page[-1].segment.id
 
-    def _require_nodes(self, job: _Job) -> None:
+    def _require_nodes(self, bucket: BucketRecord, steps: list[Step]) -> None:
         """Spares the work of a patch that could not commit."""
-        size = max((sum(map(len, step.pieces)) for step in job.steps if step.rewrite), default=0)
+        size = max((sum(map(len, step.pieces)) for step in steps if step.rewrite), default=0)
         online = sum(node.problem is None for node in self._cluster.roster.active)
-        profile = Profile.parse(job.bucket.info.profile)
+        profile = Profile.parse(bucket.info.profile)
         if size and online < (needed := geometry.plan(min(size, SEGMENT_BYTES), profile).n):
             raise UnavailableError(
                 f"A patch needs {needed} nodes, to keep the data as safe as it is, and {online} "
@@ -156,36 +175,82 @@ class Patcher:
         return upload.size
 
 
+def _ragged(db: Connection, after: bytes) -> tuple[list[bytes], list[bytes]]:
+    """The next ones, and those of them that are due."""
+    found = bodies.ragged(db, after, _OBJECTS_PER_LOOKUP)
+    records = filter(None, (objects.owning(db, body_id) for body_id in found))
+    return found, [it.body_id for it in records if not (it.row.broken or _has_past(db, it))]
+
+
+def _has_past(db: Connection, record: ObjectRecord) -> bool:
+    return versions.has_any(db, buckets.get(db, record.info.bucket), record.info.key)
+
+
 def _prepare(db: Connection, body_id: bytes) -> _Job | None:
-    record = objects.owning(db, body_id)
-    if record is None or not record.require_whole().log.page_count:
+    if (record := objects.owning(db, body_id)) is None:
         return None
-    pieces = piece_table.pieces(pages.read(db, body_id, record.log), range(record.info.size))
-    steps = patch_plan.plan(part for piece in pieces for part in _parts(db, record, piece))
-    return _Job(record, buckets.get(db, record.info.bucket), steps)
+    log, is_ragged = record.require_whole().log, bodies.is_ragged(db, body_id)
+    if not (log.page_count or is_ragged):
+        return None
+    bucket = buckets.get(db, record.info.bucket)
+    pieces = piece_table.pieces(pages.read(db, body_id, log), range(record.info.size))
+
+    def parts() -> Iterator[Part]:
+        return (part for piece in pieces for part in _parts(db, record, piece, is_ragged=is_ragged))
+
+    if not _has_past(db, record):
+        return _Job(record, bucket, patch_plan.plan(parts()), leaves_work=False)
+    affordable = _EXTENTS_FREE + _EXTENTS_PER_PAGE * log.page_count
+    may_wait = log.page_count < _PAGES_SETTLED_MAX and log.page_bytes < LOG_BYTES_MAX // 4
+    if may_wait and next(islice(parts(), affordable, None), None):
+        return _Job(record, bucket, None, leaves_work=True)
+    steps = patch_plan.gather(parts())
+    return _Job(record, bucket, steps, leaves_work=steps != patch_plan.plan(parts()))
 
 
-def _parts(db: Connection, record: ObjectRecord, piece: range) -> Iterator[Part]:
+def _parts(
+    db: Connection, record: ObjectRecord, piece: range, *, is_ragged: bool
+) -> Iterator[Part]:
+    """In a ragged body, an earlier patch has cut extents and taken pages in."""
     for extent in bodies.covering(db, record.body_id, piece):
-        kept = extent.within(piece)
-        yield Part(kept.span, kept == extent, extent.start >= record.log.base_bytes)
+        kept, whole = extent.within(piece), extent.length
+        from_page = extent.start >= record.log.base_bytes
+        if is_ragged:
+            whole = segments.size_of(db, extent.segment_id)
+            from_page |= whole < STAGGERED_BYTES_MIN
+        yield Part(kept.span, kept.length == whole, from_page)
 
 
-def _swap(
-    db: Connection,
-    patched: ObjectRecord,
-    new_id: bytes,
-    kept: list[tuple[range, int]],
-    done: monitor.Counts,
-) -> None:
+def _as_it_is_now(db: Connection, patched: ObjectRecord) -> tuple[ObjectRecord, int]:
+    """With the number of its patched pages that were pending."""
     now = objects.owning(db, patched.body_id)
     if now is None:
         raise BodyGoneError("The object was replaced or deleted during the patch.")
+    came_later = now.log.page_count - patched.log.page_count
+    return now, pages.pending_count(db, now.body_id) - came_later
+
+
+def _settle(db: Connection, patched: ObjectRecord) -> monitor.Counts:
+    done = monitor.Counts(_as_it_is_now(db, patched)[1], 0)
+    if patched.log.page_count:
+        pages.settle(db, patched.body_id, patched.log)
+    bodies.set_ragged(db, patched.body_id, True)
+    monitor.count(db, done)
+    return done
+
+
+def _swap(
+    db: Connection, job: _Job, new_id: bytes, kept: list[tuple[range, int]], rewritten: int
+) -> monitor.Counts:
+    patched = job.record
+    now, page_count = _as_it_is_now(db, patched)
     for piece, position in kept:
         bodies.copy_extents(db, patched.body_id, piece, new_id, position)
     size = patched.info.size
     if bodies.measure(db, new_id) != (size, size):
         raise IntegrityError("The patched extents do not add up to the object. Report this bug.")
     pages.carry_over(db, patched.body_id, patched.log, now.log, new_id, size)
-    objects.swap_body(db, now, new_id)
-    monitor.count(db, done)
+    bodies.set_ragged(db, new_id, job.leaves_work)
+    history.swap_body(db, now, new_id)
+    monitor.count(db, done := monitor.Counts(page_count, rewritten))
+    return done

@@ -96,7 +96,7 @@ async def rewrite(
         else:
             bodies.exchange_segments(db, old_id, intent.id)
 
-    async with Intent(cluster) as intent:
+    async with Intent(cluster, is_upkeep=True) as intent:
         write = await SegmentWrite.place(
             cluster, intent, bucket, 0, len(plaintext), packed=bool(kept)
         )

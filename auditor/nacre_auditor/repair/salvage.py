@@ -2,17 +2,17 @@
 
 import contextlib
 
-from sqlalchemy import Connection
-
 from nacre_auditor.challenge.examiner import Examiner
 from nacre_auditor.repair import relocation
 from nacre_core.wire.errors import DataLostError, NacreError, UnavailableError
 from nacre_core.wire.reports import ObjectName
-from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.namespace import buckets, usage
 from nacre_store.catalog.storage import packs
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.cluster.context import Cluster
 from nacre_store.segments.reader import read_segment
+
+_NAMES_MAX = 10_000
 
 
 async def salvage(
@@ -37,9 +37,4 @@ async def salvage(
         with contextlib.suppress(NacreError):  # then it stays in the queue
             if bucket := await read(buckets.by_id, placed.bucket_id):
                 await relocation.rewrite(cluster, examiner, bucket, segment.id, joined, kept)
-    return await read(_names, lost)
-
-
-def _names(db: Connection, body_ids: list[bytes]) -> list[ObjectName]:
-    records = filter(None, (objects.owning(db, body_id) for body_id in dict.fromkeys(body_ids)))
-    return [ObjectName(bucket=it.info.bucket, key=it.info.key) for it in records]
+    return await read(usage.naming, lost, _NAMES_MAX)

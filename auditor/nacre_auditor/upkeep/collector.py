@@ -3,12 +3,14 @@
 import asyncio
 import math
 from collections import Counter
+from collections.abc import Awaitable, Callable
 
 from sqlalchemy import Connection
 
 from nacre_auditor.audit.catalog import CatalogAudits
 from nacre_auditor.challenge.examiner import Asked, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
+from nacre_auditor.upkeep import lifecycle
 from nacre_auditor.upkeep.compaction import compact_sparse
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.logs import log
@@ -16,26 +18,32 @@ from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.api import Collection, CollectionRequest
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.admin import cluster as cluster_table
-from nacre_store.catalog.namespace import receipts, uploads
+from nacre_store.catalog.namespace import buckets, receipts, uploads
 from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.segments import PlacedSegment
-from nacre_store.catalog.upkeep import repairs, reports
+from nacre_store.catalog.upkeep import repairs, reports, undo
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
 
 _SEGMENTS_AT_ONCE = 64
 _PACKS_PER_CYCLE = 200
 
+# Finishes the patches of so many ragged bodies after this one, and returns where to go on.
+Tidy = Callable[[bytes, float], Awaitable[bytes]]
+
 
 class Collector:
-    def __init__(self, cluster: Cluster, policy: Policy, catalog_audits: CatalogAudits) -> None:
+    def __init__(
+        self, cluster: Cluster, policy: Policy, catalog_audits: CatalogAudits, tidy: Tidy
+    ) -> None:
+        self._tidy = tidy
         self._catalog_audits = catalog_audits
         self._report_life_s = policy.report_retention_days * 24 * 3600
         self._upload_expiry_s = policy.upload_expiry_s
         self._catalog = cluster.catalog
         self._roster = cluster.roster
         self._cluster = cluster
-        self._compacted = b""  # the last pack's id
+        self._compacted = self._tidied = b""  # the last pack's id, and the last body's
         # One at a time, or a file that one is deleting would seem unknown to the other.
         self._turn = asyncio.Lock()
 
@@ -47,7 +55,10 @@ class Collector:
             hold = (await self._catalog.read(cluster_table.state)).hold
             if request.drop_snapshot and not hold:
                 await self._catalog_audits.drop_spare_snapshot()
-            self._compacted = b""
+            ended = 0 if hold or request.keep_undo else await self._end_undo()
+            # Afterwards, so that no more is given up than the caller could know of.
+            await lifecycle.one_pass(self._cluster)
+            self._compacted = self._tidied = b""
             counts = await self._collect()
             # A file may be unknown only because its rows have vanished.
             purge = request.delete_unknown and await self._catalog_audits.audit()
@@ -57,6 +68,7 @@ class Collector:
             bytes_freed=counts["freed"],
             fragments_waiting=counts["waiting"],
             fragments_unknown=counts["unknown"],
+            undo_ended=ended,
             held=(await self._catalog.read(cluster_table.state)).hold,
         )
 
@@ -64,17 +76,42 @@ class Collector:
         async with self._turn:
             await self._collect(_PACKS_PER_CYCLE)
 
+    async def free_the_dead(self) -> None:
+        """For when room is short, so it writes only what frees more."""
+        async with self._turn:
+            await self._sweep()
+            await self._empty_all()
+            self._compacted = await compact_sparse(self._cluster, self._compacted, _PACKS_PER_CYCLE)
+
+    async def _end_undo(self) -> int:
+        """Of as many versions as there are now, so that it ends while others go on deleting."""
+        due, ended = (await self._catalog.read(buckets.totals)).undo_count, 0
+        while ended < due and (
+            more := await self._catalog.record(undo.end_oldest, due - ended, math.inf)
+        ):
+            ended += more
+        if await self._catalog.read(buckets.with_undo):
+            await self._catalog.record(undo.forget_deleted_buckets)
+        return ended
+
     async def _collect(self, packs_max: float = math.inf) -> Counter[str]:
-        counts: Counter[str] = Counter()
         if not (await self._catalog.read(cluster_table.state)).hold:
             await self._expire(packs_max)
+        return await self._empty_all()
+
+    async def _empty_all(self) -> Counter[str]:
+        counts: Counter[str] = Counter()
         await together(self._empty(node, counts) for node in self._roster.nodes)
         return counts
 
     async def _expire(self, packs_max: float) -> None:
         while await self._catalog.read(uploads.abandoned, self._upload_expiry_s):
             await self._catalog.record(uploads.expire, self._upload_expiry_s)
+        for bucket_id in await self._catalog.read(undo.overdue):
+            while await self._catalog.record(undo.expire, bucket_id):
+                pass
         await self._sweep()
+        self._tidied = await self._tidy(self._tidied, packs_max)
         self._compacted = await compact_sparse(self._cluster, self._compacted, packs_max)
         await self._sweep()
         while expired := await self._catalog.read(receipts.expired):

@@ -8,9 +8,9 @@ import typer
 from nacre.cli import output
 from nacre.cli.grants import audit_under
 from nacre.cli.nodes import node_lines
-from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time, size
+from nacre.cli.output import EXIT_FAILURE, Json, Yes, counted, local_time, size
 from nacre.cli.reports import print_report
-from nacre.cli.targets import connect, split
+from nacre.cli.targets import MasterKey, connect, split
 from nacre_core.wire import words
 from nacre_core.wire.errors import InvalidRequestError, NotFoundError
 
@@ -39,6 +39,7 @@ def status(
         ("kernel", state.kernel),
         ("profile", f"{state.default_profile} by default: {_tolerance(state)}"),
         ("data", f"{size(state.size)}, {held}"),
+        ("undo", f"keeps {_undo(state)}" if state.undo_count else "keeps nothing"),
         ("repairs", repairs + "; `nacre audit` tries now" * bool(state.segments_awaiting_repair)),
         ("checked", checked),
         ("catalog", catalog),
@@ -53,6 +54,11 @@ def status(
     output.show(state, as_json, *output.columns(facts), "", *node_lines(state.nodes), *warnings)
     if check and not state.healthy:
         raise typer.Exit(EXIT_FAILURE)
+
+
+def _undo(state: "Status") -> str:
+    versions = counted(state.undo_count, "deleted or replaced version")
+    return f"{versions} of up to {size(state.undo_bytes)}"
 
 
 def _tolerance(state: "Status") -> str:
@@ -122,16 +128,29 @@ def gc(
     drop_snapshot: Annotated[
         bool, typer.Option("--drop-snapshot", help="Give up a snapshot that is spare.")
     ] = False,
+    keep_undo: Annotated[
+        bool, typer.Option("--keep-undo", help="Keep what can still be restored.")
+    ] = False,
+    master_key: MasterKey = None,
+    yes: Yes = False,
     as_json: Json = False,
 ) -> None:
-    """Free now all space that can safely be freed."""
-    with connect() as client:
+    """Free now all space that can safely be freed. What was deleted can then not be restored."""
+    with connect(master_key) as client:
+        if not keep_undo and output.would_ask(yes) and (state := client.status()).undo_count:
+            output.confirm(
+                f"Undo keeps {_undo(state)}. After this, they can no longer be restored.",
+                "To keep them, answer no and add --keep-undo. Go on?",
+            )
         done = client.collect(
             accept_catalog=accept_catalog,
             delete_unknown=delete_unknown,
             drop_snapshot=drop_snapshot,
+            keep_undo=keep_undo,
         )
     lines = [f"Freed {size(done.bytes_freed)} in {counted(done.fragments_deleted, 'fragment')}."]
+    if done.undo_ended:
+        lines.append(f"Versions that can no longer be restored: {done.undo_ended:,}.")
     if done.fragments_waiting:
         lines.append(f"Dead fragments that cannot be deleted yet: {done.fragments_waiting:,}.")
     if done.fragments_unknown:

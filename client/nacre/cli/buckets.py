@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from nacre.cli import output
+from nacre.cli import bucket_rules, output, quantities
 from nacre.cli.output import Json, counted, local_time, size
-from nacre.cli.targets import bucket_name, connect, split
+from nacre.cli.targets import MasterKey, bucket_name, connect, split
 from nacre_core.wire.errors import InvalidRequestError
 
 if TYPE_CHECKING:
@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 BucketName = Annotated[str, typer.Argument(metavar="BUCKET")]
 
 _EXAMPLES = ("copies:3", "xor:4", "rs:4+2", "rs:4+3", "rs:8+3", "rs:16+4", "pqrs:4", "array:4+2")
+
+
+def _days(text: str, least: int = 0) -> object:
+    return typer.Option(min=least, max=36_500, metavar="N", help=text)
 
 
 def mb(
@@ -27,24 +31,67 @@ def mb(
         Literal["shell", "linear"] | None,
         typer.Option(help="Default: shell. Linear is a baseline for experiments."),
     ] = None,
-    change: Annotated[
-        bool, typer.Option("--change", help="Change a bucket that exists, for later writes.")
-    ] = False,
+    change: Annotated[bool, typer.Option("--change", help="Change a bucket that exists.")] = False,
     recode: Annotated[
         bool, typer.Option("--recode", help="With --change: its old data too, in the background.")
     ] = False,
+    undo: Annotated[
+        str | None,
+        typer.Option(metavar="PERIOD", help="How long changes can be undone. Default: 7d. 0: off."),
+    ] = None,
+    quota: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Such as 500G. It counts undo. 0: none.")
+    ] = None,
+    versioning: Annotated[
+        bool | None,
+        typer.Option("--versioning/--suspend-versioning", help="S3's, which keeps old versions."),
+    ] = None,
+    object_lock: Annotated[
+        bool,
+        typer.Option("--object-lock", help="Allow locks, for good. Alone, it sets no default."),
+    ] = False,
+    lock: Annotated[
+        Literal["governance", "compliance"] | None,
+        typer.Option(help="Lock each new version. Nobody can end a compliance lock early."),
+    ] = None,
+    lock_days: Annotated[int | None, _days("For so many days.", 1)] = None,
+    expire_days: Annotated[int | None, _days("Delete objects at this age. 0: never.")] = None,
+    old_days: Annotated[int | None, _days("Delete old versions after so long. 0: never.")] = None,
+    old_kept: Annotated[
+        int | None, typer.Option(min=0, max=100, metavar="N", help="Keep so many old versions.")
+    ] = None,
+    master_key: MasterKey = None,
     as_json: Json = False,
 ) -> None:
-    """Make a bucket."""
+    """Make a bucket, or change its settings."""
     if recode and not change:
         raise InvalidRequestError("--recode is for a bucket that exists. Add --change.")
-    with connect() as client:
-        call = client.change_bucket if change else client.create_bucket
-        bucket = call(bucket_name(name), profile=profile, grouping=grouping)
+    name, ages = (
+        bucket_name(name),
+        {"expire_days": expire_days, "old_days": old_days, "old_kept": old_kept},
+    )
+    has_lock, rules = object_lock or lock or lock_days, None
+    with connect(master_key) as client:
+        if any(it is not None for it in ages.values()):
+            rules = bucket_rules.with_own_rule(
+                client.bucket(name).lifecycle if change else [], **ages
+            )
+        bucket = (client.change_bucket if change else client.create_bucket)(
+            name,
+            profile=profile,
+            grouping=grouping,
+            undo_s=None if undo is None else quantities.period_s(undo),
+            quota_bytes=None if quota is None else quantities.size_bytes(quota),
+            versioning=None if versioning is None else "enabled" if versioning else "suspended",
+            object_lock=bucket_rules.lock_of(lock, lock_days) if has_lock else None,
+            lifecycle=rules,
+        )
         if recode:
             client.recode(bucket.name)
     line = f"Bucket {bucket.name} is ready, with profile {bucket.profile}."
-    output.show(bucket, as_json, line + " Follow its recoding with `nacre jobs`." * recode)
+    has_rules = undo or quota or versioning is not None or has_lock or rules is not None
+    rows = output.columns(bucket_rules.settings_of(bucket)[4:]) if has_rules else []
+    output.show(bucket, as_json, line + " Follow its recoding with `nacre jobs`." * recode, *rows)
 
 
 def profiles(
@@ -91,19 +138,27 @@ def ls(
     recursive: Annotated[
         bool, typer.Option("--recursive", "-r", help="List every key, not one level.")
     ] = False,
+    deleted: Annotated[
+        bool, typer.Option("--deleted", help="List what was deleted and can be restored.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """List the buckets, or the keys that begin with a prefix."""
     with connect() as client:
         if target is None:
-            _list_buckets(client, as_json)
+            _list_buckets(client, deleted, as_json)
+        elif deleted:
+            _list_deleted(client, *split(target), "" if recursive else "/", as_json)
         else:
             _list_objects(client, *split(target), "" if recursive else "/", as_json)
 
 
-def _list_buckets(client: "Client", as_json: bool) -> None:
+def _list_buckets(client: "Client", deleted: bool, as_json: bool) -> None:
     with output.listing(as_json) as add:
-        for bucket in client.buckets():
+        for bucket in client.buckets(deleted=deleted):
+            if bucket.deleted_at:
+                add(bucket, f"deleted {local_time(bucket.deleted_at)}  {bucket.name}")
+                continue
             held = f"{counted(bucket.object_count, 'object'):>16}  {size(bucket.size):>10}"
             add(bucket, f"{bucket.profile:<11}{held}  {bucket.name}")
 
@@ -121,4 +176,22 @@ def _list_objects(
                     add(info, f"{local_time(info.modified_at)}  {size(info.size):>10}  {name}")
                 else:
                     add({"prefix": name}, f"{'':33}{name}")
+            after = page.next
+
+
+def _list_deleted(
+    client: "Client", bucket: str, prefix: str, delimiter: str, as_json: bool
+) -> None:
+    after: str | None = ""
+    with output.listing(as_json) as add:
+        while after is not None:
+            page = client.version_page(
+                bucket, prefix=prefix, delimiter=delimiter, deleted=True, after=after
+            )
+            found = {info.key: info for info in page.versions}
+            for name in sorted([*found, *page.prefixes]):
+                if (info := found.get(name)) and info.ended_at:
+                    add(info, f"deleted {local_time(info.ended_at)}  {size(info.size):>10}  {name}")
+                else:
+                    add({"prefix": name}, f"{'':41}{name}")
             after = page.next

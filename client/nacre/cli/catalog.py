@@ -228,13 +228,9 @@ def _describe(done: "Recovered") -> list[str]:
             "that none will turn up, `nacre gc --delete-unknown` deletes them for good."
         )
     for name in done.objects_short[:_SHORT_SHOWN_MAX]:
-        lines.append(
-            f"{name.bucket}/{name.key} cannot be read: too few fragments are on these nodes."
-        )
+        lines.append(f"{name} cannot be read: too few fragments are on these nodes.")
     for name in done.objects_lost[:_SHORT_SHOWN_MAX]:
-        lines.append(
-            f"The catalog's record of {name.bucket}/{name.key} is incomplete, so it is lost."
-        )
+        lines.append(f"The catalog's record of {name} is incomplete, so it is lost.")
     if max(len(done.objects_short), len(done.objects_lost)) > _SHORT_SHOWN_MAX:
         lines.append("There are more such objects, which an audit will list.")
     return [*lines, "Start the cluster, and run `nacre audit`."]

@@ -108,6 +108,7 @@ class Story:
             "Repair": self.repair,
             "A power cut tears the ends off files": self.cut_tails,
             "Insert a line": self.edit,
+            "Everything is deleted, and comes back": self.undo,
             "Two nodes are gone": self.kill,
             "Download, and compare": self.compare,
         }
@@ -187,6 +188,20 @@ class Story:
             f"We insert {len(_LINE)} bytes at the very start. They are stored as a small page, as "
             f"safe as the rest: {size(written)} written, in {seconds * 1000:.0f} ms. Uploading "
             f"again would write {size(before.stored_bytes)}, in {self._upload_s * 1000:,.0f} ms."
+        )
+
+    def undo(self) -> None:
+        before = self._client.version_page(_BUCKET, limit=1).at
+        self._client.delete(_BUCKET, self._key)
+        self._client.delete_bucket(_BUCKET)
+        _require(_BUCKET not in (it.name for it in self._client.buckets()), "the bucket is there")
+        started = time.monotonic()
+        done = self._client.restore(_BUCKET, as_of=before)
+        seconds = time.monotonic() - started
+        _require(done.bucket_restored and done.counts == {"restored": 1}, "it did not come back")
+        _tell(
+            "We delete the file, and then its bucket. For seven days, `nacre restore` can undo "
+            f"that. Both are back in {seconds * 1000:.0f} ms, since no data moves."
         )
 
     def kill(self) -> None:

@@ -125,7 +125,7 @@ def _data(file: str | None, text: str | None) -> Iterator[bytes | Iterator[bytes
 
 def _batch(data: object) -> "list[Edit]":
     from nacre.sdk.edits import Edit
-    from nacre_core.wire.api import parse
+    from nacre_core.wire.documents import parse
     from nacre_core.wire.edits import Batch
 
     if not isinstance(data, bytes):

@@ -1,10 +1,11 @@
 """Commands for access keys."""
 
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nacre.cli import output
+from nacre.cli import output, quantities
 from nacre.cli.output import Json, local_time
 from nacre.cli.targets import bucket_name, connect
 
@@ -20,14 +21,34 @@ def create(
     buckets: Annotated[
         list[str] | None, typer.Option("--bucket", help="Only this one. May be repeated.")
     ] = None,
+    add_only: Annotated[
+        bool, typer.Option("--add-only", help="It may read and add, but not replace or delete.")
+    ] = False,
+    prefix: Annotated[str, typer.Option(help="It reaches only the keys that begin so.")] = "",
+    expires: Annotated[
+        str | None, typer.Option(metavar="WHEN", help="A period such as 90d, or a time.")
+    ] = None,
+    bypass_governance: Annotated[
+        bool,
+        typer.Option("--bypass-governance", help="It may end governance locks and legal holds."),
+    ] = False,
     label: Annotated[str, typer.Option(help="Who it is for.")] = "",
     as_json: Json = False,
 ) -> None:
     """Make a key, and show its secrets this once. It reaches buckets and objects only."""
     buckets = buckets and [bucket_name(name) for name in buckets]
+    expires_at = None if expires is None else quantities.future_time(expires, datetime.now(UTC))
     with connect() as client:
         known = {it.name for it in client.buckets()} if buckets else set()
-        made = client.create_key(read_only=read_only, buckets=buckets, label=label)
+        made = client.create_key(
+            read_only=read_only,
+            buckets=buckets,
+            label=label,
+            add_only=add_only,
+            prefix=prefix,
+            expires_at=expires_at,
+            bypass_governance=bypass_governance,
+        )
     for name in sorted(set(buckets or ()) - known):
         output.complain(f"There is no bucket {name} yet. If that is a typo, revoke this key.")
     output.show(
@@ -47,7 +68,9 @@ def list_keys(as_json: Json = False) -> None:
     """List the keys, without their secrets."""
     with connect() as client, output.listing(as_json) as add:
         for item in client.keys():  # noqa: SIM118  (no dictionary)
-            state = f"{'revoked' if item.revoked_at else 'valid':<8} {local_time(item.created_at)}"
+            is_over = item.expires_at and item.expires_at < datetime.now(UTC)
+            word = "revoked" if item.revoked_at else "expired" if is_over else "valid"
+            state = f"{word:<8} {local_time(item.created_at)}"
             add(item, f"{item.access_key}  {state}  {_rights(item)}  {item.label}".rstrip())
 
 
@@ -66,4 +89,12 @@ def revoke(access_key: str, as_json: Json = False) -> None:
 
 def _rights(item: "AccessKey") -> str:
     buckets = "all buckets" if item.buckets is None else ", ".join(item.buckets)
-    return f"{'Reads' if item.read_only else 'Reads and writes'} {buckets}"
+    verb = (
+        "Reads" if item.read_only else "Reads and adds to" if item.add_only else "Reads and writes"
+    )
+    limits = [
+        item.prefix and f"below {item.prefix!r}",
+        f"until {local_time(item.expires_at)}" if item.expires_at else "",
+        "and may bypass governance" * item.bypass_governance,
+    ]
+    return ", ".join([f"{verb} {buckets}", *filter(None, limits)])

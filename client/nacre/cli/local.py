@@ -1,5 +1,6 @@
 """Commands for a cluster on this machine: up and demo."""
 
+import contextlib
 import signal
 import time
 from pathlib import Path
@@ -19,12 +20,15 @@ from nacre.cli.settings import (
     check_for_services,
     warn_of_typos,
 )
+from nacre.cli.targets import proof_of
 from nacre.sdk.discovery import CLUSTER_FILE, default_directory
+from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import CONSOLE_PATH, DEFAULT_PORT
 
 if TYPE_CHECKING:
     from nacre.local.up import LocalCluster
 
+_TOKEN_PERIOD_S = 10.0
 _WATCH_PERIOD_S = 0.1
 
 
@@ -138,6 +142,7 @@ def _greet(cluster: "LocalCluster") -> None:
 
 def _watch(cluster: "LocalCluster") -> None:
     alive = dict(cluster.children)
+    token_due_at = time.monotonic() + _TOKEN_PERIOD_S
     while True:
         time.sleep(_WATCH_PERIOD_S)
         for name, child in list(alive.items()):
@@ -145,3 +150,18 @@ def _watch(cluster: "LocalCluster") -> None:
                 del alive[name]
                 how = f"signal {-code}" if code < 0 else f"status {code}"
                 output.complain(f"{name} ended with {how}, and stays down until the next start.")
+        if "gateway" in alive and time.monotonic() > token_due_at:
+            _follow_token(cluster)
+            token_due_at = time.monotonic() + _TOKEN_PERIOD_S
+
+
+def _follow_token(cluster: "LocalCluster") -> None:
+    """It may be rotated from elsewhere, or change as an old catalog catches up."""
+    from nacre.local import token_files
+    from nacre.sdk.client import Client
+
+    with contextlib.suppress(NacreError, OSError):
+        with Client(cluster.url, proof_of(cluster.layout.master_key), timeout_s=1) as client:
+            secrets = client.admin_secrets()
+        for path in token_files.in_directory(cluster.layout.root):
+            token_files.update(path, secrets)

@@ -25,6 +25,8 @@ from nacre.cli import (
     objects,
     reports,
     services,
+    token,
+    undo,
 )
 from nacre.cli.output import EXIT_FAILURE, EXIT_MISUSE, complain, explain
 from nacre.cli.targets import NoEmptyPlaces
@@ -87,7 +89,8 @@ def _root(
 for _panel, _commands in {
     "On this machine": (local.up, local.demo),
     "Buckets": (buckets.mb, buckets.rb, buckets.ls, buckets.profiles),
-    "Objects": (objects.put, objects.get, objects.cat, objects.rm, objects.stat),
+    "Objects": (objects.put, objects.get, objects.cat, undo.rm, objects.stat),
+    "Undo": (undo.versions, undo.restore),
     "Edits": (edits.edit, edits.monitor),
     "Safety": (audits.status, audits.audit, audits.gc),
     "Running a cluster": (nodes.jobs, catalog.snapshot, catalog.recover, extract.extract),
@@ -96,6 +99,7 @@ for _panel, _commands in {
     for _command in _commands:
         app.command(cls=NoEmptyPlaces, rich_help_panel=_panel)(_command)
 app.add_typer(keys.key, cls=_ByTopic, rich_help_panel="Buckets")
+app.add_typer(token.token, cls=_ByTopic, rich_help_panel="Running a cluster")
 app.add_typer(reports.report, cls=_ByTopic, rich_help_panel="Safety")
 app.add_typer(grants.grant, cls=_ByTopic, rich_help_panel="Safety")
 app.add_typer(nodes.nodes, cls=_ByTopic, rich_help_panel="Running a cluster")

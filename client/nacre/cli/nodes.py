@@ -12,7 +12,7 @@ import typer
 
 from nacre.cli import output
 from nacre.cli.output import Json, counted, local_time, size
-from nacre.cli.targets import NoEmptyPlaces, connect
+from nacre.cli.targets import MasterKey, NoEmptyPlaces, connect
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import port_of
 
@@ -55,28 +55,40 @@ def add(
     ],
     directory: Directory,
     zone: Zone = None,
+    master_key: MasterKey = None,
     as_json: Json = False,
 ) -> None:
     """Enrol a node. Once it runs, it is given its share of the data."""
-    with connect() as client:
+    with connect(master_key) as client:
         _enrol(lambda: client.add_node(name, url, zone=zone), url, directory, as_json)
 
 
 @nodes.command(cls=NoEmptyPlaces)
 def replace(
-    name: str, directory: Directory, url: Url = None, zone: Zone = None, as_json: Json = False
+    name: str,
+    directory: Directory,
+    url: Url = None,
+    zone: Zone = None,
+    master_key: MasterKey = None,
+    as_json: Json = False,
 ) -> None:
     """Give a node's name to an empty disk. What the old one held is moved or rebuilt."""
-    with connect() as client:
+    with connect(master_key) as client:
         # Listing probes every node, so it is done only where nothing else gives the address.
         place = url or next((it.url for it in client.nodes() if it.name == name), "")
         _enrol(lambda: client.replace_node(name, url=url, zone=zone), place, directory, as_json)
 
 
 @nodes.command()
-def change(name: str, url: Url = None, zone: Zone = None, as_json: Json = False) -> None:
+def change(
+    name: str,
+    url: Url = None,
+    zone: Zone = None,
+    master_key: MasterKey = None,
+    as_json: Json = False,
+) -> None:
     """Record a node's new address or zone."""
-    with connect() as client:
+    with connect(master_key) as client:
         node = client.change_node(name, url=url, zone=zone)
     output.show(node, as_json, *node_lines([node]))
 
@@ -86,12 +98,14 @@ def drain(
     name: str,
     wait: Wait = False,
     cancel: Annotated[bool, typer.Option("--cancel", help="Take the node back into use.")] = False,
+    master_key: MasterKey = None,
     as_json: Json = False,
 ) -> None:
     """Move all that a node holds to the others."""
-    with connect() as client:
+    with connect(master_key) as client:
         node = client.change_node(name, draining=not cancel)
-        if wait and not cancel:
+    if wait and not cancel:
+        with connect() as client:  # the master key's proof would not last
             follow(client, lambda job: (job.kind, job.subject) == ("drain", name))
             node = client.change_node(name)
     if node.safe_to_switch_off:
@@ -102,9 +116,9 @@ def drain(
 
 
 @nodes.command()
-def remove(name: str, as_json: Json = False) -> None:
+def remove(name: str, master_key: MasterKey = None, as_json: Json = False) -> None:
     """Forget a node that holds nothing."""
-    with connect() as client:
+    with connect(master_key) as client:
         client.remove_node(name)
     output.show({"node": name}, as_json, f"Removed {name}. Its disk may be wiped.")
 

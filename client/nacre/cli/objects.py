@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nacre.cli import output
+from nacre.cli.bucket_rules import settings_of
 from nacre.cli.output import Json, counted, size
 from nacre.cli.targets import as_folder, connect, relative_path, split, split_object, standard_input
 from nacre_core.wire.errors import InvalidRequestError, ObjectNotFoundError
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from nacre_core.wire.api import ObjectInfo
 
 ObjectName = Annotated[str, typer.Argument(metavar="BUCKET/KEY")]
+Version = Annotated[str | None, typer.Option(metavar="ID", help="One from `nacre versions`.")]
 Recursive = Annotated[bool, typer.Option("--recursive", "-r", help="Everything below it.")]
 
 
@@ -67,11 +69,14 @@ def get(
         str, typer.Argument(help="A file, a directory, or - for standard output.")
     ] = ".",
     recursive: Recursive = False,
+    version: Version = None,
     as_json: Json = False,
 ) -> None:
     """Download an object, or with -r all below a prefix. A file appears only when it is whole."""
     from nacre.cli import transfers
 
+    if recursive and version is not None:
+        raise InvalidRequestError("--version is of one object. For a folder, see `nacre restore`.")
     path = Path(destination)
     # So that a download which is told to stop removes its partial file.
     for number in (signal.SIGTERM, signal.SIGHUP):
@@ -80,7 +85,7 @@ def get(
     if destination in ("-", "/dev/stdout", "/dev/fd/1"):
         if recursive or as_json:
             raise InvalidRequestError("Standard output takes one object's bytes. Name a path.")
-        cat(source)
+        cat(source, version=version)
     elif recursive:
         with connect() as client:
             _get_tree(client, *split(source), path, as_json)
@@ -88,7 +93,7 @@ def get(
         bucket, key = split_object(source)
         if destination.endswith("/") or path.is_dir():
             path /= relative_path(key).name
-        with connect() as client, client.stream(bucket, key) as download:
+        with connect() as client, client.stream(bucket, key, version=version) as download:
             if destination.endswith("/"):
                 path.parent.mkdir(parents=True, exist_ok=True)
             with output.progress(key, download.length) as advance:
@@ -101,43 +106,34 @@ def cat(
     source: ObjectName,
     offset: Annotated[int, typer.Option(min=0, help="The first byte.")] = 0,
     length: Annotated[int | None, typer.Option(min=1, help="At most this many bytes.")] = None,
+    version: Version = None,
 ) -> None:
     """Write an object, or a range of it, to standard output."""
     from nacre.cli import transfers
 
     bucket, key = split_object(source)
-    with connect() as client, client.stream(bucket, key, offset=offset, length=length) as download:
+    with (
+        connect() as client,
+        client.stream(bucket, key, offset=offset, length=length, version=version) as download,
+    ):
         transfers.write_out(download, lambda _count: None)
 
 
-def rm(target: ObjectName, recursive: Recursive = False, as_json: Json = False) -> None:
-    """Delete an object, or with -r all below a prefix."""
-    from nacre.cli.transfers import Batch
-
-    bucket, key = split(target) if recursive else split_object(target)
-
-    def remove(key: str) -> tuple[dict[str, object], str]:
-        client.delete(bucket, key)
-        return {"bucket": bucket, "key": key}, f"Deleted {bucket}/{key}."
-
+def stat(
+    target: Annotated[str, typer.Argument(metavar="BUCKET[/KEY]")],
+    version: Version = None,
+    as_json: Json = False,
+) -> None:
+    """Show an object's attributes, nodes and known damage, or a bucket's settings."""
+    bucket, key = split(target) if version is None else split_object(target)
     with connect() as client:
-        if not recursive:
-            document, line = remove(key)
-            output.show(document, as_json, line)
+        if not key:
+            own = client.bucket(bucket)
+            output.show(own, as_json, *output.columns(settings_of(own)))
             return
-        batch = Batch()
-        jobs = ((info.key, partial(remove, info.key)) for info in _below(client, bucket, key))
-        with output.listing(as_json) as add:
-            for document, line in batch.run(jobs):
-                add(document, line)
-    batch.require_success()
-
-
-def stat(target: ObjectName, as_json: Json = False) -> None:
-    """Show an object's attributes, its nodes, and whether damage is known."""
-    bucket, key = split_object(target)
-    with connect() as client:
-        info = client.stat(bucket, key)
+        info = client.stat(bucket, key, version=version)
+    expiry = info.expiry and f"{output.local_time(info.expiry.at)}, by the rule {info.expiry.rule}"
+    optional = {"version": info.version or version, "lock": str(info.lock or ""), "expires": expiry}
     health = {
         "ok": "ok: no damage is known",
         "damaged": "damaged: a fault is known, or a node is away. See `nacre status`",
@@ -149,6 +145,7 @@ def stat(target: ObjectName, as_json: Json = False) -> None:
         ("modified", output.local_time(info.modified_at)),
         ("etag", info.etag),
         ("type", info.content_type),
+        *((name, text) for name, text in optional.items() if text),
         *(("metadata", f"{name}={value}") for name, value in info.metadata.items()),
         ("stored", f"{size(info.stored_bytes)} in {counted(info.segment_count, 'segment')}"),
         ("pending", counted(info.pending_pages, "page")),
@@ -191,15 +188,13 @@ def _get_tree(client: "Client", bucket: str, prefix: str, root: Path, as_json: b
 
     batch = transfers.Batch()
     with output.progress(bucket, None) as advance, output.listing(as_json) as add:
-        jobs = (
-            (info.key, partial(fetch, info, advance)) for info in _below(client, bucket, prefix)
-        )
+        jobs = ((info.key, partial(fetch, info, advance)) for info in below(client, bucket, prefix))
         for document, line in batch.run(jobs):
             add(document, line)
     batch.require_success()
 
 
-def _below(client: "Client", bucket: str, prefix: str) -> "Iterator[ObjectInfo]":
+def below(client: "Client", bucket: str, prefix: str) -> "Iterator[ObjectInfo]":
     info = None
     for info in client.objects(bucket, prefix=as_folder(prefix)):
         yield info

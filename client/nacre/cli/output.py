@@ -4,7 +4,7 @@ import contextlib
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -21,6 +21,19 @@ EXIT_FAILURE = 1
 EXIT_MISUSE = 2
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="On a terminal, do not ask first.")]
+
+
+def would_ask(yes: bool) -> bool:
+    return not yes and all(it is not None and it.isatty() for it in (sys.stdin, sys.stderr))
+
+
+def confirm(*lines: str) -> None:
+    """The last line is the question. Any answer but yes ends the command."""
+    print(*map(printable, lines), sep="\n", end=" [y/N] ", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        complain("Nothing was changed.")
+        raise typer.Exit(EXIT_FAILURE)
 
 
 def say(*lines: str) -> None:
@@ -75,6 +88,11 @@ def columns(rows: Iterable[Sequence[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
 
 
+def exact_time(moment: datetime) -> str:
+    """For a command to be pasted."""
+    return f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%S.%f}Z"
+
+
 def local_time(moment: datetime) -> str:
     return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"
 
@@ -105,7 +123,7 @@ def progress(label: str, total_bytes: int | None) -> Iterator[Callable[[int], No
 def unless_journalled(is_journalled: bool) -> list[str]:
     """What to add about a revocation."""
     warning = (
-        "It is not yet in the journal, since too few nodes are up. "
+        "It is not yet in the journal, since too few nodes or services are up. "
         "Until they are, losing the catalog would undo it."
     )
     return [] if is_journalled else [warning]

@@ -166,7 +166,7 @@ def _describe(result: "Report") -> list[str]:
         lines.append(f"  ... and {more:,} more, which the report's JSON lists.")
     if catalog := result.catalog:
         lines += [str(catalog), *(f"  {it}" for it in catalog.findings[:_FINDINGS_SHOWN_MAX])]
-    lines += [f"Lost: {name.bucket}/{name.key}" for name in result.objects_lost]
+    lines += [f"Lost: {name}" for name in result.objects_lost]
     lines += [
         f"Damage to {100 * row.damaged_share:.3g}% of the groups would have been caught with "
         f"chance {int(1000 * row.chance) / 10:g}%."
@@ -198,5 +198,6 @@ def _finding_line(finding: "Finding") -> str:
     owner = (
         f"segment {finding.segment}" if finding.key is None else f"{finding.bucket}/{finding.key}"
     )
+    owner += f" (version {finding.version})" * bool(finding.version)
     state = "repaired" if finding.repaired else "not repaired"
     return f"  {finding.node}: {finding.kind}, {extent} of {owner}, {state}. {finding.detail}"

@@ -2,9 +2,11 @@
 
 import re
 import sys
-from pathlib import PurePosixPath
-from typing import IO, TYPE_CHECKING, Any
+import time
+from pathlib import Path, PurePosixPath
+from typing import IO, TYPE_CHECKING, Annotated, Any
 
+import typer
 from typer.core import TyperCommand
 
 from nacre_core.wire.errors import InvalidRequestError
@@ -12,6 +14,11 @@ from nacre_core.wire.names import check_bucket_name, check_key
 
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
+
+MasterKey = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Needed while any version is under a compliance lock."),
+]
 
 # Parts of a key that no file can be called, and what stands for each.
 _STAND_INS = {"": "%", ".": "%2E", "..": "%2E%2E"}
@@ -31,10 +38,17 @@ class NoEmptyPlaces(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-def connect() -> "Client":
+def connect(master_key: Path | None = None) -> "Client":
     from nacre.sdk.client import Client
 
-    return Client()
+    return Client(token=proof_of(master_key) if master_key else None)
+
+
+def proof_of(master_key: Path) -> str:
+    """A token that is good for a few minutes. The key itself is never sent."""
+    from nacre_core.crypto import key_file
+
+    return key_file.load(master_key).proof(int(time.time()))
 
 
 def standard_input() -> IO[bytes]:

@@ -16,6 +16,7 @@ from nacre_core.coding.profile import Profile
 from nacre_core.crypto import authority, key_file
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.runtime.process import files
+from nacre_core.wire.access_keys import AdminSecrets
 from nacre_core.wire.errors import SetupError
 from nacre_core.wire.names import DEFAULT_PROFILE
 from nacre_node import identity
@@ -29,6 +30,7 @@ from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
 from nacre_store.catalog.upkeep import repairs
 from nacre_store.cluster.context import identify
+from nacre_store.cluster.keyring import Admin
 
 LOCAL_ZONE = "local"
 
@@ -209,6 +211,14 @@ class Setup:
             return f"another cluster's {found.name}"
         others = (it for it in self.nodes.values() if it.name != name)
         return next((it.name for it in others if it.id.hex() == found.node_id), None)
+
+
+def admin_secrets(location: str, master_key: Path, *, rotate: bool) -> AdminSecrets:
+    """With no gateway at hand. The entry of a rotation is shipped by the next service that runs."""
+    with contextlib.closing(Catalog(location)) as catalog:
+        record, master = identify(catalog, master_key)
+        salt = catalog.write_aside_now(cluster.renew_salt) if rotate else record.token_salt
+    return Admin.of(master, salt).secrets.model_copy(update={"journalled": not rotate})
 
 
 def _replace(db: Connection, old: NodeRecord, new: NodeRecord) -> None:

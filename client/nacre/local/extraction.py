@@ -19,7 +19,7 @@ from nacre_store.catalog import schema
 from nacre_store.catalog.admin import cluster, nodes
 from nacre_store.catalog.engine import outbox, rows
 from nacre_store.catalog.namespace import buckets, listing, objects
-from nacre_store.catalog.namespace.objects import ObjectRecord
+from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.storage import bodies
 from nacre_store.catalog.storage.packs import PACK_BYTES_MAX
 from nacre_store.journal import old_packs, rebuilding
@@ -97,7 +97,7 @@ class Extraction:
 
     def _buckets(self, db: Connection) -> Iterator[str]:
         if self.bucket is not None:
-            if not rows.find(db, schema.buckets, name=self.bucket):
+            if not (found := buckets.find(db, self.bucket)) or found.info.deleted_at:
                 raise NotFoundError(
                     f"These disks hold no bucket {self.bucket}. Leave it out to get all."
                 )
@@ -113,7 +113,7 @@ class Extraction:
             after: str | None = ""
             while after is not None:
                 page = listing.of_objects(db, bucket, listing.Query(self.prefix, "", after, _PAGE))
-                yield from ((bucket, info.key, info.size) for info, _ in page.entries)
+                yield from ((bucket, info.key, info.size) for info, *_ in page.entries)
                 after = page.next
 
     async def _copy(

@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import os
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from datetime import datetime
+from functools import partial
 from typing import Any, Concatenate, ParamSpec, Self
 
 import httpx
@@ -16,6 +18,7 @@ from nacre.sdk.receiving import Receiving
 from nacre.sdk.sending import AsyncSource, Sending
 from nacre_core.wire import api
 from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.versions import Restoration
 
 P = ParamSpec("P")
 
@@ -94,6 +97,9 @@ class AsyncClient:
     stat = _method(calls.stat)
     delete = _method(calls.delete)
     list_page = _method(calls.list_page)
+    versions = _listing(calls.versions)
+    version_page = _method(calls.version_page)
+    restore_step = _method(calls.restore_step)
 
     audit = _method(calls.audit)
     report = _method(calls.report)
@@ -107,6 +113,8 @@ class AsyncClient:
     create_key = _method(calls.create_key)
     keys = _listing(calls.keys)
     revoke_key = _method(calls.revoke_key)
+    rotate_token = _method(calls.rotate_token)
+    admin_secrets = _method(calls.admin_secrets)
 
     status = _method(calls.status)
     collect = _method(calls.collect)
@@ -133,6 +141,31 @@ class AsyncClient:
                 yield item
             after = page.next
 
+    async def restore(
+        self,
+        bucket: str,
+        path: str = "",
+        *,
+        as_of: datetime | None = None,
+        version: str | None = None,
+        delete_later: bool = False,
+        dry_run: bool = False,
+    ) -> Restoration:
+        """Puts a file, a folder or a whole bucket back as it was. It moves no data."""
+        call = partial(
+            self.restore_step,
+            bucket,
+            path,
+            as_of=as_of,
+            version=version,
+            delete_later=delete_later,
+            dry_run=dry_run,
+        )
+        done = Restoration.of(step := await call())
+        while step.next is not None:
+            done = done.then(step := await call(after=step.next))
+        return done
+
     async def put(
         self,
         bucket: str,
@@ -158,9 +191,10 @@ class AsyncClient:
         offset: int = 0,
         length: int | None = None,
         if_match: str | None = None,
+        version: str | None = None,
     ) -> bytes:
         async with self.stream(
-            bucket, key, offset=offset, length=length, if_match=if_match
+            bucket, key, offset=offset, length=length, if_match=if_match, version=version
         ) as download:
             return b"".join([chunk async for chunk in download])
 
@@ -173,8 +207,9 @@ class AsyncClient:
         offset: int = 0,
         length: int | None = None,
         if_match: str | None = None,
+        version: str | None = None,
     ) -> AsyncIterator[AsyncDownload]:
-        state = Receiving(bucket, key, offset, length, if_match)
+        state = Receiving(bucket, key, offset, length, if_match, version)
         response = await self._open(state.call())
 
         async def chunks() -> AsyncIterator[bytes]:
@@ -209,11 +244,13 @@ class AsyncClient:
             except UnavailableError as error:
                 await asyncio.sleep(request.wait_s(error))
 
-    async def open(self, bucket: str, key: str) -> AsyncFile:
-        info = await self.stat(bucket, key)
+    async def open(self, bucket: str, key: str, *, version: str | None = None) -> AsyncFile:
+        info = await self.stat(bucket, key, version=version)
 
         async def fetch(offset: int, length: int) -> bytes:
-            return await self.get(bucket, key, offset=offset, length=length, if_match=info.etag)
+            return await self.get(
+                bucket, key, offset=offset, length=length, if_match=info.etag, version=version
+            )
 
         return AsyncFile(info, fetch)
 

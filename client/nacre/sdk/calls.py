@@ -4,6 +4,7 @@ To add a method, write its function here and give it a line in each client.
 """
 
 from collections.abc import Iterable, Mapping
+from datetime import datetime
 from urllib.parse import quote
 
 from pydantic import ValidationError
@@ -14,13 +15,17 @@ from nacre_core.wire.access_keys import (
     AccessKey,
     AccessKeyPage,
     AccessKeyRequest,
+    AdminSecrets,
     NewAccessKey,
     RevokedKey,
 )
+from nacre_core.wire.documents import Request
 from nacre_core.wire.edits import MonitorState, Patching, Pins
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.grants import Grant, GrantInfo, GrantPage, GrantRequest, Revocation
 from nacre_core.wire.reports import AuditRequest, AuditSummary, Report, ReportPage
+from nacre_core.wire.rules import LifecycleRule, ObjectLock, Versioning
+from nacre_core.wire.versions import RestoreRequest, RestoreStep, VersionInfo, VersionPage
 
 
 def _bucket_path(bucket: str) -> str:
@@ -52,15 +57,24 @@ _FORMS = {
 }
 
 
-def document(model: type[api.Request], **fields: object) -> bytes:
+def _unused(fields: Mapping[str, object]) -> set[str]:
+    """Of the fields that the first release's gateways would refuse."""
+    later = {"keep_undo", "add_only", "prefix", "bypass_governance"}
+    return {name for name in later if not fields.get(name)}
+
+
+def document(model: type[Request], **fields: object) -> bytes:
     try:
-        return model(**fields).model_dump_json(exclude_none=True).encode()
+        return model(**fields).model_dump_json(exclude_none=True, exclude=_unused(fields)).encode()
     except ValidationError as error:
         first = error.errors()[0]
-        field, advice = first["loc"][-1], first["msg"].removeprefix("Value error, ")
+        field = f"`{first['loc'][-1]}`" if first["loc"] else "The request"
+        advice = first["msg"].removeprefix("Value error, ")
         if first["type"] == "string_pattern_mismatch":
             advice = _FORMS.get(str(first["ctx"]["pattern"]).strip("^$"), advice)
-        raise InvalidRequestError(f"`{field}` is not valid. {advice}.") from None
+        raise InvalidRequestError(
+            f"{field} is not valid. {advice[0].upper()}{advice[1:]}."
+        ) from None
 
 
 def status() -> Call[api.Status]:
@@ -68,19 +82,45 @@ def status() -> Call[api.Status]:
 
 
 def create_bucket(
-    name: str, *, profile: str | None = None, grouping: names.Grouping | None = None
+    name: str,
+    *,
+    profile: str | None = None,
+    grouping: names.Grouping | None = None,
+    undo_s: float | None = None,
+    quota_bytes: int | None = None,
+    versioning: Versioning | None = None,
+    object_lock: ObjectLock | None = None,
+    lifecycle: Iterable[LifecycleRule] | None = None,
 ) -> Call[api.Bucket]:
     """No error if the bucket exists with these settings."""
-    settings = document(api.BucketSettings, profile=profile, grouping=grouping)
+    plain = {"undo_s": undo_s, "quota_bytes": quota_bytes, "versioning": versioning}
+    settings = _settings(object_lock, lifecycle, profile=profile, grouping=grouping, **plain)
     return Call("PUT", _bucket_path(name), whole(api.Bucket), content=settings)
 
 
 def change_bucket(
-    name: str, *, profile: str | None = None, grouping: names.Grouping | None = None
+    name: str,
+    *,
+    profile: str | None = None,
+    grouping: names.Grouping | None = None,
+    undo_s: float | None = None,
+    quota_bytes: int | None = None,
+    versioning: Versioning | None = None,
+    object_lock: ObjectLock | None = None,
+    lifecycle: Iterable[LifecycleRule] | None = None,
 ) -> Call[api.Bucket]:
-    """For later writes. Stored objects keep their settings."""
-    settings = document(api.BucketSettings, profile=profile, grouping=grouping)
+    """A profile holds for later writes. Stored objects keep theirs."""
+    plain = {"undo_s": undo_s, "quota_bytes": quota_bytes, "versioning": versioning}
+    settings = _settings(object_lock, lifecycle, profile=profile, grouping=grouping, **plain)
     return Call("PATCH", _bucket_path(name), whole(api.Bucket), content=settings)
+
+
+def _settings(
+    lock: ObjectLock | None, rules: Iterable[LifecycleRule] | None, **plain: object
+) -> bytes:
+    own_lock = None if lock is None else lock.model_dump()
+    own_rules = None if rules is None else [rule.model_dump() for rule in rules]
+    return document(api.BucketSettings, object_lock=own_lock, lifecycle=own_rules, **plain)
 
 
 def bucket(name: str) -> Call[api.Bucket]:
@@ -91,8 +131,60 @@ def delete_bucket(name: str) -> Call[None]:
     return Call("DELETE", _bucket_path(name), nothing)
 
 
-def buckets() -> Call[Page[api.Bucket]]:
-    return Call("GET", "/v1/buckets", part(api.BucketPage, lambda it: Page(it.buckets, it.next)))
+def buckets(*, deleted: bool = False) -> Call[Page[api.Bucket]]:
+    """With `deleted`, those that can be restored."""
+    page = part(api.BucketPage, lambda it: Page(it.buckets, it.next))
+    return Call("GET", "/v1/buckets", page, _given(deleted=deleted))
+
+
+def versions(
+    bucket: str, key: str | None = None, *, prefix: str = "", deleted: bool = False
+) -> Call[Page[VersionInfo]]:
+    """By key, and then newest first. With `deleted`, the last of each key that is gone."""
+    call = version_page(bucket, key, prefix=prefix, deleted=deleted)
+    page = part(VersionPage, lambda it: Page(it.versions, it.next))
+    return Call(call.method, call.path, page, call.query)
+
+
+def version_page(
+    bucket: str,
+    key: str | None = None,
+    *,
+    prefix: str = "",
+    delimiter: str = "",
+    deleted: bool = False,
+    after: str = "",
+    limit: int = api.PAGE_ENTRIES_MAX,
+) -> Call[VersionPage]:
+    query = {"prefix": prefix, "delimiter": delimiter, "after": after, "limit": str(limit)}
+    query |= _given(key=None if key is None else names.check_key(key), deleted=deleted)
+    return Call("GET", f"{_bucket_path(bucket)}/versions", whole(VersionPage), query)
+
+
+def restore_step(
+    bucket: str,
+    path: str = "",
+    *,
+    as_of: datetime | None = None,
+    version: str | None = None,
+    delete_later: bool = False,
+    dry_run: bool = False,
+    after: str = "",
+) -> Call[RestoreStep]:
+    """A few hundred keys of a `restore`."""
+    names.utf8(path, "The path")
+    flags = {"delete_later": delete_later, "dry_run": dry_run}
+    asked = document(RestoreRequest, path=path, as_of=as_of, version=version, after=after, **flags)
+    return Call("POST", f"{_bucket_path(bucket)}/restore", whole(RestoreStep), content=asked)
+
+
+def of_version(version: str | None) -> dict[str, str]:
+    return {} if version is None else {"version": names.check_version(version)}
+
+
+def _given(**query: str | bool | None) -> dict[str, str]:
+    """Without defaults, which an older gateway would refuse."""
+    return {name: "true" if it is True else it for name, it in query.items() if it}
 
 
 def list_page(
@@ -123,12 +215,21 @@ def put(
     )
 
 
-def stat(bucket: str, key: str) -> Call[api.ObjectDetail]:
-    return Call("GET", object_path(bucket, key, "info"), whole(api.ObjectDetail))
+def stat(bucket: str, key: str, *, version: str | None = None) -> Call[api.ObjectDetail]:
+    path = object_path(bucket, key, "info")
+    return Call("GET", path, whole(api.ObjectDetail), of_version(version))
 
 
-def delete(bucket: str, key: str, *, if_match: str | None = None) -> Call[None]:
-    return Call("DELETE", object_path(bucket, key), nothing, headers=conditions(if_match))
+def delete(
+    bucket: str,
+    key: str,
+    *,
+    if_match: str | None = None,
+    version: str | None = None,
+    bypass_governance: bool = False,
+) -> Call[None]:
+    query = of_version(version) | _given(bypass_governance=bypass_governance)
+    return Call("DELETE", object_path(bucket, key), nothing, query, conditions(if_match))
 
 
 def audit(
@@ -163,14 +264,19 @@ def reports() -> Call[Page[AuditSummary]]:
 
 
 def collect(
-    *, accept_catalog: bool = False, delete_unknown: bool = False, drop_snapshot: bool = False
+    *,
+    accept_catalog: bool = False,
+    delete_unknown: bool = False,
+    drop_snapshot: bool = False,
+    keep_undo: bool = False,
 ) -> Call[api.Collection]:
-    """Frees all space that can safely be freed."""
+    """Frees all space that can safely be freed. Unless `keep_undo`, that ends undo."""
     asked = document(
         api.CollectionRequest,
         accept_catalog=accept_catalog,
         delete_unknown=delete_unknown,
         drop_snapshot=drop_snapshot,
+        keep_undo=keep_undo,
     )
     return Call("POST", "/v1/gc", whole(api.Collection), content=asked, patient=True)
 
@@ -213,14 +319,30 @@ def revoke_grant(grant_id: str) -> Call[Revocation]:
 
 
 def create_key(
-    *, read_only: bool = False, buckets: Iterable[str] | None = None, label: str = ""
+    *,
+    read_only: bool = False,
+    buckets: Iterable[str] | None = None,
+    label: str = "",
+    add_only: bool = False,
+    prefix: str = "",
+    expires_at: datetime | None = None,
+    bypass_governance: bool = False,
 ) -> Call[NewAccessKey]:
     """For all buckets, or those named. Only this reply has the key's secrets."""
     names.utf8(label, "The label")
     if buckets is not None:
         given = [buckets] if isinstance(buckets, str) else buckets
         buckets = [names.check_bucket_name(name) for name in given]
-    asked = document(AccessKeyRequest, read_only=read_only, buckets=buckets, label=label)
+    asked = document(
+        AccessKeyRequest,
+        read_only=read_only,
+        buckets=buckets,
+        label=label,
+        add_only=add_only,
+        prefix=names.check_prefix(prefix),
+        expires_at=expires_at,
+        bypass_governance=bypass_governance,
+    )
     return Call("POST", "/v1/keys", whole(NewAccessKey), content=asked)
 
 
@@ -230,6 +352,16 @@ def keys() -> Call[Page[AccessKey]]:
 
 def revoke_key(access_key: str) -> Call[RevokedKey]:
     return Call("DELETE", f"/v1/keys/{_encoded(access_key)}", whole(RevokedKey))
+
+
+def rotate_token() -> Call[AdminSecrets]:
+    """Replaces the administrator's token and S3 keys. This client's own then works no more."""
+    return Call("POST", "/v1/token/rotation", whole(AdminSecrets))
+
+
+def admin_secrets() -> Call[AdminSecrets]:
+    """Only for a token from `nacre token show --proof`."""
+    return Call("GET", "/v1/token", whole(AdminSecrets))
 
 
 def nodes() -> Call[list[api.NodeInfo]]:

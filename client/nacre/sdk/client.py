@@ -5,6 +5,8 @@ import io
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
+from functools import partial
 from typing import Concatenate, ParamSpec, Self
 
 import httpx
@@ -17,6 +19,7 @@ from nacre.sdk.receiving import Receiving
 from nacre.sdk.sending import Sending, Source
 from nacre_core.wire import api
 from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.versions import Restoration
 
 P = ParamSpec("P")
 
@@ -97,6 +100,9 @@ class Client:
     stat = _method(calls.stat)
     delete = _method(calls.delete)
     list_page = _method(calls.list_page)
+    versions = _listing(calls.versions)
+    version_page = _method(calls.version_page)
+    restore_step = _method(calls.restore_step)
 
     audit = _method(calls.audit)
     report = _method(calls.report)
@@ -110,6 +116,8 @@ class Client:
     create_key = _method(calls.create_key)
     keys = _listing(calls.keys)
     revoke_key = _method(calls.revoke_key)
+    rotate_token = _method(calls.rotate_token)
+    admin_secrets = _method(calls.admin_secrets)
 
     status = _method(calls.status)
     collect = _method(calls.collect)
@@ -135,6 +143,31 @@ class Client:
             page = self.list_page(bucket, prefix=prefix, after=after)
             yield from page.objects
             after = page.next
+
+    def restore(
+        self,
+        bucket: str,
+        path: str = "",
+        *,
+        as_of: datetime | None = None,
+        version: str | None = None,
+        delete_later: bool = False,
+        dry_run: bool = False,
+    ) -> Restoration:
+        """Puts a file, a folder or a whole bucket back as it was. It moves no data."""
+        call = partial(
+            self.restore_step,
+            bucket,
+            path,
+            as_of=as_of,
+            version=version,
+            delete_later=delete_later,
+            dry_run=dry_run,
+        )
+        done = Restoration.of(step := call())
+        while step.next is not None:
+            done = done.then(step := call(after=step.next))
+        return done
 
     def put(
         self,
@@ -162,8 +195,11 @@ class Client:
         offset: int = 0,
         length: int | None = None,
         if_match: str | None = None,
+        version: str | None = None,
     ) -> bytes:
-        with self.stream(bucket, key, offset=offset, length=length, if_match=if_match) as download:
+        with self.stream(
+            bucket, key, offset=offset, length=length, if_match=if_match, version=version
+        ) as download:
             return b"".join(download)
 
     @contextlib.contextmanager
@@ -175,9 +211,10 @@ class Client:
         offset: int = 0,
         length: int | None = None,
         if_match: str | None = None,
+        version: str | None = None,
     ) -> Iterator[Download]:
         """One revision's bytes, resumed if the connection breaks. It ends whole, or raises."""
-        state = Receiving(bucket, key, offset, length, if_match)
+        state = Receiving(bucket, key, offset, length, if_match, version)
         response = self._open(state.call())
 
         def chunks() -> Iterator[bytes]:
@@ -215,12 +252,14 @@ class Client:
             except UnavailableError as error:
                 time.sleep(request.wait_s(error))
 
-    def open(self, bucket: str, key: str) -> io.BufferedReader:
+    def open(self, bucket: str, key: str, *, version: str | None = None) -> io.BufferedReader:
         """The object as it is now. After a change, reads raise `PreconditionFailedError`."""
-        info = self.stat(bucket, key)
+        info = self.stat(bucket, key, version=version)
 
         def fetch(offset: int, length: int) -> bytes:
-            return self.get(bucket, key, offset=offset, length=length, if_match=info.etag)
+            return self.get(
+                bucket, key, offset=offset, length=length, if_match=info.etag, version=version
+            )
 
         return io.BufferedReader(RawFile(info, fetch), _FILE_BUFFER_BYTES)
 

@@ -23,6 +23,7 @@ class Address(NamedTuple):
     token: str
     ca_file: str | None = None
     pinned: bool = False
+    directory: Path | None = None  # of a local cluster
 
     @property
     def is_loopback(self) -> bool:
@@ -108,7 +109,7 @@ def _running() -> dict[str, Address]:
             if _is_locked(directory / LOCK_FILE):
                 document = json.loads((directory / CLUSTER_FILE).read_bytes())
                 url, token = str(document["url"]), str(document["token"])
-                found[url] = Address(url, token, document.get("certificate"), pinned=True)
+                found[url] = Address(url, token, document.get("certificate"), True, directory)
         except (OSError, ValueError, KeyError, TypeError):
             continue
     return found

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from nacre.sdk.discovery import Address
 from nacre_core import __version__
-from nacre_core.wire import api, names
+from nacre_core.wire import api, documents, names
 from nacre_core.wire.errors import NacreError, SetupError, UnreachableError, error_class
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -70,7 +70,7 @@ def part(model: type[Model], pick: Callable[[Model], Result]) -> Callable[[bytes
 
 def nothing(body: bytes) -> None:
     """Still reads the body: a page from some other server must not pass for success."""
-    api.Reply.model_validate_json(body)
+    documents.Reply.model_validate_json(body)
 
 
 def verbatim(body: bytes) -> bytes:

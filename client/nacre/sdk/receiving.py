@@ -10,7 +10,7 @@ from nacre.sdk import calls
 from nacre.sdk.exchange import Call, nothing
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import IntegrityError, InvalidRequestError, UnreachableError
-from nacre_core.wire.names import METADATA_HEADER_PREFIX
+from nacre_core.wire.names import METADATA_HEADER_PREFIX, VERSION_HEADER
 
 _RESUMPTIONS_WITHOUT_PROGRESS_MAX = 2
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]+)-([0-9]+)/([0-9]+)")
@@ -19,11 +19,18 @@ _MD5_ETAG = re.compile(r'"[0-9a-f]{32}"')
 
 class Receiving:
     def __init__(
-        self, bucket: str, key: str, offset: int, length: int | None, if_match: str | None
+        self,
+        bucket: str,
+        key: str,
+        offset: int,
+        length: int | None,
+        if_match: str | None,
+        version: str | None,
     ) -> None:
         if offset < 0 or (length is not None and length < 1):
             raise InvalidRequestError("Give an offset of 0 or more, and a length of 1 or more.")
         self._bucket, self._key = bucket, key
+        self._query = calls.of_version(version)
         self._position = offset
         self._end = None if length is None else offset + length
         self._if_match = if_match
@@ -42,7 +49,7 @@ class Receiving:
             last = "" if self._end is None else self._end - 1
             headers["Range"] = f"bytes={self._position}-{last}"
         path = calls.object_path(self._bucket, self._key)
-        return Call("GET", path, nothing, headers=headers)
+        return Call("GET", path, nothing, self._query, headers)
 
     def begin(self, response: httpx.Response) -> ObjectInfo:
         try:
@@ -97,6 +104,7 @@ class Receiving:
                 if name.lower().startswith(prefix)
             },
             modified_at=parsedate_to_datetime(response.headers["last-modified"]),
+            version=response.headers.get(VERSION_HEADER),
         )
 
 

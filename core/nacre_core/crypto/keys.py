@@ -13,6 +13,8 @@ from nacre_core.signing import SigningKey
 
 KEY_BYTES = 32
 KEY_ID_BYTES = 8
+PROOF_PREFIX = "nacre_master_"
+PROOF_LIFE_S = 15 * 60
 
 _INDEX_RANDOM_BYTES = 12
 _MAC_BYTES = 16
@@ -68,6 +70,10 @@ class MasterKey:
         """The administrator's access key and secret key, in the shapes that S3 clients expect."""
         name = base64.b32encode(self._derive("admin access key", salt)).decode()[:15]
         return "NACRE" + name, self._derive("admin secret key", salt).hex()[:40]
+
+    def proof(self, at: int) -> str:
+        """A token that shows that its maker had this key at that time."""
+        return f"{PROOF_PREFIX}{at}_{self._derive('master proof', b'%d' % at).hex()}"
 
     def access_secrets(self, access_key: str) -> tuple[str, str]:
         """Any other access key's secret key for S3, and its token for REST."""

@@ -10,7 +10,8 @@ from nacre_core.wire.names import printable
 from nacre_core.wire.reports import MEANINGS, Finding, Report
 
 _SHARED = ("report", "number", "finished_at", "verdict", "scope", "coverage", "row")
-_COLUMNS = (*_SHARED, *Finding.model_fields)
+# A new column goes last, for programs that count them.
+_COLUMNS = (*_SHARED, *(it for it in Finding.model_fields if it != "version"), "version")
 # A spreadsheet would run a cell that begins with one of these.
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -2,9 +2,9 @@
 
 from datetime import datetime
 
-from pydantic import Field
+from pydantic import AwareDatetime, Field
 
-from nacre_core.wire.api import Reply, Request
+from nacre_core.wire.documents import Reply, Request
 
 
 class AccessKeyRequest(Request):
@@ -13,6 +13,10 @@ class AccessKeyRequest(Request):
     buckets: list[str] | None = Field(
         default=None, min_length=1, max_length=100, description="By name. Without it, all."
     )
+    add_only: bool = Field(default=False, description="It may read, and make new objects.")
+    prefix: str = Field(default="", description="It reaches only the keys that begin so.")
+    expires_at: AwareDatetime | None = None
+    bypass_governance: bool = Field(default=False, description="It may also lift legal holds.")
 
 
 class AccessKey(Reply):
@@ -22,13 +26,17 @@ class AccessKey(Reply):
     buckets: list[str] | None = Field(description="Null for all.")
     created_at: datetime
     revoked_at: datetime | None
+    add_only: bool = False
+    prefix: str = ""
+    expires_at: datetime | None = None
+    bypass_governance: bool = False
+
+
+_JOURNALLED = "False if too few nodes took it, so that losing the catalog now would undo it."
 
 
 class RevokedKey(AccessKey):
-    journalled: bool = Field(
-        default=True,
-        description="False if too few nodes took it, so that losing the catalog now would undo it.",
-    )
+    journalled: bool = Field(default=True, description=_JOURNALLED)
 
 
 class NewAccessKey(AccessKey):
@@ -41,3 +49,10 @@ class NewAccessKey(AccessKey):
 class AccessKeyPage(Reply):
     keys: list[AccessKey]
     next: str | None = Field(description="Pass as `after` for the next page; null on the last.")
+
+
+class AdminSecrets(Reply):
+    token: str = Field(repr=False)
+    access_key: str
+    secret_key: str = Field(repr=False)
+    journalled: bool = Field(default=True, description=_JOURNALLED)

@@ -1,49 +1,28 @@
 """The documents of the REST API for buckets, objects and the cluster."""
 
-import json
 from datetime import datetime
 from http import HTTPStatus
-from typing import TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field
 
-from nacre_core.wire.errors import InvalidRequestError, NacreError
+from nacre_core.wire.documents import Reply, Request
+from nacre_core.wire.errors import NacreError
 from nacre_core.wire.names import Grouping, Health, NodeState, Standing
+from nacre_core.wire.rules import (
+    DAY_S,
+    DAYS_MAX,
+    RULES_MAX,
+    Expiry,
+    LifecycleRule,
+    LifecycleRuleRequest,
+    Lock,
+    ObjectLock,
+    ObjectLockRequest,
+    Versioning,
+)
 
 PAGE_ENTRIES_MAX = 1000
 PROBLEM_TYPE = "application/problem+json"
-
-
-class Reply(BaseModel):
-    """Ignores unknown fields, so that an older client can read a newer server."""
-
-    model_config = ConfigDict(frozen=True, defer_build=True)
-
-
-class Request(BaseModel):
-    """Refuses unknown fields and loose types, so that a typo is never silently dropped."""
-
-    model_config = ConfigDict(frozen=True, defer_build=True, extra="forbid", strict=True)
-
-
-Document = TypeVar("Document", bound=BaseModel)
-
-
-def parse(model: type[Document], text: bytes) -> Document:
-    """Takes JSON as editors save it, also with a byte-order mark or as UTF-16. None is `{}`."""
-    try:
-        return model.model_validate_json(text.decode(json.detect_encoding(text)) or "{}")
-    except UnicodeDecodeError:
-        raise InvalidRequestError("The JSON is not valid UTF-8. Encode it so.") from None
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"]))[:60]
-        field = f" at {place!r}" if place else ""
-        advice = "Give an object with " + (", ".join(model.model_fields) or "no fields") + "."
-        if len(first["loc"]) > 1:
-            advice = "Places count from 0. See /v1/openapi.json for the fields."
-        cause = first["msg"].removeprefix("Value error, ")
-        raise InvalidRequestError(f"The JSON is not valid{field}: {cause}. {advice}") from None
 
 
 class Problem(Reply):
@@ -64,6 +43,15 @@ class Problem(Reply):
 class BucketSettings(Request):
     profile: str | None = Field(default=None, examples=["rs:4+2"])
     grouping: Grouping | None = None
+    undo_s: float | None = Field(
+        default=None, ge=0, le=DAYS_MAX * DAY_S, description="0 turns undo off."
+    )
+    quota_bytes: int | None = Field(default=None, ge=0, lt=2**62, description="0 removes it.")
+    versioning: Versioning | None = None
+    object_lock: ObjectLockRequest | None = Field(default=None, description="It stays on for good.")
+    lifecycle: list[LifecycleRuleRequest] | None = Field(
+        default=None, max_length=RULES_MAX, description="All of its rules."
+    )
 
 
 class Bucket(Reply):
@@ -73,6 +61,16 @@ class Bucket(Reply):
     created_at: datetime
     object_count: int
     size: int = Field(description="The objects' sizes added up, in bytes.")
+    undo_s: float = Field(default=0, description="For so long, a change can be undone.")
+    undo_count: int = Field(default=0, description="The versions that only undo keeps.")
+    undo_bytes: int = Field(default=0, description="At most, since versions may share bytes.")
+    quota_bytes: int | None = None
+    used_bytes: int = Field(default=0, description="What a quota counts: all but its parity.")
+    versioning: Versioning | None = None
+    version_count: int = Field(default=0, description="S3's old versions and delete markers.")
+    object_lock: ObjectLock | None = None
+    lifecycle: list[LifecycleRule] = Field(default=[])
+    deleted_at: datetime | None = None
 
 
 class BucketPage(Reply):
@@ -88,6 +86,7 @@ class ObjectInfo(Reply):
     content_type: str
     metadata: dict[str, str]
     modified_at: datetime
+    version: str | None = Field(default=None, description="Its id, if S3 has one for it.")
 
 
 class ObjectDetail(ObjectInfo):
@@ -97,6 +96,8 @@ class ObjectDetail(ObjectInfo):
     pending_pages: int = Field(description="Edits that have not yet been patched in.")
     nodes: list[str]
     checked_at: datetime | None = Field(description="Since then, every byte has been audited.")
+    lock: Lock | None = None
+    expiry: Expiry | None = Field(default=None, description="By a lifecycle rule.")
 
 
 class ObjectPage(Reply):
@@ -156,6 +157,8 @@ class Status(Reply):
     shared_disks: list[list[str]] = Field(
         default=[], description="Groups of nodes that are on one disk, and would be lost together."
     )
+    undo_count: int = Field(default=0, description="The versions that only undo keeps.")
+    undo_bytes: int = Field(default=0, description="Their bytes at most, without parity.")
 
 
 class PublicKey(Reply):
@@ -173,6 +176,7 @@ class CollectionRequest(Request):
     drop_snapshot: bool = Field(
         default=False, description="Give up the snapshot that a recovery can do without."
     )
+    keep_undo: bool = Field(default=False, description="Leave what can still be restored.")
 
 
 class Collection(Reply):
@@ -188,3 +192,4 @@ class Collection(Reply):
     bytes_kept: int = Field(
         default=0, description="Always 0, since snapshots no longer keep deleted data."
     )
+    undo_ended: int = Field(default=0, description="Versions that can no longer be restored.")

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, PlainSerializer, WithJsonSchema, model_validator
 
 from nacre_core.buffers import MIB
-from nacre_core.wire.api import Reply, Request
+from nacre_core.wire.documents import Reply, Request
 
 Operation = Literal["insert", "replace", "delete", "append", "truncate"]
 

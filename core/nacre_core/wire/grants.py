@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from nacre_core.wire.api import Reply, Request
+from nacre_core.wire.documents import Reply, Request
 from nacre_core.wire.reports import Signed
 
 GRANT_SEGMENTS_MAX = 200_000

@@ -28,6 +28,7 @@ HEALTH_PATH = "/-/health"
 METRICS_PATH = "/-/metrics"
 DEFAULT_PROFILE = "rs:4+2"
 DEFAULT_CONTENT_TYPE = "application/octet-stream"
+VERSION_HEADER = "x-nacre-version"
 METADATA_HEADER_PREFIX = "x-nacre-meta-"
 
 OBJECT_BYTES_MAX = 5 << 40
@@ -44,6 +45,7 @@ ZONE = r"[A-Za-z0-9_.-]{1,63}"
 _BUCKET_NAME = re.compile(r"[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
 _IP_ADDRESS = re.compile(r"[0-9]+(\.[0-9]+){3}")
 _METADATA_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")  # whatever a header's name may hold
+_VERSION = re.compile(r"[0-9a-f]{24}|null")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -63,6 +65,18 @@ def check_key(key: str) -> str:
     if "\0" in key:
         raise InvalidRequestError("The key holds a NUL character. Remove it.")
     return key
+
+
+def check_prefix(prefix: str) -> str:
+    return prefix and check_key(prefix)
+
+
+def check_version(version: str) -> str:
+    if not _VERSION.fullmatch(version):
+        raise InvalidRequestError(
+            f"{version[:40]!r} is not a version's id. List the ids with `nacre versions`."
+        )
+    return version
 
 
 def check_size(size: int) -> int:

@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from nacre_core.wire.api import NodeInfo, Reply, Request
+from nacre_core.wire.api import NodeInfo
+from nacre_core.wire.documents import Reply, Request
 from nacre_core.wire.names import NODE_NAME, NODE_URL, ZONE, JobKind, is_service_url
 
 

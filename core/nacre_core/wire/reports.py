@@ -15,12 +15,14 @@ from pydantic import (
     model_validator,
 )
 
-from nacre_core.wire.api import Reply, Request
+from nacre_core.wire.documents import Reply, Request
 from nacre_core.wire.names import FindingKind, Verdict
 
 REPORT_VERSION = 1
 
-AlertEvent = Literal["damage", "loss", "node-away", "node-back", "catalog", "catalog-well"]
+AlertEvent = Literal[
+    "damage", "loss", "node-away", "node-back", "catalog", "catalog-well", "undo-cut"
+]
 
 # A later release may add fields to a report, which a program may want to read.
 _KEEP_UNKNOWN = ConfigDict(extra="allow")
@@ -85,6 +87,7 @@ class Finding(Reply):
     kind: FindingKind
     bucket: str | None = Field(description="With `key`, an object that the fault touches.")
     key: str | None
+    version: str | None = Field(default=None, description="If it is old, or S3 has an id for it.")
     repaired: bool
     blamed: bool = Field(description="Whether the evidence shows the node to be at fault.")
     segment: str
@@ -99,6 +102,15 @@ class ObjectName(Reply):
 
     bucket: str
     key: str
+    version: str | None = Field(default=None, description="If it is old, or S3 has an id for it.")
+
+    def __str__(self) -> str:
+        return f"{self.bucket}/{self.key}" + f" (version {self.version})" * bool(self.version)
+
+    @model_serializer(mode="wrap")
+    def _without_null(self, anew: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        """So that a name without a version stays what programs compare it with."""
+        return {name: it for name, it in anew(self).items() if it is not None}
 
 
 class RowFinding(Reply):

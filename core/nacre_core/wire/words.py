@@ -1,5 +1,7 @@
 """Amounts as people read them, on the command line and in the console."""
 
+from collections.abc import Mapping
+
 
 def size(count: float) -> str:
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
@@ -24,3 +26,30 @@ def duration(seconds: float) -> str:
 def sharing_a_disk(names: list[str]) -> str:
     which = f"{', '.join(names[:-1])} and {names[-1]}"
     return f"{which} share one disk. If it fails, they are all lost at once."
+
+
+def period(seconds: float) -> str:
+    """In the largest unit that divides it."""
+    for noun, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
+        if seconds and not seconds % length:
+            return counted(int(seconds // length), noun)
+    return "1 second" if seconds == 1 else f"{seconds:g} seconds"
+
+
+RESTORE_ACTIONS = {
+    "restored": "put back",
+    "deleted": "came later, and is deleted",
+    "left": "came later, and is left",
+    "gone": "cannot be put back, since no version from that time is kept",
+}
+
+
+def restore_summary(counts: Mapping[str, int]) -> str:
+    phrases = {
+        "restored": "Files put back",
+        "deleted": "Later files deleted",
+        "left": "Later files left as they are",
+        "gone": "Files whose past is no longer kept",
+    }
+    told = [f"{text}: {counts[it]:,}." for it, text in phrases.items() if counts.get(it)]
+    return " ".join(told) or "No file differs from what is kept of that time."

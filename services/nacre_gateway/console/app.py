@@ -12,7 +12,7 @@ from nacre_core.runtime.http import requests, responses, unheeded
 from nacre_core.wire.errors import NacreError, NotFoundError
 from nacre_core.wire.names import CONSOLE_PATH
 from nacre_gateway.auditor_link import AuditorLink
-from nacre_gateway.console import advice, cluster_pages, object_pages, rendering
+from nacre_gateway.console import advice, cluster_pages, object_pages, past_pages, rendering
 from nacre_gateway.console.sessions import Sessions, require_same_origin
 from nacre_gateway.console.strangers import Strangers
 from nacre_gateway.console.visit import Visit, redirect
@@ -39,6 +39,10 @@ _ROUTES: dict[tuple[str, str], Callable[[Visit], Awaitable[Response]]] = {
     ("GET", "download"): object_pages.download,
     ("GET", "delete"): object_pages.confirm_delete,
     ("POST", "delete"): object_pages.delete,
+    ("GET", "versions"): past_pages.versions,
+    ("GET", "deleted"): past_pages.deleted,
+    ("GET", "restore"): past_pages.preview,
+    ("POST", "restore"): past_pages.restore,
 }
 
 
@@ -46,7 +50,7 @@ class Console:
     def __init__(self, backend: Backend, auditor: AuditorLink) -> None:
         self._backend = backend
         self._auditor = auditor
-        self._sessions = Sessions(backend.cookie_key, backend.cluster_id)
+        self._sessions = Sessions(backend)
         self._strangers = Strangers()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -79,7 +83,7 @@ class Console:
         form = await self._form(request) if method == "POST" else {}
         if (method, name) == ("POST", "sign-in"):
             return await self._sign_in(request, form)
-        session = self._sessions.of(request)
+        session = await self._sessions.of(request)
         access = session and await self._backend.authenticator.access_for(session.token)
         if not (session and access):
             return _sign_in_page(request)
@@ -89,13 +93,13 @@ class Console:
         if method != "GET":
             session.require_own(form.get("form_key") or request.headers.get(_FORM_KEY_HEADER, ""))
         if (method, name) == ("POST", "sign-out"):
-            return self._sessions.end(request)
+            return await self._sessions.end(request, session)
         if (method, name) not in _ROUTES:
             raise NotFoundError("There is no such page. Choose one from the menu.")
         return await _ROUTES[method, name](visit)
 
     async def _form(self, request: Request) -> dict[str, str]:
-        if self._sessions.of(request):
+        if await self._sessions.of(request):
             return _fields(bytes(await requests.read_body(request, _FORM_BYTES_MAX)))
         return _fields(bytes(await self._strangers.read_form(request)))
 
@@ -106,7 +110,7 @@ class Console:
         if not await self._backend.authenticator.access_for(token):
             facts = {"next": wanted, "refused": True}
             return rendering.page("sign-in", HTTPStatus.FORBIDDEN, facts)
-        return self._sessions.begin(request, token, wanted)
+        return await self._sessions.begin(request, token, wanted)
 
 
 def _sign_in_page(request: Request) -> Response:

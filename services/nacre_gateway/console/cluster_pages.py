@@ -6,7 +6,7 @@ from starlette.responses import Response
 
 from nacre_core.reports import serving
 from nacre_core.runtime.process.tasks import compute
-from nacre_core.wire.api import Request as Document
+from nacre_core.wire.documents import Request as Document
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.reports import AuditRequest, Report
 from nacre_gateway.console import advice, charts

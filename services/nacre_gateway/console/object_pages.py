@@ -25,7 +25,7 @@ from nacre_store.api import (
     Target,
 )
 
-_ENTRIES_PER_PAGE = 100
+ENTRIES_PER_PAGE = 100
 _OPERATIONS: dict[str, Operation] = {
     "replace": "replace",
     "insert": "insert",
@@ -35,8 +35,9 @@ _OPERATIONS: dict[str, Operation] = {
 
 
 async def buckets(visit: Visit) -> Response:
-    listing = await visit.store.list_buckets(visit.text("after"), _ENTRIES_PER_PAGE)
-    return await visit.page("buckets", listing=listing)
+    listing = await visit.store.list_buckets(visit.text("after"), ENTRIES_PER_PAGE)
+    deleted = await visit.store.list_buckets("", ENTRIES_PER_PAGE, deleted=True)
+    return await visit.page("buckets", listing=listing, deleted=deleted.entries)
 
 
 async def create_bucket(visit: Visit) -> Response:
@@ -50,7 +51,7 @@ async def bucket(visit: Visit) -> Response:
     name, prefix, text = (visit.text(it) for it in ("bucket", "prefix", "search"))
     # Encoded once more, since a form would change its line breaks.
     prefix = prefix or requests.decoded(visit.text("below"), "The folder")
-    query, store = Query(prefix, "/", visit.text("after"), _ENTRIES_PER_PAGE), visit.store
+    query, store = Query(prefix, "/", visit.text("after"), ENTRIES_PER_PAGE), visit.store
     return await visit.page(
         "bucket",
         bucket=(await store.bucket(name)).info,
@@ -58,7 +59,7 @@ async def bucket(visit: Visit) -> Response:
             store.search(name, query, text) if text else store.list_objects(name, query)
         ),
         prefix=prefix,
-        folders=_folders(prefix),
+        folders=folders_above(prefix),
         search=text,
         searched=SEARCHED_KEYS_MAX,
     )
@@ -70,7 +71,7 @@ async def one_object(visit: Visit) -> Response:
         "object",
         info=await visit.store.detail(*name),
         map=await visit.store.map_of(*name, visit.number("at") or 0),
-        folders=_folders(name[1]),
+        folders=folders_above(name[1]),
     )
 
 
@@ -81,9 +82,8 @@ async def download(visit: Visit) -> Response:
         headers.get("if-match"),
         if_unmodified_since=requests.http_date(headers.get("if-unmodified-since")),
     )
-    asked = Asked(
-        visit.text("bucket"), key, conditions, headers.get("range"), headers.get("if-range")
-    )
+    wanted, version = (headers.get("range"), headers.get("if-range")), visit.text("version") or None
+    asked = Asked(visit.text("bucket"), key, conditions, *wanted, version=version)
     name = quote(key.rpartition("/")[2] or "object", safe="")
     own = {
         "content-disposition": f"attachment; filename*=UTF-8''{name}",
@@ -126,7 +126,8 @@ async def edit(visit: Visit) -> Response:
 
 async def confirm_delete(visit: Visit) -> Response:
     stored = await visit.store.stored(visit.text("bucket"), visit.text("key"))
-    return await visit.page("delete", info=stored.info)
+    own = await visit.store.bucket(stored.info.bucket)
+    return await visit.page("delete", info=stored.info, bucket=own.info)
 
 
 async def delete(visit: Visit) -> Response:
@@ -148,7 +149,7 @@ def _typed_bytes(text: str, form: str) -> bytes:
         raise InvalidRequestError("Write hex as pairs of digits, such as 00 ff 1a.") from None
 
 
-def _folders(path: str) -> list[tuple[str, str]]:
+def folders_above(path: str) -> list[tuple[str, str]]:
     """The name and the prefix of each folder above the path's end."""
     names = [f"{name}/" for name in path.split("/")[:-1]]
     return list(zip(names, accumulate(names), strict=True))

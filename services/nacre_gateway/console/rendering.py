@@ -79,4 +79,9 @@ def _environment() -> jinja2.Environment:
         size=words.size, counted=words.counted, ago=_ago, commas="{:,}".format, printable=printable
     )
     environment.globals.update(link=link, asset=_asset_link, meanings=MEANINGS, advice=advice)
+    environment.globals.update(
+        period=words.period,
+        restore_summary=words.restore_summary,
+        restore_actions=words.RESTORE_ACTIONS,
+    )
     return environment

@@ -1,4 +1,4 @@
-"""A sign-in, kept in a cookie that only gateways can open. So they keep no state for it."""
+"""A sign-in, kept in a cookie that only gateways can open. The catalog records only its end."""
 
 import secrets
 import time
@@ -12,6 +12,7 @@ from starlette.responses import Response
 
 from nacre_core.wire.errors import ForbiddenError
 from nacre_core.wire.names import CONSOLE_PATH
+from nacre_store.api import Backend
 
 LIFE_S = 12 * 3600
 
@@ -31,27 +32,35 @@ class Session(NamedTuple):
 
 
 class Sessions:
-    def __init__(self, key: bytes, cluster_id: str) -> None:
-        self._cipher = AESGCM(key)
-        # Cookies know no ports, so clusters on one host must not share a name.
-        self._name = f"nacre-{cluster_id[:8]}"
+    """A cookie is bound to the administrator's token, so that rotating that ends them all."""
 
-    def begin(self, request: Request, token: str, address: str) -> Response:
+    def __init__(self, backend: Backend) -> None:
+        self._cipher = AESGCM(backend.cookie_key)
+        self._keyring = backend.keyring
+        self._sign_outs = backend.sign_outs
+        # Cookies know no ports, so clusters on one host must not share a name.
+        self._name = f"nacre-{backend.cluster_id[:8]}"
+
+    async def begin(self, request: Request, token: str, address: str) -> Response:
         nonce, content = secrets.token_bytes(_NONCE_BYTES), f"{time.time() + LIFE_S:.0f} {token}"
-        sealed = nonce + self._cipher.encrypt(nonce, content.encode(), None)
+        salt = (await self._keyring.current()).salt
+        sealed = nonce + self._cipher.encrypt(nonce, content.encode(), salt)
         return self._set(request, sealed.hex(), LIFE_S, address)
 
-    def end(self, request: Request) -> Response:
+    async def end(self, request: Request, session: Session) -> Response:
+        await self._sign_outs.add(bytes.fromhex(session.form_key), LIFE_S)
         return self._set(request, "", 0, CONSOLE_PATH)
 
-    def of(self, request: Request) -> Session | None:
+    async def of(self, request: Request) -> Session | None:
+        salt = (await self._keyring.current()).salt
         try:
             sealed = bytes.fromhex(request.cookies.get(self._name, ""))
             nonce = sealed[:_NONCE_BYTES]
-            until, token = self._cipher.decrypt(nonce, sealed[_NONCE_BYTES:], None).split()
+            until, token = self._cipher.decrypt(nonce, sealed[_NONCE_BYTES:], salt).split()
         except (ValueError, InvalidTag):
             return None
-        return Session(token.decode(), nonce.hex()) if time.time() < int(until) else None
+        is_over = time.time() >= int(until) or await self._sign_outs.has(nonce)
+        return None if is_over else Session(token.decode(), nonce.hex())
 
     def _set(self, request: Request, value: str, life_s: int, address: str) -> Response:
         response = Response(status_code=HTTPStatus.SEE_OTHER, headers={"Location": address})

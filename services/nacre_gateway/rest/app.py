@@ -18,7 +18,7 @@ from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import HEALTH_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_gateway.auditor_link import AuditorLink
-from nacre_gateway.rest import buckets, edits, keys, objects, operations, upkeep
+from nacre_gateway.rest import buckets, edits, keys, objects, operations, upkeep, versions
 from nacre_store.api import Backend
 
 OPENAPI_PATH = "/v1/openapi.json"
@@ -50,7 +50,8 @@ def rest_app(backend: Backend, auditor: AuditorLink) -> ASGIApp:
     objects.add_routes(app)
     edits.add_routes(app, backend.administration, auditor)
     buckets.add_routes(app)
-    keys.add_routes(app, backend.keys)
+    versions.add_routes(app)
+    keys.add_routes(app, backend.keys, backend.keyring)
     operations.add_routes(app, backend.membership, auditor)
     upkeep.add_routes(app, backend.administration, auditor)
     document = cache(lambda: JSONResponse(_describe(app)))  # which would else slow every start

@@ -7,7 +7,16 @@ from fastapi import FastAPI, Query, Request, Response
 
 from nacre_core.runtime.http.requests import read_json
 from nacre_core.wire.api import PAGE_ENTRIES_MAX, Bucket, BucketPage, BucketSettings, ObjectPage
-from nacre_gateway.rest.parameters import After, BucketName, CallersStore, Limit, json_body, takes
+from nacre_gateway.rest.parameters import (
+    After,
+    BucketName,
+    CallersStore,
+    Delimiter,
+    Limit,
+    Prefix,
+    json_body,
+    takes,
+)
 from nacre_store.api import Query as ListingQuery
 
 BUCKETS_PATH = "/v1/buckets"
@@ -15,11 +24,14 @@ BUCKET_PATH = f"{BUCKETS_PATH}/{{bucket}}"
 
 
 def add_routes(app: FastAPI) -> None:
-    @app.get(BUCKETS_PATH, dependencies=takes("after", "limit"))
+    @app.get(BUCKETS_PATH, dependencies=takes("after", "limit", "deleted"))
     async def list_buckets(
-        store: CallersStore, after: After = "", limit: Limit = PAGE_ENTRIES_MAX
+        store: CallersStore,
+        after: After = "",
+        limit: Limit = PAGE_ENTRIES_MAX,
+        deleted: Annotated[bool, Query(description="Those that can be restored.")] = False,
     ) -> BucketPage:
-        found = await store.list_buckets(after, limit)
+        found = await store.list_buckets(after, limit, deleted=deleted)
         return BucketPage(buckets=[record.info for record in found.entries], next=found.next)
 
     @app.put(
@@ -42,7 +54,7 @@ def add_routes(app: FastAPI) -> None:
 
     @app.patch(BUCKET_PATH, dependencies=takes(), openapi_extra=json_body(BucketSettings))
     async def change_bucket(store: CallersStore, bucket: BucketName, request: Request) -> Bucket:
-        """The new settings hold for later writes. Stored objects keep theirs."""
+        """A new profile holds for later writes. Stored objects keep theirs."""
         return await store.change_bucket(bucket, await read_json(request, BucketSettings))
 
     @app.delete(BUCKET_PATH, status_code=HTTPStatus.NO_CONTENT, dependencies=takes())
@@ -54,8 +66,8 @@ def add_routes(app: FastAPI) -> None:
     async def list_objects(
         store: CallersStore,
         bucket: BucketName,
-        prefix: Annotated[str, Query(description="Only keys that begin so.")] = "",
-        delimiter: Annotated[str, Query(description="Usually `/`, to list one level.")] = "",
+        prefix: Prefix = "",
+        delimiter: Delimiter = "",
         after: After = "",
         limit: Limit = PAGE_ENTRIES_MAX,
     ) -> ObjectPage:

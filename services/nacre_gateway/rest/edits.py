@@ -11,7 +11,7 @@ from nacre_core.buffers import Buffer
 from nacre_core.runtime.http import requests
 from nacre_core.runtime.process.budget import Budget
 from nacre_core.wire.api import ObjectInfo
-from nacre_core.wire.api import Request as Document
+from nacre_core.wire.documents import Request as Document
 from nacre_core.wire.edits import BATCH_BYTES_MAX, Batch, MonitorState, Operation, Patching, Pins
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_gateway.auditor_link import AuditorLink
@@ -58,7 +58,7 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
         idempotency_key: OptionalHeader = None,
     ) -> ObjectInfo:
         """The body is the new bytes, or for `batch` JSON. `Content-Range` may stand for `op`."""
-        store.access.require_write(bucket)
+        store.access.require_change(bucket, key)
         declared = incoming.length
         if (op is None) == (content_range is None) or "range" in request.headers:
             raise InvalidRequestError(

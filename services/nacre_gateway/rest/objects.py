@@ -9,7 +9,7 @@ from fastapi import FastAPI, Header, Request, Response
 from nacre_core.runtime.http.unheeded import CONDITIONS
 from nacre_core.wire.api import ObjectDetail, ObjectInfo
 from nacre_core.wire.errors import InvalidRequestError
-from nacre_core.wire.names import DEFAULT_CONTENT_TYPE, METADATA_HEADER_PREFIX
+from nacre_core.wire.names import DEFAULT_CONTENT_TYPE, METADATA_HEADER_PREFIX, VERSION_HEADER
 from nacre_gateway.content import Asked, Content
 from nacre_gateway.rest.buckets import BUCKET_PATH, BUCKETS_PATH
 from nacre_gateway.rest.parameters import (
@@ -20,6 +20,7 @@ from nacre_gateway.rest.parameters import (
     Conditional,
     Key,
     OptionalHeader,
+    Version,
     takes,
 )
 from nacre_store.api import Description, Stored, Target
@@ -44,9 +45,11 @@ def add_routes(app: FastAPI) -> None:
         conditions: Conditional,
         byte_range: Annotated[str | None, Header(alias="range", examples=["bytes=0-99"])] = None,
         if_range: OptionalHeader = None,
+        version: Version = None,
     ) -> Response:
         """Every byte is verified before it is sent. A reply that cannot go on is cut."""
-        return Content(store, Asked(bucket, key, conditions, byte_range, if_range), _headers)
+        asked = Asked(bucket, key, conditions, byte_range, if_range, version=version)
+        return Content(store, asked, _headers)
 
     @app.put(
         OBJECT_PATH,
@@ -73,25 +76,37 @@ def add_routes(app: FastAPI) -> None:
         description = Description.model_construct(
             content_type=content_type, metadata=_metadata(request)
         )
-        (info, _), new = await store.put(Target(bucket, key, conditions), description, incoming)
+        (info, *_), new = await store.put(Target(bucket, key, conditions), description, incoming)
         response.status_code = HTTPStatus.CREATED if new else HTTPStatus.OK
         response.headers["ETag"] = info.etag
         return info
 
-    @app.delete(OBJECT_PATH, status_code=HTTPStatus.NO_CONTENT, dependencies=takes())
+    @app.delete(
+        OBJECT_PATH,
+        status_code=HTTPStatus.NO_CONTENT,
+        dependencies=takes("version", "bypass_governance"),
+    )
     async def delete_object(
-        store: CallersStore, bucket: BucketName, key: Key, conditions: Conditional, request: Request
+        store: CallersStore,
+        bucket: BucketName,
+        key: Key,
+        conditions: Conditional,
+        request: Request,
+        version: Version = None,
+        bypass_governance: bool = False,
     ) -> None:
         if "content-range" in request.headers or "range" in request.headers:
             raise InvalidRequestError(
                 "A DELETE removes a whole object. To remove a range, use PATCH."
             )
-        await store.delete(Target(bucket, key, conditions))
+        await store.delete(Target(bucket, key, conditions, version), bypass=bypass_governance)
 
-    @app.get(f"{BUCKET_PATH}/info/{{key:path}}", dependencies=takes())
-    async def describe_object(store: CallersStore, bucket: BucketName, key: Key) -> ObjectDetail:
+    @app.get(f"{BUCKET_PATH}/info/{{key:path}}", dependencies=takes("version"))
+    async def describe_object(
+        store: CallersStore, bucket: BucketName, key: Key, version: Version = None
+    ) -> ObjectDetail:
         """The object's attributes, where it is kept, and whether damage is known."""
-        return await store.detail(bucket, key)
+        return await store.detail(bucket, key, version)
 
 
 def _read_route(content: dict[str, Any]) -> dict[str, Any]:
@@ -99,11 +114,12 @@ def _read_route(content: dict[str, Any]) -> dict[str, Any]:
         status: {"description": text, **(content if status < 300 else {})}
         for status, text in _READ_STATUSES.items()
     }
-    return {"response_class": Response, "responses": responses, "dependencies": takes()}
+    return {"response_class": Response, "responses": responses, "dependencies": takes("version")}
 
 
 def _headers(stored: Stored, _whole: bool) -> dict[str, str]:
-    return {METADATA_HEADER_PREFIX + name: text for name, text in stored.info.metadata.items()}
+    own = {METADATA_HEADER_PREFIX + name: text for name, text in stored.info.metadata.items()}
+    return own | {VERSION_HEADER: stored.info.version} if stored.info.version else own
 
 
 def _metadata(request: Request) -> dict[str, str]:

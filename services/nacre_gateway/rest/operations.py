@@ -6,7 +6,7 @@ from fastapi import FastAPI, Request, Response
 
 from nacre_core.runtime.http.requests import read_json, while_connected
 from nacre_core.wire.api import NodeInfo
-from nacre_core.wire.api import Request as Document
+from nacre_core.wire.documents import Request as Document
 from nacre_core.wire.operations import (
     Histories,
     HistoriesRequest,
@@ -21,7 +21,7 @@ from nacre_core.wire.operations import (
     Snapshot,
 )
 from nacre_gateway.auditor_link import AuditorLink
-from nacre_gateway.rest.parameters import json_body, takes
+from nacre_gateway.rest.parameters import CallersStore, json_body, takes
 from nacre_store.api import Membership
 
 _NODE_PATH = "/v1/nodes/{name}"
@@ -38,13 +38,13 @@ def add_routes(app: FastAPI, membership: Membership, auditor: AuditorLink) -> No
         dependencies=takes(),
         openapi_extra=json_body(NodeRequest),
     )
-    async def add_node(request: Request) -> Identity:
+    async def add_node(store: CallersStore, request: Request) -> Identity:
         """The reply is the node's node.json. Once it runs, it is given its share of the data."""
-        return await membership.add(await read_json(request, NodeRequest))
+        return await membership.add(store.access, await read_json(request, NodeRequest))
 
     @app.patch(_NODE_PATH, dependencies=takes(), openapi_extra=json_body(NodeChange))
-    async def change_node(name: str, request: Request) -> NodeInfo:
-        return await membership.change(name, await read_json(request, NodeChange))
+    async def change_node(store: CallersStore, name: str, request: Request) -> NodeInfo:
+        return await membership.change(store.access, name, await read_json(request, NodeChange))
 
     @app.post(
         f"{_NODE_PATH}/replacement",
@@ -52,14 +52,14 @@ def add_routes(app: FastAPI, membership: Membership, auditor: AuditorLink) -> No
         dependencies=takes(),
         openapi_extra=json_body(Placing),
     )
-    async def replace_node(name: str, request: Request) -> Identity:
+    async def replace_node(store: CallersStore, name: str, request: Request) -> Identity:
         """The reply is the node.json for an empty disk. What the old held is moved or rebuilt."""
-        return await membership.replace(name, await read_json(request, Placing))
+        return await membership.replace(store.access, name, await read_json(request, Placing))
 
     @app.delete(_NODE_PATH, status_code=HTTPStatus.NO_CONTENT, dependencies=takes())
-    async def remove_node(name: str) -> None:
+    async def remove_node(store: CallersStore, name: str) -> None:
         """Only a node that holds nothing can be removed."""
-        await membership.remove(name)
+        await membership.remove(store.access, name)
 
     @app.get("/v1/jobs", dependencies=takes())
     async def list_jobs() -> JobList:

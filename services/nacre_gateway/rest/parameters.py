@@ -27,6 +27,9 @@ def _whole_number(text: object) -> object:
 WholeNumber = Annotated[int | None, Query(), BeforeValidator(_whole_number)]
 OptionalHeader = Annotated[str | None, Header()]
 After = Annotated[str, Query(description="The `next` of the page before.")]
+Version = Annotated[str | None, Query(description="An id from the listing of versions.")]
+Prefix = Annotated[str, Query(description="Only keys that begin so.")]
+Delimiter = Annotated[str, Query(description="Usually `/`, to list one level.")]
 Limit = Annotated[int, Query(ge=1, le=PAGE_ENTRIES_MAX)]
 
 

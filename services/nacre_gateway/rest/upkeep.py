@@ -13,7 +13,7 @@ from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
 from nacre_core.wire.names import PUBLIC_KEY_PATH
 from nacre_core.wire.reports import AuditRequest, Report, ReportPage
 from nacre_gateway.auditor_link import AuditorLink
-from nacre_gateway.rest.parameters import After, Limit, json_body, takes
+from nacre_gateway.rest.parameters import After, CallersStore, Limit, json_body, takes
 from nacre_store.api import Administration
 
 _TEXT = {"schema": {"type": "string"}}
@@ -83,7 +83,8 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
         dependencies=takes(),
         openapi_extra=json_body(CollectionRequest),
     )
-    async def collect(request: Request) -> Response:
-        """Frees all space that can safely be freed, and answers when done."""
+    async def collect(store: CallersStore, request: Request) -> Response:
+        """Frees all space that can safely be freed, and ends undo unless asked to keep it."""
         asked = await read_json(request, CollectionRequest)
+        await administration.require_may_collect(store.access, asked)
         return await while_connected(request.scope, auditor.post("/v1/gc", asked))

@@ -57,7 +57,8 @@ class S3App:
         found = await self._backend.authenticator.secret_of(signature.access_key)
         if found is None:
             raise S3Error(
-                "InvalidAccessKeyId", "The access key is unknown or revoked. See `nacre key ls`."
+                "InvalidAccessKeyId",
+                "The access key is unknown, revoked or expired. See `nacre key ls`.",
             )
         secret, access = found
         chain = signature.verify(head, secret)

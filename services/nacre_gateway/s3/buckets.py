@@ -8,10 +8,10 @@ from starlette.responses import Response
 from nacre_core.wire import names
 from nacre_core.wire.api import BucketSettings
 from nacre_core.wire.errors import ConflictError, InvalidRequestError
-from nacre_gateway.s3 import rendering, tagging
+from nacre_core.wire.rules import ObjectLockRequest
+from nacre_gateway.s3 import locking, rendering, tagging
 from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error, lacking
-from nacre_store.api import BucketExtras
 
 DEFAULT_REGION = "us-east-1"
 BUCKETS_PER_PAGE_MAX = 10_000
@@ -58,11 +58,17 @@ async def create(call: Call) -> Response:
             tags = tagging.in_set(settings.one("Tags"), tagging.BUCKET_TAGS_MAX)
     if not _REGION.fullmatch(region):
         raise S3Error("InvalidLocationConstraint", "Give a region of up to 64 letters and digits.")
-    extras = BucketExtras(region="" if region == DEFAULT_REGION else region, tags=tags)
-    _, new = await call.store.create_bucket(name, BucketSettings(), extras)
+    region = "" if region == DEFAULT_REGION else region
+    lock = ObjectLockRequest() if call.head.flag(locking.ENABLED_HEADER) else None
+    exists = S3Error("BucketAlreadyOwnedByYou", f"Bucket {name} exists. Nothing was changed.")
+    try:
+        asked = BucketSettings(object_lock=lock)
+        _, new = await call.store.create_bucket(name, asked, region=region, tags=tags)
+    except ConflictError:
+        raise exists from None
     # S3 takes a second creation in its first region only, and clients count on both answers.
-    if not new and (tags or extras.region or (await call.store.bucket(name)).extras.region):
-        raise S3Error("BucketAlreadyOwnedByYou", f"Bucket {name} exists. Nothing was changed.")
+    if not new and (tags or region or (await call.store.bucket(name)).extras.region):
+        raise exists
     return Response(headers={"location": f"/{name}"})
 
 

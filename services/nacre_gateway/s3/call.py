@@ -39,7 +39,7 @@ class Call:
 
     @property
     def target(self) -> Target:
-        return Target(*self.name, self.head.conditions())
+        return Target(*self.name, self.head.conditions(), self.head.version)
 
     @property
     def owner(self) -> dict[str, str]:
@@ -54,7 +54,7 @@ class Call:
 
     async def document(self, root_name: str, bytes_max: int = DOCUMENT_BYTES_MAX) -> Element | None:
         """None if the body is empty. Only those who may write are heard."""
-        self.store.access.require_write(self.head.bucket)
+        self.store.access.require_write(self.head.bucket, self.head.key or None)
         try:
             incoming = self._incoming(bytes_max)
             size = bytes_max if incoming.length is None else incoming.length

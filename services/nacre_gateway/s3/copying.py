@@ -10,16 +10,29 @@ from starlette.types import Receive, Scope, Send
 from nacre_core.runtime.http import requests
 from nacre_core.runtime.http.responses import explained
 from nacre_core.runtime.process.tasks import cancel
-from nacre_gateway.s3 import describing, digests, errors, features, multipart, rendering
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_gateway.s3 import (
+    describing,
+    digests,
+    errors,
+    locking,
+    multipart,
+    rendering,
+    stamps,
+)
 from nacre_gateway.s3.call import BODY_BYTES_MAX, ENCRYPTED, Call
 from nacre_gateway.s3.errors import S3Error
-from nacre_gateway.s3.head import Head, check_name, pairs_in, unescaped
+from nacre_gateway.s3.head import Head, check_name, pairs_in, unescaped, version_in
 from nacre_gateway.s3.reading import part_number
 from nacre_gateway.s3.rendering import Fields
-from nacre_store.api import Description, Source
+from nacre_store.api import Description, MarkerError, Source
 
 SOURCE_HEADER = "x-amz-copy-source"
 
+# A reply's fields, and its headers.
+_Result = tuple[Fields, dict[str, str]]
+
+_SOURCE_VERSION = f"{SOURCE_HEADER}-version-id"
 _RANGE = re.compile(r"bytes=([0-9]{1,19})-([0-9]{1,19})")
 _SILENCE_S_MAX = 10.0
 
@@ -32,7 +45,9 @@ async def copy_object(call: Call) -> Response:
     new_tags = head.choice("x-amz-tagging-directive", "COPY", "REPLACE") == "REPLACE"
     algorithm = digests.algorithm_in(head.headers, "x-amz-checksum-algorithm")
     restated = head.headers.keys() & {"x-amz-storage-class", *ENCRYPTED}
-    if source[:2] == call.name and not (new_metadata or new_tags or algorithm or restated):
+    restated |= {it for it in head.headers if it.startswith(locking.HEADER_PREFIX)}
+    is_changed = new_metadata or new_tags or algorithm or restated or source.version
+    if source[:2] == call.name and not is_changed:
         raise S3Error(
             "InvalidRequest", "A copy onto itself must change something. Use the REPLACE directive."
         )
@@ -40,11 +55,15 @@ async def copy_object(call: Call) -> Response:
 
     def describe(old: Description) -> Description:
         tags = (given if new_tags else old).tags
-        return (given if new_metadata else old).model_copy(update={"tags": tags})
+        return (given if new_metadata else old).model_copy(
+            update={"tags": tags, "lock": given.lock}
+        )
 
-    async def copy() -> Fields:
-        info, extras = await call.store.copy(source, call.target, describe, algorithm)
-        return {"LastModified": info.modified_at, "ETag": info.etag, **digests.as_fields(extras)}
+    async def copy() -> _Result:
+        old, new = await call.store.copy(source, call.target, describe, algorithm)
+        fields = {"LastModified": new.info.modified_at, "ETag": new.info.etag}
+        headers = stamps.of_write(new) | stamps.version(old, _SOURCE_VERSION)
+        return fields | digests.as_fields(new.extras), headers
 
     return _Patient("CopyObjectResult", copy)
 
@@ -54,8 +73,9 @@ async def copy_part(call: Call) -> Response:
     source = _source(call.head, lambda size: source_span(header, size))
     number, upload = part_number(call.head), multipart.named(call)
 
-    async def copy() -> Fields:
-        return multipart.part_fields(*await upload.copy_part(number, source))
+    async def copy() -> _Result:
+        plan, part, old = await upload.copy_part(number, source)
+        return multipart.part_fields(plan, part), stamps.version(old, _SOURCE_VERSION)
 
     return _Patient("CopyPartResult", copy)
 
@@ -83,27 +103,36 @@ def _source(head: Head, span_of: Callable[[int], range]) -> Source:
     if not (bucket and key) or parameters.keys() - {"versionId"}:
         raise S3Error("InvalidArgument", f"Write {SOURCE_HEADER} as BUCKET/KEY, percent-encoded.")
     check_name(bucket, key)
-    features.require_sole_version(parameters.get("versionId"))
-    return Source(bucket, key, head.conditions(f"{SOURCE_HEADER}-"), span_of)
+    version = version_in(parameters.get("versionId"))
+    return Source(bucket, key, head.conditions(f"{SOURCE_HEADER}-"), span_of, version)
 
 
 class _Patient(Response):
     """As S3 does: a long copy is answered with 200 and spaces, and then its result or its error."""
 
-    def __init__(self, root_name: str, work: Callable[[], Awaitable[Fields]]) -> None:
+    def __init__(self, root_name: str, work: Callable[[], Awaitable[_Result]]) -> None:
         super().__init__()
         self._root_name = root_name
         self._work = work
+
+    async def _do(self) -> _Result:
+        try:
+            return await self._work()
+        except MarkerError:
+            raise InvalidRequestError(
+                "The source is a delete marker. Name another version."
+            ) from None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         last = await requests.while_connected(scope, self._await_result(scope, send))
         await send({"type": "http.response.body", "body": last.encode()})
 
     async def _await_result(self, scope: Scope, send: Send) -> str:
-        working = asyncio.ensure_future(self._work())
+        working = asyncio.ensure_future(self._do())
         try:
             if (await asyncio.wait([working], timeout=_SILENCE_S_MAX))[0]:
-                reply = rendering.reply(self._root_name, working.result(), ENCRYPTED)
+                fields, own = working.result()
+                reply = rendering.reply(self._root_name, fields, own | ENCRYPTED)
                 await _begin(send, reply.raw_headers)
                 return bytes(reply.body).decode()
             headers = {"content-type": rendering.MEDIA_TYPE, **ENCRYPTED}
@@ -117,7 +146,7 @@ class _Patient(Response):
                 return errors.document(
                     error if isinstance(error, S3Error) else explained(error, scope)
                 )
-            return rendering.root(self._root_name, working.result())
+            return rendering.root(self._root_name, working.result()[0])
         finally:
             await cancel([working])
 

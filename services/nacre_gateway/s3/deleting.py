@@ -9,12 +9,13 @@ from starlette.responses import Response
 
 from nacre_core.runtime.http.requests import http_date
 from nacre_core.wire.errors import NacreError, ObjectNotFoundError
-from nacre_gateway.s3 import digests, errors, features, rendering
+from nacre_gateway.s3 import digests, errors, rendering, stamps
 from nacre_gateway.s3.call import LIST_BYTES_MAX, Call
 from nacre_gateway.s3.errors import S3Error
-from nacre_gateway.s3.head import check_name, whole_number
+from nacre_gateway.s3.head import check_name, version_in, whole_number
+from nacre_gateway.s3.locking import BYPASS_HEADER
 from nacre_gateway.s3.parsing import malformed
-from nacre_store.api import Conditions, Target
+from nacre_store.api import Conditions, Deletion, Target
 
 KEYS_MAX = 1000
 
@@ -29,12 +30,19 @@ async def delete(call: Call) -> Response:
         size=call.head.number("x-amz-if-match-size"),
         modified_at=time_in(call.head.headers.get("x-amz-if-match-last-modified-time")),
     )
+    target, bypass = (
+        Target(*call.name, conditions, call.head.version),
+        call.head.flag(BYPASS_HEADER),
+    )
     try:
-        await call.store.delete(Target(*call.name, conditions))
+        done = await call.store.delete(target, bypass=bypass, marks_absent=True)
     except ObjectNotFoundError:
         if conditions.if_match is not None:
             raise
-    return Response(status_code=HTTPStatus.NO_CONTENT)
+        done = Deletion()
+    headers = {stamps.VERSION_HEADER: done.version} if done.version else {}
+    headers |= {"x-amz-delete-marker": "true"} if done.is_marker else {}
+    return Response(status_code=HTTPStatus.NO_CONTENT, headers=headers)
 
 
 async def delete_many(call: Call) -> Response:
@@ -52,11 +60,17 @@ async def delete_many(call: Call) -> Response:
             targets[at] = _target(bucket, entry)
         except S3Error as error:
             failures[at] = error
-    outcomes = await call.store.delete_many(bucket, list(targets.values()))
+    names: list[dict[str, object]] = [
+        {"Key": entry["Key"], "VersionId": entry.get("VersionId")} for entry in entries
+    ]
+    bypass = call.head.flag(BYPASS_HEADER)
+    outcomes = await call.store.delete_many(bucket, list(targets.values()), bypass=bypass)
     for at, outcome in zip(targets, outcomes, strict=True):
-        if outcome and ("ETag" in entries[at] or not isinstance(outcome, ObjectNotFoundError)):
+        if isinstance(outcome, Deletion):
+            if outcome.is_marker:
+                names[at] |= {"DeleteMarker": True, "DeleteMarkerVersionId": outcome.version}
+        elif "ETag" in entries[at] or not isinstance(outcome, ObjectNotFoundError):
             failures[at] = outcome
-    names = [{"Key": entry["Key"], "VersionId": entry.get("VersionId")} for entry in entries]
     quiet = any(element.text.strip().lower() == "true" for element in document.all("Quiet"))
     told = {at: errors.translated(error) for at, error in sorted(failures.items())}
     fields = {
@@ -80,8 +94,7 @@ def time_in(text: str | None) -> datetime | None:
 
 def _target(bucket: str, entry: dict[str, str]) -> Target:
     check_name(bucket, entry["Key"])
-    features.require_sole_version(entry.get("VersionId") or None)
     size = whole_number(entry["Size"], "Size") if "Size" in entry else None
     modified_at = time_in(entry.get("LastModifiedTime"))
     conditions = Conditions(entry.get("ETag"), size=size, modified_at=modified_at)
-    return Target(bucket, entry["Key"], conditions)
+    return Target(bucket, entry["Key"], conditions, version_in(entry.get("VersionId") or None))

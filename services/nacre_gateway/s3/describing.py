@@ -5,7 +5,7 @@ import contextlib
 import re
 
 from nacre_core.wire.names import METADATA_ENTRIES_MAX
-from nacre_gateway.s3 import tagging
+from nacre_gateway.s3 import locking, stamps, tagging
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
 from nacre_store.api import Description, Stored
@@ -51,6 +51,7 @@ def description(head: Head) -> Description:
         metadata=metadata,
         headers={name: value for name, value in headers.items() if value},
         tags=tagging.in_header(head),
+        lock=locking.in_headers(head),
     )
 
 
@@ -66,7 +67,8 @@ def overrides(head: Head) -> dict[str, str]:
 def headers_of(stored: Stored) -> dict[str, str]:
     metadata = {METADATA_PREFIX + name: _encoded(it) for name, it in stored.info.metadata.items()}
     tags = {"x-amz-tagging-count": str(len(stored.extras.tags))} if stored.extras.tags else {}
-    return stored.extras.headers | metadata | tags
+    lock = locking.as_headers(stored.lock)
+    return stored.extras.headers | metadata | tags | lock | stamps.of_version(stored)
 
 
 def _text(value: str) -> str:

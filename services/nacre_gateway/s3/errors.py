@@ -1,6 +1,7 @@
 """S3's error codes, and which of them each of the store's errors is."""
 
 from collections.abc import Mapping
+from email.utils import format_datetime
 
 from starlette.responses import Response
 
@@ -9,24 +10,31 @@ from nacre_core.wire import errors
 from nacre_gateway.s3 import rendering
 from nacre_store.api import (
     AbsentError,
+    BucketStateError,
     DigestMismatchError,
+    HiddenError,
     InvalidPartError,
+    MarkerError,
     PartNumberError,
     PartOrderError,
     PartTooSmallError,
+    QuotaError,
     UploadNotFoundError,
+    VersionNotFoundError,
 )
 
 # Any other code has status 400.
 _STATUSES = {
     code: status
     for status, codes in {
-        403: "AccessDenied InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch",
+        403: "AccessDenied InvalidAccessKeyId QuotaExceeded RequestTimeTooSkewed "
+        "SignatureDoesNotMatch",
         404: "NoSuchBucket NoSuchKey NoSuchUpload NoSuchTagSet NoSuchBucketPolicy "
         "NoSuchCORSConfiguration NoSuchLifecycleConfiguration NoSuchWebsiteConfiguration "
+        "NoSuchObjectLockConfiguration NoSuchVersion "
         "ObjectLockConfigurationNotFoundError ReplicationConfigurationNotFoundError",
         405: "MethodNotAllowed",
-        409: "BucketAlreadyOwnedByYou BucketNotEmpty ConditionalRequestConflict",
+        409: "BucketAlreadyOwnedByYou BucketNotEmpty ConditionalRequestConflict InvalidBucketState",
         411: "MissingContentLength",
         412: "PreconditionFailed",
         416: "InvalidPartNumber InvalidRange",
@@ -39,6 +47,10 @@ _STATUSES = {
 _CODES: dict[type, str] = {
     DigestMismatchError: "BadDigest",
     AbsentError: "NoSuchKey",
+    MarkerError: "MethodNotAllowed",
+    VersionNotFoundError: "NoSuchVersion",
+    BucketStateError: "InvalidBucketState",
+    QuotaError: "QuotaExceeded",
     PartNumberError: "InvalidPartNumber",
     UploadNotFoundError: "NoSuchUpload",
     InvalidPartError: "InvalidPart",
@@ -78,7 +90,12 @@ def translated(error: S3Error | errors.NacreError) -> S3Error:
     code = next(_CODES[kind] for kind in type(error).__mro__ if kind in _CODES)
     if isinstance(error, DigestMismatchError) and error.header == PAYLOAD_HASH_HEADER:
         code = "XAmzContentSHA256Mismatch"
-    return S3Error(code, error.detail, error.headers)
+    headers = error.headers
+    if isinstance(error, HiddenError | MarkerError):
+        headers |= {"x-amz-delete-marker": "true", "x-amz-version-id": error.marker}
+    if isinstance(error, MarkerError):
+        headers |= {"last-modified": format_datetime(error.at, usegmt=True), "allow": "DELETE"}
+    return S3Error(code, error.detail, headers)
 
 
 def document(error: S3Error | errors.NacreError) -> str:

@@ -14,10 +14,8 @@ PROBES: dict[str, tuple[str, rendering.Fields] | str] = {
     "accelerate": ("AccelerateConfiguration", {}),
     "cors": "NoSuchCORSConfiguration",
     "encryption": ("ServerSideEncryptionConfiguration", {"Rule": _ENCRYPTION}),
-    "lifecycle": "NoSuchLifecycleConfiguration",
     "logging": ("BucketLoggingStatus", {}),
     "notification": ("NotificationConfiguration", {}),
-    "object-lock": "ObjectLockConfigurationNotFoundError",
     "ownershipControls": (
         "OwnershipControls",
         {"Rule": {"ObjectOwnership": "BucketOwnerEnforced"}},
@@ -27,15 +25,12 @@ PROBES: dict[str, tuple[str, rendering.Fields] | str] = {
     "publicAccessBlock": ("PublicAccessBlockConfiguration", dict.fromkeys(_BLOCKS, True)),
     "replication": "ReplicationConfigurationNotFoundError",
     "requestPayment": ("RequestPaymentConfiguration", {"Payer": "BucketOwner"}),
-    "versioning": ("VersioningConfiguration", {}),
     "website": "NoSuchWebsiteConfiguration",
 }
 # The one value of each that asks for no more than Nacre does.
 _HARMLESS = {
     "x-amz-acl": "private",
     "x-amz-bucket-namespace": "global",
-    "x-amz-bucket-object-lock-enabled": "false",
-    "x-amz-object-lock-legal-hold": "off",
     "x-amz-object-ownership": "bucketownerenforced",
     "x-amz-server-side-encryption": "aes256",
     "x-amz-server-side-encryption-bucket-key-enabled": "false",
@@ -46,7 +41,7 @@ _LACKING = (
     "x-amz-copy-source-server-side-encryption",
     "x-amz-grant-",
     "x-amz-mfa",
-    "x-amz-object-lock-",
+    "x-amz-object-lock-event-hold",
     "x-amz-rename-source",
     "x-amz-website-redirect-location",
 )
@@ -60,11 +55,6 @@ def refuse_lacking(head: Head, owner_id: str) -> None:
             raise lacking(name[:80] + other)
         if name.endswith("-expected-bucket-owner") and value != owner_id:
             raise S3Error("AccessDenied", f"The bucket's owner is {owner_id}. Expect that one.")
-
-
-def require_sole_version(version_id: str | None) -> None:
-    if version_id not in (None, "null"):
-        raise S3Error("InvalidArgument", "Buckets are unversioned. Give the version id as null.")
 
 
 async def probe(subresource: str, call: Call) -> Response:
@@ -85,6 +75,7 @@ async def get_acl(call: Call) -> Response:
 async def put_acl(call: Call) -> Response:
     """Takes only what is so already."""
     policy = await call.document("AccessControlPolicy")
+    call.store.access.require_change(call.head.bucket)
     await _require_present(call)
     if policy:
         grants = [
@@ -100,4 +91,5 @@ async def put_acl(call: Call) -> Response:
 
 
 async def _require_present(call: Call) -> None:
-    await (call.store.stored(*call.name) if call.head.key else call.store.bucket(call.head.bucket))
+    head, store = call.head, call.store
+    await (store.stored(*call.name, head.version) if head.key else store.bucket(head.bucket))

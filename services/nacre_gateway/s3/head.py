@@ -43,6 +43,13 @@ class Head:
         key = unescaped(key, "The key", "InvalidURI")
         return cls(method, sent, bool(hosted), name, key, pairs_in(query.decode("latin-1")), folded)
 
+    @property
+    def version(self) -> str | None:
+        return version_in(self.query.get("versionId"))
+
+    def flag(self, header: str) -> bool:
+        return self.choice(header, "TRUE", "FALSE") == "TRUE"
+
     def conditions(self, prefix: str = "") -> Conditions:
         get = self.headers.get
         return Conditions(
@@ -98,6 +105,13 @@ def whole_number(text: str, name: str) -> int:
     if not _NUMBER.fullmatch(text) or int(text) >= 2**63:
         raise S3Error("InvalidArgument", f"Give {name} as a whole number, from 0.")
     return int(text)
+
+
+def version_in(text: str | None) -> str | None:
+    try:
+        return text if text is None else names.check_version(text)
+    except InvalidRequestError:
+        raise S3Error("InvalidArgument", "Give a version id as a listing shows it.") from None
 
 
 def check_name(bucket: str, key: str) -> None:

@@ -1,6 +1,6 @@
 """Listing a bucket's objects, in S3's three ways, and its multipart uploads."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 from urllib.parse import quote
 
@@ -8,15 +8,17 @@ from starlette.responses import Response
 
 from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
-from nacre_gateway.s3 import features, rendering
+from nacre_gateway.s3 import rendering
 from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error
+from nacre_gateway.s3.head import version_in
 from nacre_gateway.s3.rendering import Exact, Fields
 from nacre_store.api import Listing, Query, Stored
 
 PARAMETERS = ("prefix", "delimiter", "encoding-type")
 
 _INLINE_ENTRIES_MAX = 50
+_OF_MARKERS = ("Key", "LastModified", "Owner")
 
 
 class _Page:
@@ -97,21 +99,33 @@ async def objects_v2(call: Call) -> Response:
 
 
 async def versions(call: Call) -> Response:
-    version = call.head.query.get("version-id-marker", "")
-    features.require_sole_version(version or None)
     page = _Page(call, call.head.query.get("key-marker", ""))
-    found = await call.store.list_objects(call.head.bucket, page.query)
+    after_id = version_in(call.head.query.get("version-id-marker") or None) or ""
+    found = await call.store.list_versions(call.head.bucket, page.query, after_id)
+    next_key, next_id = found.next or (None, None)
     own = {
         "Name": call.head.bucket,
         "KeyMarker": page.name(page.query.after),
-        "VersionIdMarker": version,
-        "NextKeyMarker": page.name(found.next),
-        "NextVersionIdMarker": found.next and "null",
+        "VersionIdMarker": after_id,
+        "NextKeyMarker": page.name(next_key),
+        # Its own id even for a version `null`, so that the listing goes on if that is deleted.
+        "NextVersionIdMarker": (next_id or None)
+        if found.bucket.info.versioning
+        else next_key and "null",
         "MaxKeys": page.query.limit,
     }
-    sole = {"VersionId": "null", "IsLatest": True}
-    entries = (page.entry(stored, call.owner) | sole for stored in found.entries)
-    return await page.reply("ListVersionsResult", found, own, "Version", entries)
+
+    def entries() -> Iterator[Fields]:
+        for record in found.entries:
+            entry = page.entry(record.stored, call.owner)
+            named = {"VersionId": record.stored.s3_id, "IsLatest": record.is_latest}
+            if record.body_id:
+                yield {"Version": entry | named}
+            else:
+                yield {"DeleteMarker": {it: entry[it] for it in _OF_MARKERS} | named}
+
+    listing = Listing(found.entries, found.prefixes, next_key)
+    return await page.reply("ListVersionsResult", listing, own, rendering.IN_TURN, entries())
 
 
 async def uploads(call: Call) -> Response:

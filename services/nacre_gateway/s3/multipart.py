@@ -6,7 +6,7 @@ from http import HTTPStatus
 from starlette.responses import Response
 
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
-from nacre_gateway.s3 import describing, digests, rendering
+from nacre_gateway.s3 import describing, digests, rendering, stamps
 from nacre_gateway.s3.call import ENCRYPTED, LIST_BYTES_MAX, Call
 from nacre_gateway.s3.deleting import time_in
 from nacre_gateway.s3.errors import S3Error
@@ -111,15 +111,16 @@ async def complete(call: Call) -> Response:
             claimed[name] = counted[1]
     size = head.number("x-amz-mp-object-size")
     completion = Completion(parts, digests.claim_in(claimed), _checksum_type(head), size)
-    info, extras = await named(call).complete(completion, head.conditions())
+    stored = await named(call).complete(completion, head.conditions())
     fields = {
         "Location": f"{call.request.scope['scheme']}://{head.headers.get('host')}{head.path}",
         "Bucket": head.bucket,
         "Key": head.key,
-        "ETag": info.etag,
+        "ETag": stored.info.etag,
+        **digests.as_fields(stored.extras),
     }
     return rendering.reply(
-        "CompleteMultipartUploadResult", fields | digests.as_fields(extras), ENCRYPTED
+        "CompleteMultipartUploadResult", fields, ENCRYPTED | stamps.of_write(stored)
     )
 
 

@@ -15,14 +15,16 @@ from nacre_gateway.s3 import (
     describing,
     features,
     listings,
+    locking,
     multipart,
     reading,
+    rules,
     tagging,
     writing,
 )
 from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error, lacking
-from nacre_gateway.s3.head import Head, check_name
+from nacre_gateway.s3.head import Head, check_name, version_in
 
 Handler = Callable[[Call], Awaitable[Response]]
 
@@ -39,6 +41,7 @@ _READ = _Operation(reading.get, ("partNumber", *_VERSION, *describing.OVERRIDES)
 _PART = ("partNumber",)
 _OFFSET = "x-amz-write-offset-bytes"
 _OF_SOURCE = f"{copying.SOURCE_HEADER}-"
+_LOCK = locking.HEADER_PREFIX
 _OF_DELETE = (*CONDITIONS, "x-amz-if-match-size", "x-amz-if-match-last-modified-time")
 _OWN_CONDITIONS = ("x-amz-if-", _OFFSET, f"{_OF_SOURCE}if-", f"{_OF_SOURCE}range")
 
@@ -62,6 +65,9 @@ _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
         "uploads": _Operation(
             listings.uploads, (*_LIST, "max-uploads", "key-marker", "upload-id-marker")
         ),
+        "versioning": _Operation(rules.get_versioning),
+        "lifecycle": _Operation(rules.get_lifecycle),
+        "object-lock": _Operation(locking.get_configuration),
         "location": _Operation(buckets.location),
         "tagging": _Operation(tagging.get_of_bucket),
         "acl": _Operation(features.get_acl),
@@ -69,13 +75,17 @@ _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
     },
     ("bucket", "HEAD"): {"": _Operation(buckets.head)},
     ("bucket", "PUT"): {
-        "": _Operation(buckets.create),
+        "": _Operation(buckets.create, (), (locking.ENABLED_HEADER,)),
+        "versioning": _Operation(rules.put_versioning),
+        "lifecycle": _Operation(rules.put_lifecycle),
+        "object-lock": _Operation(locking.put_configuration),
         "tagging": _Operation(tagging.put_on_bucket),
         "acl": _Operation(features.put_acl),
     },
     ("bucket", "POST"): {"delete": _Operation(deleting.delete_many)},
     ("bucket", "DELETE"): {
         "": _Operation(buckets.delete),
+        "lifecycle": _Operation(rules.delete_lifecycle),
         "tagging": _Operation(tagging.delete_from_bucket),
     },
     ("object", "GET"): {
@@ -83,21 +93,25 @@ _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
         "attributes": _Operation(reading.attributes, _VERSION, CONDITIONS),
         "tagging": _Operation(tagging.get_of_object, _VERSION, CONDITIONS),
         "acl": _Operation(features.get_acl, _VERSION),
+        "retention": _Operation(locking.get_retention, _VERSION),
+        "legal-hold": _Operation(locking.get_legal_hold, _VERSION),
         "uploadId": _Operation(multipart.list_parts, ("max-parts", "part-number-marker")),
     },
     ("object", "HEAD"): {"": _READ},
     ("object", "PUT"): {
-        "": _Operation(writing.put, (), (*CONDITIONS, _OFFSET)),
+        "": _Operation(writing.put, (), (*CONDITIONS, _OFFSET, _LOCK)),
         "tagging": _Operation(tagging.put_on_object, _VERSION, CONDITIONS),
         "acl": _Operation(features.put_acl, _VERSION),
+        "retention": _Operation(locking.put_retention, _VERSION),
+        "legal-hold": _Operation(locking.put_legal_hold, _VERSION),
         "uploadId": _Operation(multipart.put_part, _PART),
     },
     ("object", "COPY"): {
-        "": _Operation(copying.copy_object, (), (*CONDITIONS, _OFFSET, _OF_SOURCE)),
+        "": _Operation(copying.copy_object, (), (*CONDITIONS, _OFFSET, _OF_SOURCE, _LOCK)),
         "uploadId": _Operation(copying.copy_part, _PART, (_OF_SOURCE,)),
     },
     ("object", "POST"): {
-        "uploads": _Operation(multipart.begin),
+        "uploads": _Operation(multipart.begin, (), (_LOCK,)),
         "uploadId": _Operation(multipart.complete, (), CONDITIONS),
     },
     ("object", "DELETE"): {
@@ -124,7 +138,7 @@ def choose(head: Head) -> tuple[str, Handler]:
     if operation is None or "" in head.query:
         raise lacking(f"this {head.method}")
     _refuse_unheeded(head, operation)
-    features.require_sole_version(head.query.get("versionId"))
+    version_in(head.query.get("versionId"))
     if operation.run is buckets.create:
         buckets.check_new_name(head.bucket)
     elif head.bucket:
@@ -133,7 +147,11 @@ def choose(head: Head) -> tuple[str, Handler]:
 
 
 def _refuse_unheeded(head: Head, operation: _Operation) -> None:
-    own = (name for name in head.headers if name.startswith(_OWN_CONDITIONS))
+    own = [name for name in head.headers if name.startswith(_OWN_CONDITIONS)]
+    of_locks = (
+        it for it in head.headers.items() if it[0].startswith((_LOCK, locking.ENABLED_HEADER))
+    )
+    own += (name for name, value in of_locks if value.lower() not in ("", "off", "false"))
     for name in (*unheeded.conditions(head.method, head.headers), *own):
         if not name.startswith(operation.heeds):
             raise lacking(f"{name[:60]} on this operation")

@@ -1,8 +1,10 @@
 """Reading S3's XML, within limits, and with every character that a key may hold."""
 
+import contextlib
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from xml.parsers import expat
 
 from nacre_gateway.s3.errors import S3Error
@@ -45,6 +47,9 @@ class Element:
             raise malformed(f"{self.name[:40]} needs exactly one {name}")
         return found[0]
 
+    def optional(self, name: str) -> "Element | None":
+        return self.one(name) if self.all(name) else None
+
     def values(self, names: Collection[str], *required: str) -> dict[str, str]:
         """The text of each child, of which there is one at most for each name."""
         given = dict.fromkeys([*required, *(child.name for child in self.only(*names).children)])
@@ -53,6 +58,22 @@ class Element:
 
 def malformed(cause: str) -> S3Error:
     return S3Error("MalformedXML", f"The XML is not valid: {cause}. Nothing was changed.")
+
+
+def integer(text: str, name: str) -> int:
+    if not re.fullmatch(r"-?[0-9]{1,19}", text.strip()):
+        raise malformed(f"{name} must be a whole number")
+    return int(text)
+
+
+def timestamp(text: str, name: str) -> datetime:
+    with contextlib.suppress(ValueError, OverflowError):
+        # A bare number would pass as a date in ISO's short form.
+        if re.match(r"[0-9]{4}-", text := text.strip()):
+            moment = datetime.fromisoformat(text)
+            moment = moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC)
+            return datetime.fromtimestamp(moment.timestamp(), UTC)  # as it will be stored
+    raise S3Error("InvalidArgument", f"Write {name} as in 2030-01-31T00:00:00Z.")
 
 
 def parse(body: bytes, root_name: str) -> Element:

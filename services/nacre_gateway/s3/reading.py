@@ -7,7 +7,7 @@ from starlette.responses import Response
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 from nacre_gateway import ranges
 from nacre_gateway.content import Asked, Content
-from nacre_gateway.s3 import describing, digests, rendering
+from nacre_gateway.s3 import describing, digests, rendering, stamps
 from nacre_gateway.s3.call import ENCRYPTED, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
@@ -40,7 +40,8 @@ async def get(call: Call) -> Response:
             headers["x-amz-mp-parts-count"] = str(stored.extras.part_count)
         return headers | digests.as_headers(stored.extras) if with_checksum and whole else headers
 
-    asked = Asked(*call.name, head.conditions(), byte_range, head.headers.get("if-range"), part)
+    if_range = head.headers.get("if-range")
+    asked = Asked(*call.name, head.conditions(), byte_range, if_range, part, head.version)
     return Content(call.store, asked, describe)
 
 
@@ -51,9 +52,11 @@ async def attributes(call: Call) -> Response:
         raise S3Error("InvalidArgument", f"Name attributes among {', '.join(_ATTRIBUTES)}.")
     after = min(head.number("x-amz-part-number-marker") or 0, PARTS_MAX)
     limit = head.limit("x-amz-max-parts", PAGE_ENTRIES_MAX)
-    stored, parts = await call.store.with_parts(*call.name, after, limit)
-    info, extras = stored
-    headers = {"last-modified": format_datetime(modified(info), usegmt=True)}
+    stored, parts = await call.store.with_parts(*call.name, head.version, after, limit)
+    info, extras, _ = stored
+    headers = {"last-modified": format_datetime(modified(info), usegmt=True)} | stamps.version(
+        stored
+    )
     if head.conditions().client_is_current(info):
         return Response(status_code=304, headers=headers)
     fields = {

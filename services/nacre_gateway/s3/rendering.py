@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import UTC, datetime
 from urllib.parse import quote
 
 from starlette.responses import Response
 
 MEDIA_TYPE = "application/xml"
 DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
+
+# As a name, it stands for no element of its own, so that a list may mix several kinds.
+IN_TURN = ""
 
 Fields = Mapping[str, object]
 
@@ -44,10 +47,14 @@ def element(opening: str, value: object) -> str:
         case dict():
             inner = "".join([element(name, item) for name, item in value.items()])
         case datetime():
-            inner = value.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+            inner = timestamp(value)
         case _:
             inner = str(value).lower()
-    return f"<{opening}>{inner}</{opening.partition(' ')[0]}>"
+    return inner if opening == IN_TURN else f"<{opening}>{inner}</{opening.partition(' ')[0]}>"
+
+
+def timestamp(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def _reference(match: re.Match[str]) -> str:

@@ -6,7 +6,7 @@ from http import HTTPStatus
 
 from starlette.responses import Response
 
-from nacre_gateway.s3 import rendering
+from nacre_gateway.s3 import rendering, stamps
 from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head, pairs_in
@@ -30,20 +30,20 @@ def in_set(tag_set: Element, most: int) -> dict[str, str]:
 
 
 async def get_of_object(call: Call) -> Response:
-    info, extras = await call.store.stored(*call.name)
+    stored = await call.store.stored(*call.name, call.head.version)
     # Never 304, since tags change while the ETag stays.
-    call.head.conditions().require_unchanged(info)
-    return _reply(extras.tags)
+    call.head.conditions().require_unchanged(stored.info)
+    return _reply(stored.extras.tags, stamps.version(stored))
 
 
 async def put_on_object(call: Call) -> Response:
-    await call.store.tag(call.target, await _sent(call, OBJECT_TAGS_MAX))
-    return Response()
+    stored = await call.store.tag(call.target, await _sent(call, OBJECT_TAGS_MAX))
+    return Response(headers=stamps.version(stored))
 
 
 async def delete_from_object(call: Call) -> Response:
-    await call.store.tag(call.target, {})
-    return Response(status_code=HTTPStatus.NO_CONTENT)
+    stored = await call.store.tag(call.target, {})
+    return Response(status_code=HTTPStatus.NO_CONTENT, headers=stamps.version(stored))
 
 
 async def get_of_bucket(call: Call) -> Response:
@@ -80,6 +80,6 @@ def _checked(pairs: Sequence[tuple[str, str]], most: int) -> dict[str, str]:
     return dict(sorted(pairs))
 
 
-def _reply(tags: Mapping[str, str]) -> Response:
+def _reply(tags: Mapping[str, str], headers: Mapping[str, str] | None = None) -> Response:
     listed = [{"Key": key, "Value": value} for key, value in tags.items()]
-    return rendering.reply("Tagging", {"TagSet": {"Tag": listed}})
+    return rendering.reply("Tagging", {"TagSet": {"Tag": listed}}, headers)

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from starlette.responses import Response
 
+from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import ObjectNotFoundError, PreconditionFailedError
-from nacre_gateway.s3 import describing, digests
+from nacre_gateway.s3 import describing, digests, stamps
 from nacre_gateway.s3.call import ENCRYPTED, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_store.api import (
@@ -24,7 +25,7 @@ async def put(call: Call) -> Response:
     offset = call.head.number("x-amz-write-offset-bytes")
     if offset is None:
         return await _store(call, call.target, description, incoming)
-    call.store.access.require_write(call.head.bucket)
+    call.store.access.require_write(*call.name)
     try:
         kept = (await call.store.stored(*call.name)).extras.headers
     except ObjectNotFoundError:
@@ -35,6 +36,8 @@ async def put(call: Call) -> Response:
             return await _store(call, absent, description, incoming)
         except PreconditionFailedError:
             raise S3Error("InvalidWriteOffset", "Another write has made the object.") from None
+    if description.lock:
+        raise S3Error("InvalidRequest", "An append takes no lock. Set its retention afterwards.")
     if description.metadata or description.tags:
         raise S3Error("InvalidRequest", "An append keeps the metadata and tags. Leave them out.")
     for name, value in description.headers.items():
@@ -45,9 +48,13 @@ async def put(call: Call) -> Response:
 
 
 async def _store(call: Call, target: Target, description: Description, body: Incoming) -> Response:
-    (info, extras), _ = await call.store.put(target, description, body)
+    stored, _ = await call.store.put(target, description, body)
+    return _reply(stored.info, digests.as_headers(stored.extras) | stamps.of_write(stored))
+
+
+def _reply(info: ObjectInfo, more: dict[str, str]) -> Response:
     size = {"x-amz-object-size": str(info.size)}
-    return Response(headers={"etag": info.etag} | size | digests.as_headers(extras) | ENCRYPTED)
+    return Response(headers={"etag": info.etag} | size | more | ENCRYPTED)
 
 
 async def _append(call: Call, offset: int, incoming: Incoming) -> Response:
@@ -65,5 +72,4 @@ async def _append(call: Call, offset: int, incoming: Incoming) -> Response:
         for it in incoming.claims
         if it.header in digests.HEADERS
     }
-    size = {"x-amz-object-size": str(info.size)}
-    return Response(headers={"etag": info.etag} | size | verified | ENCRYPTED)
+    return _reply(info, verified | ({stamps.VERSION_HEADER: info.version} if info.version else {}))

@@ -7,7 +7,9 @@ from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
 from nacre_core.wire.reports import ReportPage
 from nacre_store.admin.grants import create_grant, revoke_grant
 from nacre_store.catalog.admin import grants
+from nacre_store.catalog.namespace import locks
 from nacre_store.catalog.upkeep import monitor, reports
+from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
 from nacre_store.health import safety, status
 
@@ -22,6 +24,12 @@ class Administration:
 
     async def require_ready(self) -> None:
         await status.require_ready(self._cluster)
+
+    async def require_may_collect(self, access: Access, asked: api.CollectionRequest) -> None:
+        """These two give up data that this catalog does not know, and which may be locked."""
+        if asked.accept_catalog or asked.delete_unknown:
+            locked = await self._catalog.peek(locks.any_in_compliance)
+            access.require_master_key(locked, "giving up what the catalog lacks")
 
     async def assess(self) -> safety.Safety:
         return await status.assess(self._cluster)

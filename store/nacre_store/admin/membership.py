@@ -23,7 +23,8 @@ from nacre_core.wire.operations import (
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.admin.nodes import NodeRecord
-from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.namespace import buckets, locks
+from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
 from nacre_store.health import status
 from nacre_store.journal import copies
@@ -39,18 +40,21 @@ class Membership:
     async def nodes(self) -> NodeList:
         return NodeList(nodes=await status.of_nodes(self._cluster))
 
-    async def add(self, asked: NodeRequest) -> Identity:
+    async def add(self, access: Access, asked: NodeRequest) -> Identity:
         node = NodeRecord(cluster_table.new_id(), asked.name, asked.url, asked.zone or asked.name)
 
         def add(db: Connection) -> None:
+            _require_may_change(db, access)
             _save_if_unique(db, node)
             jobs.ask_for(db, "rebalance")
 
         await self._write(add)
         return await self._identity(node)
 
-    async def change(self, name: str, asked: NodeChange) -> NodeInfo:
+    async def change(self, access: Access, name: str, asked: NodeChange) -> NodeInfo:
         def change(db: Connection) -> None:
+            if asked != NodeChange():
+                _require_may_change(db, access)
             node = _placed(_current(db, name), asked)
             if asked.draining and node.state == "active":
                 _require_enough_without(db, node)
@@ -66,13 +70,14 @@ class Membership:
         await self._write(change)
         return next(info for info in await status.of_nodes(self._cluster) if info.name == name)
 
-    async def replace(self, name: str, asked: Placing) -> Identity:
+    async def replace(self, access: Access, name: str, asked: Placing) -> Identity:
         """The name goes to a new node. The old one is drained, or rebuilt, and then forgotten.
 
         So nothing that is written to the old disk meanwhile is taken to be on the new.
         """
 
         def replace(db: Connection) -> NodeRecord:
+            _require_may_change(db, access)
             running = {it.record.id for it in self._cluster.roster.nodes if it.is_running}
             node = _current(db, name)
             if node.is_local and node.id in running and asked.url in (None, node.url):
@@ -90,8 +95,9 @@ class Membership:
 
         return await self._identity(await self._write(replace))
 
-    async def remove(self, name: str) -> None:
+    async def remove(self, access: Access, name: str) -> None:
         def retire(db: Connection) -> None:
+            _require_may_change(db, access)
             node = nodes.get(db, name)
             if node.state == "active" and not nodes.holdings(db)[node.id].fragment_count:
                 _require_enough_without(db, node)
@@ -129,6 +135,10 @@ class Membership:
     async def _identity(self, node: NodeRecord) -> Identity:
         await self._cluster.roster.reload()
         return authority.identity(self._cluster.master, self._cluster.id, *node[:3])
+
+
+def _require_may_change(db: Connection, access: Access) -> None:
+    access.require_master_key(locks.any_in_compliance(db), "changing the nodes")
 
 
 def _current(db: Connection, name: str) -> NodeRecord:

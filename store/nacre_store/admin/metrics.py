@@ -38,6 +38,8 @@ from nacre_store.health import catalog
 _COUNTERS = {
     "audits": ("verdict", "Audits that have ended."),
     "faults": ("kind", "Faulty fragments, each counted once."),
+    "undo_cut": ("", "Versions that undo gave up early, since the disks were nearly full."),
+    "expired": ("", "Versions and uploads that lifecycle rules have removed."),
     "rows_mended": ("kind", "Rows of the catalog that were wrong, and have been put right."),
     "audit_covered_bytes": ("", "Stored bytes that audits have checked."),
     "audit_transferred_bytes": ("", "Bytes that audits and repairs have moved."),
@@ -84,6 +86,7 @@ def _gauges(db: Connection) -> Iterator[Metric]:
     now, checked_since = time.time(), segments.checked_since(db)
     for name, meaning, value in [
         ("objects", "Objects stored.", totals.object_count),
+        ("undo_bytes", "At most so many are kept for undo alone.", totals.undo_bytes),
         ("object_bytes", "Their sizes added up.", totals.size),
         ("segments_awaiting_repair", "The length of the repair queue.", waiting),
         ("segments_lost", "Segments beyond repair.", lost),

@@ -58,6 +58,26 @@ def _working(column: Column[Any], initial: object = 0) -> Column[Any]:
     return column
 
 
+def _index_if_set(name: str, *columns: str) -> Index:
+    """Of only those rows in which the last column is not null."""
+    is_set = text(f"{columns[-1]} IS NOT NULL")
+    return Index(name, *columns, sqlite_where=is_set, postgresql_where=is_set)
+
+
+def _attributes() -> list[Column[Any]]:
+    """Of an object, and of an old version."""
+    return [
+        Column("size", BigInteger, nullable=False),
+        Column("etag", Text, nullable=False),
+        Column("content_type", Text, nullable=False),
+        Column("metadata", JSON, nullable=False),
+        Column("modified_at", Double, nullable=False),
+        Column("extras", Text),
+        _count("page_count"),  # its log's, so that a missing log is noticed
+        Column("broken", Text),  # why it cannot be read, if its rows do not fit together
+    ]
+
+
 def _uptime() -> Column[float]:
     """The cluster's `uptime_s` when the row was last written: see `admin.clock`."""
     return Column("uptime_s", Double, nullable=False, server_default="0")
@@ -91,6 +111,8 @@ cluster = Table(
     _working(_flag("is_damaged"), False),  # a row has failed its check
     _working(_flag("lacks_copies"), False),  # the journal may
     _working(_flag("is_upgrading"), False),
+    _working(_count("room_wanted")),  # bytes, by a write that has found the disks full
+    _working(Column("undo_cut_at", Double), None),  # when undo last gave way to that
     _mac(),
 )
 
@@ -124,6 +146,11 @@ buckets = Table(
     _working(Column("object_count", BigInteger, nullable=False)),
     _working(Column("size", BigInteger, nullable=False)),
     Column("extras", Text),
+    Column("deleted_at", Double),  # its row stays for undo, and for its quota
+    _working(_count("version_count")),
+    _working(_count("undo_count")),
+    _working(_count("undo_bytes")),
+    _working(_count("stored_bytes")),  # of all its segments
     _mac(),
 )
 
@@ -133,8 +160,11 @@ bodies = Table(
     Column("id", LargeBinary, primary_key=True),
     Column("state", Text, nullable=False),
     _working(Column("expires_at", Double)),
+    Column("sharers", Integer),  # the versions that name it, beyond the first
+    Column("is_ragged", Boolean),  # a patch has left work for when its old versions are gone
     _mac(),
     Index(None, "state", "expires_at"),
+    _index_if_set("bodies_by_ragged", "id", "is_ragged"),
     sqlite_with_rowid=False,
 )
 
@@ -144,21 +174,35 @@ objects = Table(
     Column("bucket_id", LargeBinary, ForeignKey(buckets.c.id), primary_key=True),
     Column("key", LargeBinary, primary_key=True),  # UTF-8, so that order is byte order
     Column("body_id", LargeBinary, ForeignKey(bodies.c.id), nullable=False, unique=True),
-    Column("size", BigInteger, nullable=False),
-    Column("etag", Text, nullable=False),
-    Column("content_type", Text, nullable=False),
-    Column("metadata", JSON, nullable=False),
-    Column("modified_at", Double, nullable=False),
-    Column("extras", Text),
-    _count("page_count"),  # its log's, so that a missing log is noticed
-    Column("broken", Text),  # why it cannot be read, if its rows were found not to fit together
+    *_attributes(),
     _mac(),
-    Index(
-        None,
-        "broken",
-        sqlite_where=text("broken IS NOT NULL"),
-        postgresql_where=text("broken IS NOT NULL"),
-    ),
+    _index_if_set("objects_by_broken", "broken"),
+    sqlite_with_rowid=False,
+)
+
+# What a version's place begins with: S3's versioning keeps it, or only undo does.
+KEPT, UNDO = b"k", b"u"
+
+# Every version that is not in `objects`. See `namespace.versions`.
+versions = Table(
+    "versions",
+    metadata,
+    Column("bucket_id", LargeBinary, ForeignKey(buckets.c.id), primary_key=True),
+    Column("place", LargeBinary, primary_key=True),
+    Column("key", LargeBinary, nullable=False),
+    Column("body_id", LargeBinary, ForeignKey(bodies.c.id), index=True),  # null: a delete marker
+    *_attributes(),
+    _count("base_bytes"),
+    _count("page_bytes"),
+    _count("own_bytes"),  # that the version after it does not have
+    Column("null_of", LargeBinary),  # the key, if S3 lists this as its version `null`
+    Column("dropped_at", Double),  # into undo
+    Column("uptime_s", Double),  # at that time
+    _mac(),
+    _index_if_set("versions_by_null_of", "bucket_id", "null_of"),
+    _index_if_set("versions_by_bucket_and_age", "bucket_id", "uptime_s", "dropped_at"),
+    _index_if_set("versions_by_age", "uptime_s", "dropped_at"),
+    _index_if_set("versions_by_broken", "broken"),
     sqlite_with_rowid=False,
 )
 
@@ -256,7 +300,7 @@ pins = Table(
     Column("expires_at", Double, nullable=False),
 )
 
-# An object has a row here only while it has pending pages.
+# A body has a row here only while it has pages, and is the current version.
 logs = Table(
     "logs",
     metadata,
@@ -266,14 +310,18 @@ logs = Table(
     Column("page_bytes", BigInteger, nullable=False),
     Column("oldest_at", Double, nullable=False, index=True),
     _working(Column("retry_at", Double, nullable=False)),
+    # The first pages, which a patch has left where they are. They are no longer pending.
+    Column("settled_count", Integer),
+    Column("settled_bytes", BigInteger),
     _mac(),
     sqlite_with_rowid=False,
 )
 
+# They stay as long as their body, since an edit's old version is that body with fewer of them.
 pages = Table(
     "pages",
     metadata,
-    Column("body_id", LargeBinary, ForeignKey(logs.c.body_id), primary_key=True),
+    Column("body_id", LargeBinary, primary_key=True),
     Column("number", Integer, primary_key=True, autoincrement=False),
     Column("offset", BigInteger, nullable=False),
     Column("removed", BigInteger, nullable=False),
@@ -423,6 +471,20 @@ access_keys = Table(
     Column("buckets", JSON, nullable=False),  # JSON's null stands for all
     Column("created_at", Double, nullable=False),
     Column("revoked_at", Double),
+    Column("add_only", Boolean),
+    Column("prefix", Text),
+    Column("expires_at", Double),
+    Column("bypass_governance", Boolean),
+    _mac(),
+)
+
+# The console's sign-ins that were ended before their time.
+sign_outs = Table(
+    "sign_outs",
+    metadata,
+    Column("id", LargeBinary, primary_key=True),
+    Column("expires_at", Double, nullable=False),
+    _uptime(),
     _mac(),
 )
 

@@ -14,6 +14,7 @@ from nacre_store.catalog.backup import sealing
 from nacre_store.catalog.engine import outbox
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.migrations import LOSS_ADVICE
+from nacre_store.cluster.keyring import Keyring
 from nacre_store.cluster.roster import Roster
 from nacre_store.cluster.shipper import Shipper
 from nacre_store.errors import DamagedRowError
@@ -31,8 +32,7 @@ class Settings:
 @dataclass(frozen=True)
 class Cluster:
     id: bytes
-    token: str
-    admin_access_key: tuple[str, str]
+    keyring: Keyring
     catalog: Catalog
     master: MasterKey
     roster: Roster

@@ -74,8 +74,10 @@ class _Lease:
 class Intent(_Lease):
     """An open body, whose id is `id`. Unless committed, it is abandoned when its block ends."""
 
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, *, is_upkeep: bool = False) -> None:
+        """Upkeep is bound by no quota, and undo does not give way to it."""
         super().__init__(cluster, bodies.renew, bodies.abandon)
+        self.is_a_client_s = not is_upkeep
         self._begun = False
 
     async def record(self, change: Callable[[Connection], T]) -> T:

@@ -32,6 +32,7 @@ from nacre_store.errors import DamagedRowError
 
 OWING = "answers probes, but not the challenges for its data"
 
+_FREE_SHARE_LOW = 0.05
 _PROBE_PERIOD_S = 5.0
 _PROBE_GAP_S = 1.0
 _PROBE_DEADLINE_S = 3.0
@@ -74,6 +75,12 @@ class Node:
         if self.problem:
             return self.problem.detail
         return OWING if self.owes and self.history.away_since is not None else None
+
+    @property
+    def is_nearly_full(self) -> bool:
+        if self.status is None or self.status.lack == "writing":
+            return False
+        return self.status.free_bytes < min(_FREE_SHARE_LOW * self.status.total_bytes, 16 << 30)
 
     @property
     def shunned(self) -> bool:

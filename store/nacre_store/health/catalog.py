@@ -13,7 +13,7 @@ from nacre_store.catalog import holds
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.backup import snapshots
 from nacre_store.catalog.engine.database import Catalog
-from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.namespace import usage
 from nacre_store.cluster.context import Cluster
 
 _TRIAL_GAP_S = 2.0
@@ -75,9 +75,9 @@ def _recorded(db: Connection) -> Iterator[str]:
         yield "Rows of the catalog are damaged. The auditor mends them; `nacre audit` does so now."
     if state.lacks_copies:
         yield "Some of the journal's entries may have too few copies. `nacre audit` makes them now."
-    if names := objects.broken(db, 1):
+    if names := usage.broken(db, 1):
         yield (
-            f"Objects such as {names[0].bucket}/{names[0].key} cannot be read, since their rows in "
+            f"Objects such as {names[0]} cannot be read, since their rows in "
             "the catalog are broken. `nacre audit` lists them. Upload them again, or delete them."
         )
     if any(snapshots.is_lost(db, it) for it in taken):

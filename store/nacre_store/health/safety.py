@@ -12,7 +12,7 @@ from nacre_core.reports import chain
 from nacre_core.wire.errors import IntegrityError
 from nacre_core.wire.reports import Finding, ObjectName
 from nacre_store.catalog.admin import nodes
-from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.namespace import buckets, usage
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.upkeep import repairs, reports
 
@@ -63,9 +63,9 @@ def assess(db: Connection, away: Collection[bytes]) -> Safety:
             faulty = set(repairs.known(db, segment_id).faulty)
             unlocated = not faulty and all(it.written for it in placed.fragments)
             margin = min(margin, placed.segment.geometry.margin(len(gone | faulty), unlocated))
-        queue.append(Endangered(next(iter(objects.using(db, segment_id, 1)), None), margin))
+        queue.append(Endangered(next(iter(usage.using(db, segment_id, 1)), None), margin))
     queue.sort(key=lambda item: item.margin)
-    lost = {name: None for it in repairs.lost(db, _QUEUED_MAX) for name in objects.using(db, it, 5)}
+    lost = {name: None for it in repairs.lost(db, _QUEUED_MAX) for name in usage.using(db, it, 5)}
     return Safety(min(*bounds, *(it.margin for it in queue), tolerance), queue, list(lost))
 
 

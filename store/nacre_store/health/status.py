@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
@@ -16,11 +16,13 @@ from nacre_core.wire.edits import MonitorState, in_force
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import Health
 from nacre_core.wire.node import LACKS
+from nacre_core.wire.rules import DAY_S
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.admin.nodes import Holding
 from nacre_store.catalog.backup import snapshots
-from nacre_store.catalog.namespace import buckets, objects
+from nacre_store.catalog.namespace import buckets, usage
+from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.schema import moment
 from nacre_store.catalog.storage import pages, segments
 from nacre_store.catalog.upkeep import monitor, repairs
@@ -29,8 +31,6 @@ from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
 from nacre_store.errors import DamagedRowError
 from nacre_store.health import catalog, safety
-
-_FREE_SHARE_LOW = 0.05
 
 
 class _Facts(NamedTuple):
@@ -44,6 +44,7 @@ class _Facts(NamedTuple):
     snapshot: snapshots.Record | None
     snapshot_is_lost: bool
     unfinished: list[jobs.JobRecord]
+    undo_cut_at: float | None
 
     @classmethod
     def read(cls, db: Connection) -> "_Facts":
@@ -57,6 +58,7 @@ class _Facts(NamedTuple):
             snapshot := snapshots.last(db),
             bool(snapshot and snapshots.is_lost(db, snapshot)),
             jobs.unfinished(db),
+            cluster_table.state(db).undo_cut_at,
         )
 
 
@@ -154,6 +156,11 @@ def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
             f"{moment(facts.checked_since):%Y-%m-%d %H:%M} UTC. Bring back any absent node, and "
             "run `nacre audit`."
         )
+    if isinstance(facts.undo_cut_at, float) and 0 <= time.time() - facts.undo_cut_at < DAY_S:
+        yield (
+            f"At {moment(facts.undo_cut_at):%Y-%m-%d %H:%M} UTC the disks were nearly full, so the "
+            "oldest changes can no longer be undone. Delete objects, or add a node."
+        )
     if not auditor_online:
         yield "The auditor is away, so nothing is audited or repaired. Start it again."
     for job in facts.unfinished:
@@ -186,17 +193,18 @@ def _node_warning(info: NodeInfo, node: Node) -> str | None:
         )
     if lack != "bytes":
         return f"{name}'s disk {LACKS[lack]}"
-    if (info.free_bytes or 0) < min(_FREE_SHARE_LOW * (info.total_bytes or 0), 16 << 30):
+    if node.is_nearly_full:
         return f"{name}'s disk is full, or nearly. Delete objects, or add a node."
     return None
 
 
-async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
-    def look_up(db: Connection) -> tuple[objects.ObjectRecord, objects.Storage]:
-        record = objects.get(db, bucket, key)
-        return record, objects.storage(db, record.body_id)
+async def of_object(cluster: Cluster, find: Callable[[Connection], ObjectRecord]) -> ObjectDetail:
+    def look_up(db: Connection) -> tuple[ObjectRecord, usage.Storage, int]:
+        record = find(db)
+        pending = pages.pending_count(db, record.body_id) if record.state == "current" else 0
+        return record, usage.storage(db, record.body_id), pending
 
-    record, storage = await cluster.catalog.read(look_up)
+    record, storage, pending_pages = await cluster.catalog.read(look_up)
     holders = [node for node in cluster.roster.nodes if node.record.id in storage.node_ids]
     health: Health = "ok"
     if storage.lost or record.row.broken:
@@ -209,7 +217,9 @@ async def of_object(cluster: Cluster, bucket: str, key: str) -> ObjectDetail:
         checked_at=_moment(storage.checked_at),
         segment_count=storage.segment_count,
         stored_bytes=storage.stored_bytes,
-        pending_pages=record.log.page_count,
+        pending_pages=pending_pages,
+        lock=record.stored.lock,
+        expiry=record.stored.outlook.expiry,
         nodes=[node.name for node in holders],
     )
 

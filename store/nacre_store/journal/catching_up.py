@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from functools import partial
 
 from sqlalchemy import Connection
@@ -43,13 +44,19 @@ def vouched(sequences: list[int], copies: int) -> int:
     return next(iter(sorted(sequences, reverse=True)[copies - 1 :]), 0)
 
 
-async def catch_up(cluster: Cluster, *, anyway: bool = False) -> None:
+async def catch_up(cluster: Cluster, seen: float = math.inf, *, anyway: bool = False) -> None:
     """Raises if the nodes that answer may not hold all that is needed; unless `anyway`.
 
     Several processes may do this at once. It goes on from wherever it was cut short.
+    `seen` is the sequence number at which the catalog was found to be behind.
     """
+
+    def hold(db: Connection) -> None:
+        if not restore.has_finished_since(db, seen):
+            cluster_table.hold(db, holds.BEHIND)
+
     try:
-        await cluster.catalog.write_aside(cluster_table.hold, holds.BEHIND)
+        await cluster.catalog.write_aside(hold)
         with contextlib.suppress(_OvertakenError):
             await _CatchingUp(cluster, anyway).run()
     finally:

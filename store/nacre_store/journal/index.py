@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from nacre_core.format.segment import Segment, parse_header
-from nacre_core.wire.api import Reply
+from nacre_core.wire.documents import Reply
 from nacre_core.wire.grants import Hex
 from nacre_store.catalog.engine.head import Position
 

@@ -58,14 +58,17 @@ class Keeper:
         self.obstacle = ""  # to catching up
 
     async def compare(self) -> None:
-        give_up_at = time.monotonic() + _PATIENCE_S
+        give_up_at, rounds = time.monotonic() + _PATIENCE_S, 0
         while not self._catalog.epoch.is_cleared:
             await self._probe()
             if self._catching_up and not self._catalog.epoch.is_cleared:
                 await asyncio.wait(
                     [self._catching_up], timeout=max(give_up_at - time.monotonic(), 0)
                 )
-            is_stuck = self.obstacle or time.monotonic() > give_up_at
+            # The first probe may have begun before the obstacle was removed.
+            is_stuck = (
+                (rounds := rounds + 1) > 1 and self.obstacle
+            ) or time.monotonic() > give_up_at
             if is_stuck and not self._catalog.epoch.is_cleared:
                 raise UnavailableError(
                     f"{holds.BEHIND} {self.obstacle}".strip(), headers={"Retry-After": "5"}
@@ -114,7 +117,7 @@ class Keeper:
             if await self._is_behind(
                 view, tips, returned, catching_up.vouched(sequences, self._cluster.shipper.copies)
             ):
-                self._begin_catching_up()
+                self._begin_catching_up(view.state.sequence)
                 return
             self._unheard = {*self._roster.nodes} - {*heard}
             absent = len(self._unheard & {*self._roster.active})
@@ -174,10 +177,10 @@ class Keeper:
                 await self._catalog.write_aside(cluster_table.hold, holds.TWO_HISTORIES)
         return bool(verdict)
 
-    def _begin_catching_up(self) -> None:
+    def _begin_catching_up(self, sequence: int) -> None:
         async def catch_up() -> None:
             try:
-                await catching_up.catch_up(self._cluster)
+                await catching_up.catch_up(self._cluster, sequence)
                 self.obstacle = ""
                 self._roster.announce()
             except Exception as error:

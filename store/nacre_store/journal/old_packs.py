@@ -14,7 +14,6 @@ from nacre_core.runtime.process.tasks import each
 from nacre_core.wire.errors import DataLostError, UnavailableError
 from nacre_store.catalog import schema
 from nacre_store.catalog.engine import rows
-from nacre_store.catalog.namespace import objects
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment
 from nacre_store.cluster.context import Cluster
@@ -22,6 +21,7 @@ from nacre_store.segments.reader import read_segment
 
 MISMATCH = "the bytes that the catalog leads to do not match its ETag"
 
+_OWNERS = schema.objects, schema.versions
 _PACKS_AT_ONCE = 8
 _MD5_ETAG_LENGTH = 34
 
@@ -70,18 +70,19 @@ def waiting(db: Connection, after: bytes = b"") -> list[bytes]:
 
 
 def _look_up(db: Connection, segment_id: bytes) -> tuple[PlacedSegment | None, list[_Tenant]]:
-    tenants = []
+    tenants = list[_Tenant]()
     for extent in rows.matching(db, schema.extents, segment_id=segment_id):
-        row = rows.find(db, schema.objects, body_id=extent.body_id)
-        if row and not row.broken and row.size == extent.length:
-            tenants.append(
-                _Tenant(row.body_id, range(extent.offset, extent.offset + row.size), row.etag)
-            )
+        span = range(extent.offset, extent.offset + extent.length)
+        for table in _OWNERS:
+            own = rows.matching(db, table, body_id=extent.body_id)
+            whole = (it for it in own if not it.broken and it.size == extent.length)
+            tenants += (_Tenant(row.body_id, span, row.etag) for row in whole)
     return segments.placements(db, [segment_id]).get(segment_id), tenants
 
 
 def _enter(db: Connection, segment_id: bytes, wrong: list[bytes]) -> None:
     for body_id in wrong:
-        if row := rows.find(db, schema.objects, body_id=body_id):
-            objects.set_broken(db, row, MISMATCH)
+        for table in _OWNERS:
+            for row in rows.matching(db, table, body_id=body_id):
+                rows.change(db, table, row, broken=MISMATCH)
     db.execute(schema.unchecked.delete().where(schema.unchecked.c.segment_id == segment_id))

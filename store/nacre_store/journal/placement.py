@@ -16,7 +16,7 @@ from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.backup import counts, placement, restore
 from nacre_store.catalog.backup.placement import Row
 from nacre_store.catalog.engine.database import Catalog
-from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.namespace import usage
 from nacre_store.catalog.storage.segments import DEAD, INCOMING, PLACED, UNWRITTEN, Fragment
 from nacre_store.catalog.upkeep import repairs
 from nacre_store.journal.replica import Replica
@@ -193,7 +193,7 @@ class Placement:
             if case.segment and (unwritten := sum(row.state == UNWRITTEN for row in held)):
                 repairs.notice(db, case.id, margin := case.segment.geometry.margin(unwritten))
                 if margin < 0 and len(self.short) < LISTED_MAX:
-                    self.short |= dict.fromkeys(objects.using(db, case.id, LISTED_MAX))
+                    self.short |= dict.fromkeys(usage.using(db, case.id, LISTED_MAX))
             if len({row.node_id for row in held}) < len(held) and not self._is_current:
                 jobs.ask_for(db, "rebalance", b"recovery", jobs.AFTER_RECOVERY)
 

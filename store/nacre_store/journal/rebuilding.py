@@ -18,7 +18,7 @@ from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.engine.head import Position
 from nacre_store.catalog.engine.ledger import Change
-from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.namespace import usage
 from nacre_store.journal.differences import Differences
 from nacre_store.journal.placement import LISTED_MAX
 from nacre_store.journal.replica import NoBaseError, Replica
@@ -97,7 +97,7 @@ async def temporary(replica: Replica) -> AsyncIterator[tuple[Catalog, Rebuilt]]:
 
 def names_lost(db: Connection, lost: list[Change]) -> list[ObjectName]:
     """Those among `lost`, and those that are marked as broken."""
-    names = objects.broken(db, LISTED_MAX)
+    names = usage.broken(db, LISTED_MAX)
     for bucket_id, key in (it.key for it in lost[:LISTED_MAX] if it.table == "objects"):
         bucket = rows.find(db, schema.buckets, id=bucket_id)
         names.append(

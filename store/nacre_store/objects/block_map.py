@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 from sqlalchemy import Connection
 
 from nacre_core.coding.geometry import Geometry, Place
-from nacre_store.catalog.namespace import objects
-from nacre_store.catalog.namespace.objects import ObjectRecord
+from nacre_store.catalog.namespace import objects, usage
+from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import PlacedSegment
@@ -65,7 +65,7 @@ def draw(db: Connection, roster: Roster, bucket: str, key: str, offset: int) -> 
     if record.log.page_count and not is_page:
         marks |= dict.fromkeys(_edited(placed.segment.geometry, whole, pieces, record), "pending")
     known = {node.record.id: Holder(node.name, bool(node.problem)) for node in roster.nodes}
-    troubled = objects.troubled(db, record.body_id, time.time() - _REPAIR_SHOWN_FOR_S)
+    troubled = usage.troubled(db, record.body_id, time.time() - _REPAIR_SHOWN_FOR_S)
     troubled.sort(key=lambda item: item[0].start)
     return ObjectMap(
         parts=_parts(record, pieces, troubled),

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from nacre_core.wire.api import ObjectInfo
-from nacre_store.catalog.namespace import buckets, objects
+from nacre_core.wire.rules import Lock
+from nacre_store.catalog.namespace import buckets, history, locks, objects
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.extras import (
     Algorithm,
@@ -15,7 +16,9 @@ from nacre_store.catalog.namespace.extras import (
     DigestTexts,
     Extras,
 )
-from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.catalog.namespace.history import Draft
+from nacre_store.catalog.namespace.records import Stored
+from nacre_store.catalog.storage import quotas
 from nacre_store.objects.conditions import Conditions
 from nacre_store.streams import checksums
 
@@ -38,15 +41,22 @@ class Target(NamedTuple):
     bucket: str
     key: str
     conditions: Conditions
+    version: str | None = None  # for what changes one in place, or removes it
+    adds_only: bool = False
 
-    def refuse_early(self, db: Connection) -> BucketRecord:
+    def refuse_early(self, db: Connection, lock: Lock | None, length: int = 0) -> BucketRecord:
         bucket = buckets.get(db, self.bucket)
+        if lock:
+            locks.require_enabled(bucket)
+        if self.adds_only:
+            history.require_vacant(db, bucket, self.key)
+        quotas.refuse_early(db, bucket, length)
         if self.conditions != Conditions():
             old = objects.find(db, self.bucket, self.key)
             self.conditions.require_for_write(old.info if old else None)
         return bucket
 
-    def described(self, description: Description, content: Content) -> Stored:
+    def draft(self, description: Description, content: Content, page_count: int = 0) -> Draft:
         info = ObjectInfo(
             bucket=self.bucket,
             key=self.key,
@@ -62,7 +72,7 @@ class Target(NamedTuple):
             checksum=content.checksum,
             part_count=content.part_count,
         )
-        return Stored(info, extras)
+        return Draft(Stored(info, extras), page_count, description.lock)
 
     def commit(
         self,
@@ -74,7 +84,7 @@ class Target(NamedTuple):
         page_count: int = 0,
     ) -> tuple[Stored, bool]:
         """The object, and whether its key is new."""
-        stored = self.described(description, content)
-        return stored, objects.commit(
-            db, bucket, stored, body_id, self.conditions.require_for_write, page_count
-        )
+        if self.adds_only:
+            history.require_vacant(db, buckets.again(db, bucket), self.key)
+        draft = self.draft(description, content, page_count)
+        return history.commit(db, bucket, draft, body_id, self.conditions.require_for_write)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from nacre_core.wire.errors import ConflictError
-from nacre_store.catalog.namespace import buckets, joined_parts, objects
+from nacre_store.catalog.namespace import buckets, history, joined_parts, objects
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.extras import Algorithm, Description, DigestTexts
-from nacre_store.catalog.namespace.objects import ObjectRecord, Stored
-from nacre_store.catalog.storage import bodies, pages
+from nacre_store.catalog.namespace.records import ObjectRecord, Stored
+from nacre_store.catalog.storage import bodies
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.objects import revision
@@ -30,6 +30,10 @@ class Source(NamedTuple):
     key: str
     conditions: Conditions
     span_of: Callable[[int], range] = range  # given the object's size
+    version: str | None = None
+
+    def look_up(self, db: Connection) -> ObjectRecord:
+        return objects.get(db, self.bucket, self.key, self.version)
 
     def choose(self, stored: Stored, _part: range | None = None) -> range:
         self.conditions.require_of_source(stored.info)
@@ -43,12 +47,17 @@ class Copied(NamedTuple):
     algorithm: Algorithm
 
 
+class Pair(NamedTuple):
+    source: Stored
+    copy: Stored
+
+
 async def fill(
     cluster: Cluster, intent: Intent, bucket: BucketRecord, source: Source, asked: Algorithm | None
 ) -> Copied:
     """Puts the source's bytes into the intent's body. Without `asked`, its own algorithm serves."""
     if source.bucket != bucket.info.name:
-        wanted = revision.Wanted(source.bucket, source.key, source.choose)
+        wanted = revision.Wanted(source.bucket, source.key, source.choose, version=source.version)
         async with revision.opened(cluster, wanted) as (stored, span, chunks):
             incoming = Incoming(chunks, len(span), algorithm=(algorithm := _chosen(stored, asked)))
             return Copied(stored, *await ingest(cluster, intent, bucket, incoming), algorithm)
@@ -80,55 +89,51 @@ class Copy:
         self._target = target
         self._describe = describe
         self._algorithm = algorithm
-        self._onto_itself = (source.bucket, source.key) == (target.bucket, target.key)
+        is_named_alike = (source.bucket, source.key) == (target.bucket, target.key)
+        self._onto_itself = is_named_alike and source.version is None
 
-    async def run(self, cluster: Cluster) -> Stored:
-        bucket = await cluster.catalog.read(self._target.refuse_early)
+    async def run(self, cluster: Cluster) -> Pair:
+        bucket = await cluster.catalog.read(self._target.refuse_early, None)
         if self._source.bucket == self._target.bucket:
             async with Intent(cluster) as intent:
-                if stored := await intent.commit(lambda db: self._unread(db, bucket, intent.id)):
-                    return stored
+                if pair := await intent.commit(lambda db: self._unread(db, bucket, intent.id)):
+                    return pair
         async with Intent(cluster) as intent:
             copied = await fill(cluster, intent, bucket, self._source, self._algorithm)
             return await intent.commit(lambda db: self._commit(db, bucket, intent.id, copied))
 
-    def _unread(self, db: Connection, bucket: BucketRecord, body_id: bytes) -> Stored | None:
+    def _unread(self, db: Connection, bucket: BucketRecord, body_id: bytes) -> Pair | None:
         """The whole copy in one transaction. None if a checksum is asked for that is not known."""
-        record = objects.get(db, self._source.bucket, self._source.key)
-        info, extras = record.stored
+        record = self._source.look_up(db)
+        info, extras, _ = record.stored
         content = Content(info.size, info.etag, extras.checksum, extras.part_count)
         description = self._description(record.stored)
         if self._algorithm and self._algorithm not in _full_checksum(record.stored):
             bodies.abandon(db, body_id)
             return None
         self._source.choose(record.stored)
-        if self._onto_itself:
+        pages_shared = record.log.page_count
+        if self._onto_itself and not self._target.adds_only:
             self._target.conditions.require_for_write(info)
-            objects.revise(db, record, stored := self._target.described(description, content))
             bodies.abandon(db, body_id)
-            return stored
-        objects.require_current(db, record.require_whole())
-        pages.copy(db, record.body_id, record.log, body_id)
-        numbers = range(1, extras.part_count + 1)
-        joined_parts.copy(db, joined_parts.page(db, record.body_id, numbers), body_id)
-        return self._target.commit(
-            db, bucket, body_id, description, content, record.log.page_count
-        )[0]
+            stored = history.revise(db, record, self._target.draft(description, content))
+        else:
+            history.clone(db, record.require_whole(), body_id)
+            stored, _ = self._target.commit(db, bucket, body_id, description, content, pages_shared)
+        return Pair(record.stored, stored)
 
-    def _commit(
-        self, db: Connection, bucket: BucketRecord, body_id: bytes, copied: Copied
-    ) -> Stored:
+    def _commit(self, db: Connection, bucket: BucketRecord, body_id: bytes, copied: Copied) -> Pair:
         if self._onto_itself:
             now = objects.find(db, self._target.bucket, self._target.key)
             if now is None or now.stored != copied.source:
                 raise ConflictError("The object changed while it was copied onto itself. Retry.")
         content = Content.digested(copied.size, copied.digests, copied.algorithm)
-        return self._target.commit(db, bucket, body_id, self._description(copied.source), content)[
-            0
-        ]
+        description = self._description(copied.source)
+        stored, _ = self._target.commit(db, bucket, body_id, description, content)
+        return Pair(copied.source, stored)
 
     def _description(self, source: Stored) -> Description:
-        info, extras = source
+        info, extras, _ = source
         return self._describe(
             Description(
                 content_type=info.content_type,
@@ -142,9 +147,8 @@ class Copy:
 def _share(
     db: Connection, bucket: BucketRecord, source: Source, body_id: bytes
 ) -> tuple[ObjectRecord, range]:
-    record = objects.get(db, source.bucket, source.key)
-    if record.bucket_id != bucket.id:
-        raise buckets.not_found(source.bucket)
+    record = source.look_up(db)
+    buckets.again(db, bucket)
     span = source.choose(record.stored)
     objects.require_current(db, record)
     bodies.share(db, record.body_id, revision.pieces_of(db, record, span), body_id)

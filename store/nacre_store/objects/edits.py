@@ -14,11 +14,12 @@ from nacre_core.format.page import Page
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.edits import LOG_BYTES_MAX, LOG_PAGES_MAX
 from nacre_core.wire.errors import ConflictError, InvalidRequestError, UnavailableError
-from nacre_store.catalog.namespace import buckets, objects, receipts
+from nacre_store.catalog.namespace import buckets, history, objects, receipts
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.extras import DigestTexts
-from nacre_store.catalog.namespace.objects import ObjectRecord, Stored
+from nacre_store.catalog.namespace.history import Draft
 from nacre_store.catalog.namespace.receipts import Receipt
+from nacre_store.catalog.namespace.records import ObjectRecord, Stored
 from nacre_store.catalog.storage import bodies, pages
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
@@ -116,8 +117,7 @@ class Editing:
             bodies.abandon(db, holder_id)
             return _replayed(receipt, fingerprint)
         record, added = self._admit(db)
-        if record.bucket_id != bucket.id:
-            raise buckets.not_found(self._bucket)
+        buckets.again(db, bucket)
         changed = {
             "size": size_after(record.info.size, added),
             # Not 32 bare digits, which clients would take for the content's MD5.
@@ -128,11 +128,12 @@ class Editing:
         info = record.info.model_copy(update=changed)
         pages.append(db, record.body_id, record.log, added, holder_id)
         extras = record.extras.model_copy(update={"checksum": None, "part_count": 0})
-        objects.revise(db, record, Stored(info, extras), len(added))
+        draft = Draft(Stored(info, extras), len(added))
+        stored = history.revise(db, record, draft, sum(page.removed for page in added))
         monitor.add_samples(db, "edit", 1, sum(page.length for page in added))
         if receipt_id := self._receipt_id(bucket):
-            receipts.save(db, receipt_id, Receipt(fingerprint, info.model_dump_json()))
-        return info
+            receipts.save(db, receipt_id, Receipt(fingerprint, stored.info.model_dump_json()))
+        return stored.info
 
     def _receipt(self, db: Connection, bucket: BucketRecord) -> Receipt | None:
         receipt_id = self._receipt_id(bucket)
@@ -141,7 +142,7 @@ class Editing:
     def _receipt_id(self, bucket: BucketRecord) -> bytes | None:
         if self._idempotency_key is None:
             return None
-        return hashlib.sha256(bucket.id + f"{self._key}\0{self._idempotency_key}".encode()).digest()
+        return receipts.id_of(bucket, f"{self._key}\0{self._idempotency_key}".encode())
 
 
 def _replayed(receipt: Receipt, fingerprint: bytes) -> ObjectInfo:

@@ -1,6 +1,5 @@
 """Multipart uploads of one key. `Store.multipart` has checked that the caller may read it."""
 
-import hashlib
 import time
 
 from pydantic import TypeAdapter
@@ -11,15 +10,15 @@ from nacre_core.wire.errors import InvalidRequestError
 from nacre_store.catalog.namespace import buckets, joined_parts, receipts, uploads
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.extras import DigestTexts, UploadPlan
-from nacre_store.catalog.namespace.objects import Stored
 from nacre_store.catalog.namespace.receipts import Receipt
+from nacre_store.catalog.namespace.records import Stored
 from nacre_store.catalog.namespace.uploads import Part, UploadRecord
 from nacre_store.catalog.storage import bodies
+from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.errors import UploadNotFoundError
 from nacre_store.objects import copies
-from nacre_store.objects.access import Access
 from nacre_store.objects.commit import Target
 from nacre_store.objects.completion import Completion
 from nacre_store.objects.conditions import Conditions
@@ -43,8 +42,7 @@ class Multipart:
         self._id = upload_id
 
     async def put_part(self, number: int, incoming: Incoming) -> tuple[UploadPlan, Part]:
-        self._access.require_write(self._bucket)
-        bucket, upload = await self._catalog.read(self._get)
+        bucket, upload = await self._catalog.read(self._own)
         algorithm = upload.plan.algorithm
         if algorithm and incoming.algorithm not in (None, algorithm):
             raise InvalidRequestError(
@@ -56,14 +54,17 @@ class Multipart:
             size, digests = await ingest(self._cluster, intent, bucket, incoming, kept)
             return upload.plan, await self._commit_part(intent, number, size, digests)
 
-    async def copy_part(self, number: int, source: copies.Source) -> tuple[UploadPlan, Part]:
-        self._access.require_write(self._bucket)
-        self._access.require_read(names.check_bucket_name(source.bucket))
-        bucket, upload = await self._catalog.read(self._get)
+    async def copy_part(
+        self, number: int, source: copies.Source
+    ) -> tuple[UploadPlan, Part, Stored]:
+        """The last is the source."""
+        self._access.require_read(names.check_bucket_name(source.bucket), source.key)
+        bucket, upload = await self._catalog.read(self._own)
         async with Intent(self._cluster) as intent:
             kept = upload.plan.algorithm or checksums.DEFAULT
             copied = await copies.fill(self._cluster, intent, bucket, source, kept)
-            return upload.plan, await self._commit_part(intent, number, copied.size, copied.digests)
+            part = await self._commit_part(intent, number, copied.size, copied.digests)
+            return upload.plan, part, copied.source
 
     async def parts(self, after: int, limit: int) -> tuple[UploadPlan, list[Part]]:
         return await self._catalog.read(
@@ -72,10 +73,9 @@ class Multipart:
 
     async def abort(self, conditions: Conditions) -> None:
         """Its time of creation is what `conditions.modified_at` is held against."""
-        self._access.require_write(self._bucket)
 
         def remove(db: Connection) -> None:
-            conditions.require_time(self._get(db)[1].created_at)
+            conditions.require_time(self._own(db)[1].created_at)
             uploads.remove(db, [self._id])
 
         await self._catalog.write(remove)
@@ -83,7 +83,7 @@ class Multipart:
     async def complete(self, completion: Completion, conditions: Conditions) -> Stored:
         """The same request again gets the same reply, and changes nothing."""
         self._access.require_write(self._bucket)
-        target = Target(self._bucket, self._key, conditions)
+        target = Target(self._bucket, self._key, conditions, adds_only=self._access.add_only)
 
         def join(db: Connection) -> Stored:
             receipt_id, fingerprint = self._receipt_id(db), completion.fingerprint
@@ -91,7 +91,7 @@ class Multipart:
             if receipt and receipt.fingerprint == fingerprint:
                 bodies.abandon(db, intent.id)
                 return _STORED.validate_json(receipt.reply)
-            bucket, upload = self._get(db)
+            bucket, upload = self._own(db)
             chosen = completion.choose(uploads.parts_of(db, self._id, 0, PARTS_MAX))
             content = completion.content(upload.plan, chosen)
             joined_parts.join(db, intent.id, chosen)
@@ -114,6 +114,14 @@ class Multipart:
 
         return await intent.commit(commit)
 
+    def _own(self, db: Connection) -> tuple[BucketRecord, UploadRecord]:
+        """For a change. A key that may only add must not spoil what others are adding."""
+        self._access.require_write(self._bucket)
+        bucket, upload = self._get(db)
+        if upload.plan.owner != self._access.access_key:
+            self._access.require_change(self._bucket)
+        return bucket, upload
+
     def _get(self, db: Connection) -> tuple[BucketRecord, UploadRecord]:
         bucket = buckets.get(db, self._bucket)
         upload = uploads.find(db, bucket.id, self._key, self._id)
@@ -126,5 +134,5 @@ class Multipart:
 
     def _receipt_id(self, db: Connection) -> bytes:
         # No key begins with NUL, so no edit's receipt has this id.
-        bucket_id = buckets.get(db, self._bucket).id
-        return hashlib.sha256(bucket_id + b"\0" + uploads.place(self._key, self._id)).digest()
+        bucket = buckets.get(db, self._bucket)
+        return receipts.id_of(bucket, b"\0" + uploads.place(self._key, self._id))

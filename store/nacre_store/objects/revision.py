@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from nacre_core.wire.errors import DataLostError, UnavailableError
 from nacre_store.catalog.namespace import joined_parts, objects
-from nacre_store.catalog.namespace.objects import ObjectRecord, Stored
+from nacre_store.catalog.namespace.records import ObjectRecord, Stored
 from nacre_store.catalog.storage import pages
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Pin
@@ -34,9 +34,11 @@ class Wanted(NamedTuple):
     key: str
     choose: SpanChoice
     part_number: int | None = None
+    version: str | None = None
+    viewer: float = objects.WITHOUT_UNDO
 
     def look_up(self, db: Connection) -> tuple[ObjectRecord, range]:
-        record = objects.get(db, self.bucket, self.key)
+        record = objects.get(db, self.bucket, self.key, self.version, self.viewer)
         return record, self.choose(record.stored, self._part(db, record))
 
     def _part(self, db: Connection, record: ObjectRecord) -> range | None:
@@ -80,8 +82,9 @@ async def opened(
             try:
                 await (await stack.enter_async_context(stream)).start()
             except (DataLostError, UnavailableError) as error:
-                detail = f"Cannot read {wanted.bucket}/{wanted.key}. {error.detail}"
-                raise type(error)(detail, headers=error.headers) from error
+                error.detail = f"Cannot read {wanted.bucket}/{wanted.key}. {error.detail}"
+                error.args = (error.detail,)
+                raise
             return Reading(record.stored, span, stream.chunks())
 
         reading = None

@@ -19,17 +19,19 @@ from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.namespace.buckets import BucketRecord
-from nacre_store.catalog.storage import bodies, moves, segments
+from nacre_store.catalog.storage import bodies, moves, quotas, segments
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import repairs
-from nacre_store.cluster import placement
+from nacre_store.cluster import placement, room
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.cluster.roster import Node
 
 # A node that was away gets this long to show that it is back, if it is needed at all.
 _SECOND_CHANCE_S = 1.0
+# Other writes may take the room that was made for this one.
+_ATTEMPTS_FOR_ROOM = 8
 _BYTES_PER_THREAD_MIN = 2 * MIB
 # Sealing this much takes less time than handing it to a thread.
 _INLINE_BYTES_MAX = MIB // 2
@@ -48,6 +50,7 @@ class SegmentWrite:
         self._placed = placed
         self._holders: list[Node] = []
         self._failures: dict[Node, str] = {}
+        self._refusing: set[Node] = set()
 
     @classmethod
     async def place(
@@ -82,6 +85,8 @@ class SegmentWrite:
                 db, owner, cluster.master.id, size, shape, node_ids, segment_id
             )
             bodies.add_extents(db, intent.id, [Extent(start, placed.segment.id, 0, size)])
+            if intent.is_a_client_s:
+                quotas.require_room(db, bucket, size)
             return placed
 
         return cls(cluster, intent, await intent.record(create))
@@ -92,8 +97,16 @@ class SegmentWrite:
         self._holders = await self._cluster.roster.holders(self._placed)
         with await self._cluster.coding_memory.reserve(self.segment.stored_bytes):
             files = await _seal(Sealer(self.segment, self._cluster.master), plaintext)
-            outcomes = await together(self._store(at, file) for at, file in enumerate(files))
-        unwritten = [name for name in outcomes if name is not None]
+            outcomes = await together(
+                self._store(it.name, file)
+                for it, file in zip(self._placed.fragments, files, strict=True)
+            )
+            unwritten = [name for name in outcomes if name is not None]
+            for _ in range(_ATTEMPTS_FOR_ROOM):
+                if not await self._gets_room(tolerance_min - shape.margin(len(unwritten))):
+                    break
+                again = await together(self._store(it, files[it.number]) for it in unwritten)
+                unwritten = [name for name in again if name is not None]
         margin = shape.margin(len(unwritten))
         if margin < tolerance_min:
             least = shape.n - shape.tolerance
@@ -112,9 +125,19 @@ class SegmentWrite:
             await self._intent.record(note_unwritten)
         await spread_if_crowded(self._cluster, self.segment, self._holders)
 
-    async def _store(self, number: int, content: memoryview) -> FragmentName | None:
+    async def _gets_room(self, lacking: int) -> bool:
+        """Only if that could save the write, which lacks so many nodes."""
+        if not (self._intent.is_a_client_s and 0 < lacking <= len(self._refusing)):
+            return False
+        if has_room := await room.ask(self._cluster, self.segment.fragment_bytes):
+            for node in self._refusing:
+                del self._failures[node]
+            self._refusing.clear()
+        return has_room
+
+    async def _store(self, name: FragmentName, content: memoryview) -> FragmentName | None:
         """Tries the holder, then spares. Returns the fragment's name if it stays unwritten."""
-        name = self._placed.fragments[number].name
+        number = name.number
         while not await self._put(self._holders[number], name, content):
             taken = [node for node in self._holders if node not in self._failures]
             untried = set(self._cluster.roster.active) - {*self._holders, *self._failures}
@@ -136,6 +159,8 @@ class SegmentWrite:
             except NodeError as error:
                 if not (failure := error.kept()).is_refusal:  # a full disk still serves reads
                     node.failed(error)
+                else:
+                    self._refusing.add(node)
             else:
                 return True
         self._failures[node] = failure.detail if failure else "failed"

@@ -168,7 +168,7 @@ def test_two_lying_nodes_change_no_recovery_and_a_real_gap_is_told(rig, tmp_path
         )
     done = recover(own, own.nodes)
     told = json.loads(done.out)
-    assert (done.returncode, told["objects_lost"]) == (1, [{"bucket": "bkt", "key": "lost"}])
+    assert (done.returncode, {it["key"] for it in told["objects_lost"]}) == (1, {"lost"})
     assert f"entries {last - 5} to {last - 4}" in told["missing"][0]
     client = own.start(*TRUSTED).client
     with pytest.raises(nacre.DataLostError):

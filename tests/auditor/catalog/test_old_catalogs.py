@@ -177,6 +177,36 @@ def test_two_histories_are_both_kept_and_shown(rig, tmp_path, ending):
         wait_until(lambda: is_healthy(client), "it is healthy")
 
 
+def test_a_take_over_brings_old_versions_and_locks(rig, tmp_path):
+    own = rig(4, "rs:1+1").start()
+    client, lock = own.client, nacre.ObjectLock(mode="compliance", days=1)
+    client.create_bucket("bkt", object_lock=lock)
+    backup = back_up(own.layout.catalog, tmp_path / "backup")
+    holders = [it for it in own.nodes if entries_in(own.layout.nodes / it)]
+    own.kill(*(others := [it for it in own.nodes if it not in holders]))
+    theirs = {client.put("bkt", "k", it).version: it for it in (b"1", b"2")}
+    client.put("bkt", "hidden", b"3")
+    client.delete("bkt", "hidden")
+    own.kill(*holders, *TRUSTED)
+    roll_back(own.start(*others), backup)
+    client.put("bkt", "ours", b"4")
+    own.start(*holders)
+    wait_until(lambda: "second history" in str(client.status().warnings), "it is noticed")
+    with pytest.raises(nacre.ForbiddenError, match="master key"):
+        client.collect(accept_catalog=True)
+    assert client.histories(take_over=True).held is None
+    kept = [it for it in client.versions("bkt") if not it.is_marker]
+    assert sorted(client.get("bkt", it.key, version=it.version) for it in kept) == [
+        b"1",
+        b"2",
+        b"3",
+        b"4",
+    ]
+    assert {it.lock.mode for it in kept} == {"compliance"}
+    assert {it: client.get("bkt", "k", version=it) for it in theirs} == theirs
+    assert client.audit().catalog.findings == []
+
+
 def test_it_stops_using_tag_keys_whose_use_it_has_forgotten(start_cluster, tmp_path):
     cluster = start_cluster("--nodes", "2", "--profile", "rs:1+1")
     cluster.client.create_bucket("past")

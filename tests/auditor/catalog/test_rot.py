@@ -24,6 +24,7 @@ from support.tampering import (
     journalled_rows,
     quoted,
     read_all,
+    read_old_versions,
     rewrite_journal,
     sql,
     store_every_kind,
@@ -104,27 +105,30 @@ def test_any_value_may_change_and_any_row_vanish(rig, new_catalog):
     rng = random.Random(f"{SEED} {'://' in location}")
     s3 = store_every_kind(client)
     client.snapshot()
-    true, spoiled = read_all(client), set()
+    true, old, spoiled = read_all(client), read_old_versions(client, "bkt"), set()
     for table in schema.metadata.sorted_tables:
         cases = [None, *table.c.keys()]  # without a column, the row is dropped
         for column in cases if EVERY_COLUMN else rng.sample(cases, 1):
             before = journalled_rows(location, {table.name} & JOURNALLED.keys() - {"monitor"})
             # So that collection has to decide about a segment that live objects share.
             s3.copy_object(Bucket="bkt", Key="doomed", CopySource="bkt/large")
-            client.delete("bkt", "doomed")
+            client.delete("bkt", "doomed", version="null")
             if not spoil(location, table, column, rng):
                 client.collect()
                 continue
             spoiled.add(table.name)
             case = f"{table.name}.{column}"
             require_nothing_wrong(client, true)
+            for (key, version), content in old.items():
+                with contextlib.suppress(nacre.UnavailableError, nacre.NotFoundError):
+                    assert client.get("bkt", key, version=version) == content
             with contextlib.suppress(nacre.UnavailableError):
                 client.collect(delete_unknown=rng.random() < 0.2)
             report = audit_when_it_can(client)
             assert report.verdict in ("intact", "repaired"), (case, report.notes)
             assert report.findings == [], f"{case}: a node is blamed"
             client.collect()
-            assert read_all(client) == true, case
+            assert (read_all(client), read_old_versions(client, "bkt")) == (true, old), case
             assert all(
                 before[it] <= now for it, now in journalled_rows(location, before).items()
             ), case

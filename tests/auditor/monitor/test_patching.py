@@ -18,6 +18,12 @@ from support.s3 import Endpoint
 SMALL = ("--nodes", "3", "--profile", "rs:2+1")
 
 
+@pytest.fixture
+def bucket(client):
+    """What a patch does while old versions are kept is tested with undo."""
+    return client.create_bucket("no-undo", undo_s=0).name
+
+
 def segments_of(cluster, bucket, key="k"):
     return [item.segment for item in cluster.fragments(bucket, key) if item.number == 0]
 
@@ -78,7 +84,7 @@ def test_a_patch_while_nodes_are_away_weakens_nothing(cluster, client, bucket):
 
 
 def test_old_segments_stay_if_a_node_only_says_that_it_stored_the_new(cluster, client):
-    client.create_bucket("wide", profile="rs:5+2")  # on every node
+    client.create_bucket("wide", profile="rs:5+2", undo_s=0)  # on every node
     client.put("wide", "k", data := payload(MIB))
     client.edit("wide", "k", Edit.append(b"page"))
     held = cluster.fragments("wide", "k")

@@ -59,6 +59,20 @@ def test_upload_damage_audit_repair_download_edit_and_delete(cluster, client, br
     assert client.stat("scans", file.name)
     browser.click("Delete it")
     browser.see("Nothing is here yet")
+    browser.click("Undo…")
+    browser.click(file.name)
+    browser.click("Restore")
+    browser.see("Files put back: 1")
+    assert client.get("scans", file.name, length=10) == data[:5] + b"new" + data[8:10]
+    browser.click("Undo this…")
+    browser.see("came later, and is deleted")
+    browser.click("Restore")
+    browser.click("Open the bucket")
+    browser.see("Nothing is here yet")
+    client.delete_bucket("scans")
+    browser.click("Buckets")
+    browser.click("scans")
+    browser.see("Put this folder back as it was")
     assert browser.driver.execute_script("return document.cookie") == ""
     assert browser.complaints() == []
     assert cluster.token not in cluster.log_path.read_text()
@@ -71,6 +85,10 @@ def test_every_page_fits_a_phone_and_keeps_names_as_text(cluster, client, bucket
     report, named = client.audit(bucket, key, repair=False), f"?bucket={bucket}&key={quote(key)}"
     showing = ["", f"object{named}", f"delete{named}", f"audit?id={report.id}", "audits"]
     showing += [f"bucket?bucket={bucket}&prefix=../a//", f"bucket?bucket={bucket}&search=IMG"]
+    client.put(bucket, f"{key}2", b"")
+    client.delete(bucket, f"{key}2")
+    showing += [f"versions{named}", f"deleted?bucket={bucket}&prefix=../a//"]
+    showing += [f"restore?bucket={bucket}&as_of=2020-01-01T00:00"]
     browser.imitate(360, "dark")
     for page in [*showing, "nodes", "buckets", "monitor"]:
         browser.driver.get(f"{cluster.url}/ui/{page}")

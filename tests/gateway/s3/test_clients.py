@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from datetime import UTC, datetime
 
 import pyarrow
 import pyarrow.fs
@@ -12,6 +13,7 @@ import s3fs
 
 import nacre
 from support.data import MIB, flip_block, payload, require_tools
+from support.s3 import Endpoint
 
 FILES = {
     "empty": b"",
@@ -90,11 +92,30 @@ def test_aws_cli(endpoint, client, tree, tmp_path):
     assert list(client.buckets()) == []
 
 
-def test_rclone(endpoint, client, tree, tmp_path):
+def rclone_for(endpoint, tmp_path):
     require_tools("rclone")
     remote = {"TYPE": "s3", "PROVIDER": "Other", "ENV_AUTH": "true", "ENDPOINT": endpoint.url}
     env = {f"RCLONE_CONFIG_N_{name}": value for name, value in remote.items()}
-    rclone = runner(endpoint, tmp_path, "rclone", trust="--ca-cert", **env)
+    return runner(endpoint, tmp_path, "rclone", trust="--ca-cert", **env)
+
+
+def test_rclone_reads_a_versioned_bucket_as_of_a_time(plain, client, tree, tmp_path):
+    rclone = rclone_for(plain, tmp_path)
+    client.create_bucket("clone")
+    rclone("backend", "versioning", "n:clone", "Enabled")
+    rclone("sync", tree, "n:clone")
+    then = datetime.now(UTC).isoformat()
+    edit_all(client, "clone")
+    rclone("delete", "n:clone/deep")
+    client.put("clone", "later", b"")
+    rclone("copy", "--s3-version-at", then, "n:clone", tmp_path / "back")
+    assert held_by(tmp_path / "back") == FILES
+    rclone("backend", "cleanup-hidden", "n:clone")
+    assert client.bucket("clone").version_count == 0
+
+
+def test_rclone(endpoint, client, tree, tmp_path):
+    rclone = rclone_for(endpoint, tmp_path)
     rclone("sync", tree, "n:clone")
     assert "0 differences" in rclone("check", tree, "n:clone")
     assert "nothing to transfer" in rclone("sync", "-v", tree, "n:clone")
@@ -122,6 +143,21 @@ def check_and_restore(restic, tree, target):
     assert "no errors were found" in restic("check", "--read-data")
     restic("restore", "latest", "--target", target)
     assert held_by(target / tree.relative_to("/")) == held_by(tree)
+
+
+def test_restic_s_repository_is_wiped_with_its_own_key_and_restored(
+    cluster, client, tree, tmp_path
+):
+    own = Endpoint.of(cluster, client.create_key(buckets=["backups"]))
+    restic = restic_for(own, tmp_path)
+    restic("init")
+    restic("backup", tree)
+    then = datetime.now(UTC).isoformat()
+    own.boto.put_object(Bucket="backups", Key="config", Body=b"ransom")
+    rclone_for(own, tmp_path)("purge", "n:backups")
+    assert list(client.buckets()) == []
+    assert cluster.run("restore", "backups", "--as-of", then).returncode == 0
+    check_and_restore(restic, tree, tmp_path / "back")
 
 
 def test_restic(endpoint, client, tree, tmp_path):

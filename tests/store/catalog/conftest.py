@@ -15,5 +15,5 @@ def catalog(location):
         found(opened, "rs:2+1")
         for node_id in NODES:
             opened.write_now(nodes.save, nodes.NodeRecord(node_id, node_id.hex(), "", "z"))
-        opened.write_now(buckets.create, "bkt", BucketSettings(), "rs:2+1")
+        opened.write_now(buckets.create, "bkt", BucketSettings(undo_s=0), "rs:2+1")
         yield opened

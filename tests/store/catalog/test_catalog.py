@@ -16,7 +16,7 @@ from nacre_core.wire.grants import GrantInfo
 from nacre_core.wire.reports import Alert
 from nacre_store.catalog.admin import cluster, grants, node_history, nodes
 from nacre_store.catalog.backup import restore
-from nacre_store.catalog.namespace import listing, objects, receipts
+from nacre_store.catalog.namespace import history, listing, objects, receipts, usage
 from nacre_store.catalog.storage import bodies, garbage, moves, pages, segments
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.upkeep import alerts, monitor, passes, repairs, reports
@@ -34,7 +34,7 @@ def test_an_object_reads_back_as_committed(catalog):
     assert catalog.read_now(segments.page, segments.Scope(body_id=body_id), b"", 9) == sorted(
         placed, key=lambda item: item.segment.id
     )
-    assert catalog.read_now(objects.storage, body_id).node_ids == set(NODES)
+    assert catalog.read_now(usage.storage, body_id).node_ids == set(NODES)
 
 
 def test_an_expired_intent_can_neither_commit_nor_be_renewed(catalog):
@@ -69,7 +69,7 @@ def test_a_shared_segment_lives_until_its_last_user_goes(catalog):
     _, [placed] = catalog.write_now(put, "first")
     body_id, _ = catalog.write_now(put, "second", 0)
     catalog.write_now(bodies.add_extents, body_id, [Extent(0, placed.segment.id, 4, 8)])
-    assert [name.key for name in catalog.read_now(objects.using, placed.segment.id, 9)] == [
+    assert [name.key for name in catalog.read_now(usage.using, placed.segment.id, 9)] == [
         "first",
         "second",
     ]
@@ -173,7 +173,7 @@ def test_listing_skips_over_a_crowded_prefix(catalog):
 def log_a_page(db, offset):
     record, (holder_id, [placed]) = objects.get(db, "bkt", "k"), begin(db)
     pages.append(db, record.body_id, record.log, [Page(offset, 1, 0, 32)], holder_id)
-    objects.revise(db, record, record.stored, 1)
+    history.revise(db, record, history.Draft(record.stored, 1))
     return placed.segment.id
 
 
@@ -190,7 +190,7 @@ def test_pages_join_their_body_and_later_ones_outlive_a_patch(catalog):
 
     new_id, _ = catalog.write_now(begin, 3)
     catalog.write_now(pages.carry_over, old_id, patched.log, now.log, new_id, 96)
-    catalog.write_now(objects.swap_body, now, new_id)
+    catalog.write_now(history.swap_body, now, new_id)
     log = catalog.read_now(objects.owning, new_id).log
     assert catalog.read_now(pages.read, new_id, log) == [Page(7, 1, 96, 32)]
     assert catalog.read_now(bodies.extents_over, new_id, range(96, 999), 9) == [
@@ -256,7 +256,7 @@ def test_an_object_is_checked_when_its_last_segment_is(catalog):
     now = time.time()
     for at, expected in [(0, None), (1, now)]:
         catalog.write_now(segments.set_checked, [placed[at].segment.id], now + at)
-        assert catalog.read_now(objects.storage, body_id).checked_at == expected
+        assert catalog.read_now(usage.storage, body_id).checked_at == expected
     assert catalog.read_now(segments.checked_since) == now
 
 

@@ -40,7 +40,7 @@ def test_a_failed_write_changes_nothing(catalog):
     before = catalog.read_now(cluster.state).sequence
     with pytest.raises(errors.ConflictError):
         catalog.write_now(fail)
-    assert catalog.read_now(buckets.totals) == (1, 0, 0)
+    assert catalog.read_now(buckets.totals) == (1, 0, 0, 0, 0)
     assert catalog.read_now(cluster.state).sequence == catalog.sequence == before
 
 
@@ -65,7 +65,7 @@ def test_a_read_sees_one_snapshot(catalog):
         catalog.write_now(put, "k")
         return before, buckets.totals(db)
 
-    assert catalog.read_now(twice) == ((1, 0, 0), (1, 0, 0))
+    assert catalog.read_now(twice) == ((1, 0, 0, 0, 0),) * 2
 
 
 def test_a_lease_that_is_lost_cannot_be_used(catalog, location):

@@ -27,15 +27,16 @@ WORKING = """
 """
 # The stored format: a column may only be added at the end.
 COVERED = {
-    "access_keys": "id label read_only buckets created_at revoked_at",
-    "bodies": "id state",
-    "buckets": "id name profile grouping created_at extras",
+    "access_keys": "id label read_only buckets created_at revoked_at "
+    "add_only prefix expires_at bypass_governance",
+    "bodies": "id state sharers is_ragged",
+    "buckets": "id name profile grouping created_at extras deleted_at",
     "cluster": "id master_key_id token_salt default_profile floor settled",
     "extents": "body_id start segment_id offset length",
     "grants": "id bucket label created_at expires_at revoked_at",
     "jobs": "kind subject_id subject started_at finished_at",
     "joined_parts": "body_id number start size digests",
-    "logs": "body_id base_bytes page_count page_bytes oldest_at",
+    "logs": "body_id base_bytes page_count page_bytes oldest_at settled_count settled_bytes",
     "monitor": "id pins report_number report_digest",
     "nodes": "id name url zone state is_local",
     "objects": "bucket_id key body_id size etag content_type metadata modified_at "
@@ -47,6 +48,9 @@ COVERED = {
     "segments": "id bucket_id header stored_bytes users",
     "snapshots": "body_id number journal_bytes tolerance taken_at size object_count",
     "uploads": "id bucket_id key place plan created_at touched_at uptime_s",
+    "sign_outs": "id expires_at uptime_s",
+    "versions": "bucket_id place key body_id size etag content_type metadata modified_at extras "
+    "page_count broken base_bytes page_bytes own_bytes null_of dropped_at uptime_s",
 }
 
 

@@ -7,7 +7,7 @@ import pytest
 from sqlalchemy import event
 
 from nacre_store.catalog.engine.database import Catalog
-from nacre_store.catalog.namespace import objects
+from nacre_store.catalog.namespace import usage
 from nacre_store.catalog.storage import garbage
 from nacre_store.catalog.upkeep import repairs
 
@@ -18,9 +18,9 @@ ID = bytes(16)
     ("query", "arguments"),
     [
         *((it, ()) for it in (repairs.count, repairs.is_empty, garbage.has_work)),
-        *((it, (5,)) for it in (repairs.due, repairs.worst, repairs.lost, objects.broken)),
-        *((it, (ID,)) for it in (objects.storage, garbage.count_dead)),
-        *((it, (ID, 5)) for it in (objects.troubled, objects.using)),
+        *((it, (5,)) for it in (repairs.due, repairs.worst, repairs.lost, usage.broken)),
+        *((it, (ID,)) for it in (usage.storage, garbage.count_dead)),
+        *((it, (ID, 5)) for it in (usage.troubled, usage.using)),
     ],
 )
 def test_sqlite_needs_no_scan(tmp_path, query, arguments):
@@ -39,5 +39,5 @@ def test_sqlite_needs_no_scan(tmp_path, query, arguments):
     assert not [
         it
         for it in steps
-        if re.match("SCAN (objects|bodies|extents|segments|fragments)(?!.*_by_broken)", it)
+        if re.match("SCAN (objects|versions|bodies|extents|segments|fragments)(?!.*_by_broken)", it)
     ]

@@ -140,7 +140,7 @@ def test_without_the_auditor_data_is_served_and_status_says_so(cluster, client, 
 def test_unasked_the_monitor_mends_what_reads_and_writes_met_and_collects(start_cluster):
     cluster = start_cluster("--nodes", "6", manual=False, hurry=True)
     client = cluster.client
-    client.create_bucket("auto")
+    client.create_bucket("auto", undo_s=0)
     cluster.kill("node-4")
     client.put("auto", "k", data := payload(MIB))
     cluster.revive("node-4")

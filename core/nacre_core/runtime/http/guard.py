@@ -39,9 +39,11 @@ class Guard:
         self._open_paths = {HEALTH_PATH, READY_PATH, *open_paths}
 
     @classmethod
-    def around(cls, routes: list[Route], token: str, **options: Any) -> "Guard":
+    def around(
+        cls, routes: list[Route], token: Callable[[], Awaitable[str]], **options: Any
+    ) -> "Guard":
         async def admit(_scope: Scope, given: str) -> bool:
-            return hmac.compare_digest(given.encode(), token.encode())
+            return hmac.compare_digest(given.encode(), (await token()).encode())
 
         routes = [*routes, Route(HEALTH_PATH, health)]
         router = Router(routes, redirect_slashes=False)
@@ -77,7 +79,9 @@ class Guard:
         given = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
         scheme, _, token = given.decode("latin-1").partition(" ")
         if scheme.lower() != "bearer" or not await self._admit_token(scope, token.strip()):
-            cause = "The token is wrong, or revoked." if given else "The request has no token."
+            cause = (
+                "The token is wrong, revoked or expired." if given else "The request has no token."
+            )
             raise errors.AuthenticationError(
                 f"{cause} {BEARER_ADVICE}", headers={"WWW-Authenticate": "Bearer"}
             )

@@ -18,7 +18,7 @@ from starlette.types import Scope
 
 from nacre_core.buffers import KIB, MIB, Buffer, Rope
 from nacre_core.runtime.process.tasks import compute
-from nacre_core.wire import api, errors
+from nacre_core.wire import documents, errors
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
 
 T = TypeVar("T")
@@ -156,7 +156,7 @@ async def read_json(request: Request, model: type[Model], limit: int = JSON_BYTE
 async def parse_json(body: Rope, model: type[Model]) -> Model:
     def parse() -> Model:
         _require_few_tokens(text := bytes(body))
-        return api.parse(model, text)
+        return documents.parse(model, text)
 
     return parse() if len(body) <= JSON_BYTES_MAX else await compute(parse)
 

@@ -9,11 +9,15 @@ from nacre_core.wire.errors import NotFoundError
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.schema import access_keys, moment
 
+_LIMITS = ("add_only", "prefix", "bypass_governance")
+
 
 def add(db: Connection, key: AccessKey) -> None:
     values = key.model_dump(include={"label", "read_only", "buckets"})
     named = {"id": key.access_key, "created_at": key.created_at.timestamp()}
-    rows.add(db, access_keys, **named, **values)
+    limits = key.model_dump(include=set(_LIMITS), exclude_defaults=True)
+    expires_at = key.expires_at.timestamp() if key.expires_at else None
+    rows.add(db, access_keys, **named, **values, **limits, expires_at=expires_at)
 
 
 def find(db: Connection, access_key: str) -> AccessKey | None:
@@ -46,4 +50,6 @@ def _key(row: rows.Row) -> AccessKey:
         buckets=row.buckets,
         created_at=moment(row.created_at),
         revoked_at=None if row.revoked_at is None else moment(row.revoked_at),
+        expires_at=None if row.expires_at is None else moment(row.expires_at),
+        **{name: it for name in _LIMITS if (it := getattr(row, name))},
     )

@@ -5,21 +5,45 @@ which the auditor on duty counts up by its monotonic clock. And no time that lie
 holds work up, or counts as evidence.
 """
 
+import math
 import time
+from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, select
 
+from nacre_store.catalog.engine import ledger
 from nacre_store.catalog.schema import cluster
 
 # By so much, two sound clocks may differ.
 SKEW_S_MAX = 60.0
 
+# Uptime is counted in steps of about this, which must not make a short lock last longer.
+_STEP_S = 5.0
+
 _UPTIME_S = select(cluster.c.uptime_s).scalar_subquery()
 
 
 def uptime_s(db: Connection) -> float:
-    seconds: float = db.execute(select(cluster.c.uptime_s)).scalar_one()
-    return seconds
+    seconds = ledger.of(db).uptime_s or db.scalar(select(cluster.c.uptime_s))
+    return float(seconds) if isinstance(seconds, int | float) and math.isfinite(seconds) else 0.0
+
+
+class Deadline(NamedTuple):
+    at: float
+    uptime_s: float
+
+    @classmethod
+    def of(cls, db: Connection, at: float) -> "Deadline":
+        return cls(time.time(), uptime_s(db)).moved_to(at)
+
+    def moved_to(self, at: float) -> "Deadline":
+        return Deadline(at, self.uptime_s + at - self.at)
+
+    def or_later(self, other: "Deadline | None") -> "Deadline":
+        return Deadline(*map(max, self, other or self))
+
+    def has_passed(self, db: Connection) -> bool:
+        return self.at <= time.time() and self.uptime_s <= uptime_s(db) + _STEP_S
 
 
 def advance(db: Connection, seconds: float) -> None:

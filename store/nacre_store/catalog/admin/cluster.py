@@ -32,6 +32,8 @@ class State(NamedTuple):
     lacks_copies: bool = False
     floor: int = 0
     settled: int = 0
+    room_wanted: int = 0
+    undo_cut_at: float | None = None
 
 
 def new_id() -> bytes:
@@ -66,12 +68,21 @@ def change(db: Connection, **changed: object) -> None:
     rows.change(db, cluster, rows.get(db, cluster), **changed)
 
 
+def renew_salt(db: Connection) -> bytes:
+    change(db, token_salt=(salt := new_id()))
+    return salt
+
+
 def state(db: Connection) -> State:
     return State(*db.execute(select(*cluster.c[State._fields])).first() or ())
 
 
 def set_state(db: Connection, **changed: object) -> None:
     db.execute(cluster.update().values(changed))
+
+
+def want_room(db: Connection, size: int) -> None:
+    db.execute(cluster.update().values(room_wanted=cluster.c.room_wanted + size))
 
 
 def hold(db: Connection, reason: str) -> None:

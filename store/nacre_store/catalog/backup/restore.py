@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import Connection, Table, case, func, select
 
 from nacre_store.catalog import holds, schema
-from nacre_store.catalog.admin import cluster, jobs, nodes
+from nacre_store.catalog.admin import clock, cluster, jobs, nodes
 from nacre_store.catalog.engine import ledger, rows
 from nacre_store.catalog.engine.ledger import Change
 from nacre_store.catalog.engine.rows import JOURNALLED
@@ -37,9 +37,10 @@ def apply(db: Connection, changes: Sequence[Change], since: float) -> list[Chang
 def make_room(db: Connection, refused: Change) -> None:
     """For a row that no longer fits, since the catalog went on being used while it was missing."""
     row = values_by_name(refused) if refused.rest is not None else {}
-    if refused.table in ("objects", "extents") and row and not bodies.state(db, row["body_id"]):
+    is_of_body = refused.table in ("objects", "versions", "extents") and row.get("body_id")
+    if is_of_body and not bodies.state(db, row["body_id"]):
         # Collection finds an extent's segment through its body.
-        state = bodies.LIVE if refused.table == "objects" else bodies.RETIRED
+        state = bodies.RETIRED if refused.table == "extents" else bodies.LIVE
         rows.add(db, schema.bodies, id=row["body_id"], state=state)
     elif refused.table == "buckets" and row and not rows.find(db, schema.buckets, id=row["id"]):
         name = f"{row['name'][:40].rstrip('.-')}-restored-{row['id'].hex()[:8]}"
@@ -92,7 +93,14 @@ def finish(db: Connection, sequence_seen: int) -> None:
         if node.state != "active" and holdings[node.id].fragment_count:
             jobs.ask_for(db, "drain", node.id, node.name)
     raise_sequence(db, sequence_seen, _SEQUENCE_SKIPPED)
+    # Uptime has no entries. Left behind, it would make every lock last that much longer.
+    stamps = (select(func.max(it.c.uptime_s)) for it in (schema.reports, schema.versions))
+    cluster.set_state(db, uptime_s=max(clock.uptime_s(db), *(db.scalar(it) or 0 for it in stamps)))
     cluster.set_state(db, hold=None, lacks_copies=True)
+
+
+def has_finished_since(db: Connection, sequence: float) -> bool:
+    return cluster.state(db).sequence >= sequence + _SEQUENCE_SKIPPED
 
 
 def raise_sequence(db: Connection, seen: int, lead: int = 0) -> None:

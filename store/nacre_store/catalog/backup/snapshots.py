@@ -75,7 +75,7 @@ def finish(db: Connection, record: Record, checked_against: int | None) -> None:
 
 def drop(db: Connection, record: Record) -> None:
     rows.remove(db, snapshots, [rows.get(db, snapshots, body_id=record.body_id)])
-    bodies.retire(db, record.body_id)
+    bodies.release(db, record.body_id)
 
 
 def keep_only(db: Connection, number: int) -> None:

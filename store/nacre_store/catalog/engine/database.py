@@ -31,7 +31,7 @@ _READERS = 4
 _ADVANCE = Prepared(
     cluster.update()
     .values(sequence=cluster.c.sequence + bindparam("step"))
-    .returning(*cluster.c["sequence", "auditor_term", "hold", "head"])
+    .returning(*cluster.c["sequence", "auditor_term", "hold", "head", "uptime_s"])
 )
 
 
@@ -245,7 +245,7 @@ class Catalog(Database):
             row = _ADVANCE.first(db, step=int(not is_aside))
             self._require_revision(db)
             head = outbox.parse_head(self.master, row.head) if row and self.master else None
-            book.hold = row and row.hold
+            book.hold, book.uptime_s = row and row.hold, row and row.uptime_s
             if not is_aside:
                 self._require_current(db, head, seen)
                 if row and self.term not in (None, row.auditor_term):

@@ -1,6 +1,7 @@
 """Connecting to SQLite or PostgreSQL, set up so that a commit is durable."""
 
 import contextlib
+import logging
 import os
 import re
 import sqlite3
@@ -136,6 +137,8 @@ def _sqlite(url: URL, pool_size: int, create: bool) -> Engine:
 
 
 def _postgresql(url: URL, pool_size: int) -> Engine:
+    # It would print a traceback for a cursor whose server has gone, which we report ourselves.
+    logging.getLogger("sqlalchemy.pool").setLevel(logging.CRITICAL)
     try:
         engine = create_engine(
             url,

@@ -28,6 +28,7 @@ class Ledger:
     hold: str | None = None  # why no journalled row may change
     met_damage: bool = False
     is_awaited: bool = False  # whether someone is to be told of it
+    uptime_s: float | None = None  # the cluster's, if the transaction has read it
     skips_past: int = 0  # a number, which its first entry must exceed
 
     @property

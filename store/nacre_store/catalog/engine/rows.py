@@ -13,7 +13,17 @@ from operator import attrgetter
 from typing import Any, NoReturn
 
 import msgpack
-from sqlalchemy import JSON, Boolean, ColumnElement, Connection, Double, Table, bindparam, select
+from sqlalchemy import (
+    JSON,
+    Boolean,
+    Column,
+    ColumnElement,
+    Connection,
+    Double,
+    Table,
+    bindparam,
+    select,
+)
 from sqlalchemy.dialects import postgresql, sqlite
 
 from nacre_core.crypto.keys import MasterKey
@@ -44,6 +54,11 @@ def unpack(packed: bytes) -> Any:
     return msgpack.unpackb(packed, unicode_errors="surrogatepass")
 
 
+def _is_same(column: Column[Any], parameter: str) -> ColumnElement[bool]:
+    given = bindparam(parameter, type_=column.type)
+    return column.is_not_distinct_from(given) if column.nullable else column == given
+
+
 class Journalled:
     """A table's journalled columns. *Values* are those of `names`, in that order."""
 
@@ -64,7 +79,7 @@ class Journalled:
         self.insert = Prepared(table.insert())
         self.update = Prepared(table.update().where(*named).values(changed))
         self.old_names = [f"old_{name}" for name in (*self.names, "mac")]
-        same = [table.c[name.removeprefix("old_")] == bindparam(name) for name in self.old_names]
+        same = [_is_same(table.c[it.removeprefix("old_")], it) for it in self.old_names]
         self.replace = Prepared(table.update().where(*same).values(changed))
         self.delete = Prepared(table.delete().where(*named))
         self.upsert = Prepared(
@@ -83,7 +98,7 @@ class Journalled:
     def values_of(self, row: Row) -> list[Any]:
         values = list(self._values_of(row))
         for at in self._flags:  # which SQLite gives as numbers
-            values[at] = bool(values[at])
+            values[at] = None if values[at] is None else bool(values[at])
         return values
 
     def values_in(self, given: Mapping[str, Any]) -> list[Any]:

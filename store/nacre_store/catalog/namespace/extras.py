@@ -1,8 +1,19 @@
 """What is kept with a bucket, an object or an upload, beyond what REST shows. Stored as JSON."""
 
+from functools import lru_cache
 from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict
+
+from nacre_core.wire.rules import (
+    DEFAULT_UNDO_S,
+    LifecycleRule,
+    Lock,
+    LockMode,
+    ObjectLock,
+    Versioning,
+)
+from nacre_store.catalog.admin.clock import Deadline
 
 Crc = Literal["CRC32", "CRC32C", "CRC64NVME"]
 Algorithm = Literal[Crc, "MD5", "SHA1", "SHA256", "SHA512", "XXHASH64", "XXHASH3", "XXHASH128"]
@@ -32,6 +43,39 @@ class BucketExtras(_Stored):
     region: str = ""  # only a name, given at creation
     tags: dict[str, str] = {}
     older_tolerance: int | None = None  # the least of its earlier profiles, until it is recoded
+    undo_s: float = DEFAULT_UNDO_S
+    quota_bytes: int = 0
+    versioning: Versioning | None = None
+    object_lock: ObjectLock | None = None
+    lifecycle: list[LifecycleRule] = []
+    lifecycle_set: Deadline | None = None
+    locked: Deadline | None = None  # the end of its last compliance lock
+    deleted_uptime_s: float | None = None
+    namesakes: int = 0  # that had this row before it
+
+    @classmethod
+    @lru_cache(maxsize=256)  # since every request needs its bucket's
+    def load(cls, text: str | None) -> Self:
+        return super().load(text)
+
+
+class Version(_Stored):
+    """A version's place in the history of its key."""
+
+    id: str  # begins with the time, so ids sort by age
+    is_numbered: bool = False  # else S3 knows it as `null`
+    uptime_s: float | None = None  # when it was written
+    key_since: float | None = None  # if the key was there before that, and has been ever since
+    # When it stopped being current, became so again, stopped again, and so on.
+    turns: list[float] = []
+    turned_uptime_s: float = 0
+    origin: str | None = None  # the version that it was restored from
+
+
+class VersionLock(_Stored):
+    mode: LockMode | None = None
+    until: Deadline | None = None
+    legal_hold: bool | None = None
 
 
 class Extras(_Stored):
@@ -39,6 +83,8 @@ class Extras(_Stored):
     tags: dict[str, str] = {}
     checksum: Checksum | None = None
     part_count: int = 0  # 0 unless it is, unedited, what a multipart upload made
+    version: Version | None = None  # None if it is from before there were versions
+    lock: VersionLock | None = None
 
 
 class Description(_Stored):
@@ -48,9 +94,11 @@ class Description(_Stored):
     metadata: dict[str, str] = {}
     headers: dict[str, str] = {}
     tags: dict[str, str] = {}
+    lock: Lock | None = None
 
 
 class UploadPlan(_Stored):
     description: Description
     algorithm: Algorithm | None = None
     type: ChecksumType = "FULL_OBJECT"
+    owner: str | None = None  # the access key that began it

@@ -9,13 +9,13 @@ from sqlalchemy import Column, Connection, Row, Select, Table, bindparam, select
 from nacre_store.catalog import schema
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.namespace import buckets, objects, uploads
-from nacre_store.catalog.namespace.objects import Stored
+from nacre_store.catalog.namespace.records import Stored
 from nacre_store.catalog.namespace.uploads import UploadRecord
 
 T = TypeVar("T")
 
-# No UTF-8 text holds this byte, so `prefix + _PAST` follows every key that begins with `prefix`.
-_PAST = b"\xff"
+# No UTF-8 text holds this byte, so `prefix + PAST` follows every key that begins with `prefix`.
+PAST = b"\xff"
 _ROWS_MIN = 8
 
 SEARCHED_KEYS_MAX = 10_000
@@ -26,6 +26,17 @@ class Query(NamedTuple):
     delimiter: str
     after: str
     limit: int
+    within: str = ""  # no key outside this prefix is seen, whatever `prefix` is
+
+    def bounds(self, first: bytes = b"") -> tuple[bytes, bytes]:
+        """The first position to look at, and the one before which to stop."""
+        starts = self.prefix.encode(), self.within.encode()
+        return max(first, *starts), min(start + PAST for start in starts)
+
+    def folder_of(self, key: bytes) -> bytes | None:
+        delimiter = self.delimiter.encode()
+        cut = key.find(delimiter, len(self.prefix.encode())) if delimiter else -1
+        return None if cut < 0 else key[: cut + len(delimiter)]
 
 
 class Listing(NamedTuple, Generic[T]):
@@ -51,15 +62,13 @@ _KEYS = _IN_ORDER[schema.objects].with_only_columns(schema.objects.c.key)
 
 def of_objects(db: Connection, bucket: str, query: Query) -> Listing[Stored]:
     after = query.after.encode()
-    return _page(
-        db, schema.objects, bucket, query, after, lambda row: objects.stored_of(row, bucket)
-    )
+    return _page(db, schema.objects, bucket, query, after, lambda row: Stored.of(row, bucket))
 
 
 def search(db: Connection, bucket: str, query: Query, text: str) -> Listing[Stored]:
     """Keys that hold `text`, in any case. It reads only so many, and `next` says how far it got."""
-    prefix, wanted = query.prefix.encode(), text.casefold()
-    bounds = {"first": max(prefix, query.after.encode() + b"\0"), "before": prefix + _PAST}
+    (first, before), wanted = query.bounds(query.after.encode() + b"\0"), text.casefold()
+    bounds = {"first": first, "before": before}
     asked = {"bucket": buckets.get(db, bucket).id, "limit": SEARCHED_KEYS_MAX, **bounds}
     keys = [key.decode(errors="replace") for key in db.scalars(_KEYS, asked)]
     found = list(islice((key for key in keys if wanted in key.casefold()), query.limit))
@@ -70,7 +79,7 @@ def search(db: Connection, bucket: str, query: Query, text: str) -> Listing[Stor
 
 def of_uploads(db: Connection, bucket: str, query: Query, after_id: str) -> Listing[UploadRecord]:
     """With `after_id`, it goes on among the uploads of the key `query.after`."""
-    after = uploads.place(query.after, after_id) + (b"" if after_id else _PAST)
+    after = uploads.place(query.after, after_id) + (b"" if after_id else PAST)
     return _page(db, schema.uploads, bucket, query, after, uploads.record_of)
 
 
@@ -83,7 +92,7 @@ def _page(
     entry_of: Callable[[Row[Any]], T],
 ) -> Listing[T]:
     bucket_id = buckets.get(db, bucket).id
-    found = list(islice(_walk(db, table, bucket_id, query, after), query.limit + 1))
+    found = list(islice(walk(db, table, bucket_id, query, after), query.limit + 1))
     shown = found[: query.limit]
     return Listing(
         [entry_of(row) for _, row in shown if row is not None],
@@ -92,15 +101,15 @@ def _page(
     )
 
 
-def _walk(
+def walk(
     db: Connection, table: Table, bucket_id: bytes, query: Query, after: bytes
 ) -> Iterator[tuple[bytes, Row[Any] | None]]:
     """Each key with its row, or a shared prefix with None."""
-    prefix, delimiter, rows_max = query.prefix.encode(), query.delimiter.encode(), query.limit + 1
-    statement, first = _IN_ORDER[table], max(prefix, after + b"\0")
-    row_count = _ROWS_MIN if delimiter else rows_max
+    statement, rows_max = _IN_ORDER[table], query.limit + 1
+    first, before = query.bounds(after + b"\0")
+    row_count = _ROWS_MIN if query.delimiter else rows_max
     while True:
-        bounds = {"first": first, "before": prefix + _PAST}
+        bounds = {"first": first, "before": before}
         found = db.execute(statement, {"bucket": bucket_id, "limit": row_count, **bounds}).all()
         useful = 0
         for row in found:
@@ -109,13 +118,11 @@ def _walk(
             if row.position < first:
                 continue
             useful += 1
-            cut = row.key.find(delimiter, len(prefix)) if delimiter else -1
-            if cut < 0:
+            if (shared := query.folder_of(row.key)) is None:
                 first = row.position + b"\0"
                 yield row.key, row
                 continue
-            shared = row.key[: cut + len(delimiter)]
-            first = shared + _PAST
+            first = shared + PAST
             if shared > after:
                 yield shared, None
         if len(found) < row_count:

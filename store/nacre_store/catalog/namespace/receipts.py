@@ -1,5 +1,6 @@
 """Receipts: replies that are kept for retries, of completions and of edits with a key."""
 
+import hashlib
 import time
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from sqlalchemy import Connection, select
 from nacre_core.wire.edits import RECEIPT_LIFE_S
 from nacre_store.catalog.admin import clock
 from nacre_store.catalog.engine import rows
+from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.schema import receipts
 
 _STEP_ROWS = 5000
@@ -16,6 +18,12 @@ _STEP_ROWS = 5000
 class Receipt(NamedTuple):
     fingerprint: bytes  # of the request, so that a key which is used for another edit is noticed
     reply: str  # JSON
+
+
+def id_of(bucket: BucketRecord, name: bytes) -> bytes:
+    """A later namesake of the bucket has other ids."""
+    count = bucket.extras.namesakes
+    return hashlib.sha256(bucket.id + (b"\xff%d\xff" % count if count else b"") + name).digest()
 
 
 def find(db: Connection, receipt_id: bytes) -> Receipt | None:

@@ -98,5 +98,5 @@ def _remove(db: Connection, gone: list[rows.Row]) -> None:
 
 def _drop_parts(db: Connection, gone: list[rows.Row]) -> None:
     for part in gone:
-        bodies.retire(db, part.body_id)
+        bodies.release(db, part.body_id)
     rows.remove(db, parts, gone)

@@ -1,8 +1,8 @@
 """A body is a list of extents, and the only thing that keeps a segment alive.
 
 It is `open` while a writer holds its lease: that is the write's intent. It is `live` once
-committed, and `retired` when replaced, deleted, abandoned or expired. No step leads back, so a
-writer that was paused cannot commit what has been collected.
+committed, and `retired` when abandoned, or when no version names it any more. No step leads back,
+so a writer that was paused cannot commit what has been collected.
 """
 
 import time
@@ -10,13 +10,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Integer, bindparam, func, select
+from sqlalchemy import Connection, Integer, bindparam, exists, func, select
 
 from nacre_core.wire.errors import UnavailableError
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
 from nacre_store.catalog.engine.rows import Row
-from nacre_store.catalog.schema import bodies, extents, pins, segments
+from nacre_store.catalog.schema import bodies, extents, objects, pins, segments
 
 OPEN, LIVE, RETIRED = "open", "live", "retired"
 
@@ -92,13 +92,37 @@ def renew(db: Connection, body_id: bytes, lease_s: float) -> None:
 
 
 def make_live(db: Connection, body_id: bytes) -> None:
-    if not rows.replace(db, bodies, [body_id, OPEN], [body_id, LIVE]):
-        require_open(db, body_id)
-        rows.refuse(db, bodies)
+    # The usual row needs no look.
+    if not rows.replace(db, bodies, [body_id, OPEN, None, None], [body_id, LIVE, None, None]):
+        rows.change(db, bodies, require_open(db, body_id), state=LIVE)
 
 
-def retire(db: Connection, body_id: bytes) -> None:
-    rows.change(db, bodies, require_live(db, body_id), state=RETIRED)
+def add_sharer(db: Connection, body_id: bytes) -> None:
+    row = require_live(db, body_id)
+    rows.change(db, bodies, row, sharers=(row.sharers or 0) + 1)
+
+
+def release(db: Connection, body_id: bytes) -> None:
+    """It is retired when its own count says that nothing else names it."""
+    if (row := require_live(db, body_id)).sharers:
+        rows.change(db, bodies, row, sharers=row.sharers - 1)
+    else:
+        rows.change(db, bodies, row, state=RETIRED)
+
+
+def is_ragged(db: Connection, body_id: bytes) -> bool:
+    return bool(rows.get(db, bodies, id=body_id).is_ragged)
+
+
+def set_ragged(db: Connection, body_id: bytes, ragged: bool) -> None:
+    rows.change(db, bodies, rows.get(db, bodies, id=body_id), is_ragged=ragged or None)
+
+
+def ragged(db: Connection, after: bytes, limit: int) -> list[bytes]:
+    """Of current versions."""
+    query = select(bodies.c.id).where(bodies.c.is_ragged.is_not(None), bodies.c.id > after)
+    query = query.where(exists().where(objects.c.body_id == bodies.c.id))
+    return list(db.scalars(query.order_by(bodies.c.id).limit(limit)))
 
 
 def abandon(db: Connection, body_id: bytes) -> None:

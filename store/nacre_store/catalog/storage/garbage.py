@@ -10,6 +10,7 @@ from nacre_core.wire.node import FragmentName
 from nacre_store.catalog import schema
 from nacre_store.catalog.admin import cluster
 from nacre_store.catalog.engine import rows
+from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.schema import (
     bodies,
     extents,
@@ -62,7 +63,7 @@ def sweep(db: Connection) -> None:
     body_ids = [row.id for row in gone]
     is_named = any(
         db.execute(select(it.c.body_id).where(it.c.body_id.in_(body_ids)).limit(1)).first()
-        for it in (schema.objects, schema.parts, schema.snapshots, schema.logs)
+        for it in (schema.objects, schema.versions, schema.parts, schema.snapshots, schema.logs)
     )
     if is_named or any(row.state != RETIRED for row in gone):  # a row is stale
         rows.refuse(db, bodies)
@@ -70,7 +71,8 @@ def sweep(db: Connection) -> None:
     for body_id in body_ids:
         rows.remove(db, extents, held := rows.matching(db, extents, body_id=body_id))
         freed.update(row.segment_id for row in held)
-        rows.remove(db, joined_parts, rows.matching(db, joined_parts, body_id=body_id))
+        for table in (joined_parts, schema.pages):
+            rows.remove(db, table, rows.matching(db, table, body_id=body_id))
     rows.remove(db, bodies, gone)
     segment_ids = sorted(freed)
     for first in range(0, len(segment_ids), _STEP_ROWS):
@@ -79,7 +81,7 @@ def sweep(db: Connection) -> None:
 
 def _release(db: Connection, freed: Mapping[bytes, int]) -> None:
     """A segment dies when its own count says so. That no extent names it would prove nothing."""
-    dead = {}
+    dead, stored = {}, Counter[bytes]()
     for segment_id, count in freed.items():
         row = rows.get(db, segments, id=segment_id)
         if (users := row.users - count) <= 0:
@@ -88,6 +90,9 @@ def _release(db: Connection, freed: Mapping[bytes, int]) -> None:
             rows.change(db, segments, row, users=users)
         else:
             dead[segment_id] = row
+            stored[row.bucket_id] -= row.stored_bytes
+    for bucket_id, change in stored.items():
+        buckets.count_stored(db, bucket_id, change)
     set_dead(db, fragments.c.segment_id.in_(dead))
     db.execute(repairs.delete().where(repairs.c.segment_id.in_(dead)))
     rows.remove(db, segments, dead.values())

@@ -18,6 +18,10 @@ from nacre_store.catalog.storage import bodies
 
 RETRY_S_MAX = 3600.0
 
+_PENDING_COUNT = logs.c.page_count - func.coalesce(logs.c.settled_count, 0)
+_PENDING_BYTES = logs.c.page_bytes - func.coalesce(logs.c.settled_bytes, 0)
+_IS_PENDING = _PENDING_COUNT > 0
+
 
 class Log(NamedTuple):
     base_bytes: int  # the object's size before its first page
@@ -56,6 +60,17 @@ def read(db: Connection, body_id: bytes, log: Log) -> list[Page]:
     return [Page(it.offset, it.removed, it.start, it.length) for it in _rows(db, body_id, log)]
 
 
+def pending_count(db: Connection, body_id: bytes) -> int:
+    row = rows.find(db, logs, body_id=body_id)
+    return row.page_count - (row.settled_count or 0) if row else 0
+
+
+def settle(db: Connection, body_id: bytes, log: Log) -> None:
+    """The pages of `log` stay where they are, and no longer count as pending."""
+    row = rows.get(db, logs, body_id=body_id)
+    rows.change(db, logs, row, settled_count=log.page_count, settled_bytes=log.page_bytes)
+
+
 def append(
     db: Connection, body_id: bytes, log: Log, added: Sequence[Page], holder_id: bytes
 ) -> None:
@@ -66,7 +81,9 @@ def append(
         return
     longer = Log(log.base_bytes, log.page_count + len(added), log.page_bytes + size)._asdict()
     if log.page_count:
-        rows.change(db, logs, rows.get(db, logs, body_id=body_id), **longer)
+        row = rows.get(db, logs, body_id=body_id)
+        oldest_at = now if row.settled_count == row.page_count else row.oldest_at
+        rows.change(db, logs, row, **longer, oldest_at=oldest_at)
     elif count(db, body_id):  # the object's row is stale
         rows.refuse(db, logs)
     else:
@@ -85,9 +102,9 @@ def carry_over(
     bodies.copy_extents(db, old_id, range(patched.end, now.end), new_id, size)
 
 
-def drop(db: Connection, body_id: bytes) -> None:
-    for table in (pages, logs):
-        rows.remove(db, table, rows.matching(db, table, body_id=body_id))
+def close(db: Connection, body_id: bytes) -> None:
+    """For a body that is no longer current, and so is neither edited nor patched again."""
+    rows.remove(db, logs, rows.matching(db, logs, body_id=body_id))
 
 
 def due(db: Connection, age_s: float, page_bytes: int, page_count: int, limit: int) -> list[bytes]:
@@ -96,16 +113,18 @@ def due(db: Connection, age_s: float, page_bytes: int, page_count: int, limit: i
     reached = or_(
         logs.c.oldest_at <= now - age_s,
         clock.is_ahead(logs.c.oldest_at),
-        logs.c.page_bytes >= page_bytes,
+        page_bytes <= _PENDING_BYTES,
         logs.c.page_count >= page_count,
     )
     may_retry = (logs.c.retry_at <= now) | clock.is_ahead(logs.c.retry_at, RETRY_S_MAX)
-    query = select(logs.c.body_id).where(reached, may_retry)
+    query = select(logs.c.body_id).where(_IS_PENDING, reached, may_retry)
     return list(db.execute(query.order_by(logs.c.oldest_at).limit(limit)).scalars())
 
 
 def pending(db: Connection, after: bytes, limit: int) -> list[bytes]:
-    query = select(logs.c.body_id).where(logs.c.body_id > after).order_by(logs.c.body_id)
+    query = (
+        select(logs.c.body_id).where(_IS_PENDING, logs.c.body_id > after).order_by(logs.c.body_id)
+    )
     return list(db.execute(query.limit(limit)).scalars())
 
 
@@ -114,9 +133,9 @@ def postpone(db: Connection, body_id: bytes, wait_s: float) -> None:
 
 
 def backlog(db: Connection) -> Backlog:
-    sums = func.count(), func.sum(logs.c.page_count), func.sum(logs.c.page_bytes)
+    sums = func.count(), func.sum(_PENDING_COUNT), func.sum(_PENDING_BYTES)
     count, page_count, page_bytes, oldest_at = db.execute(
-        select(*sums, func.min(logs.c.oldest_at))
+        select(*sums, func.min(logs.c.oldest_at)).where(_IS_PENDING)
     ).one()
     return Backlog(count, int(page_count or 0), int(page_bytes or 0), oldest_at)
 
@@ -133,7 +152,8 @@ def copy(
 
 
 def _rows(db: Connection, body_id: bytes, log: Log) -> list[rows.Row]:
-    found = rows.matching(db, pages, body_id=body_id) if log.page_count else []
+    """An old version has only the first of its body's pages."""
+    found = rows.matching(db, pages, body_id=body_id)[: log.page_count] if log.page_count else []
     if [row.number for row in found] != list(range(log.page_count)):
         rows.refuse(db, pages)
     return found

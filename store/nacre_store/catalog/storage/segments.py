@@ -29,7 +29,7 @@ from nacre_store.catalog.admin import clock, nodes
 from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
-from nacre_store.catalog.namespace.buckets import BucketRecord, not_found
+from nacre_store.catalog.namespace.buckets import BucketRecord, count_stored, not_found
 from nacre_store.catalog.schema import extents, fragments, segments
 from nacre_store.catalog.storage import bodies
 
@@ -151,6 +151,7 @@ def add(db: Connection, placed: PlacedSegment) -> None:
     named = {"id": segment.id, "bucket_id": placed.bucket_id, "sequence": sequence}
     rows.add(db, segments, **named, **described, checked_at=time.time(), users=0)
     add_fragments(db, segment, placed.fragments)
+    count_stored(db, placed.bucket_id, segment.stored_bytes)
 
 
 def add_fragments(db: Connection, segment: Segment, added: Sequence[Fragment]) -> None:
@@ -195,6 +196,10 @@ def placements(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, Pl
             rows.refuse(db, fragments)
         found[row.id] = PlacedSegment(segment, row.bucket_id, held)
     return found
+
+
+def size_of(db: Connection, segment_id: bytes) -> int:
+    return parse_header(rows.get(db, segments, id=segment_id).header)[0].size
 
 
 def needed(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, PlacedSegment]:

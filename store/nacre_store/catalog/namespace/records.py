@@ -1,0 +1,124 @@
+"""One version of an object, current or old, as the store passes it around."""
+
+import hashlib
+from typing import Any, NamedTuple
+
+from nacre_core.wire.api import ObjectInfo
+from nacre_core.wire.errors import DataLostError
+from nacre_core.wire.reports import ObjectName
+from nacre_core.wire.rules import Expiry, Lock
+from nacre_core.wire.versions import VersionState
+from nacre_store.catalog.engine import rows
+from nacre_store.catalog.namespace.extras import Extras, Version
+from nacre_store.catalog.schema import moment
+from nacre_store.catalog.storage.pages import Log
+
+NULL = "null"
+
+
+class Outlook(NamedTuple):
+    """What follows for a version from its bucket's settings."""
+
+    is_versioned: bool = False
+    expiry: Expiry | None = None
+
+
+class Stored(NamedTuple):
+    info: ObjectInfo
+    extras: Extras
+    outlook: Outlook = Outlook()
+
+    @property
+    def version(self) -> Version:
+        if self.extras.version:
+            return self.extras.version
+        mark = hashlib.sha256(self.info.etag.encode()).hexdigest()[:8]
+        return Version(id=f"{int(self.info.modified_at.timestamp() * 1e6):016x}{mark}", key_since=0)
+
+    @property
+    def s3_id(self) -> str:
+        return self.info.version or NULL
+
+    @property
+    def lock(self) -> Lock | None:
+        if (own := self.extras.lock) is None:
+            return None
+        until = moment(own.until.at) if own.until else None
+        return Lock(mode=own.mode, until=until, legal_hold=own.legal_hold)
+
+    @property
+    def key_since(self) -> float:
+        since = self.version.key_since
+        return self.info.modified_at.timestamp() if since is None else since
+
+    def was_current_at(self, at: float) -> bool:
+        turns = sum(turn <= at for turn in self.version.turns)
+        return self.info.modified_at.timestamp() <= at and turns % 2 == 0
+
+    def followed_another_at(self, at: float) -> bool:
+        """Whether its key had another version then, and has been there ever since."""
+        starts = [self.info.modified_at.timestamp(), *self.version.turns[1::2]]
+        return self.key_since <= at < starts[-1]
+
+    def with_extras(self, **changed: object) -> "Stored":
+        return self._replace(extras=self.extras.model_copy(update=changed))
+
+    def columns(self) -> dict[str, Any]:
+        info = self.info
+        plain = {name: getattr(info, name) for name in ("size", "etag", "content_type", "metadata")}
+        return plain | {"modified_at": info.modified_at.timestamp(), "extras": self.extras.dump()}
+
+    @classmethod
+    def of(cls, row: rows.Row, bucket: str) -> "Stored":
+        extras = Extras.load(row.extras)
+        info = ObjectInfo(
+            bucket=bucket,
+            key=row.key.decode(),
+            size=row.size,
+            etag=row.etag,
+            content_type=row.content_type,
+            metadata=row.metadata,
+            modified_at=moment(row.modified_at),
+            version=extras.version.id if extras.version and extras.version.is_numbered else None,
+        )
+        return cls(info, extras)
+
+
+class ObjectRecord(NamedTuple):
+    bucket_id: bytes
+    body_id: bytes  # empty for a delete marker
+    stored: Stored
+    log: Log
+    row: rows.Row
+    state: VersionState = "current"
+
+    @property
+    def info(self) -> ObjectInfo:
+        return self.stored.info
+
+    @property
+    def extras(self) -> Extras:
+        return self.stored.extras
+
+    @property
+    def id(self) -> str:
+        return self.stored.version.id
+
+    @property
+    def is_latest(self) -> bool:
+        """Whether it is the current version, or the delete marker that stands in for that."""
+        return self.state != "undo" and len(self.stored.version.turns) % 2 == 0
+
+    @property
+    def name(self) -> ObjectName:
+        version = self.info.version if self.state == "current" else self.id
+        return ObjectName(bucket=self.info.bucket, key=self.info.key, version=version)
+
+    def require_whole(self) -> "ObjectRecord":
+        """Before its bytes are read, shared or edited. It can always be replaced or deleted."""
+        if self.row.broken:
+            raise DataLostError(
+                f"{self.name} cannot be read, since {self.row.broken}. "
+                "Upload it again, or delete it."
+            )
+        return self

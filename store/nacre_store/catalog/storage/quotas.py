@@ -1,0 +1,37 @@
+"""A bucket's quota. It counts every segment that is not dead, so no kind of write escapes it."""
+
+from sqlalchemy import Connection
+
+from nacre_core.wire.words import size
+from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.storage import garbage
+from nacre_store.errors import QuotaError
+
+
+def refuse_early(db: Connection, bucket: BucketRecord, length: int) -> None:
+    if length and _is_over(bucket, length) and not garbage.has_work(db):
+        raise _refusal(bucket)
+
+
+def require_room(db: Connection, bucket: BucketRecord, length: int) -> None:
+    """For a write that has just recorded a segment of this length."""
+    if not bucket.extras.quota_bytes:
+        return
+    if _is_over(buckets.again(db, bucket), 0) and garbage.has_work(db):
+        garbage.sweep(db)
+    if _is_over(now := buckets.again(db, bucket), 0):
+        raise _refusal(now, length)
+
+
+def _is_over(bucket: BucketRecord, length: int) -> bool:
+    return 0 < bucket.extras.quota_bytes < bucket.info.used_bytes + length
+
+
+def _refusal(bucket: BucketRecord, counted: int = 0) -> QuotaError:
+    info, quota = bucket.info, size(bucket.extras.quota_bytes)
+    return QuotaError(
+        f"This write does not fit the quota of {info.name}, so nothing was stored. Of {quota}, "
+        f"about {size(max(info.used_bytes - counted, 0))} are in use, with undo and unfinished "
+        f"uploads. The administrator can raise it with `nacre mb {info.name} --change --quota`."
+    )
