@@ -78,8 +78,9 @@ def in_the_way():
         }
         for what, work in works.items():
             times = medians({name: lambda name=name, work=work: work(name) for name in kinds}, 101)
+            show(what, "; ".join(f"{name} {it * 1000:.2f} ms" for name, it in times.items()))
             none = times.pop("none")
-            judge(f"{what} ({none * 1000:.1f} ms), at worst", max(times.values()) / none, at_most=2)
+            judge("  the worst, against none", max(times.values()) / none, at_most=2)
 
 
 def restore():

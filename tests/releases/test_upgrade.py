@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from datetime import UTC, datetime
 
 import pytest
 
@@ -130,3 +131,21 @@ def test_an_edited_object_whose_log_is_gone_is_not_blessed(release):
     with Cluster(release.data) as cluster:
         lost = {(it.bucket, it.key) for it in cluster.client.audit().objects_lost}
     assert lost == {(it["bucket"], it["key"]) for it in edited} != set()
+
+
+def test_its_buckets_get_undo(release):
+    with Cluster(release.data) as cluster:
+        client, names = cluster.client, [it.name for it in cluster.client.buckets()]
+        then = client.version_page(names[0]).at
+        for name in names:
+            long_ago = client.restore(
+                name, as_of=datetime(2020, 1, 1, tzinfo=UTC), delete_later=True
+            )
+            assert long_ago.counts.keys() <= {"gone"}, "what they held before is not known"
+            for info in client.objects(name):
+                client.delete(name, info.key)
+            client.delete_bucket(name)
+        client.collect(keep_undo=True)
+        for name in names:
+            client.restore(name, as_of=then)
+        check_bytes(client, release.expected["objects"])

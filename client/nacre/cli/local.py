@@ -28,7 +28,7 @@ from nacre_core.wire.names import CONSOLE_PATH, DEFAULT_PORT
 if TYPE_CHECKING:
     from nacre.local.up import LocalCluster
 
-_TOKEN_PERIOD_S = 10.0
+_TOKEN_PERIOD_S = 5.0
 _WATCH_PERIOD_S = 0.1
 
 

@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_core.wire.names import check_bucket_name, check_key
 
 if TYPE_CHECKING:
@@ -41,7 +41,14 @@ class NoEmptyPlaces(TyperCommand):
 def connect(master_key: Path | None = None) -> "Client":
     from nacre.sdk.client import Client
 
-    return Client(token=proof_of(master_key) if master_key else None)
+    if master_key is None:
+        return Client()
+    from nacre_core.crypto import key_file
+
+    with Client(token="none") as client:  # noqa: S106  (so that no other cluster gets the proof)
+        if client.public_key() != key_file.load(master_key).signing_key().public.hex():
+            raise SetupError(f"{master_key} is not the master key of {client.url}. Check both.")
+    return Client(token=proof_of(master_key))
 
 
 def proof_of(master_key: Path) -> str:

@@ -14,7 +14,11 @@ from nacre.cli.objects import ObjectName, Recursive, Version, below
 from nacre.cli.output import EXIT_FAILURE, Json, Yes, counted, exact_time, local_time, size
 from nacre.cli.targets import as_folder, connect, split, split_object
 from nacre_core.wire import words
-from nacre_core.wire.errors import InvalidRequestError, NotFoundError, ObjectNotFoundError
+from nacre_core.wire.errors import (
+    InvalidRequestError,
+    NacreError,
+    ObjectNotFoundError,
+)
 
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
@@ -154,7 +158,7 @@ def _told(done: "Restoration", most: int) -> list[str]:
 
 def _how_to_undo(client: "Client", bucket: str, path: str) -> str:
     """By the cluster's clock. Empty if there is no way."""
-    with contextlib.suppress(NotFoundError):  # which the deletion itself will tell
+    with contextlib.suppress(NacreError):  # which the deletion itself will tell, if it matters
         own = client.bucket(bucket)
         if own.undo_s or own.versioning == "enabled":
             at = client.version_page(bucket, prefix=path, limit=1).at

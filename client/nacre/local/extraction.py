@@ -72,7 +72,9 @@ class Extraction:
                         is_asked = self.bucket in (None, name.bucket) and name.key.startswith(
                             self.prefix
                         )
-                        if is_asked and not objects.find(db, name.bucket, name.key):
+                        if is_asked and not (
+                            name.version or objects.find(db, name.bucket, name.key)
+                        ):
                             self._fail(done, f"{name.bucket}/{name.key}", "Its bucket is missing.")
         return done
 

@@ -14,7 +14,7 @@ class AccessKeyRequest(Request):
         default=None, min_length=1, max_length=100, description="By name. Without it, all."
     )
     add_only: bool = Field(default=False, description="It may read, and make new objects.")
-    prefix: str = Field(default="", description="It reaches only the keys that begin so.")
+    prefix: str | None = Field(default=None, description="It reaches only the keys that begin so.")
     expires_at: AwareDatetime | None = None
     bypass_governance: bool = Field(default=False, description="It may also lift legal holds.")
 

@@ -22,7 +22,7 @@ class AccessKeys:
         secret_key, token = self._cluster.master.access_secrets(access_key)
         _check(request)
         key = NewAccessKey(
-            **request.model_dump(exclude={"buckets"}),
+            **request.model_dump(exclude={"buckets"}, exclude_none=True),
             access_key=access_key,
             buckets=buckets,
             created_at=datetime.now(UTC),
@@ -53,7 +53,7 @@ class SignOuts:
 
 
 def _check(request: AccessKeyRequest) -> None:
-    check_prefix(request.prefix)
+    check_prefix(request.prefix or "")
     if request.read_only + request.add_only + request.bypass_governance > 1:
         raise InvalidRequestError(
             "A key may be read-only, or add-only, or may bypass governance. Choose one."

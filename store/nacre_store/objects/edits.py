@@ -20,7 +20,7 @@ from nacre_store.catalog.namespace.extras import DigestTexts
 from nacre_store.catalog.namespace.history import Draft
 from nacre_store.catalog.namespace.receipts import Receipt
 from nacre_store.catalog.namespace.records import ObjectRecord, Stored
-from nacre_store.catalog.storage import bodies, pages
+from nacre_store.catalog.storage import bodies, pages, quotas
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
@@ -89,6 +89,7 @@ class Editing:
         # First, since the edit that a retry repeats has changed what its conditions see.
         receipt = self._receipt(db, bucket)
         if receipt is None:
+            quotas.refuse_early(db, bucket)
             self._admit(db)
         return bucket, receipt
 

@@ -31,6 +31,7 @@ from nacre_store.catalog.namespace.listing import Query
 from nacre_store.catalog.namespace.records import ObjectRecord, Stored
 from nacre_store.catalog.namespace.version_listing import VersionListing
 from nacre_store.catalog.schema import moment
+from nacre_store.catalog.storage import quotas
 from nacre_store.objects.commit import Target
 from nacre_store.objects.view import View
 
@@ -177,6 +178,8 @@ class VersionView(View):
         if old or not marks_absent:
             old = old or objects.get(db, target.bucket, target.key)  # which says why there is none
             target.conditions.require_for_write(old.info)
+        else:
+            quotas.refuse_early(db, bucket)
         marker = history.delete(db, bucket, target.key, old)
         return Deletion(marker.s3_id, True) if marker else Deletion()
 

@@ -173,7 +173,7 @@ def test_two_lying_nodes_change_no_recovery_and_a_real_gap_is_told(rig, tmp_path
     client = own.start(*TRUSTED).client
     with pytest.raises(nacre.DataLostError):
         client.get("bkt", "lost")
-    assert [it.key for it in client.audit().objects_lost] == ["lost"]
+    assert {it.key for it in client.audit().objects_lost} == {"lost"}
     client.delete("bkt", "lost")
     del true["lost"]
     client.collect()

@@ -108,7 +108,11 @@ def test_any_value_may_change_and_any_row_vanish(rig, new_catalog):
     true, old, spoiled = read_all(client), read_old_versions(client, "bkt"), set()
     for table in schema.metadata.sorted_tables:
         cases = [None, *table.c.keys()]  # without a column, the row is dropped
-        for column in cases if EVERY_COLUMN else rng.sample(cases, 1):
+        if not sql(location, f"SELECT 1 FROM {table.name} LIMIT 1"):
+            continue
+        for column in rng.sample(cases, len(cases)):
+            if table.name in spoiled and not EVERY_COLUMN:
+                break
             before = journalled_rows(location, {table.name} & JOURNALLED.keys() - {"monitor"})
             # So that collection has to decide about a segment that live objects share.
             s3.copy_object(Bucket="bkt", Key="doomed", CopySource="bkt/large")

@@ -136,7 +136,7 @@ def test_the_manual_gives_the_true_state_of_every_operation(s3, plain, client, b
             for path in (f"/{bucket}", f"/{bucket}/k"):
                 assert code_of(plain.send(method, f"{path}?{query}")) == "NotImplemented"
     with refused("NotImplemented"):
-        s3.create_bucket(Bucket="locked", ObjectLockEnabledForBucket=True)
+        s3.create_bucket(Bucket="open", ACL="public-read")
     assert list(client.objects(bucket)) == [info]
     assert [it.name for it in client.buckets()] == [bucket]
 

@@ -245,6 +245,21 @@ def test_undo_gives_way_oldest_first_when_the_disks_fill(tmp_path, webhook, manu
         wait_until(lambda: "undo-cut" in [it["event"] for it in alerts], "it is told")
 
 
+def test_a_quota_bounds_versions_that_take_no_bytes(start_cluster):
+    own = start_cluster(*PAIR)
+    own.client.create_bucket("bkt", quota_bytes=MIB, versioning="enabled")
+    seed_names(own.layout, "bkt", map(str, range(10_000)))
+    s3 = Endpoint.of(own).boto
+    for write in (
+        lambda: s3.put_object(Bucket="bkt", Key="0", Body=b""),
+        lambda: s3.copy_object(Bucket="bkt", Key="copy", CopySource="bkt/0"),
+        lambda: s3.delete_object(Bucket="bkt", Key="absent"),
+    ):
+        with refused("QuotaExceeded"):
+            write()
+    s3.delete_object(Bucket="bkt", Key="0")
+
+
 def test_a_quota_counts_undo_and_uploads_and_outlasts_the_bucket(start_cluster):
     own = start_cluster(*PAIR)
     own.client.create_bucket("bkt", quota_bytes=3 * MIB)

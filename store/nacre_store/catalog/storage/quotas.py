@@ -8,8 +8,20 @@ from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import garbage
 from nacre_store.errors import QuotaError
 
+# Rows fill the disks too, as entries of the journal, so a quota also bounds the versions.
+_BYTES_PER_VERSION = 1024
+_VERSIONS_MIN = 10_000
 
-def refuse_early(db: Connection, bucket: BucketRecord, length: int) -> None:
+
+def refuse_early(db: Connection, bucket: BucketRecord, length: int = 0) -> None:
+    """For a write of one more version."""
+    info, quota = bucket.info, bucket.extras.quota_bytes
+    most = max(quota // _BYTES_PER_VERSION, _VERSIONS_MIN)
+    if quota and info.object_count + info.version_count + info.undo_count >= most:
+        raise QuotaError(
+            f"The quota of {info.name} allows {most:,} objects and old versions, and it has that "
+            f"many. The administrator can raise it with `nacre mb {info.name} --change --quota`."
+        )
     if length and _is_over(bucket, length) and not garbage.has_work(db):
         raise _refusal(bucket)
 
