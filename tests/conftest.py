@@ -67,6 +67,8 @@ def shared_cluster(tmp_path_factory, private_environment):
 @pytest.fixture
 def cluster(shared_cluster):
     """Seven nodes, run with --manual. Each test finds all of them running, and no data."""
+    if shared_cluster.is_worn():
+        shared_cluster.begin_anew()
     yield shared_cluster
     shared_cluster.heal()
     shared_cluster.empty()

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import secrets
+import shutil
 import signal
 import socket
 import sqlite3
@@ -161,6 +162,18 @@ class Cluster:
     def restart(self, *flags):
         self.stop()
         return self.start(*flags)
+
+    def is_worn(self):
+        """Each full audit replays the whole journal. At some point a new start costs less."""
+        [(audits, entries)] = query(
+            self, "SELECT count(*), (SELECT max(number) FROM outbox) FROM reports"
+        )
+        return audits * entries > 10_000
+
+    def begin_anew(self):
+        self.stop()
+        shutil.rmtree(self.directory)
+        self.start()
 
     def run(self, *arguments, **options):
         env = {"NACRE_URL": self.url, "NACRE_TOKEN": self.token}
