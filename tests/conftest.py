@@ -135,13 +135,24 @@ def rig(tmp_path):
 
 @pytest.fixture
 def webhook():
+    """Without the alerts about the catalog, which a slow machine can cause at any time."""
+    yield from receive_alerts(of_catalog=False)
+
+
+@pytest.fixture
+def catalog_webhook():
+    yield from receive_alerts(of_catalog=True)
+
+
+def receive_alerts(of_catalog):
     """Yields its address and what it has taken. It fails its first call."""
     taken, calls = [], iter([500])
 
     class Receiver(BaseHTTPRequestHandler):
         def do_POST(self):
             alert = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            status = next(calls, 204)
+            is_wanted = alert["event"].startswith("catalog") == of_catalog
+            status = next(calls, 204) if is_wanted else 200
             taken.extend([alert] * (status == 204))
             self.send_response(status)
             self.end_headers()

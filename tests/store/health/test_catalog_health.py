@@ -19,10 +19,10 @@ def is_ready(own):
     return fetch(f"{own.client.url}/-/ready").is_success
 
 
-def test_its_disk_is_full(rig, webhook, tmp_path):
+def test_its_disk_is_full(rig, catalog_webhook, tmp_path):
     if not can_mount(tmp_path):
         pytest.skip("needs root, to mount a small disk")
-    url, alerts = webhook
+    url, alerts = catalog_webhook
     with small_disk(tmp_path / "disk", 64) as disk:
         own = rig(2, "rs:1+1", str(disk / "catalog.db"), webhook_url=url)
         own.launcher = [*ROGUE, "hurry"]
