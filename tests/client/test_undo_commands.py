@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import pty
+import re
 import shlex
 import subprocess
 import time
@@ -14,6 +15,7 @@ import pytest
 import nacre
 from nacre.cli import quantities
 from support.launcher import NACRE
+from support.s3 import Endpoint
 
 NOW = datetime(2030, 7, 2, 12, 0, tzinfo=UTC)
 
@@ -50,7 +52,7 @@ def test_rm_asks_and_says_how_to_undo_it(cluster, client, bucket):
         it.split()[-1] for it in cluster.run("ls", "--deleted", f"{bucket}/it's/").out.splitlines()
     ] == ["it's/a", "it's/b/"]
     status, shown = on_a_terminal(cluster, b"n", "gc")
-    assert (status, "2 deleted or replaced versions of up to 8 B" in shown) == (1, True)
+    assert (status, "2 deleted or replaced versions (at most 8 B in all)" in shown) == (1, True)
     assert cluster.run("gc", "--keep-undo").returncode == cluster.run("rb", bucket).returncode == 0
     assert bucket in cluster.run("ls", "--deleted").out
 
@@ -153,3 +155,24 @@ def test_sizes_as_people_type_them():
     assert [*map(quantities.size_bytes, typed)] == [0, 10, 2048, 3 << 29, 3 * 10**12]
     with pytest.raises(nacre.InvalidRequestError):
         quantities.size_bytes("1,5G")
+
+
+def test_rm_tells_all_that_it_has_done_before_it_stops(start_cluster):
+    own = start_cluster("--nodes", "2", "--profile", "rs:1+1")
+    own.client.create_bucket("bkt", object_lock=nacre.ObjectLock())
+    Endpoint.of(own).boto.put_object(Bucket="bkt", Key="a", ObjectLockLegalHoldStatus="ON")
+    for key in "bcdef":
+        own.client.put("bkt", key, b"x")
+    done = own.run("rm", "-r", "--all-versions", "bkt")
+    gone = [it.key for it in own.client.versions("bkt") if it.state == "undo"]
+    assert (done.returncode, re.findall(r"Deleted bkt/(.)", done.out)) == (1, gone)
+    assert gone and "restore --version" in done.out
+
+
+def test_rm_asks_before_it_ends_undo_for_a_version(cluster, client, bucket):
+    client.put(bucket, "in/k", b"x")
+    client.put(bucket, "in/k", b"y")
+    assert cluster.run("ls", "--deleted", bucket).out == ""
+    old = [*client.versions(bucket)][-1].version
+    status, shown = on_a_terminal(cluster, b"n", "rm", f"{bucket}/in/k", "--version", old)
+    assert (status, "for good" in shown, client.get(bucket, "in/k", version=old)) == (1, True, b"x")

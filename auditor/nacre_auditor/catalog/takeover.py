@@ -90,7 +90,10 @@ class Takeover:
         bucket = _bucket_for(db, other, change.key[0])
         row = rows.get(other, schema.versions, bucket_id=change.key[0], place=change.key[1])
         theirs, key = versions.record_of(row, bucket.info.name), row.key.decode()
-        if ours := objects.find_version(db, bucket, key, theirs.id, 0):
+        ours = objects.find_version(db, bucket, key, theirs.id, 0)
+        if ours and ours.state == "undo" and theirs.extras.lock:  # which undo would not keep
+            history.forget(db, ours.row)
+        elif ours:
             if ours.state != "undo":
                 _take_lock(db, bucket, ours, theirs)
             return "kept, since this history has it too"

@@ -24,7 +24,7 @@ from nacre_core.wire.errors import (
     NacreError,
     UnavailableError,
 )
-from nacre_store.catalog.namespace import buckets, history, objects, versions
+from nacre_store.catalog.namespace import buckets, history, joined_parts, objects, versions
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.storage import bodies, pages, segments
@@ -250,6 +250,7 @@ def _swap(
     if bodies.measure(db, new_id) != (size, size):
         raise IntegrityError("The patched extents do not add up to the object. Report this bug.")
     pages.carry_over(db, patched.body_id, patched.log, now.log, new_id, size)
+    joined_parts.copy(db, patched.body_id, now.extras.part_count, new_id)
     bodies.set_ragged(db, new_id, job.leaves_work)
     history.swap_body(db, now, new_id)
     monitor.count(db, done := monitor.Counts(page_count, rewritten))

@@ -58,7 +58,7 @@ def status(
 
 def _undo(state: "Status") -> str:
     versions = counted(state.undo_count, "deleted or replaced version")
-    return f"{versions} of up to {size(state.undo_bytes)}"
+    return f"{versions} (at most {size(state.undo_bytes)} in all)"
 
 
 def _tolerance(state: "Status") -> str:

@@ -35,7 +35,7 @@ def with_own_rule(rules: "list[LifecycleRule]", **changed: int | None) -> "list[
 
 
 def settings_of(bucket: "Bucket") -> list[tuple[str, str]]:
-    kept = f"{counted(bucket.undo_count, 'version')} of up to {size(bucket.undo_bytes)}"
+    kept = f"{counted(bucket.undo_count, 'version')} (at most {size(bucket.undo_bytes)} in all)"
     quota = (
         bucket.quota_bytes and f"{size(bucket.quota_bytes)}, with {size(bucket.used_bytes)} used"
     )

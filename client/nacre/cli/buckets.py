@@ -130,7 +130,9 @@ def rb(name: BucketName, as_json: Json = False) -> None:
     name = bucket_name(name)
     with connect() as client:
         client.delete_bucket(name)
-    output.show({"bucket": name}, as_json, f"Removed bucket {name}.")
+        is_kept = not as_json and any(it.name == name for it in client.buckets(deleted=True))
+    advice = f" `nacre restore {name} --as-of TIME` can bring it back." * is_kept
+    output.show({"bucket": name}, as_json, f"Removed bucket {name}.{advice}")
 
 
 def ls(

@@ -70,8 +70,8 @@ def _moment(text: str, now: datetime, examples: str) -> datetime:
     except (ValueError, OverflowError):
         pass
     raise InvalidRequestError(
-        f"{text[:40]!r} is not a time. Write it as in {examples}, '2030-01-31 14:00' or "
-        "2030-01-31T14:00:00Z."
+        f"{text[:40]!r} is not a time. Write it as in {examples}, '{now:%Y-%m-%d} 14:00' or "
+        f"{now:%Y-%m-%d}T14:00:00Z."
     )
 
 

@@ -157,6 +157,9 @@ class Batch:
             while running:
                 yield from self._outcome(*running.popleft())
         except NacreError:
+            # What was under way may have been done, and must be told.
+            pool.shutdown(cancel_futures=True)
+            yield from (it.result() for _, it in running if not (it.cancelled() or it.exception()))
             if has_begun:
                 output.complain("Stopped early, so the rest was left. Mend this, and run it again:")
             raise

@@ -65,23 +65,47 @@ def rm(
 
     with connect() as client:
         asks = recursive and output.would_ask(yes)
-        advice = "" if version or (as_json and not asks) else _how_to_undo(client, bucket, path)
+        advice = (
+            ""
+            if as_json and not asks
+            else _how_to_undo(client, bucket, path, by_id=bool(version or all_versions))
+        )
         if not (recursive or all_versions):
+            is_final = _is_final(client, bucket, key, version, yes)
             document, line = remove(key, version)
-            output.show(document, as_json, line)
-        else:
-            if asks and (count := sum(1 for _ in chosen())):
-                what = counted(count, "version" if all_versions else "object")
-                final = "" if advice else " That cannot be undone."
-                output.confirm(f"Delete {what} in {bucket}/{path}?{final}")
-            batch, line = Batch(), ""
+            output.show(
+                document,
+                as_json,
+                line,
+                *filter(None, ["That cannot be undone." if is_final else advice]),
+            )
+            return
+        if asks and (count := sum(1 for _ in chosen())):
+            what = counted(count, "version" if all_versions else "object")
+            final = "" if advice else " That cannot be undone."
+            output.confirm(f"Delete {what} in {bucket}/{path}?{final}")
+        batch, line = Batch(), ""
+        try:
             with output.listing(as_json) as add:
                 for document, line in batch.run((it[0], partial(remove, *it)) for it in chosen()):
                     add(document, line)
-    if line and advice and not as_json:
-        output.say(advice)
-    if recursive or all_versions:
-        batch.require_success()
+        finally:
+            output.say(*[advice] * bool(line and advice and not as_json))
+    batch.require_success()
+
+
+def _is_final(client: "Client", bucket: str, key: str, version: str | None, yes: bool) -> bool:
+    """What is lost does not go into undo, and what is in undo has nowhere left to go."""
+    if version is None:
+        return client.stat(bucket, key).health == "lost" and not client.bucket(bucket).versioning
+    is_in_undo = any(
+        it.version == version and it.state == "undo" for it in client.versions(bucket, key)
+    )
+    if is_in_undo and output.would_ask(yes):
+        output.confirm(
+            "That version is deleted already, and only undo keeps it. Destroy it for good?"
+        )
+    return is_in_undo
 
 
 def versions(
@@ -100,7 +124,8 @@ def versions(
             add(item, _version_line(item) + f"  {item.key}" * is_folder)
         if item is None and not is_folder:
             raise ObjectNotFoundError(
-                f"No version of {bucket}/{key} is kept. See `nacre ls --deleted {bucket}`."
+                f"No version of {bucket}/{key} is kept. For a folder, add a final slash. "
+                f"See also `nacre ls --deleted {bucket}`."
             )
 
 
@@ -123,7 +148,9 @@ def restore(
     Exits with 1 if a file is known to have had a version then that is no longer kept.
     """
     if (as_of is None) == (version is None):
-        raise InvalidRequestError("Give either --as-of TIME or --version ID.")
+        raise InvalidRequestError(
+            "Give either --as-of TIME or --version ID. `nacre versions` lists both."
+        )
     bucket, path = split(target) if version is None else split_object(target)
     at = None if as_of is None else quantities.past_time(as_of, datetime.now(UTC))
     aim = f"{bucket}/{path} " + (f"as it was at {local_time(at)}" if at else f"to {version}")
@@ -132,9 +159,9 @@ def restore(
             client.restore, bucket, path, as_of=at, version=version, delete_later=delete_later
         )
         if not dry_run and output.would_ask(yes) and _changes_anything(plan := run(dry_run=True)):
-            output.confirm(*_told(plan, _SHOWN_MAX), f"Restore {aim}?")
+            output.confirm(*_told(plan, _SHOWN_MAX, is_plan=True), f"Restore {aim}?")
         done = run(dry_run=dry_run)
-    lines = _told(done, len(done.changes))
+    lines = _told(done, len(done.changes), is_plan=dry_run)
     if dry_run:
         lines.append(f"That is what it takes to restore {aim}. Nothing was changed.")
     elif _changes_anything(done):
@@ -148,19 +175,29 @@ def _changes_anything(done: "Restoration") -> bool:
     return done.bucket_restored or bool(done.counts.keys() & {"restored", "deleted"})
 
 
-def _told(done: "Restoration", most: int) -> list[str]:
+def _told(done: "Restoration", most: int, *, is_plan: bool) -> list[str]:
     lines = [f"{it.key}: {words.RESTORE_ACTIONS[it.action]}" for it in done.changes[:most]]
     if more := sum(done.counts.values()) - len(lines):
         lines.append(f"and {more:,} more")
-    summary = words.restore_summary(done.counts)
-    return [*lines, "The deleted bucket comes back. " * done.bucket_restored + summary]
+    summary = words.restore_summary(done.counts, is_plan=is_plan)
+    return [
+        *lines,
+        "The deleted bucket comes back. " * done.bucket_restored + summary,
+        *(f"Warning: {it}" for it in done.warnings),
+    ]
 
 
-def _how_to_undo(client: "Client", bucket: str, path: str) -> str:
+def _how_to_undo(client: "Client", bucket: str, path: str, *, by_id: bool) -> str:
     """By the cluster's clock. Empty if there is no way."""
     with contextlib.suppress(NacreError):  # which the deletion itself will tell, if it matters
         own = client.bucket(bucket)
-        if own.undo_s or own.versioning == "enabled":
+        if by_id and own.undo_s:
+            listing = f"nacre versions {shlex.quote(f'{bucket}/{path}')}"
+            return (
+                f"For {words.period(own.undo_s)}, `{listing}` still lists each deleted version, "
+                "and `nacre restore --version` brings it back."
+            )
+        if not by_id and (own.undo_s or own.versioning == "enabled"):
             at = client.version_page(bucket, prefix=path, limit=1).at
             within = "" if own.versioning == "enabled" else f" within {words.period(own.undo_s)}"
             return f"To undo this{within}: {_command(bucket, path, at)}"
@@ -175,5 +212,5 @@ def _command(bucket: str, path: str, at: datetime) -> str:
 def _version_line(item: "VersionInfo") -> str:
     state = f"in undo until {local_time(item.kept_until)}" if item.kept_until else item.state
     length = "marker" if item.is_marker else size(item.size)
-    lock = f", {item.lock}" if str(item.lock or "") else ""
+    lock = f", {item.lock}" if str(item.lock or "") and item.state != "undo" else ""
     return f"{item.version}  {local_time(item.modified_at)}  {length:>10}  {state}{lock}"

@@ -61,6 +61,7 @@ class RestoreStep(Reply):
     bucket_restored: bool
     began_at: datetime = Field(description="To undo a restore, go back to its first step's time.")
     next: str | None = Field(description="Pass as `after` for the next step; null after the last.")
+    warnings: list[str] = Field(default=[], description="Of what may keep it from working.")
 
 
 class Restoration(Reply):
@@ -70,6 +71,7 @@ class Restoration(Reply):
     changes: list[Restored] = Field(description="The first 1,000.")
     bucket_restored: bool
     began_at: datetime
+    warnings: list[str] = Field(default=[])
 
     @classmethod
     def of(cls, first: RestoreStep) -> Self:
@@ -79,4 +81,7 @@ class Restoration(Reply):
     def then(self, step: RestoreStep) -> Self:
         counts = Counter(self.counts) + Counter(change.action for change in step.changes)
         changes = [*self.changes, *step.changes][:PAGE_ENTRIES_MAX]
-        return self.model_copy(update={"counts": dict(counts), "changes": changes})
+        warnings = list(dict.fromkeys([*self.warnings, *step.warnings]))
+        return self.model_copy(
+            update={"counts": dict(counts), "changes": changes, "warnings": warnings}
+        )

@@ -44,12 +44,15 @@ RESTORE_ACTIONS = {
 }
 
 
-def restore_summary(counts: Mapping[str, int]) -> str:
+def restore_summary(counts: Mapping[str, int], *, is_plan: bool = False) -> str:
     phrases = {
-        "restored": "Files put back",
-        "deleted": "Later files deleted",
+        "restored": "Files to put back" if is_plan else "Files put back",
+        "deleted": "Later files to delete" if is_plan else "Later files deleted",
         "left": "Later files left as they are",
         "gone": "Files whose past is no longer kept",
     }
     told = [f"{text}: {counts[it]:,}." for it, text in phrases.items() if counts.get(it)]
-    return " ".join(told) or "No file differs from what is kept of that time."
+    return " ".join(told) or (
+        "There is nothing to put back for that time. A file that was stored after it, even by a "
+        "part of a second, needs a later one."
+    )

@@ -35,7 +35,7 @@ class BucketView(View):
 
         def create(db: Connection) -> tuple[api.Bucket, bool]:
             default = cluster_table.get(db).default_profile
-            bucket, new = buckets.create(db, name, settings, default)
+            bucket, new = buckets.create(db, name, self._as_namesake(db, name, settings), default)
             if new:
                 self.access.require_write(name, "")
                 self.access.require_may_create(bucket, default)
@@ -61,6 +61,8 @@ class BucketView(View):
             if needs_versioning and old.info.versioning != "enabled":
                 raise BucketStateError("Object lock needs versioning. Enable that first.")
             new = buckets.change(db, name, settings)
+            if new.object_lock and not old.info.object_lock:
+                self.access.require_bypass("turn object lock on in a bucket that exists")
             if (lock := old.info.object_lock) and lock.mode and new.object_lock != lock:
                 self.access.require_bypass("change a bucket's default retention")
             if _is_weaker(new, old.info) and locks.in_compliance(db, old):
@@ -87,7 +89,9 @@ class BucketView(View):
 
         def delete(db: Connection) -> None:
             default = cluster_table.get(db).default_profile
-            self.access.require_may_delete(buckets.get(db, name).info, default)
+            self.access.require_may_delete(own := buckets.get(db, name).info, default)
+            if own.object_lock and own.object_lock.mode:
+                self.access.require_bypass("delete a bucket that has a default retention")
             buckets.delete(db, name, default)
 
         await self._catalog.write(delete)
@@ -100,6 +104,21 @@ class BucketView(View):
         following = found[limit - 1].info.name if len(found) > limit else None
         seen = [it for it in found[:limit] if it.is_seen_by(self.access.viewer)]
         return Listing(seen, [], following)
+
+    def _as_namesake(
+        self, db: Connection, name: str, settings: api.BucketSettings
+    ) -> api.BucketSettings:
+        """What a key may not do to a bucket, it may not do by deleting it and making it anew."""
+        old = buckets.find(db, name)
+        if self.access.administrator or not (old and old.info.deleted_at):
+            return settings
+        if settings.object_lock and old.info.undo_count and not old.info.object_lock:
+            self.access.require_bypass("turn object lock on where undo keeps an earlier bucket")
+        if not old.extras.quota_bytes:
+            return settings
+        if settings.profile not in (None, old.info.profile):  # more parity would stretch it
+            self.access.require_administrator("change the profile of a bucket with a quota")
+        return settings.model_copy(update={"profile": old.info.profile})
 
     def _may_manage(self, name: str) -> None:
         self._may_read(name)

@@ -13,7 +13,7 @@ from nacre_store.catalog.namespace.extras import DigestTexts, UploadPlan
 from nacre_store.catalog.namespace.receipts import Receipt
 from nacre_store.catalog.namespace.records import Stored
 from nacre_store.catalog.namespace.uploads import Part, UploadRecord
-from nacre_store.catalog.storage import bodies
+from nacre_store.catalog.storage import bodies, quotas
 from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
@@ -63,7 +63,9 @@ class Multipart:
         async with Intent(self._cluster) as intent:
             kept = upload.plan.algorithm or checksums.DEFAULT
             copied = await copies.fill(self._cluster, intent, bucket, source, kept)
-            part = await self._commit_part(intent, number, copied.size, copied.digests)
+            part = await self._commit_part(
+                intent, number, copied.size, copied.digests, is_copy=True
+            )
             return upload.plan, part, copied.source
 
     async def parts(self, after: int, limit: int) -> tuple[UploadPlan, list[Part]]:
@@ -92,6 +94,7 @@ class Multipart:
                 bodies.abandon(db, intent.id)
                 return _STORED.validate_json(receipt.reply)
             bucket, upload = self._own(db)
+            quotas.refuse_early(db, bucket)
             chosen = completion.choose(uploads.parts_of(db, self._id, 0, PARTS_MAX))
             content = completion.content(upload.plan, chosen)
             joined_parts.join(db, intent.id, chosen)
@@ -104,10 +107,12 @@ class Multipart:
             return await intent.commit(join)
 
     async def _commit_part(
-        self, intent: Intent, number: int, size: int, digests: DigestTexts
+        self, intent: Intent, number: int, size: int, digests: DigestTexts, *, is_copy: bool = False
     ) -> Part:
         def commit(db: Connection) -> Part:
-            self._get(db)
+            bucket, _ = self._get(db)
+            if is_copy or not size:
+                quotas.refuse_more_parts(db, bucket)
             part = Part(number, intent.id, size, digests, time.time())
             uploads.commit_part(db, self._id, part)
             return part

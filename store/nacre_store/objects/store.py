@@ -12,6 +12,7 @@ from nacre_store.catalog.namespace.joined_parts import JoinedPart
 from nacre_store.catalog.namespace.listing import Listing, Query
 from nacre_store.catalog.namespace.records import ObjectRecord, Stored
 from nacre_store.catalog.namespace.uploads import UploadRecord
+from nacre_store.catalog.storage import quotas
 from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
@@ -137,9 +138,12 @@ class Store(BucketView, VersionView):
             _check(plan.description).lock,
         )
         plan = plan.model_copy(update={"owner": self.access.access_key})
-        return await self._catalog.write(
-            lambda db: uploads.create(db, target.refuse_early(db, lock).id, key, plan)
-        )
+
+        def begin(db: Connection) -> UploadRecord:
+            quotas.refuse_more_parts(db, own := target.refuse_early(db, lock))
+            return uploads.create(db, own.id, key, plan)
+
+        return await self._catalog.write(begin)
 
     def multipart(self, bucket: str, key: str, upload_id: str) -> Multipart:
         self._may_read(bucket, key)

@@ -154,10 +154,16 @@ class VersionView(View):
         changes = plan.changes
         if plan.undeletes:
             access.require_manage(bucket)
+        if changes and not access.administrator:
+            await self._catalog.read(quotas.refuse_early, plan.bucket)
         if not asked.dry_run:
             changes = await self._catalog.write(restoring.carry_out, plan, access.viewer)
         return RestoreStep(
-            changes=changes, bucket_restored=plan.undeletes, began_at=began_at, next=plan.next
+            changes=changes,
+            bucket_restored=plan.undeletes,
+            began_at=began_at,
+            next=plan.next,
+            warnings=list(restoring.warnings(plan, asked)),
         )
 
     def _bypasses(self, asked: bool) -> bool:

@@ -9,6 +9,7 @@ import nacre
 from nacre import Edit
 from support.cluster import fetch, state_of, wait_until
 from support.data import payload
+from support.s3 import Endpoint
 from support.tampering import (
     TRUSTED,
     back_up,
@@ -114,6 +115,8 @@ def test_two_histories_are_both_kept_and_shown(rig, tmp_path, ending):
     client.create_bucket("bkt")
     for key in ("both", "edited", "deleted"):
         client.put("bkt", key, b"before")
+    client.create_bucket("vault", object_lock=nacre.ObjectLock())
+    old, _ = (client.put("vault", "k", content).version for content in (b"old", b"new"))
     key, backup = client.create_key(), back_up(own.layout.catalog, tmp_path / "backup")
     holders = [it for it in own.nodes if entries_in(own.layout.nodes / it)]
     others = [it for it in own.nodes if it not in holders]
@@ -122,11 +125,14 @@ def test_two_histories_are_both_kept_and_shown(rig, tmp_path, ending):
     client.edit("bkt", "edited", Edit.append(b"!"))
     client.delete("bkt", "deleted")
     client.put(client.create_bucket("new").name, "k", b"theirs")
+    s3 = Endpoint(client.url, key.access_key, key.secret_key).boto
+    s3.put_object_legal_hold(Bucket="vault", Key="k", VersionId=old, LegalHold={"Status": "ON"})
     client.revoke_key(key.access_key)
     own.kill(*holders, *TRUSTED)
     roll_back(own.start(*others), backup)
     for name in ("both", "ours"):
         client.put("bkt", name, b"ours")
+    client.delete("vault", "k", version=old)
     if ending == "dismissed":  # so long after that the catalog has forgotten those entries
         for number in range(520):
             client.pin_monitor(period_s=100 + number)
@@ -143,6 +149,7 @@ def test_two_histories_are_both_kept_and_shown(rig, tmp_path, ending):
         [
             "Only the other history has added the bucket new.",
             "Only the other history has added the object new/k.",
+            "Only the other history has added the version vault/k.",
             f"Only the other history has changed the key {key.access_key}.",
             "Only the other history has changed the object bkt/both.",
             "Only the other history has changed the object bkt/edited.",
@@ -150,9 +157,11 @@ def test_two_histories_are_both_kept_and_shown(rig, tmp_path, ending):
             "Only this history has added the object bkt/ours.",
         ],
     )
-    expected = {"bkt/both": b"ours", "bkt/ours": b"ours"}
+    expected = {"bkt/both": b"ours", "bkt/ours": b"ours", "vault/k": b"new"}
     if ending == "taken over":
         own.ok("catalog", "histories", "--take-over")
+        client.collect()
+        assert client.stat("vault", "k", version=old).lock.legal_hold
         expected |= {
             "bkt/both.other-history": b"theirs",
             "bkt/edited": b"before!",

@@ -121,7 +121,7 @@ def test_governance_and_legal_holds(start_cluster):
     brief = admin.put_object(**at, Body=b"", **locked("COMPLIANCE", until := later(seconds=2)))
     time.sleep((until - datetime.now(UTC)).total_seconds())
     plain.delete_object(**at, VersionId=brief["VersionId"])
-    plain.delete_bucket(Bucket="bkt")
+    trusted.delete_bucket(Bucket="bkt")
 
 
 def test_nothing_removes_or_changes_a_version_under_compliance(start_cluster, tmp_path):

@@ -1,6 +1,8 @@
 """What was deleted, overwritten or edited comes back, and takes no room that is needed."""
 
+import contextlib
 import random
+import sqlite3
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -8,10 +10,12 @@ import pytest
 import nacre
 from benchmarks.seeding import seed_names
 from nacre import Edit
+from nacre_store.catalog import schema
 from support.cluster import Cluster, query, wait_until
 from support.data import KIB, MIB, flip_block, payload
 from support.rig import can_mount, small_disk
 from support.s3 import Endpoint, complete, refused, upload_parts
+from support.tampering import amend
 
 PAIR = ("--nodes", "2", "--profile", "rs:1+1")
 
@@ -248,16 +252,88 @@ def test_undo_gives_way_oldest_first_when_the_disks_fill(tmp_path, webhook, manu
 def test_a_quota_bounds_versions_that_take_no_bytes(start_cluster):
     own = start_cluster(*PAIR)
     own.client.create_bucket("bkt", quota_bytes=MIB, versioning="enabled")
-    seed_names(own.layout, "bkt", map(str, range(10_000)))
     s3 = Endpoint.of(own).boto
+    upload, parts = upload_parts(s3, {"Bucket": "bkt", "Key": "parts"}, [b"x"])
+    seed_names(own.layout, "bkt", map(str, range(10_000)))
     for write in (
         lambda: s3.put_object(Bucket="bkt", Key="0", Body=b""),
         lambda: s3.copy_object(Bucket="bkt", Key="copy", CopySource="bkt/0"),
         lambda: s3.delete_object(Bucket="bkt", Key="absent"),
+        lambda: complete(s3, upload, parts),
     ):
         with refused("QuotaExceeded"):
             write()
+    then = now()
     s3.delete_object(Bucket="bkt", Key="0")
+    with (
+        nacre.Client(own.url, own.client.create_key().token) as thief,
+        pytest.raises(nacre.ForbiddenError, match="quota"),
+    ):
+        thief.restore("bkt", "0", as_of=then)
+    assert own.client.restore("bkt", "0", as_of=then).counts == {"restored": 1}
+    rows = [(upload["UploadId"], at) for at in range(2, 10_001)]
+    with contextlib.closing(sqlite3.connect(own.layout.catalog, timeout=30)) as db, db:
+        db.executemany("INSERT INTO parts VALUES (?, ?, randomblob(16), 0, '{}', 0, NULL)", rows)
+    with refused("QuotaExceeded"):
+        s3.upload_part_copy(**upload, PartNumber=1, CopySource="bkt/1")
+
+
+def test_a_key_gains_nothing_by_making_a_bucket_anew(start_cluster):
+    own = start_cluster("--nodes", "3", "--profile", "rs:2+1")
+    admin, lock = own.client, nacre.ObjectLock(mode="compliance", days=365)
+    admin.create_bucket("locked", object_lock=lock)
+    admin.create_bucket("bounded", quota_bytes=MIB)
+    admin.put(admin.create_bucket("plain").name, "k", b"x")
+    with nacre.Client(own.url, admin.create_key().token) as thief:
+        with pytest.raises(nacre.ForbiddenError, match="turn object lock on"):
+            thief.change_bucket("plain", object_lock=lock)
+        thief.delete("plain", "k")
+        for name in ("plain", "bounded"):
+            thief.delete_bucket(name)
+        for attempt in (
+            lambda: thief.delete_bucket("locked"),
+            lambda: thief.create_bucket("plain", object_lock=lock),
+            lambda: thief.create_bucket("bounded", profile="copies:3"),
+        ):
+            with pytest.raises(nacre.ForbiddenError):
+                attempt()
+        assert thief.create_bucket("own", object_lock=lock).object_lock == lock
+
+
+def test_a_restore_warns_of_a_rule_that_would_undo_it(client, bucket):
+    client.put(bucket, "k", b"x")
+    then, rule = now(), nacre.LifecycleRule(id="thief", expire_on=datetime(2020, 1, 1, tzinfo=UTC))
+    client.change_bucket(bucket, lifecycle=[rule])
+    client.collect(keep_undo=True)
+    [warning] = client.restore(bucket, as_of=then).warnings
+    assert "'thief'" in warning and "delete them again" in warning
+
+
+def test_a_version_that_does_not_use_the_lost_bytes_of_its_body_goes_into_undo(
+    cluster, client, bucket
+):
+    client.put(bucket, "k", b"good")
+    before = set(cluster.files())
+    client.edit(bucket, "k", Edit.append(b"lost"))
+    for path in set(cluster.files()) - before:
+        path.unlink()
+    assert client.audit(bucket).verdict == "lost"
+    client.edit(bucket, "k", Edit.truncate(2))
+    client.delete(bucket, "k")
+    assert [client.get(bucket, "k", version=it.version) for it in client.versions(bucket)] == [
+        b"go",
+        b"good",
+    ]
+
+
+def test_tidying_keeps_the_parts_of_a_multipart_version(cluster, client, bucket):
+    s3, at = Endpoint.of(cluster).boto, {"Bucket": bucket, "Key": "k"}
+    complete(s3, *upload_parts(s3, at, [payload(5 * MIB), b"end"]))
+    [(body_id,)] = query(cluster, "SELECT body_id FROM objects")
+    amend(cluster, schema.bodies, {"id": body_id}, is_ragged=True)  # as an undone edit leaves it
+    client.collect()
+    assert query(cluster, "SELECT body_id FROM objects") != [(body_id,)]
+    assert s3.get_object(**at, PartNumber=2)["Body"].read() == b"end"
 
 
 def test_a_quota_counts_undo_and_uploads_and_outlasts_the_bucket(start_cluster):
@@ -293,3 +369,16 @@ def test_a_quota_counts_undo_and_uploads_and_outlasts_the_bucket(start_cluster):
         0,
     )
     assert own.client.audit().catalog.findings == []
+
+
+def test_a_restored_file_did_not_come_later_once_undo_has_ended(client, bucket):
+    client.put(bucket, "k", b"x")
+    then = now()
+    client.delete(bucket, "k")
+    absent = now()
+    client.restore(bucket, as_of=then)
+    client.collect()
+    plans = (
+        client.restore(bucket, as_of=at, delete_later=True, dry_run=True) for at in (then, absent)
+    )
+    assert [it.counts for it in plans] == [{}, {"deleted": 1}]

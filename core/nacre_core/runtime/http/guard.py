@@ -15,7 +15,8 @@ from nacre_core.wire import errors
 from nacre_core.wire.names import HEALTH_PATH, READY_PATH
 
 BEARER_ADVICE = (
-    "Send `Authorization: Bearer TOKEN`, with the token from the cluster's cluster.json."
+    "Set NACRE_TOKEN, or send `Authorization: Bearer TOKEN`. On the server, `nacre token show` "
+    "prints the token, which is also in cluster.json."
 )
 
 

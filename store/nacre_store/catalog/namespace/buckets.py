@@ -69,7 +69,8 @@ class Totals(NamedTuple):
 
 def not_found(name: str) -> BucketNotFoundError:
     return BucketNotFoundError(
-        f"There is no bucket {name}. Check the name with `nacre ls`, or make it with `nacre mb`."
+        f"There is no bucket {name}. Check the name with `nacre ls`, or make it with `nacre mb`. "
+        "If it was deleted, see `nacre ls --deleted`."
     )
 
 

@@ -70,6 +70,7 @@ class Version(_Stored):
     turns: list[float] = []
     turned_uptime_s: float = 0
     origin: str | None = None  # the version that it was restored from
+    like: list[tuple[float, float]] = []  # when that one, or an earlier copy of it, was current
 
 
 class VersionLock(_Stored):

@@ -6,7 +6,7 @@ All that takes a version out of S3's sight goes through `_drop`, which heeds its
 
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -41,6 +41,7 @@ class Draft(NamedTuple):
     page_count: int = 0
     lock: Lock | None = None  # else the bucket's default
     origin: str | None = None
+    like: Sequence[tuple[float, float]] = ()
     id: str = ""  # that it keeps, if it would be its key's newest
 
 
@@ -143,7 +144,11 @@ def restore(db: Connection, bucket: BucketRecord, record: ObjectRecord) -> None:
     """As a new version with today's date, or caches and copies would take it for unchanged."""
     info = record.require_whole().info.model_copy(update={"modified_at": datetime.now(UTC)})
     origin = record.stored.version.origin or record.id
-    draft = Draft(Stored(info, record.extras), record.log.page_count, origin=origin)
+    turns = [record.info.modified_at.timestamp(), *record.stored.version.turns]
+    like = [*record.stored.version.like, *zip(turns[::2], turns[1::2], strict=False)]
+    draft = Draft(
+        Stored(info, record.extras), record.log.page_count, origin=origin, like=like[-_TURNS_KEPT:]
+    )
     commit(db, bucket, draft, clone(db, record))
 
 
@@ -169,8 +174,7 @@ def clone(
         bodies.begin(db, body_id := new_id(), 0)
     objects.require_current(source or db, record)
     pages.copy(db, record.body_id, record.log, body_id, source)
-    numbers = range(1, record.extras.part_count + 1)
-    joined_parts.copy(db, joined_parts.page(source or db, record.body_id, numbers), body_id)
+    joined_parts.copy(db, record.body_id, record.extras.part_count, body_id, source)
     if bodies.is_ragged(source or db, record.body_id):
         bodies.set_ragged(db, body_id, True)
     return body_id
@@ -196,6 +200,7 @@ def _numbered(
         uptime_s=round(clock.uptime_s(db), 1),
         key_since=old.stored.key_since if old and not is_marker else None,
         origin=draft.origin,
+        like=list(draft.like),
     )
     if null := _displaced_null(db, bucket, info.key):
         _drop_old(db, bucket, null)
@@ -253,7 +258,7 @@ def _drop(
     locks.require_free(db, record, bypass=bypass)
     if not record.body_id:  # a delete marker leaves nothing to restore
         return
-    if bucket.extras.undo_s and not (record.row.broken or usage.is_lost(db, record.body_id)):
+    if bucket.extras.undo_s and not (record.row.broken or usage.is_lost(db, record)):
         bodies.require_live(db, record.body_id)
         versions.add(db, UNDO, record, own_bytes)
     else:

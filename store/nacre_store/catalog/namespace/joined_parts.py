@@ -49,8 +49,10 @@ def exactly(db: Connection, body_id: bytes, span: range) -> JoinedPart | None:
     return None if row is None else _part(row)
 
 
-def copy(db: Connection, parts: Sequence[JoinedPart], body_id: bytes) -> None:
-    for part in parts:
+def copy(
+    db: Connection, old_id: bytes, count: int, body_id: bytes, source: Connection | None = None
+) -> None:
+    for part in page(source or db, old_id, range(1, count + 1)):
         rows.add(db, joined_parts, body_id=body_id, **part._asdict())
 
 

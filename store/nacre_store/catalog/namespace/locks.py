@@ -64,7 +64,9 @@ def stricter(first: VersionLock, second: VersionLock | None) -> VersionLock:
 
 def require_free(db: Connection, record: ObjectRecord, *, bypass: bool = False) -> None:
     if record.extras.lock and record.extras.lock.legal_hold:
-        raise LockedError(f"{record.name} is under a legal hold. That must be lifted first.")
+        raise LockedError(
+            f"{record.name} is under a legal hold. Lift that first, with S3's PutObjectLegalHold."
+        )
     _require_ended(db, record, bypass=bypass)
 
 
@@ -91,7 +93,7 @@ def _require_ended(db: Connection, record: ObjectRecord, *, bypass: bool) -> Non
         return
     advice = "Nobody can end that early."
     if lock.mode == "governance":
-        advice = "The administrator can bypass that."
+        advice = "The administrator can bypass that, as with `nacre rm --bypass-governance`."
     if lock.until.at <= time.time():
         advice = "The clock says that this has passed, but the cluster has not run for so long."
     raise LockedError(

@@ -64,6 +64,7 @@ def get(
     if found := find(db, bucket, key):
         return found
     detail = f"Bucket {bucket} has no object {key!r}. See what it has with `nacre ls {bucket}`."
+    detail += " If it was deleted, add --deleted."
     if marker := versions.newest(db, buckets.get(db, bucket), key):
         raise HiddenError(detail, marker.stored.s3_id)
     raise ObjectNotFoundError(detail)

@@ -52,6 +52,9 @@ class Stored(NamedTuple):
         return self.info.modified_at.timestamp() if since is None else since
 
     def was_current_at(self, at: float) -> bool:
+        """Or the version that it was restored from, which undo may have let go."""
+        if any(start <= at < end for start, end in self.version.like):
+            return True
         turns = sum(turn <= at for turn in self.version.turns)
         return self.info.modified_at.timestamp() <= at and turns % 2 == 0
 

@@ -1,5 +1,6 @@
 """Putting keys back as they were at some time, a few hundred in a step."""
 
+import time
 from collections.abc import Iterable, Iterator
 from itertools import chain, groupby, islice
 from typing import NamedTuple
@@ -7,7 +8,9 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from nacre_core.wire.errors import ConflictError, ObjectNotFoundError
+from nacre_core.wire.rules import DAY_S
 from nacre_core.wire.versions import RestoreAction, Restored, RestoreRequest
+from nacre_core.wire.words import period
 from nacre_store.catalog.namespace import buckets, history, objects, version_listing
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.listing import Query
@@ -72,6 +75,28 @@ def carry_out(db: Connection, planned: Plan, viewer: float) -> list[Restored]:
                 history.restore(db, bucket, record)
         done.append(change)
     return done
+
+
+def warnings(planned: Plan, asked: RestoreRequest) -> Iterator[str]:
+    """Of what it cannot see, and of settings that a thief may have left behind."""
+    name, settings = planned.bucket.info.name, planned.bucket.extras
+    reach = time.time() - settings.undo_s
+    if asked.as_of and asked.as_of.timestamp() < reach and settings.versioning != "enabled":
+        yield (
+            f"Undo reaches back only {period(settings.undo_s)}. What was deleted before that is "
+            "not seen, and a file that was uploaded again may seem to have come later."
+        )
+    if not any(change.action == "restored" for change in planned.changes):
+        return
+    for rule in (it for it in settings.lifecycle if it.enabled):
+        is_due = rule.expire_on is not None and rule.expire_on.timestamp() < time.time() + DAY_S
+        if is_due and any(it.key.startswith(rule.prefix or "") for it in planned.changes):
+            yield (
+                f"The lifecycle rule {rule.id!r} expires files by a date that has come, so it will "
+                f"delete them again. Remove that rule from {name}, and restore once more."
+            )
+    if settings.object_lock and settings.object_lock.mode:
+        yield f"Restored files get the default {settings.object_lock.mode} lock of {name}."
 
 
 def _versions(

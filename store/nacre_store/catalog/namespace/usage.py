@@ -9,12 +9,13 @@ from nacre_core.wire.reports import ObjectName
 from nacre_store.catalog import schema
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
-from nacre_store.catalog.namespace.records import Stored
+from nacre_store.catalog.namespace.records import ObjectRecord, Stored
 from nacre_store.catalog.schema import extents, fragments, repairs
-from nacre_store.catalog.storage import segments
+from nacre_store.catalog.storage import pages, segments
+from nacre_store.pages import piece_table
 
 _LOST = Prepared(
-    select(extents.c.start)
+    select(extents.c.start, extents.c.length)
     .join_from(extents, repairs, repairs.c.segment_id == extents.c.segment_id)
     .where(extents.c.body_id == bindparam("body"), repairs.c.lost)
 )
@@ -58,9 +59,14 @@ def troubled(db: Connection, body_id: bytes, mended_since: float) -> list[tuple[
     return [(range(start, start + length), margin) for start, length, margin in db.execute(query)]
 
 
-def is_lost(db: Connection, body_id: bytes) -> bool:
-    """Whether an audit has found any of its segments beyond repair."""
-    return _LOST.first(db, body=body_id) is not None
+def is_lost(db: Connection, record: ObjectRecord) -> bool:
+    """Whether an audit has found bytes of this version beyond repair. Its body may have others."""
+    if not (lost := _LOST.rows(db, body=record.body_id)):
+        return False
+    own = piece_table.pieces(pages.read(db, record.body_id, record.log), range(record.info.size))
+    return any(
+        it.start < start + length and start < it.stop for it in own for start, length in lost
+    )
 
 
 def using(db: Connection, segment_id: bytes, limit: int) -> list[ObjectName]:

@@ -18,6 +18,7 @@ from nacre_store.catalog.schema import KEPT, UNDO
 
 # A position, with the version that is there; or a folder's name, with None.
 _Found = tuple[bytes, ObjectRecord | None]
+_PROBED_MAX = 200
 
 
 class VersionListing(NamedTuple):
@@ -43,7 +44,7 @@ def page(
 
 
 def deleted(db: Connection, name: str, query: Query, viewer: float) -> VersionListing:
-    """The last version of each key that is gone, and the folders that hold any old version.
+    """The last version of each key that is gone, and the folders that may hold one.
 
     It looks at only so many keys, so a page may be short though more follow.
     """
@@ -51,11 +52,26 @@ def deleted(db: Connection, name: str, query: Query, viewer: float) -> VersionLi
     past = merged(db, bucket, query, past_key(query.after), viewer, with_current=False)
     for count, (key, own) in enumerate(groupby(past, lambda it: it[0].partition(b"\0")[0]), 1):
         last = next((it for it in own if it[1] is None or it[1].body_id), None)
-        if last and not (last[1] and objects.find_in(db, bucket, key.decode())):
+        if last and _is_gone(db, bucket, last, query, viewer):
             found.append(last)
         if len(found) == query.limit or count == SEARCHED_KEYS_MAX:
             return _listing(bucket, found, query.limit)._replace(next=(key.decode(), ""))
     return _listing(bucket, found, query.limit)
+
+
+def _is_gone(
+    db: Connection, bucket: BucketRecord, found: _Found, query: Query, viewer: float
+) -> bool:
+    """Of a folder: whether any key in it is, or it has too many old versions to tell."""
+    name, record = found
+    if record:
+        return not objects.find_in(db, bucket, record.info.key)
+    below = Query(name.decode(), "", "", _PROBED_MAX, query.within)
+    past = [*islice(merged(db, bucket, below, b"", viewer, with_current=False), _PROBED_MAX)]
+    gone = (
+        it for it in past if it[1] and it[1].body_id and _is_gone(db, bucket, it, below, viewer)
+    )
+    return len(past) == _PROBED_MAX or any(gone)
 
 
 def past_key(key: str) -> bytes:
