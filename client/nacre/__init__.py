@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from nacre_core.wire.access_keys import AccessKey, AdminSecrets, NewAccessKey, RevokedKey
     from nacre_core.wire.api import (
         Bucket,
+        Checksum,
         Collection,
         NodeInfo,
         ObjectDetail,
@@ -38,7 +39,17 @@ if TYPE_CHECKING:
         ObjectPage,
         Status,
     )
+    from nacre_core.wire.deposits import (
+        Certificate,
+        Deposit,
+        DepositChange,
+        DepositCheck,
+        DepositedFile,
+        Receipt,
+    )
     from nacre_core.wire.edits import MonitorState, Patching, Tuning
+    from nacre_core.wire.events import Event, EventPage, LogHead
+    from nacre_core.wire.files import FileInfo
     from nacre_core.wire.grants import Grant, GrantInfo, Revocation
     from nacre_core.wire.operations import Histories, HistoryChange, Identity, Job, Snapshot
     from nacre_core.wire.reports import (
@@ -70,14 +81,23 @@ __all__ = [
     "Bucket",
     "BucketNotFoundError",
     "CatalogCheck",
+    "Certificate",
+    "Checksum",
     "Client",
     "Collection",
     "ConflictError",
     "DataLostError",
+    "Deposit",
+    "DepositChange",
+    "DepositCheck",
+    "DepositedFile",
     "Detection",
     "Download",
     "Edit",
+    "Event",
+    "EventPage",
     "Expiry",
+    "FileInfo",
     "Finding",
     "ForbiddenError",
     "Grant",
@@ -90,6 +110,7 @@ __all__ = [
     "Job",
     "LifecycleRule",
     "Lock",
+    "LogHead",
     "MonitorState",
     "NacreError",
     "NewAccessKey",
@@ -104,6 +125,7 @@ __all__ = [
     "Patching",
     "PreconditionFailedError",
     "RangeNotSatisfiableError",
+    "Receipt",
     "Report",
     "Restoration",
     "RestoreStep",
@@ -127,7 +149,10 @@ __all__ = [
 _HOMES = (
     "nacre_core.wire.access_keys",
     "nacre_core.wire.api",
+    "nacre_core.wire.deposits",
     "nacre_core.wire.edits",
+    "nacre_core.wire.events",
+    "nacre_core.wire.files",
     "nacre_core.wire.grants",
     "nacre_core.wire.operations",
     "nacre_core.wire.reports",

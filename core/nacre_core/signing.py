@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from nacre_core.wire.errors import IntegrityError
 
-Purpose = Literal["report", "grant", "right", "ticket"]
+Purpose = Literal["report", "grant", "right", "ticket", "receipt", "certificate", "event"]
 Document = dict[str, Any]
 
 

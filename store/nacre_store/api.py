@@ -1,9 +1,11 @@
 """The one door for gateways: all that they may import of the store."""
 
+from nacre_core.wire.files import PARTS_MAX
 from nacre_store.admin.administration import Administration
 from nacre_store.admin.keys import AccessKeys, SignOuts
 from nacre_store.admin.membership import Membership
 from nacre_store.backend import Backend, open_backend
+from nacre_store.catalog.admin.log import Filter as LogFilter
 from nacre_store.catalog.namespace.extras import (
     Algorithm,
     ChecksumType,
@@ -14,11 +16,12 @@ from nacre_store.catalog.namespace.extras import (
 from nacre_store.catalog.namespace.joined_parts import JoinedPart
 from nacre_store.catalog.namespace.listing import SEARCHED_KEYS_MAX, Listing, Query
 from nacre_store.catalog.namespace.records import Stored
-from nacre_store.catalog.namespace.uploads import Part
+from nacre_store.catalog.namespace.uploads import Part, UploadRecord
 from nacre_store.catalog.schema import moment
 from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Settings
 from nacre_store.cluster.keyring import Keyring
+from nacre_store.deposits.view import Deposits
 from nacre_store.errors import (
     AbsentError,
     BucketStateError,
@@ -26,6 +29,7 @@ from nacre_store.errors import (
     HiddenError,
     InvalidPartError,
     MarkerError,
+    NoSuchKeyError,
     PartNumberError,
     PartOrderError,
     PartTooSmallError,
@@ -39,7 +43,7 @@ from nacre_store.objects.commit import Target
 from nacre_store.objects.completion import Completion, NamedPart
 from nacre_store.objects.conditions import Conditions, modified
 from nacre_store.objects.copies import Source
-from nacre_store.objects.multipart import PARTS_MAX, Multipart
+from nacre_store.objects.multipart import Multipart
 from nacre_store.objects.revision import Wanted
 from nacre_store.objects.store import Store
 from nacre_store.objects.version_view import Deletion
@@ -62,6 +66,7 @@ __all__ = [
     "Completion",
     "Conditions",
     "Deletion",
+    "Deposits",
     "Description",
     "DigestMismatchError",
     "Edit",
@@ -72,10 +77,12 @@ __all__ = [
     "JoinedPart",
     "Keyring",
     "Listing",
+    "LogFilter",
     "MarkerError",
     "Membership",
     "Multipart",
     "NamedPart",
+    "NoSuchKeyError",
     "Part",
     "PartNumberError",
     "PartOrderError",
@@ -93,6 +100,7 @@ __all__ = [
     "Target",
     "UploadNotFoundError",
     "UploadPlan",
+    "UploadRecord",
     "VersionNotFoundError",
     "Wanted",
     "checksums",

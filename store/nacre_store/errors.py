@@ -61,6 +61,12 @@ class DamagedRowError(UnavailableError):
         )
 
 
+class NoSuchKeyError(ObjectNotFoundError):
+    def __init__(self, detail: str, bucket: str, key: str) -> None:
+        super().__init__(detail)
+        self.bucket, self.key = bucket, key
+
+
 class VersionNotFoundError(ObjectNotFoundError):
     pass
 

@@ -1,7 +1,7 @@
 """One audit: examines segments batch by batch, then repairs the most endangered first."""
 
 import asyncio
-from collections.abc import AsyncIterable, Container
+from collections.abc import AsyncIterable, Awaitable, Callable, Container
 from datetime import UTC, datetime
 from typing import Protocol
 from weakref import WeakValueDictionary
@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 from sqlalchemy import Connection
 
 from nacre_auditor.audit import bookkeeping
+from nacre_auditor.audit.files import Files
 from nacre_auditor.audit.reporter import News, Reporter
 from nacre_auditor.audit.survey import Survey
 from nacre_auditor.audit.tally import LISTED_MAX, AuditSpec
@@ -62,6 +63,8 @@ class Audit:
         self._examiner = Examiner(ClusterAccess(cluster))
         self._survey = Survey(self._examiner, spec)
         self._tally = self._survey.tally
+        self._files = Files(cluster, self._tally)
+        self._has_deposit_news = False
         self._damaged: list[Case] = []
         self._finished_at: datetime | None = None
         self.news = News()
@@ -75,18 +78,30 @@ class Audit:
     @property
     def is_noteworthy(self) -> bool:
         is_mended = any(finding.repaired for finding in self._tally.findings)
-        return bool(self.news) or is_mended or self._tally.verdict == "repaired"
+        return (
+            bool(self.news)
+            or self._has_deposit_news
+            or is_mended
+            or self._tally.verdict == "repaired"
+        )
 
     async def run(
-        self, pages: AsyncIterable[list[PlacedSegment]] | None, check: Check | None = None
+        self,
+        pages: AsyncIterable[list[PlacedSegment]] | None,
+        check: Check | None = None,
+        conclusion: Callable[[], Awaitable[None]] | None = None,
     ) -> Report:
         """Never raises: an audit that cannot go on is `inconclusive`, and says why."""
         try:
             if check and (outcome := await check(repair=self._spec.repair)):
                 self._enter_check(outcome)
+            if self._spec.origin == "request":
+                await self._files.anchor_deposits()
             if pages is not None:
                 with metered(self._survey.meter):
                     await self._work_through(pages)
+            if conclusion:
+                await conclusion()
             self.ran_to_its_end = True
         except NacreError as error:
             self._tally.at_best("inconclusive", f"The audit stopped early. {error.detail}")
@@ -95,6 +110,17 @@ class Audit:
             self._tally.at_best("inconclusive", "The audit failed. The auditor's log says why.")
         self._finished_at = datetime.now(UTC)
         return self.report()
+
+    async def count_whole_scope(self) -> None:
+        await self._files.count_all()
+
+    async def check_deposits(self) -> None:
+        await self._files.check_deposits()
+        self._has_deposit_news = await self._files.have_news()
+
+    async def conclude_whole_scope(self) -> None:
+        await self.count_whole_scope()
+        await self.check_deposits()
 
     def readmit_returned(self) -> None:
         self._examiner.readmit_returned()
@@ -105,7 +131,12 @@ class Audit:
             self._tally.at_best(
                 "intact", "Too few nodes were up, so this report is not yet in the journal."
             )
-        return (await self._catalog.insist(self._reporter.file, self.report(), self.news))[0]
+        report = self.report()
+
+        def file(db: Connection) -> Report:
+            return self._reporter.file(db, report, self.news | News(deposits=self._files.note(db)))
+
+        return (await self._catalog.insist(file))[0]
 
     def add_broken(self, names: list[ObjectName]) -> None:
         if names:
@@ -124,12 +155,13 @@ class Audit:
 
     async def _work_through(self, pages: AsyncIterable[list[PlacedSegment]]) -> None:
         async for page in pages:
-            queued, owed = await self._catalog.read(_pending, [it.segment.id for it in page])
+            queued, owed = await self._catalog.read(_pending, ids := [it.segment.id for it in page])
             async for cases in self._survey.examine(
                 page, {*queued, *(it.segment_id for it in owed)}
             ):
                 await self._sort_out(cases, queued)
                 await self._enter_debts(cases, owed)
+            await self._files.count_in(ids)
             if len(self._damaged) >= _DAMAGED_SEGMENTS_MAX:
                 await self._conclude_damaged()
         await self._conclude_damaged()
@@ -212,7 +244,7 @@ class Audit:
             self._tally.add_loss([], snapshots.LOST)
         elif failure and lost:
             # Of a pack, only other objects than the one asked about may be lost.
-            if not is_pack or self._spec.key in (None, *(name.key for name in names)):
+            if not is_pack or any(map(self._spec.covers, names)):
                 self._tally.add_loss(names, failure.detail)
                 self._tally.at_best(
                     "lost", _OF_VERSIONS if any(it.version for it in names) else None
@@ -220,7 +252,7 @@ class Audit:
         elif failure:
             self._tally.at_best("inconclusive", f"A repair could not be made. {failure.detail}")
         self._survey.add_findings(case, self._name_among(names))
-        report, told = self.report(), self.news
+        report, told, repaired = self.report(), self.news, [] if lost else names
 
         def enter(db: Connection) -> News:
             known_lost = None if failure and not lost else lost
@@ -231,6 +263,7 @@ class Audit:
             # What the ledger has entered is never news again, so a crash must not lose its report.
             if news and (report.finding_count <= SEGMENTS_PER_PAGE or told | news != told):
                 reports.save(db, report)
+            bookkeeping.log_repairs(db, case, repaired, report.id)
             return news
 
         if news := await self._catalog.record(enter):
@@ -262,7 +295,7 @@ class Audit:
             self._survey.add_absence(node, self._name_among(names))
 
     def _name_among(self, names: list[ObjectName]) -> ObjectName | None:
-        return next((it for it in names if self._spec.key in (None, it.key)), None)
+        return next((it for it in names if self._spec.covers(it)), None)
 
 
 def _pending(db: Connection, segment_ids: list[bytes]) -> tuple[set[bytes], set[Debt]]:

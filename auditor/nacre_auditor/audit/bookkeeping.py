@@ -6,10 +6,16 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from nacre_auditor.challenge.examiner import Case
+from nacre_core.reports.wording import FAULTS
+from nacre_core.wire.events import NACRE
+from nacre_core.wire.reports import ObjectName
 from nacre_store.catalog.admin import node_history
+from nacre_store.catalog.engine import events, ledger
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.upkeep import monitor, passes, repairs
 from nacre_store.cluster import standing as scoring
+
+_LOGGED_FILES_MAX = 256
 
 
 class Entry(NamedTuple):
@@ -49,6 +55,18 @@ def enter(db: Connection, case: Case, lost: bool | None, *, follow_up: bool) -> 
         repairs.set_known(db, segment_id, 0, [])
         repairs.clear(db, [segment_id], case.challenged_at)
     return Entry(new, bool(lost) and not known.lost)
+
+
+def log_repairs(db: Connection, case: Case, names: list[ObjectName], report_id: str) -> None:
+    """For each file that was damaged, so that its folder's certificate can tell of it."""
+    faults = case.evidence.faults
+    mended = [at for at, it in faults.items() if it.repaired and at not in case.evidence.away]
+    if mended and not ledger.of(db).hold:
+        what = "; ".join(
+            f"{case.holders[at].name} {FAULTS[faults[at].kind]}" for at in sorted(mended)
+        )
+        for key in [*dict.fromkeys((it.bucket, it.key) for it in names)][:_LOGGED_FILES_MAX]:
+            events.note(db, NACRE, "repaired", *key, detail=f"{what}. Report {report_id}")
 
 
 def _blame(db: Connection, node_id: bytes, follow_up: bool) -> None:

@@ -21,6 +21,7 @@ from nacre_core.wire.grants import Grant, GrantedSegment
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.reports import Report
 from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.catalog.namespace.folders import Totals
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, Fragment, PlacedSegment
 from nacre_store.cluster.roster import Node
 
@@ -89,6 +90,11 @@ async def audit(grant: Grant, coverage: float, key: SigningKey, previous: Report
     async with ConnectionPool(grant.authority) as pool:
         access = _GrantAccess(grant, pool)
         survey = Survey(examiner := Examiner(access), spec)
+        has_totals = grant.file_count is not None
+        survey.tally.files = (
+            Totals(grant.file_count or 0, grant.file_bytes or 0) if has_totals else None
+        )
+        survey.tally.is_whole = True
         with metered(survey.meter):
             for first in range(0, len(grant.segments), SEGMENTS_PER_PAGE):
                 page = access.open_page(grant.segments[first : first + SEGMENTS_PER_PAGE])

@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 from nacre_auditor.policy import Policy
 from nacre_core.reports import chain
 from nacre_core.wire.reports import Alert, AlertEvent, Report
+from nacre_store.catalog.admin import log
 from nacre_store.catalog.upkeep import alerts, monitor, reports
 from nacre_store.cluster.context import Cluster
 
@@ -21,13 +22,21 @@ class News:
     faulty_nodes: frozenset[str] = frozenset()
     loss: bool = False
     rows: bool = False  # of the catalog
+    deposits: frozenset[str] = frozenset()  # their folders
 
     def __bool__(self) -> bool:
+        return self.is_damage or bool(self.deposits)
+
+    @property
+    def is_damage(self) -> bool:
         return bool(self.faulty_nodes) or self.loss or self.rows
 
     def __or__(self, other: "News") -> "News":
         return News(
-            self.faulty_nodes | other.faulty_nodes, self.loss or other.loss, self.rows or other.rows
+            self.faulty_nodes | other.faulty_nodes,
+            self.loss or other.loss,
+            self.rows or other.rows,
+            self.deposits | other.deposits,
         )
 
 
@@ -39,11 +48,16 @@ class Reporter:
 
     def file(self, db: Connection, report: Report, news: News) -> Report:
         """Signs a finished report, and adds it to the chain."""
+        report = report.model_copy(update={"log": log.head(db)})
         signed, link = chain.append(report, reports.last_link(db), self._key)
         reports.save(db, signed)
         reports.set_last_link(db, link)
         self.count(db, report)
-        if news:
+        for folder in sorted(news.deposits):
+            text = f"The deposit {folder} is not as it was delivered."
+            text += f" See `nacre report show {report.id}`."
+            self.alert(db, "deposit", text, (), report.id)
+        if news.is_damage:
             nodes = sorted(news.faulty_nodes or {it.node for it in report.findings if it.blamed})
             places = [f"on {', '.join(nodes)}"] * bool(nodes) + ["in the catalog"] * news.rows
             what = "data that is lost" if news.loss else f"damage {' and '.join(places)}"

@@ -8,22 +8,21 @@ from functools import partial
 
 from sqlalchemy import Connection
 
+from nacre_auditor.audit import scopes
 from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.catalog import CatalogAudits
 from nacre_auditor.audit.reporter import News, Reporter
-from nacre_auditor.audit.tally import LISTED_MAX, AuditSpec
+from nacre_auditor.audit.tally import AuditSpec
 from nacre_auditor.catalog.check import Outcome
 from nacre_auditor.policy import Policy
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import background, cancel, every
-from nacre_core.wire import names
-from nacre_core.wire.errors import InvalidRequestError, UnavailableError
-from nacre_core.wire.reports import AuditRequest, ObjectName, Report
+from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.reports import AuditRequest, Report
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.backup import soundness
-from nacre_store.catalog.namespace import buckets, objects, usage
-from nacre_store.catalog.storage import moves, segments
-from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
+from nacre_store.catalog.storage import moves
+from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import reports
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Pin
@@ -54,79 +53,64 @@ class AuditRequests:
 
     async def audit(self, request: AuditRequest) -> Report:
         """The finished report, or without `wait` the report of an audit that has just begun."""
-        if request.key is not None and request.bucket is None:
-            raise InvalidRequestError("`key` needs `bucket`. Name the object's bucket too.")
+        with contextlib.suppress(DamagedRowError):  # then the catalog is mended first
+            request = await self._cluster.catalog.read(scopes.normalised, request)
         if len(self._running) >= AUDITS_AT_ONCE_MAX:
             raise UnavailableError(
                 f"{AUDITS_AT_ONCE_MAX} audits are running already. Retry when one has ended.",
                 headers={"Retry-After": "10"},
             )
-        scope = "/".join(filter(None, (request.bucket, request.key))) or "the whole cluster"
-        asked = request.model_dump(exclude={"wait"})
-        audit = Audit(
-            self._cluster,
-            self._policy,
-            AuditSpec(self._cluster.id.hex(), "request", scope, **asked),
+        scope = (
+            "/".join(filter(None, (request.bucket, request.key or request.prefix)))
+            or "the whole cluster"
         )
+        asked = request.model_dump(exclude={"wait"})
+        spec = AuditSpec(self._cluster.id.hex(), "request", scope, **asked)
         begun: asyncio.Future[Report] = asyncio.get_running_loop().create_future()
-        task = asyncio.create_task(self._run(audit, request, begun))
+        task = asyncio.create_task(self._run(spec, begun))
         self._running.add(task)
         task.add_done_callback(self._running.discard)
         awaited = [task] if request.wait else [task, begun]
         await asyncio.wait(awaited, return_when=asyncio.FIRST_COMPLETED)
         return task.result() if request.wait or not begun.done() else begun.result()
 
-    async def _run(
-        self, audit: Audit, request: AuditRequest, begun: asyncio.Future[Report]
-    ) -> Report:
+    async def _run(self, spec: AuditSpec, begun: asyncio.Future[Report]) -> Report:
+        audit, catalog = Audit(self._cluster, self._policy, spec), self._cluster.catalog
+
         async def save() -> Report:
             report = audit.report()
             await self._cluster.catalog.record(reports.save, report)
             return report
 
         async def pages() -> AsyncIterator[list[PlacedSegment]]:
-            own, after, read = (
-                scope or await self._scope(request, pin),
-                b"",
-                self._cluster.catalog.read,
-            )
-            audit.add_broken(await read(_broken_in, own))
-            while page := await read(segments.page, own, after, SEGMENTS_PER_PAGE):
+            own = target or await scopes.find(catalog, spec, pin)
+            audit.add_broken(await catalog.read(scopes.broken, spec, own))
+            async for page in scopes.pages(catalog, own):
                 yield page
-                after = page[-1].segment.id
 
         async with Pin(self._cluster) as pin:
-            scope = None
+            target = None
             with contextlib.suppress(DamagedRowError):  # then the catalog is mended first
-                scope = await self._scope(request, pin)
+                target = await scopes.find(catalog, spec, pin)
             begun.set_result(await save())
             async with background(every(_PROGRESS_PERIOD_S, save, "saving a report")):
-                await audit.run(pages(), partial(self._check_catalog, request))
+                await audit.run(
+                    pages(), partial(self._check_catalog, spec), audit.conclude_whole_scope
+                )
         report = await audit.file()
         log.info("audit ended", id=report.id, verdict=report.verdict)
         return report
 
-    async def _scope(self, request: AuditRequest, pin: Pin) -> Scope:
-        if request.bucket is None:
-            return Scope()
-        bucket = names.check_bucket_name(request.bucket)
-        if request.key is None:
-            return Scope(bucket_id=(await self._cluster.catalog.read(buckets.get, bucket)).id)
-        key = names.check_key(request.key)
-        # Pinned, or an overwrite could end the audit early and leave it looking complete.
-        found = await pin.take(lambda db: objects.get(db, bucket, key), lambda it: it.body_id)
-        return Scope(body_id=found.body_id)
-
-    async def _check_catalog(self, request: AuditRequest, *, repair: bool) -> Outcome | None:
+    async def _check_catalog(self, spec: AuditSpec, *, repair: bool) -> Outcome | None:
         """All of it in a full audit. Any other does so only if the rows in its scope are wrong."""
 
         def is_needed(db: Connection) -> bool:
             state = cluster_table.state(db)
             if state.is_damaged or state.hold:
                 return True
-            if request.bucket is None or (request.key is None and request.coverage < 1):
-                return request.bucket is None and request.coverage == 1
-            return not soundness.is_sound(db, request.bucket, request.key)
+            if spec.bucket is None or (spec.key is None and spec.coverage < 1):
+                return spec.bucket is None and spec.coverage == 1
+            return not soundness.is_sound(db, spec.bucket, spec.keys)
 
         needed = await self._cluster.catalog.read(is_needed)
         return await self._catalog_audits.check(repair=repair) if needed else None
@@ -145,7 +129,3 @@ class AuditRequests:
         reports.forget_running(db)
         for name in moves.unfinished(db):
             moves.give_up(db, name)
-
-
-def _broken_in(db: Connection, scope: Scope) -> list[ObjectName]:
-    return usage.broken(db, LISTED_MAX, bucket_id=scope.bucket_id, body_id=scope.body_id)

@@ -59,7 +59,9 @@ class Survey:
         """One finding for the node, however much it holds, unless all of that has been moved."""
         absence, moved = self._examiner.absences[node], self._fragments_moved[node]
         if (left := self._fragments_away[node] - moved) > 0 or not moved:
-            detail = f"The node {absence.error.detail}. Fragments left unchecked: {max(left, 1)}."
+            detail = (
+                f"The node {absence.error.detail}. Pieces of data left unchecked: {max(left, 1)}."
+            )
             fault, case = Fault(absence.error.kind, detail, blamed=False), absence.first_case
             self._add_finding(case, case.holders.index(node), fault, name)
             self.tally.at_best("damaged", "What absent nodes hold was not checked.")
@@ -98,6 +100,7 @@ class Survey:
         proved = sum(len(evidence.claimed(number)) for number in evidence.answering)
         self.tally.bytes_proved += proved * evidence.segment.coded_bytes
         self.tally.segments_checked += 1
+        self.tally.nodes_heard.update(case.holders[number].name for number in evidence.answering)
         self._count_absent(case)
 
     def _count_absent(self, case: Case) -> None:
@@ -110,7 +113,7 @@ class Survey:
         elif not case.evidence.is_compared:
             self.tally.at_best(
                 "damaged",
-                "With so many nodes away, some blocks were proved but not matched against parity.",
+                "With so many nodes away, some pieces were not compared with each other.",
             )
 
     def _add_finding(self, case: Case, number: int, fault: Fault, name: ObjectName | None) -> None:

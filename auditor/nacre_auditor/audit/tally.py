@@ -8,8 +8,10 @@ from datetime import datetime
 from typing import Literal, get_args
 
 from nacre_auditor.challenge.sampling import chance_of_detection
+from nacre_core.wire.deposits import DepositCheck
 from nacre_core.wire.names import Verdict
 from nacre_core.wire.reports import CatalogCheck, Detection, Finding, ObjectName, Report
+from nacre_store.catalog.namespace.folders import KeyRange, Totals
 
 LISTED_MAX = 10_000
 _NOTES_MAX = 100
@@ -17,13 +19,12 @@ _BEST_TO_WORST: tuple[Verdict, ...] = get_args(Verdict)
 
 
 _METHOD = (
-    "Each node proved possession of the challenged blocks, by a fresh random combination of them "
-    "and of their {} tags. It also signed them under a fresh random α, and the signatures of each "
-    "group were checked to form a codeword. Suspect blocks were fetched."
+    "Each node was sent a new random question that it can answer only if it holds the right bytes. "
+    "The answers were checked with {}, and against each other. Where an answer was wrong, the data "
+    "was fetched to find the damage."
 )
-_CATALOG_METHOD = (
-    "The catalog was compared, row by row, with its snapshot and journal on the nodes."
-)
+_CATALOG_METHOD = "The catalog of names was compared, row by row, with its copy on the nodes."
+_DEPOSIT_METHOD = "The SHA-256 of each deposited file was compared with its signed receipt."
 _DAMAGED_SHARES = (0.0001, 0.001, 0.01, 0.1)
 
 
@@ -32,13 +33,21 @@ class AuditSpec:
     """What an audit is to do."""
 
     cluster_id: str
-    origin: Literal["request", "pass", "sample", "node", "queue", "catalog", "grant"]
+    origin: Literal["request", "pass", "sample", "node", "queue", "catalog", "deposit", "grant"]
     scope: str
     bucket: str | None = None
     key: str | None = None
+    prefix: str | None = None
     coverage: float = 1.0  # of the groups in the segments that it is given
     repair: bool = True
     share_of_segments: float = 1.0  # of those in the scope, which it is given at random
+
+    @property
+    def keys(self) -> KeyRange:
+        return KeyRange.below(self.prefix or "") if self.key is None else KeyRange.only(self.key)
+
+    def covers(self, name: ObjectName) -> bool:
+        return self.keys.has(name.key.encode())
 
     @property
     def partial(self) -> bool:
@@ -62,6 +71,11 @@ class Tally:
     objects_lost: dict[ObjectName, None] = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
     catalog: CatalogCheck | None = None
+    files: Totals | None = field(default_factory=Totals)
+    is_whole: bool = False
+    nodes_heard: set[str] = field(default_factory=set)
+    deposit_count: int = 0
+    deposits: list[DepositCheck] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         moment = self.started_at
@@ -82,6 +96,16 @@ class Tally:
         self.at_best("lost", note)
         self.objects_lost |= dict.fromkeys(names[: LISTED_MAX - len(self.objects_lost)])
 
+    def add_deposit(self, check: DepositCheck) -> None:
+        self.deposit_count += 1
+        if check.is_changed:
+            self.at_best("damaged")
+        if "unreadable" in check.counts:
+            self.at_best("inconclusive", "Some deposited files could not be read to compare them.")
+        if check.counts or len(self.deposits) < _NOTES_MAX:
+            room = LISTED_MAX - sum(len(it.changes) for it in self.deposits)
+            self.deposits.append(check.model_copy(update={"changes": check.changes[:room]}))
+
     def report(
         self, bytes_transferred: int, tags_checked: int, finished_at: datetime | None
     ) -> Report:
@@ -95,6 +119,14 @@ class Tally:
             scope=spec.scope,
             bucket=spec.bucket,
             key=spec.key,
+            prefix=spec.prefix,
+            file_count=self.files.file_count if self.files else None,
+            file_bytes=self.files.size if self.files else None,
+            is_sample=coverage < 1,
+            is_whole=self.is_whole,
+            node_count=len(self.nodes_heard),
+            deposit_count=self.deposit_count,
+            deposits=list(self.deposits),
             method=self._method(),
             coverage=coverage,
             detection=self._detection(coverage),
@@ -115,11 +147,14 @@ class Tally:
         )
 
     def _method(self) -> str:
-        of_blocks = _METHOD.format("grant" if self.spec.origin == "grant" else "audit and grant")
-        parts = [of_blocks] * (self.spec.origin != "catalog") + [_CATALOG_METHOD] * bool(
-            self.catalog
-        )
-        return " ".join(parts)
+        origin = self.spec.origin
+        keys = "the outside auditor's keys" if origin == "grant" else "the owner's secret keys"
+        parts = {
+            _METHOD.format(keys): origin not in ("catalog", "deposit"),
+            _CATALOG_METHOD: self.catalog,
+            _DEPOSIT_METHOD: self.deposit_count,
+        }
+        return " ".join(text for text, is_used in parts.items() if is_used)
 
     def _detection(self, coverage: float) -> list[Detection]:
         in_scope = self.groups_offered / self.spec.share_of_segments
@@ -135,9 +170,9 @@ class Tally:
         ]
 
     def _limits(self, coverage: float) -> Iterator[str]:
-        if not self.groups_offered and self.verdict == "intact":
+        if not self.groups_offered and self.verdict == "intact" and self.spec.origin != "deposit":
             yield "Nothing in this scope is stored on nodes."
         if coverage < 1:
             yield f"As a sample, it left about {100 * (1 - coverage):.4g}% of the bytes unchecked."
         if self.spec.share_of_segments < 1:
-            yield "The chances are for damaged groups that lie in different segments."
+            yield "The chances are for damage that is spread over many files."

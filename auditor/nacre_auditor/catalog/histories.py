@@ -40,6 +40,7 @@ _KINDS = {
     "uploads": "upload",
     "parts": "part",
     "reports": "report",
+    "deposits": "deposit",
 }
 _ACTIONS = {"missing": ("deleted", "added"), "extra": ("added", "deleted")}  # by us; by the other
 

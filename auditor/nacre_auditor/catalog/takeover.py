@@ -26,6 +26,7 @@ _LEFT = {
     "uploads": "left out; begin the upload again",
     "parts": "left out; send the part again",
     "reports": "left out, since it is of another chain",
+    "deposits": "left out; make or end the deposit again",
 }
 
 
@@ -104,7 +105,8 @@ class Takeover:
         if latest and latest.id > theirs.id and theirs.info.version:
             bodies.make_live(db, body_id)
             pages.close(db, body_id)
-            copy = theirs._replace(bucket_id=bucket.id, body_id=body_id)
+            stored = theirs.stored.with_extras(deposits=[])
+            copy = theirs._replace(bucket_id=bucket.id, body_id=body_id, stored=stored)
             versions.add(db, schema.KEPT, copy, theirs.info.size)
             locks.note(db, bucket, theirs.extras.lock)
             return _TAKEN

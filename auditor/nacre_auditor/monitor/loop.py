@@ -15,6 +15,8 @@ from nacre_auditor.policy import Policy
 from nacre_auditor.upkeep import lifecycle
 from nacre_auditor.upkeep.coherence import Coherence
 from nacre_auditor.upkeep.collector import Collector
+from nacre_auditor.upkeep.deposit_watch import DepositWatch
+from nacre_auditor.upkeep.digester import Digester
 from nacre_auditor.upkeep.node_watch import NodeWatch
 from nacre_auditor.upkeep.schedule import Schedule
 from nacre_core.runtime.process.tasks import every, together
@@ -27,6 +29,7 @@ from nacre_store.cluster.context import Cluster
 _CYCLE_S = 1.0
 _TUNING_PERIOD_S = 5.0
 _COLLECTION_PERIOD_S = 10.0
+_DEPOSIT_PERIOD_S = 5.0
 
 
 class Monitor:
@@ -65,6 +68,8 @@ class Monitor:
                 every(_CYCLE_S, watch.evacuate, "queueing an absent node's data"),
                 every(_CYCLE_S, watch.hear_scrubs, "hearing scrubs"),
                 every(_CYCLE_S, coherence.pass_if_due, "the coherence pass"),
+                every(_DEPOSIT_PERIOD_S, DepositWatch(cluster, policy).look, "checking deposits"),
+                Digester(cluster, policy).run(),
                 Schedule(cluster, policy).run(),
             ]
         )

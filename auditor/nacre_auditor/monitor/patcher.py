@@ -144,7 +144,7 @@ class Patcher:
     async def _challenge(self, body_id: bytes) -> None:
         """The old segments go only after the new have passed."""
         examiner, after = Examiner(ClusterAccess(self._cluster)), b""
-        scope = segments.Scope(body_id=body_id)
+        scope = segments.Scope(body_ids=[body_id])
         while page := await self._catalog.read(segments.page, scope, after, _SEGMENTS_AT_ONCE):
             for case in await examiner.examine(map(Asked.whole, page)):
                 if failed := {*case.evidence.faults, *case.evidence.away}:

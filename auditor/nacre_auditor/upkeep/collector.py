@@ -16,14 +16,19 @@ from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.api import Collection, CollectionRequest
+from nacre_core.wire.events import ADMINISTRATOR
 from nacre_core.wire.node import FragmentName
+from nacre_core.wire.words import counted
 from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.admin import log as event_log
+from nacre_store.catalog.engine import events
 from nacre_store.catalog.namespace import buckets, receipts, uploads
 from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import repairs, reports, undo
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
+from nacre_store.deposits.making import close_unfinished
 
 _SEGMENTS_AT_ONCE = 64
 _PACKS_PER_CYCLE = 200
@@ -90,6 +95,11 @@ class Collector:
             more := await self._catalog.record(undo.end_oldest, due - ended, math.inf)
         ):
             ended += more
+        if ended:
+            detail = f"gc gave up {counted(ended, 'old version')}"
+            await self._catalog.record(
+                lambda db: events.note(db, ADMINISTRATOR, "undo-ended", detail=detail)
+            )
         if await self._catalog.read(buckets.with_undo):
             await self._catalog.record(undo.forget_deleted_buckets)
         return ended
@@ -107,6 +117,7 @@ class Collector:
     async def _expire(self, packs_max: float) -> None:
         while await self._catalog.read(uploads.abandoned, self._upload_expiry_s):
             await self._catalog.record(uploads.expire, self._upload_expiry_s)
+        await close_unfinished(self._cluster)
         for bucket_id in await self._catalog.read(undo.overdue):
             while await self._catalog.record(undo.expire, bucket_id):
                 pass
@@ -119,6 +130,8 @@ class Collector:
         life_s = self._report_life_s
         while life_s and (last := await self._catalog.read(reports.last_expired, life_s)):
             await self._catalog.record(reports.forget, last)
+        while life_s and len(await self._catalog.read(event_log.expired, life_s)):
+            await self._catalog.record(event_log.expire, life_s)
 
     async def _sweep(self) -> None:
         while await self._catalog.read(garbage.has_work):

@@ -10,7 +10,10 @@ from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.policy import Policy
 from nacre_core.buffers import MIB
 from nacre_core.coding.profile import Profile
+from nacre_core.wire.events import NACRE
+from nacre_core.wire.words import counted
 from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.engine import events
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.upkeep import monitor, undo
 from nacre_store.cluster.context import Cluster
@@ -76,6 +79,8 @@ class Room:
     def _cut(self, db: Connection, size: int) -> int:
         if count := undo.end_oldest(db, undo.STEP_ROWS, size):
             monitor.add(db, "undo_cut", count)
+            detail = f"The disks were nearly full, which cost {counted(count, 'old version')}"
+            events.note(db, NACRE, "undo-ended", detail=detail)
             last = cluster_table.state(db).undo_cut_at
             if not (last and 0 <= time.time() - last < _ALERT_GAP_S):
                 cluster_table.set_state(db, undo_cut_at=time.time())

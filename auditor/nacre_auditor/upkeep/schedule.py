@@ -74,7 +74,11 @@ class Schedule:
                 await walk.save()
             audit.readmit_returned()
 
-        await audit.run(pages())
+        async def conclude() -> None:
+            if spec.origin == "pass" and walk.position is None:
+                await (audit.check_deposits if walk.resumed_after else audit.conclude_whole_scope)()
+
+        await audit.run(pages(), conclusion=conclude)
         is_part = bool(walk.resumed_after or walk.position is not None)
         if is_part:
             first, last = walk.resumed_after.hex() or "the start", (walk.position or b"").hex()
@@ -101,7 +105,7 @@ class Schedule:
         spec = AuditSpec(self._cluster_id, "sample", "the whole cluster", coverage=_SAMPLE_COVERAGE)
         spec.share_of_segments = share
         audit = Audit(self._cluster, self._policy, spec)
-        if (await audit.run(pages())).segments_checked:
+        if (await audit.run(pages(), conclusion=audit.count_whole_scope)).segments_checked:
             await self._file(audit, always=False)
 
     async def _file(self, audit: Audit, *, always: bool) -> None:

@@ -27,27 +27,26 @@ def status(
     """Show the nodes, the totals, the kernel in use, and whatever needs attention."""
     with connect() as client:
         state = client.status()
-    held = f"{counted(state.object_count, 'object')} in {counted(state.bucket_count, 'bucket')}"
-    catalog = "NOT WELL: see below" if state.catalog_problems else "every change is on the nodes"
-    repairs = f"{counted(state.segments_awaiting_repair, 'segment')} waiting"
-    checked = "nothing is stored"
+    files = f"{counted(state.object_count, 'object')} ({size(state.size)})"
+    catalog = "Every change to it is saved on the nodes."
+    if state.snapshot_at:
+        catalog += f" Its last full copy is from {local_time(state.snapshot_at)}."
+    repairs = "Nothing is waiting."
+    if waiting := state.segments_awaiting_repair:
+        repairs = f"Damage in {counted(waiting, 'place')} is waiting. `nacre audit` tries now."
+    checked = "Nothing is stored yet."
     if state.checked_since:
-        checked = f"every byte was written or audited since {local_time(state.checked_since)}"
+        checked = f"Every byte was checked or written since {local_time(state.checked_since)}."
     facts = [
-        ("cluster", f"{client.url}, Nacre {state.version}"),
-        ("health", "healthy" if state.healthy else "NOT HEALTHY: stop no other node"),
-        ("kernel", state.kernel),
-        ("profile", f"{state.default_profile} by default: {_tolerance(state)}"),
-        ("data", f"{size(state.size)}, {held}"),
-        ("undo", f"keeps {_undo(state)}" if state.undo_count else "keeps nothing"),
-        ("repairs", repairs + "; `nacre audit` tries now" * bool(state.segments_awaiting_repair)),
+        ("cluster", f"{client.url}, Nacre {state.version}, with the {state.kernel} kernel"),
+        ("health", "It is healthy." if state.healthy else "NOT HEALTHY. Do not stop another node."),
+        ("data", f"{files} in {counted(state.bucket_count, 'bucket')}"),
+        ("safety", _tolerance(state)),
         ("checked", checked),
-        ("catalog", catalog),
-        (
-            "snapshot",
-            local_time(state.snapshot_at) if state.snapshot_at else "none; the journal is enough",
-        ),
-        ("auditor", "online" if state.auditor_online else "AWAY"),
+        ("repairs", repairs),
+        ("undo", f"It keeps {_undo(state)}." if state.undo_count else "It keeps nothing."),
+        ("catalog", "NOT WELL. See the warnings below." if state.catalog_problems else catalog),
+        ("auditor", "It is online." if state.auditor_online else "It is AWAY."),
     ]
     warnings = [f"Note: {words.sharing_a_disk(names)}" for names in state.shared_disks]
     warnings += [f"Warning: {warning}" for warning in state.warnings]
@@ -63,23 +62,35 @@ def _undo(state: "Status") -> str:
 
 def _tolerance(state: "Status") -> str:
     if state.segments_lost:
-        return "some data has more damage than that can bear"
+        return "Some data is LOST."
     if not state.healthy and state.margin is not None and state.margin < state.nodes_tolerated:
         if state.margin < 0:
-            return "some data may have too few fragments to be read"
-        more = f"only {counted(state.margin, 'more node')}" if state.margin else "no more nodes"
-        return f"for now, some data may lose {more}"
-    zones = f"or {counted(state.zones_tolerated, 'whole zone')}"
-    nodes = counted(state.nodes_tolerated, "node")
-    return f"may lose {nodes}, {zones if state.zones_tolerated else 'but not a whole zone'}"
+            return "Some files may not be readable just now."
+        if not state.margin:
+            return "If one more node fails, some files may be lost."
+        return f"For now, some files survive the loss of only {counted(state.margin, 'more node')}."
+    nodes, zones = (
+        counted(state.nodes_tolerated, "node"),
+        counted(state.zones_tolerated, "whole zone"),
+    )
+    zones = f"or of {zones}" if state.zones_tolerated else "but not of a whole zone"
+    return f"At {state.default_profile}, the default, files survive the loss of {nodes}, {zones}."
 
 
 def audit(
     target: Annotated[
-        str | None, typer.Argument(metavar="[BUCKET[/KEY]]", help="Default: everything.")
+        str | None,
+        typer.Argument(
+            metavar="[BUCKET[/KEY]]", help="After a final /, all below. Default: everything."
+        ),
     ] = None,
-    coverage: Annotated[float, typer.Option(help="The share of bytes to challenge.")] = 1.0,
-    repair: Annotated[bool, typer.Option(help="Mend what is found.")] = True,
+    recursive: Annotated[
+        bool, typer.Option("--recursive", "-r", help="Take KEY as a folder in any case.")
+    ] = False,
+    coverage: Annotated[
+        float, typer.Option(help="The share of bytes to check. Below 1, it is a sample.")
+    ] = 1.0,
+    repair: Annotated[bool, typer.Option(help="Repair what is found.")] = True,
     grant: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Audit as an outsider, with this grant alone."),
@@ -94,7 +105,7 @@ def audit(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Challenge the nodes, name any at fault, and repair.
+    """Check every stored byte, name any node at fault, and repair. Deposits are checked too.
 
     Exits with 0 if the verdict is intact or repaired, 1 otherwise, and 2 on misuse.
     """
@@ -108,7 +119,8 @@ def audit(
         bucket, key = (None, None) if target is None else split(target)
         with connect() as client:
             try:
-                result = client.audit(bucket, key or None, coverage=coverage, repair=repair)
+                prefix, key = (key or None, None) if recursive else (None, key or None)
+                result = client.audit(bucket, key, coverage=coverage, repair=repair, prefix=prefix)
             except NotFoundError as error:
                 raise InvalidRequestError(error.detail) from error
     print_report(result, "json" if as_json else "text")

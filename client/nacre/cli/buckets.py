@@ -8,6 +8,7 @@ from nacre.cli import bucket_rules, output, quantities
 from nacre.cli.output import Json, counted, local_time, size
 from nacre.cli.targets import MasterKey, bucket_name, connect, split
 from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.words import did_you_mean
 
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
@@ -178,6 +179,8 @@ def _list_objects(
                     add(info, f"{local_time(info.modified_at)}  {size(info.size):>10}  {name}")
                 else:
                     add({"prefix": name}, f"{'':33}{name}")
+            if page.similar:
+                output.complain(did_you_mean(f"{bucket}/{page.similar}"))
             after = page.next
 
 

@@ -13,18 +13,23 @@ from typer.core import TyperGroup
 import nacre
 from nacre.cli import (
     audits,
+    bags,
     buckets,
     catalog,
     chaos,
+    deposits,
     edits,
     extract,
+    fixity,
     grants,
     keys,
     local,
+    log,
     nodes,
     objects,
     reports,
     services,
+    sync,
     token,
     undo,
 )
@@ -37,7 +42,7 @@ class _ByTopic(TyperGroup):
     def format_commands(self, _context: Any, formatter: Any) -> None:
         topics: dict[str, list[tuple[str, str]]] = {}
         for name, command in self.commands.items():
-            line = name.ljust(8), command.get_short_help_str(200)
+            line = name.ljust(11), command.get_short_help_str(200)
             topic = getattr(command, "rich_help_panel", None) or "Commands"
             topics.setdefault(topic, []).append(line)
         for topic, lines in topics.items():
@@ -90,6 +95,7 @@ for _panel, _commands in {
     "On this machine": (local.up, local.demo),
     "Buckets": (buckets.mb, buckets.rb, buckets.ls, buckets.profiles),
     "Objects": (objects.put, objects.get, objects.cat, undo.rm, objects.stat),
+    "Collections": (sync.sync, fixity.manifest, fixity.verify, log.log, log.certificate),
     "Undo": (undo.versions, undo.restore),
     "Edits": (edits.edit, edits.monitor),
     "Safety": (audits.status, audits.audit, audits.gc),
@@ -98,6 +104,8 @@ for _panel, _commands in {
 }.items():
     for _command in _commands:
         app.command(cls=NoEmptyPlaces, rich_help_panel=_panel)(_command)
+app.add_typer(bags.bag, cls=_ByTopic, rich_help_panel="Collections")
+app.add_typer(deposits.deposit, cls=_ByTopic, rich_help_panel="Collections")
 app.add_typer(keys.key, cls=_ByTopic, rich_help_panel="Buckets")
 app.add_typer(token.token, cls=_ByTopic, rich_help_panel="Running a cluster")
 app.add_typer(reports.report, cls=_ByTopic, rich_help_panel="Safety")

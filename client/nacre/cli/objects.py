@@ -11,8 +11,16 @@ import typer
 from nacre.cli import output
 from nacre.cli.bucket_rules import settings_of
 from nacre.cli.output import Json, counted, size
-from nacre.cli.targets import as_folder, connect, relative_path, split, split_object, standard_input
-from nacre_core.wire.errors import InvalidRequestError, ObjectNotFoundError
+from nacre.cli.targets import (
+    connect,
+    no_such_folder,
+    relative_path,
+    split,
+    split_object,
+    standard_input,
+)
+from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.names import as_folder
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -24,6 +32,8 @@ if TYPE_CHECKING:
 ObjectName = Annotated[str, typer.Argument(metavar="BUCKET/KEY")]
 Version = Annotated[str | None, typer.Option(metavar="ID", help="One from `nacre versions`.")]
 Recursive = Annotated[bool, typer.Option("--recursive", "-r", help="Everything below it.")]
+
+_OF_SYNC = "`nacre sync` moves only what has changed, and keeps times and modes."
 
 
 def put(
@@ -38,7 +48,10 @@ def put(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Upload a file, standard input, or with -r the contents of a directory."""
+    """Upload a file, standard input, or with -r the contents of a directory.
+
+    To send only what has changed, and to keep times and modes, use `nacre sync`.
+    """
     from nacre.cli.transfers import Uploader
 
     path, (bucket, key) = Path(source), split(target)
@@ -72,7 +85,10 @@ def get(
     version: Version = None,
     as_json: Json = False,
 ) -> None:
-    """Download an object, or with -r all below a prefix. A file appears only when it is whole."""
+    """Download an object, or with -r all below a prefix. A file appears only when it is whole.
+
+    To fetch only what has changed, and to keep times and modes, use `nacre sync`.
+    """
     from nacre.cli import transfers
 
     if recursive and version is not None:
@@ -124,7 +140,7 @@ def stat(
     version: Version = None,
     as_json: Json = False,
 ) -> None:
-    """Show an object's attributes, nodes and known damage, or a bucket's settings."""
+    """Show an object's attributes, digests, nodes and known damage, or a bucket's settings."""
     bucket, key = split(target) if version is None else split_object(target)
     with connect() as client:
         if not key:
@@ -137,13 +153,15 @@ def stat(
     health = {
         "ok": "ok: no damage is known",
         "damaged": "damaged: a fault is known, or a node is away. See `nacre status`",
-        "lost": "lost: more damage than the code can bear",
+        "lost": "lost: it is too damaged to be read",
     }
     rows = [
         ("object", f"{info.bucket}/{info.key}"),
         ("size", f"{size(info.size)} ({counted(info.size, 'byte')})"),
         ("modified", output.local_time(info.modified_at)),
         ("etag", info.etag),
+        *([] if info.sha256 else [("sha256", "not yet computed; `nacre manifest` does that now")]),
+        *((it.algorithm, it.value + f" ({it.origin})" * bool(it.origin)) for it in info.checksums),
         ("type", info.content_type),
         *((name, text) for name, text in optional.items() if text),
         *(("metadata", f"{name}={value}") for name, value in info.metadata.items()),
@@ -170,6 +188,7 @@ def _put_tree(uploader: "Uploader", root: Path, prefix: str, as_json: bool) -> N
         )
         for info in batch.run(jobs):
             add(info, _stored(info))
+    output.hint(_OF_SYNC)
     batch.require_success()
 
 
@@ -191,6 +210,7 @@ def _get_tree(client: "Client", bucket: str, prefix: str, root: Path, as_json: b
         jobs = ((info.key, partial(fetch, info, advance)) for info in below(client, bucket, prefix))
         for document, line in batch.run(jobs):
             add(document, line)
+    output.hint(_OF_SYNC)
     batch.require_success()
 
 
@@ -199,9 +219,7 @@ def below(client: "Client", bucket: str, prefix: str) -> "Iterator[ObjectInfo]":
     for info in client.objects(bucket, prefix=as_folder(prefix)):
         yield info
     if info is None and prefix:
-        raise ObjectNotFoundError(
-            f"No key in {bucket} begins with {as_folder(prefix)!r}. For one object, leave -r out."
-        )
+        raise no_such_folder(client, bucket, as_folder(prefix), "For one object, leave -r out.")
 
 
 def _metadata(pairs: list[str]) -> dict[str, str]:

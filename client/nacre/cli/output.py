@@ -78,6 +78,20 @@ def listing(as_json: bool) -> Iterator[Callable[["BaseModel | dict[str, object]"
         print("\n]" if count else "[]")
 
 
+def show_with_list(document: dict[str, object], name: str, items: Iterable[object]) -> None:
+    """As JSON, with one more field, which may be too long to hold."""
+    print(json.dumps(document | {name: []}, indent=2).removesuffix("]\n}"), end="")
+    for count, item in enumerate(items):
+        print(",\n   " if count else "\n   ", json.dumps(item), end="")
+    print("\n  ]\n}")
+
+
+def hint(message: str) -> None:
+    """Only for a person, so that it is in no script's way."""
+    if sys.stderr.isatty():
+        print(printable(message), file=sys.stderr, flush=True)
+
+
 def _plain(document: "BaseModel | dict[str, object]") -> object:
     return document if isinstance(document, dict) else document.model_dump(mode="json")
 

@@ -1,5 +1,6 @@
 """Commands for reports: reading, exporting and verifying them."""
 
+import itertools
 import json
 import re
 import sys
@@ -11,17 +12,19 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from nacre.cli import output
+from nacre.cli.deposits import lines_of
 from nacre.cli.documents import as_report, read_document
-from nacre.cli.output import Json, counted, local_time, size
+from nacre.cli.output import Json, counted, local_time
 from nacre.cli.targets import connect
 from nacre_core.wire.errors import InvalidRequestError
 
 if TYPE_CHECKING:
-    from nacre_core.wire.reports import Finding, Report
+    from nacre_core.wire.reports import Report
 
 report = typer.Typer(name="report", help="Read and verify audits' reports.", no_args_is_help=True)
 
 _FINDINGS_SHOWN_MAX = 50
+_DEPOSITS_SHOWN_MAX = 5
 _PUBLIC_KEY = re.compile(r"[0-9a-f]{64}")
 
 
@@ -52,7 +55,11 @@ def show_report(
     """Show one report."""
     form = "json" if as_json else form
     if Path(name[:250]).is_file() and not name.isdigit():
-        print_report(as_report(read_document(name), name), form)
+        document = read_document(name)
+        if isinstance(document, dict) and document.get("kind") == "certificate" and form == "html":
+            _print_certificate(document, name)
+        else:
+            print_report(as_report(document, name), form)
         return
     with connect() as client:
         if form == "json":
@@ -107,7 +114,10 @@ def verify(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Check that reports are unaltered, and form a chain with no gap. Exits with 1 if not."""
+    """Check that reports are unaltered, and form a chain with no gap. Exits with 1 if not.
+
+    It also checks a receipt, a certificate, or the log as `nacre log --json` prints it.
+    """
     from nacre.sdk.client import fetch_public_key
     from nacre_core.reports import chain
 
@@ -119,7 +129,12 @@ def verify(
     if first and last and first > last:
         raise InvalidRequestError("--first is above --last. Give the older report's number first.")
     public_key = _public_key(fetch_public_key() if public is None else public)
-    numbers = chain.verify(documents(), public_key)
+    opening = list(islice(rest := documents(), 1))
+    if opening and isinstance(opening[0], dict) and "kind" in opening[0]:
+        told = list(_verify_others([*opening, *rest], public_key, first, last))
+        output.show({"statements": told, "public_key": public_key.hex()}, as_json, *told)
+        return
+    numbers = chain.verify(itertools.chain(opening, rest), public_key)
     chain.require_reach(numbers, first, last)
     oldest, newest = numbers[0], numbers[-1]
     which = f"Reports {oldest} to {newest} are in order," if numbers[1:] else f"Report {oldest} is"
@@ -139,6 +154,36 @@ def print_report(result: "Report", form: str) -> None:
         output.show(result, form == "json", *_describe(result))
 
 
+def _verify_others(
+    documents: list[object], public_key: bytes, first: int | None, last: int | None
+) -> Iterator[str]:
+    """Says what each states, since a page or a message about it may say otherwise."""
+    from nacre_core.reports import chain, statements, wording
+
+    events = []
+    for it in documents:
+        if isinstance(it, dict) and it.get("kind") == "receipt":
+            yield wording.of_receipt(statements.receipt(it, public_key))
+        elif isinstance(it, dict) and it.get("kind") == "certificate":
+            found = statements.certificate(it, public_key)
+            yield from [
+                f"The certificate of {wording.utc(found.at)} says:",
+                *wording.of_certificate(found),
+            ]
+        else:
+            events.append(statements.event(it, public_key))
+    if numbers := statements.require_chain(events):
+        chain.require_reach(numbers, first, last, "Event")
+        is_selected = any(it.is_selected for it in events)
+        state = (
+            "They were selected, so this does not show that none was left out."
+            if is_selected
+            else "None between them is missing."
+        )
+        yield f"These are events {numbers[0]:,} to {numbers[-1]:,} of the log. {state}"
+    yield f"It is unaltered, and signed by {public_key.hex()}."
+
+
 def _public_key(given: str) -> bytes:
     from nacre_core.runtime.process.files import read_text, significant
 
@@ -152,28 +197,39 @@ def _public_key(given: str) -> bytes:
     return bytes.fromhex(text)
 
 
+def _print_certificate(document: dict[str, object], name: str) -> None:
+    from nacre_core.reports import forms, statements
+
+    # Its own key shows only that it is whole. `verify` shows whose it is.
+    found = statements.certificate(document, _public_key(str(document.get("signer"))))
+    sys.stdout.buffer.write(forms.certificate_page(found, Path(name).name).encode())
+
+
 def _describe(result: "Report") -> list[str]:
-    from nacre_core.wire.reports import MEANINGS
+    from nacre_core.reports import wording
 
     lines = [
-        f"Audit {result.id} of {result.scope}, at coverage {result.coverage:.3g}",
-        f"Covered {size(result.bytes_covered)} on the nodes, proved "
-        f"{size(result.bytes_proved)} of blocks by their tags, and moved "
-        f"{size(result.bytes_transferred)}.",
-        *map(_finding_line, result.findings[:_FINDINGS_SHOWN_MAX]),
+        f"Audit {result.id} of {result.scope}",
+        wording.summary(result),
+        *[wording.traffic(result)] * bool(result.bytes_covered),
+        *(f"  {wording.of_finding(it)}" for it in result.findings[:_FINDINGS_SHOWN_MAX]),
     ]
     if (more := result.finding_count - _FINDINGS_SHOWN_MAX) > 0:
         lines.append(f"  ... and {more:,} more, which the report's JSON lists.")
     if catalog := result.catalog:
         lines += [str(catalog), *(f"  {it}" for it in catalog.findings[:_FINDINGS_SHOWN_MAX])]
     lines += [f"Lost: {name}" for name in result.objects_lost]
-    lines += [
-        f"Damage to {100 * row.damaged_share:.3g}% of the groups would have been caught with "
-        f"chance {int(1000 * row.chance) / 10:g}%."
-        for row in result.detection
-    ]
+    lines += map(wording.of_detection, result.detection)
+    sound = [it for it in result.deposits if not it.counts]
+    if len(sound) > _DEPOSITS_SHOWN_MAX:
+        count = result.deposit_count - len(result.deposits) + len(sound)
+        lines.append(f"Deposits that are as they were delivered: {count:,}.")
+    for it in result.deposits:
+        lines += lines_of(it) if it.counts or len(sound) <= _DEPOSITS_SHOWN_MAX else []
     lines += [f"Note: {note}" for note in result.notes]
-    lines.append(f"Verdict: {result.verdict or 'none yet'}. {MEANINGS[result.verdict]}")
+    if result.key and result.key.endswith("/"):
+        lines.append("Note: An object has that very name. To audit all below it, add -r.")
+    lines.append(f"Verdict: {result.verdict or 'none yet'}. {wording.meaning(result)}")
     is_left_away = any(
         it.kind in ("offline", "stalled") and not it.repaired for it in result.findings
     )
@@ -186,18 +242,5 @@ def _describe(result: "Report") -> list[str]:
         and result.origin == "request"
         and not result.repair
     ):
-        lines.append("To mend it, audit again without --no-repair.")
+        lines.append("To repair it, audit again without --no-repair.")
     return lines
-
-
-def _finding_line(finding: "Finding") -> str:
-    if finding.kind in ("offline", "stalled"):
-        return f"  {finding.node}: {finding.kind}. {finding.detail}"
-    blocks = sum(last - first + 1 for first, last in finding.groups)
-    extent = counted(blocks, "block") if blocks else "the header, footer or length of a file"
-    owner = (
-        f"segment {finding.segment}" if finding.key is None else f"{finding.bucket}/{finding.key}"
-    )
-    owner += f" (version {finding.version})" * bool(finding.version)
-    state = "repaired" if finding.repaired else "not repaired"
-    return f"  {finding.node}: {finding.kind}, {extent} of {owner}, {state}. {finding.detail}"

@@ -3,18 +3,24 @@
 import re
 import sys
 import time
+from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import IO, TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
-from nacre_core.wire.errors import InvalidRequestError, SetupError
-from nacre_core.wire.names import check_bucket_name, check_key
+from nacre_core.wire.errors import InvalidRequestError, ObjectNotFoundError, SetupError
+from nacre_core.wire.names import as_folder, check_bucket_name, check_key, check_prefix
+from nacre_core.wire.words import did_you_mean
 
 if TYPE_CHECKING:
-    from nacre.sdk.client import Client
+    from collections.abc import Iterator
 
+    from nacre.sdk.client import Client
+    from nacre_core.wire.files import FileInfo
+
+Folder = Annotated[str, typer.Argument(metavar="BUCKET[/PREFIX]")]
 MasterKey = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Needed while any version is under a compliance lock."),
@@ -85,9 +91,30 @@ def split_object(target: str) -> tuple[str, str]:
     return bucket, check_key(key)
 
 
-def as_folder(prefix: str) -> str:
-    """So that `photos` never takes in `photos-old/`."""
-    return prefix if not prefix or prefix.endswith("/") else prefix + "/"
+def split_folder(target: str) -> tuple[str, str]:
+    bucket, rest = split(target)
+    return bucket, as_folder(check_prefix(rest))
+
+
+def no_such_folder(
+    client: "Client", bucket: str, prefix: str, advice: str = ""
+) -> ObjectNotFoundError:
+    similar = client.list_page(bucket, prefix=prefix, limit=1).similar
+    advice = (
+        did_you_mean(f"{bucket}/{similar}") if similar else advice or f"See `nacre ls {bucket}`."
+    )
+    cause = (
+        f"No key in {bucket} begins with {prefix!r}." if prefix else f"Bucket {bucket} is empty."
+    )
+    return ObjectNotFoundError(f"{cause} {advice}")
+
+
+def files_below(client: "Client", bucket: str, prefix: str) -> "Iterator[FileInfo]":
+    """It raises at once if there are none."""
+    found = client.files(bucket, prefix=prefix)
+    if (first := next(found, None)) is None:
+        raise no_such_folder(client, bucket, prefix)
+    return chain([first], found)
 
 
 def relative_path(key: str) -> PurePosixPath:

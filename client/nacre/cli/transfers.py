@@ -56,15 +56,17 @@ class Uploader:
         self._content_type = content_type
         self._metadata = metadata
 
-    def stream(self, source: IO[bytes], key: str, advance: Advance) -> ObjectInfo:
-        guessed, encoding = mimetypes.guess_type("name" + Path(key).suffix)
+    def stream(
+        self, source: IO[bytes], key: str, advance: Advance, sha256: str | None = None
+    ) -> ObjectInfo:
         with _Counted(source, advance) as counted:
             return self._client.put(
                 self._bucket,
                 key,
                 counted,
-                content_type=self._content_type or (None if encoding else guessed),
+                content_type=self._content_type or content_type_of(key),
                 metadata=self._metadata,
+                sha256=sha256,
             )
 
     def file(self, path: Path, key: str, advance: Advance) -> ObjectInfo:
@@ -77,6 +79,11 @@ class Uploader:
         if not path.is_file():
             raise InvalidRequestError("Not a file, nor a link to one. Upload its target by name.")
         return self.file(path, key, advance)
+
+
+def content_type_of(key: str) -> str | None:
+    guessed, encoding = mimetypes.guess_type("name" + Path(key).suffix)
+    return None if encoding else guessed
 
 
 def walk(directory: Path) -> Iterator[Path]:
@@ -142,17 +149,18 @@ def make_room(root: Path, path: Path) -> None:
 class Batch:
     """Runs jobs a few at a time. One that fails is named, and the rest go on."""
 
-    def __init__(self) -> None:
+    def __init__(self, at_once: int = _AT_ONCE) -> None:
+        self._at_once = at_once
         self.failures = 0
 
     def run(self, jobs: Iterable[tuple[str, Callable[[], T]]]) -> Iterator[T]:
         running: deque[tuple[str, Future[T]]] = deque()
-        pool, has_begun = ThreadPoolExecutor(_AT_ONCE), False
+        pool, has_begun = ThreadPoolExecutor(self._at_once), False
         try:
             for name, job in jobs:
                 has_begun = True
                 running.append((name, pool.submit(job)))
-                if len(running) > 4 * _AT_ONCE:
+                if len(running) > 4 * self._at_once:
                     yield from self._outcome(*running.popleft())
             while running:
                 yield from self._outcome(*running.popleft())
@@ -172,10 +180,13 @@ class Batch:
         except _FATAL:
             raise
         except (NacreError, OSError) as error:
-            self.failures += 1
-            output.complain(f"Skipped {name}: {output.explain(error)}")
+            self.skip(name, output.explain(error))
         else:
             yield result
+
+    def skip(self, name: str, why: str) -> None:
+        self.failures += 1
+        output.complain(f"Skipped {name}: {why}")
 
     def require_success(self) -> None:
         if self.failures:

@@ -12,13 +12,14 @@ import typer
 from nacre.cli import output, quantities
 from nacre.cli.objects import ObjectName, Recursive, Version, below
 from nacre.cli.output import EXIT_FAILURE, Json, Yes, counted, exact_time, local_time, size
-from nacre.cli.targets import as_folder, connect, split, split_object
+from nacre.cli.targets import connect, split, split_object
 from nacre_core.wire import words
 from nacre_core.wire.errors import (
     InvalidRequestError,
     NacreError,
     ObjectNotFoundError,
 )
+from nacre_core.wire.names import as_folder
 
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
@@ -61,7 +62,7 @@ def rm(
         if not all_versions:
             return ((info.key, None) for info in below(client, bucket, key))
         found = client.versions(bucket, prefix=path) if recursive else client.versions(bucket, key)
-        return ((it.key, it.version) for it in found if it.state != "undo")
+        return ((it.key, it.version) for it in found if it.state in ("current", "old"))
 
     with connect() as client:
         asks = recursive and output.would_ask(yes)

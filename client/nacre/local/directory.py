@@ -18,13 +18,14 @@ from nacre_core.crypto.keys import MasterKey
 from nacre_core.runtime.process import files
 from nacre_core.wire.access_keys import AdminSecrets
 from nacre_core.wire.errors import SetupError
+from nacre_core.wire.events import ADMINISTRATOR
 from nacre_core.wire.names import DEFAULT_PROFILE
 from nacre_node import identity
 from nacre_store.catalog import holds
 from nacre_store.catalog.admin import cluster, duty, jobs, nodes
 from nacre_store.catalog.admin.cluster import ClusterRecord
 from nacre_store.catalog.admin.nodes import NodeRecord
-from nacre_store.catalog.engine import integrity
+from nacre_store.catalog.engine import events, integrity
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
@@ -226,6 +227,7 @@ def _replace(db: Connection, old: NodeRecord, new: NodeRecord) -> None:
     nodes.renew(db, old, node_id := new.id)
     nodes.save(db, new)
     cluster.set_state(db, lacks_copies=True)
+    events.note(db, ADMINISTRATOR, "node-replaced", detail=new.name)
     after = b""
     while page := segments.page(db, segments.Scope(node_id=node_id), after, SEGMENTS_PER_PAGE):
         for placed in page:

@@ -10,12 +10,12 @@ from typing import Any, Concatenate, ParamSpec, Self
 
 import httpx
 
-from nacre.sdk import calls, discovery, exchange, methods
+from nacre.sdk import calls, discovery, exchange, file_calls, methods
 from nacre.sdk.edits import Edit, EditRequest
 from nacre.sdk.exchange import Call, Item, Page, Result
 from nacre.sdk.files import AsyncFile
 from nacre.sdk.receiving import Receiving
-from nacre.sdk.sending import AsyncSource, Sending
+from nacre.sdk.sending import AsyncSource, Attested, Sending
 from nacre_core.wire import api
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.versions import Restoration
@@ -101,6 +101,20 @@ class AsyncClient:
     version_page = _method(calls.version_page)
     restore_step = _method(calls.restore_step)
 
+    files = _listing(file_calls.files)
+    digest = _method(file_calls.digest)
+    set_metadata = _method(file_calls.set_metadata)
+    create_deposit = _method(file_calls.create_deposit)
+    deposits = _listing(file_calls.deposits)
+    deposited_files = _listing(file_calls.deposited_files)
+    check_deposit = _method(file_calls.check_deposit)
+    restore_deposit = _method(file_calls.restore_deposit)
+    accept_deposit = _method(file_calls.accept_deposit)
+    end_deposit = _method(file_calls.end_deposit)
+    certificate = _method(file_calls.certificate)
+    log = _listing(file_calls.log)
+    log_page = _method(file_calls.log_page)
+
     audit = _method(calls.audit)
     report = _method(calls.report)
     report_json = _method(calls.report_json)
@@ -177,10 +191,11 @@ class AsyncClient:
         metadata: Mapping[str, str] | None = None,
         if_match: str | None = None,
         if_none_match: str | None = None,
+        sha256: str | None = None,
     ) -> api.ObjectInfo:
-        path, body = calls.object_path(bucket, key), Sending(data, length)
+        path, body = calls.object_path(bucket, key), Attested(data, length, sha256)
         headers = body.headers | calls.conditions(if_match, if_none_match)
-        call = calls.put(path, body.async_chunks(), headers, content_type, metadata)
+        call = calls.put(path, body.async_chunks(), headers, content_type, metadata, body.query)
         return body.verified(await self._send(call))
 
     async def get(

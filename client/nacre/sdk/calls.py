@@ -1,6 +1,6 @@
 """Each REST call, with the name, parameters and docstring that both clients give its method.
 
-To add a method, write its function here and give it a line in each client.
+To add a method, write its function here or in `file_calls`, and give it a line in each client.
 """
 
 from collections.abc import Iterable, Mapping
@@ -28,18 +28,18 @@ from nacre_core.wire.rules import LifecycleRule, ObjectLock, Versioning
 from nacre_core.wire.versions import RestoreRequest, RestoreStep, VersionInfo, VersionPage
 
 
-def _bucket_path(bucket: str) -> str:
+def bucket_path(bucket: str) -> str:
     return f"/v1/buckets/{names.check_bucket_name(bucket)}"
 
 
-def _encoded(text: str) -> str:
+def encoded_name(text: str) -> str:
     encoded = quote(names.utf8(text, "The name"), safe="")
     # Else the HTTP library would resolve them as steps in the path.
     return encoded.replace(".", "%2E") if encoded in (".", "..") else encoded
 
 
 def object_path(bucket: str, key: str, route: str = "objects") -> str:
-    return f"{_bucket_path(bucket)}/{route}/{_encoded(names.check_key(key))}"
+    return f"{bucket_path(bucket)}/{route}/{encoded_name(names.check_key(key))}"
 
 
 def conditions(if_match: str | None, if_none_match: str | None = None) -> dict[str, str]:
@@ -95,7 +95,7 @@ def create_bucket(
     """No error if the bucket exists with these settings."""
     plain = {"undo_s": undo_s, "quota_bytes": quota_bytes, "versioning": versioning}
     settings = _settings(object_lock, lifecycle, profile=profile, grouping=grouping, **plain)
-    return Call("PUT", _bucket_path(name), whole(api.Bucket), content=settings)
+    return Call("PUT", bucket_path(name), whole(api.Bucket), content=settings)
 
 
 def change_bucket(
@@ -112,7 +112,7 @@ def change_bucket(
     """A profile holds for later writes. Stored objects keep theirs."""
     plain = {"undo_s": undo_s, "quota_bytes": quota_bytes, "versioning": versioning}
     settings = _settings(object_lock, lifecycle, profile=profile, grouping=grouping, **plain)
-    return Call("PATCH", _bucket_path(name), whole(api.Bucket), content=settings)
+    return Call("PATCH", bucket_path(name), whole(api.Bucket), content=settings)
 
 
 def _settings(
@@ -124,17 +124,17 @@ def _settings(
 
 
 def bucket(name: str) -> Call[api.Bucket]:
-    return Call("GET", _bucket_path(name), whole(api.Bucket))
+    return Call("GET", bucket_path(name), whole(api.Bucket))
 
 
 def delete_bucket(name: str) -> Call[None]:
-    return Call("DELETE", _bucket_path(name), nothing)
+    return Call("DELETE", bucket_path(name), nothing)
 
 
 def buckets(*, deleted: bool = False) -> Call[Page[api.Bucket]]:
     """With `deleted`, those that can be restored."""
     page = part(api.BucketPage, lambda it: Page(it.buckets, it.next))
-    return Call("GET", "/v1/buckets", page, _given(deleted=deleted))
+    return Call("GET", "/v1/buckets", page, given_query(deleted=deleted))
 
 
 def versions(
@@ -157,8 +157,8 @@ def version_page(
     limit: int = api.PAGE_ENTRIES_MAX,
 ) -> Call[VersionPage]:
     query = {"prefix": prefix, "delimiter": delimiter, "after": after, "limit": str(limit)}
-    query |= _given(key=None if key is None else names.check_key(key), deleted=deleted)
-    return Call("GET", f"{_bucket_path(bucket)}/versions", whole(VersionPage), query)
+    query |= given_query(key=None if key is None else names.check_key(key), deleted=deleted)
+    return Call("GET", f"{bucket_path(bucket)}/versions", whole(VersionPage), query)
 
 
 def restore_step(
@@ -175,14 +175,14 @@ def restore_step(
     names.utf8(path, "The path")
     flags = {"delete_later": delete_later, "dry_run": dry_run}
     asked = document(RestoreRequest, path=path, as_of=as_of, version=version, after=after, **flags)
-    return Call("POST", f"{_bucket_path(bucket)}/restore", whole(RestoreStep), content=asked)
+    return Call("POST", f"{bucket_path(bucket)}/restore", whole(RestoreStep), content=asked)
 
 
 def of_version(version: str | None) -> dict[str, str]:
     return {} if version is None else {"version": names.check_version(version)}
 
 
-def _given(**query: str | bool | None) -> dict[str, str]:
+def given_query(**query: str | bool | None) -> dict[str, str]:
     """Without defaults, which an older gateway would refuse."""
     return {name: "true" if it is True else it for name, it in query.items() if it}
 
@@ -196,7 +196,7 @@ def list_page(
     limit: int = api.PAGE_ENTRIES_MAX,
 ) -> Call[api.ObjectPage]:
     query = {"prefix": prefix, "delimiter": delimiter, "after": after, "limit": str(limit)}
-    return Call("GET", f"{_bucket_path(bucket)}/objects", whole(api.ObjectPage), query)
+    return Call("GET", f"{bucket_path(bucket)}/objects", whole(api.ObjectPage), query)
 
 
 def put(
@@ -205,14 +205,13 @@ def put(
     headers: Mapping[str, str],
     content_type: str | None,
     metadata: Mapping[str, str] | None,
+    query: Mapping[str, str],
 ) -> Call[api.ObjectInfo]:
     prefix = names.METADATA_HEADER_PREFIX
     described = {prefix + name: text for name, text in names.check_metadata(metadata or {}).items()}
     if content_type is not None:
         described["Content-Type"] = names.check_content_type(content_type)
-    return Call(
-        "PUT", path, whole(api.ObjectInfo), headers={**headers, **described}, content=content
-    )
+    return Call("PUT", path, whole(api.ObjectInfo), query, {**headers, **described}, content)
 
 
 def stat(bucket: str, key: str, *, version: str | None = None) -> Call[api.ObjectDetail]:
@@ -228,7 +227,7 @@ def delete(
     version: str | None = None,
     bypass_governance: bool = False,
 ) -> Call[None]:
-    query = of_version(version) | _given(bypass_governance=bypass_governance)
+    query = of_version(version) | given_query(bypass_governance=bypass_governance)
     return Call("DELETE", object_path(bucket, key), nothing, query, conditions(if_match))
 
 
@@ -239,23 +238,31 @@ def audit(
     coverage: float = 1.0,
     repair: bool = True,
     wait: bool = True,
+    prefix: str | None = None,
 ) -> Call[Report]:
-    """Without `wait`, the report has no verdict yet: follow it with `report`."""
+    """Of one `key`, or of the folder `prefix`. Without `wait`, follow it with `report`."""
+    prefix = None if prefix is None else names.check_prefix(prefix)
     key = None if key is None else names.check_key(key)
     bucket = None if bucket is None else names.check_bucket_name(bucket)
     asked = document(
-        AuditRequest, bucket=bucket, key=key, coverage=coverage, repair=repair, wait=wait
+        AuditRequest,
+        bucket=bucket,
+        key=key,
+        prefix=prefix,
+        coverage=coverage,
+        repair=repair,
+        wait=wait,
     )
     return Call("POST", "/v1/audits", whole(Report), content=asked, patient=True)
 
 
 def report(report_id: str) -> Call[Report]:
-    return Call("GET", f"/v1/audits/{_encoded(report_id)}", whole(Report))
+    return Call("GET", f"/v1/audits/{encoded_name(report_id)}", whole(Report))
 
 
 def report_json(report_id: str) -> Call[bytes]:
     """The very text that the cluster keeps, also if this release could not read it."""
-    return Call("GET", f"/v1/audits/{_encoded(report_id)}", verbatim)
+    return Call("GET", f"/v1/audits/{encoded_name(report_id)}", verbatim)
 
 
 def reports() -> Call[Page[AuditSummary]]:
@@ -315,7 +322,7 @@ def grants() -> Call[Page[GrantInfo]]:
 
 
 def revoke_grant(grant_id: str) -> Call[Revocation]:
-    return Call("DELETE", f"/v1/grants/{_encoded(grant_id)}", whole(Revocation))
+    return Call("DELETE", f"/v1/grants/{encoded_name(grant_id)}", whole(Revocation))
 
 
 def create_key(
@@ -351,7 +358,7 @@ def keys() -> Call[Page[AccessKey]]:
 
 
 def revoke_key(access_key: str) -> Call[RevokedKey]:
-    return Call("DELETE", f"/v1/keys/{_encoded(access_key)}", whole(RevokedKey))
+    return Call("DELETE", f"/v1/keys/{encoded_name(access_key)}", whole(RevokedKey))
 
 
 def rotate_token() -> Call[AdminSecrets]:
@@ -380,7 +387,7 @@ def change_node(
     asked = document(
         operations.NodeChange, url=url and url.removesuffix("/"), zone=zone, draining=draining
     )
-    return Call("PATCH", f"/v1/nodes/{_encoded(name)}", whole(api.NodeInfo), content=asked)
+    return Call("PATCH", f"/v1/nodes/{encoded_name(name)}", whole(api.NodeInfo), content=asked)
 
 
 def replace_node(
@@ -389,12 +396,15 @@ def replace_node(
     """Like `add_node`. What the old node held is moved or rebuilt."""
     asked = document(operations.Placing, url=url and url.removesuffix("/"), zone=zone)
     return Call(
-        "POST", f"/v1/nodes/{_encoded(name)}/replacement", whole(operations.Identity), content=asked
+        "POST",
+        f"/v1/nodes/{encoded_name(name)}/replacement",
+        whole(operations.Identity),
+        content=asked,
     )
 
 
 def remove_node(name: str) -> Call[None]:
-    return Call("DELETE", f"/v1/nodes/{_encoded(name)}", nothing, patient=True)
+    return Call("DELETE", f"/v1/nodes/{encoded_name(name)}", nothing, patient=True)
 
 
 def jobs() -> Call[list[operations.Job]]:

@@ -11,12 +11,12 @@ from typing import Concatenate, ParamSpec, Self
 
 import httpx
 
-from nacre.sdk import calls, discovery, exchange, methods
+from nacre.sdk import calls, discovery, exchange, file_calls, methods
 from nacre.sdk.edits import Edit, EditRequest
 from nacre.sdk.exchange import Call, Item, Page, Result
 from nacre.sdk.files import RawFile
 from nacre.sdk.receiving import Receiving
-from nacre.sdk.sending import Sending, Source
+from nacre.sdk.sending import Attested, Sending, Source
 from nacre_core.wire import api
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.versions import Restoration
@@ -104,6 +104,20 @@ class Client:
     version_page = _method(calls.version_page)
     restore_step = _method(calls.restore_step)
 
+    files = _listing(file_calls.files)
+    digest = _method(file_calls.digest)
+    set_metadata = _method(file_calls.set_metadata)
+    create_deposit = _method(file_calls.create_deposit)
+    deposits = _listing(file_calls.deposits)
+    deposited_files = _listing(file_calls.deposited_files)
+    check_deposit = _method(file_calls.check_deposit)
+    restore_deposit = _method(file_calls.restore_deposit)
+    accept_deposit = _method(file_calls.accept_deposit)
+    end_deposit = _method(file_calls.end_deposit)
+    certificate = _method(file_calls.certificate)
+    log = _listing(file_calls.log)
+    log_page = _method(file_calls.log_page)
+
     audit = _method(calls.audit)
     report = _method(calls.report)
     report_json = _method(calls.report_json)
@@ -180,11 +194,15 @@ class Client:
         metadata: Mapping[str, str] | None = None,
         if_match: str | None = None,
         if_none_match: str | None = None,
+        sha256: str | None = None,
     ) -> api.ObjectInfo:
-        """Stores bytes, a binary file or an iterable of chunks, and returns once it is durable."""
-        path, body = calls.object_path(bucket, key), Sending(data, length)
+        """Stores bytes, a binary file or an iterable of chunks, and returns once it is durable.
+
+        The cluster verifies its SHA-256: the one that you give in hex, or else that of `data`.
+        """
+        path, body = calls.object_path(bucket, key), Attested(data, length, sha256)
         headers = body.headers | calls.conditions(if_match, if_none_match)
-        call = calls.put(path, body.chunks(), headers, content_type, metadata)
+        call = calls.put(path, body.chunks(), headers, content_type, metadata, body.query)
         return body.verified(self._send(call))
 
     def get(
@@ -274,6 +292,11 @@ class Client:
                 response.read()
         exchange.raise_for_problem(response)
         return response
+
+
+def send(client: Client, call: Call[Result]) -> Result:
+    """For the command line's own calls, which are no part of the SDK."""
+    return client._send(call)
 
 
 def fetch_public_key() -> str:

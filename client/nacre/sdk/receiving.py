@@ -1,5 +1,6 @@
 """The state of a download: what to ask for, how to resume it, and whether it came whole."""
 
+import base64
 import hashlib
 import re
 from email.utils import parsedate_to_datetime
@@ -15,6 +16,7 @@ from nacre_core.wire.names import METADATA_HEADER_PREFIX, VERSION_HEADER
 _RESUMPTIONS_WITHOUT_PROGRESS_MAX = 2
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]+)-([0-9]+)/([0-9]+)")
 _MD5_ETAG = re.compile(r'"[0-9a-f]{32}"')
+_SHA256 = re.compile(r"sha-256=:([A-Za-z0-9+/]{43}=):")
 
 
 class Receiving:
@@ -34,7 +36,8 @@ class Receiving:
         self._position = offset
         self._end = None if length is None else offset + length
         self._if_match = if_match
-        self._md5: hashlib._Hash | None = None
+        self._hash: hashlib._Hash | None = None
+        self._digest = b""  # that it must come to
         self._info: ObjectInfo | None = None
         self._resumptions = 0
 
@@ -63,7 +66,12 @@ class Receiving:
         if self._info is None:
             self._info, self._if_match, self._end = info, info.etag, end
             if end - start == size and _MD5_ETAG.fullmatch(info.etag):
-                self._md5 = hashlib.md5(usedforsecurity=False)
+                self._hash = hashlib.md5(usedforsecurity=False)
+                self._digest = bytes.fromhex(info.etag.strip('"'))
+            elif end - start == size and (
+                sha256 := _SHA256.fullmatch(response.headers.get("repr-digest", ""))
+            ):
+                self._hash, self._digest = hashlib.sha256(), base64.b64decode(sha256[1])
         elif info.etag != self._info.etag:
             raise _stray(response)
         return self._info
@@ -72,9 +80,9 @@ class Receiving:
         """Raises before it returns the last chunk, if the whole is not what was stored."""
         self._position += len(chunk)
         self._resumptions = 0
-        if self._md5 is not None:
-            self._md5.update(chunk)
-            if not self.remaining and self._if_match != f'"{self._md5.hexdigest()}"':
+        if self._hash is not None:
+            self._hash.update(chunk)
+            if not self.remaining and self._hash.digest() != self._digest:
                 raise IntegrityError(
                     f"{self._bucket}/{self._key} was changed on its way here. Discard what has "
                     "come, read it again, and check the network between here and the cluster."

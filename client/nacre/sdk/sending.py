@@ -4,6 +4,7 @@ import asyncio
 import base64
 import hashlib
 import os
+import re
 import select
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
 from typing import IO, cast
@@ -91,6 +92,35 @@ class Sending:
                 f"The source does not have the {self._length} bytes expected, so nothing was "
                 "stored. If it is a file, upload it when nothing is writing to it."
             )
+
+
+class Attested(Sending):
+    """A whole object, with its SHA-256. That goes ahead if it is known, and else last."""
+
+    def __init__(self, source: AsyncSource, length: int | None, sha256: str | None) -> None:
+        super().__init__(source, length)
+        self.query: dict[str, str] = {}
+        self._trailer: hashlib._Hash | None = None
+        if sha256 is None and isinstance(self._source, Buffer):
+            sha256 = hashlib.sha256(self._source).hexdigest()
+        if sha256 is None:
+            self.query, self._trailer = {"trailer": "sha256"}, hashlib.sha256()
+            if declared := self.headers.get("Content-Length"):
+                self.headers["Content-Length"] = str(int(declared) + self._trailer.digest_size)
+        elif re.fullmatch("[0-9a-fA-F]{64}", sha256):
+            text = base64.b64encode(bytes.fromhex(sha256)).decode()
+            self.headers["Content-Digest"] = f"sha-256=:{text}:"
+        else:
+            raise InvalidRequestError("Give `sha256` as 64 hex digits.")
+
+    def _pass(self, chunk: Buffer) -> bytes:
+        passed = super()._pass(chunk)
+        if self._trailer:
+            self._trailer.update(chunk)
+        return passed
+
+    def _finish(self) -> bytes:
+        return super()._finish() + (self._trailer.digest() if self._trailer else b"")
 
 
 def read_to_end(file: IO[bytes]) -> Iterator[bytes]:

@@ -60,11 +60,13 @@ def verify(documents: Iterable[object], public_key: bytes) -> range:
     return range(first, last.number + 1)
 
 
-def require_reach(numbers: range, first: int | None, last: int | None) -> None:
+def require_reach(
+    numbers: range, first: int | None, last: int | None, what: str = "Report"
+) -> None:
     """A chain that was cut at either end is still a chain, so only its reader can tell."""
     for expected in (first, last):
         if expected is not None and expected not in numbers:
             raise IntegrityError(
-                f"Report {expected} is missing: those given run from {numbers[0]} to "
+                f"{what} {expected} is missing: those given run from {numbers[0]} to "
                 f"{numbers[-1]}. Ask for the rest of the chain."
             )

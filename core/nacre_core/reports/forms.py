@@ -1,13 +1,17 @@
-"""A report as CSV, and as a page that stands alone. Only the JSON form is signed."""
+"""Reports and certificates as CSV, and as pages that stand alone. Only the JSON form is signed."""
 
 import csv
 import io
+import shlex
+from collections.abc import Iterator
 from functools import cache
 
 import jinja2
 
+from nacre_core.reports import wording
+from nacre_core.wire.deposits import Certificate, DepositCheck
 from nacre_core.wire.names import printable
-from nacre_core.wire.reports import MEANINGS, Finding, Report
+from nacre_core.wire.reports import Finding, Report
 
 _SHARED = ("report", "number", "finished_at", "verdict", "scope", "coverage", "row")
 # A new column goes last, for programs that count them.
@@ -17,16 +21,18 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def as_csv(report: Report) -> str:
-    """A summary row, then a row for each finding, fault of the catalog, lost object and note."""
+    """A summary row, then one for each finding, wrong row, lost object, deposit and note."""
     finished_at = report.finished_at.isoformat() if report.finished_at else None
     shared = report.id, report.number, finished_at, report.verdict, report.scope, report.coverage
     totals = f"Covered {report.bytes_covered} bytes, and moved {report.bytes_transferred}."
+    totals = f"{wording.summary(report)} {totals}"
     rows_found = report.catalog.findings if report.catalog else []
     rows = [
         ("summary", {"detail": f"{totals} Findings: {report.finding_count}."}),
         *(("finding", dict(each) | {"groups": _runs(each.groups)}) for each in report.findings),
         *(("catalog", dict(each) | {"detail": str(each)}) for each in rows_found),
         *(("lost", dict(name)) for name in report.objects_lost),
+        *(row for check in report.deposits for row in _deposit_rows(check)),
         *(("note", {"detail": note}) for note in report.notes),
     ]
     text = io.StringIO()
@@ -34,15 +40,30 @@ def as_csv(report: Report) -> str:
     writer.writeheader()
     for kind, fields in rows:
         row = dict(zip(_SHARED, (*shared, kind), strict=True)) | fields
-        writer.writerow({name: _cell(value) for name, value in row.items()})
+        writer.writerow({name: cell(value) for name, value in row.items()})
     return text.getvalue()
 
 
 def as_page(report: Report) -> str:
-    return _template().render(report=report, meaning=MEANINGS[report.verdict], runs=_runs)
+    return _template("report.html").render(report=report, runs=_runs)
 
 
-def _cell(value: object) -> str:
+def certificate_page(certificate: Certificate, source: str) -> str:
+    """`source` names the file that has its JSON."""
+    return _template("certificate.html").render(it=certificate, source=source)
+
+
+def _deposit_rows(check: DepositCheck) -> Iterator[tuple[str, dict[str, object]]]:
+    own: dict[str, object] = {"bucket": check.bucket}
+    yield "deposit", own | {"key": check.prefix, "detail": wording.of_deposit(check)}
+    for it in check.changes:
+        yield (
+            "deposit",
+            own | {"key": it.key, "kind": it.kind, "detail": wording.of_change(check, it)},
+        )
+
+
+def cell(value: object) -> str:
     text = "" if value is None else printable(str(value))
     return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) else text
 
@@ -54,7 +75,7 @@ def _runs(groups: list[tuple[int, int]]) -> str:
 
 
 @cache
-def _template() -> jinja2.Template:
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -62,4 +83,5 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         finalize=lambda value: printable(value) if isinstance(value, str) else value,
     )
-    return environment.get_template("report.html")
+    environment.globals.update(wording=wording, quote=shlex.quote)
+    return environment.get_template(name)

@@ -2,6 +2,7 @@
 
 from datetime import datetime
 from http import HTTPStatus
+from typing import Literal
 
 from pydantic import Field
 
@@ -71,6 +72,7 @@ class Bucket(Reply):
     object_lock: ObjectLock | None = None
     lifecycle: list[LifecycleRule] = Field(default=[])
     deleted_at: datetime | None = None
+    deposited_count: int = Field(default=0, description="Old versions that only a deposit keeps.")
 
 
 class BucketPage(Reply):
@@ -89,6 +91,24 @@ class ObjectInfo(Reply):
     version: str | None = Field(default=None, description="Its id, if S3 has one for it.")
 
 
+class Checksum(Reply):
+    algorithm: str = Field(description="Such as sha256, md5 or crc32.")
+    value: str = Field(description="In hex.")
+    source: Literal["sender", "nacre"] | None = Field(description="Null if it is not recorded.")
+    at: datetime | None = Field(description="When it was verified or computed.")
+    is_composite: bool = Field(default=False, description="It is of its parts' checksums.")
+
+    @property
+    def origin(self) -> str:
+        """As people read it."""
+        if self.source is None or self.at is None:
+            return "of the checksums of its parts" * self.is_composite
+        how = (
+            "given by the sender, and verified" if self.source == "sender" else "computed by Nacre"
+        )
+        return f"{how} at {self.at:%Y-%m-%d %H:%M:%S} UTC"
+
+
 class ObjectDetail(ObjectInfo):
     health: Health = Field(description="`ok` means that no damage is known. An audit is proof.")
     segment_count: int
@@ -98,12 +118,17 @@ class ObjectDetail(ObjectInfo):
     checked_at: datetime | None = Field(description="Since then, every byte has been audited.")
     lock: Lock | None = None
     expiry: Expiry | None = Field(default=None, description="By a lifecycle rule.")
+    sha256: str | None = Field(default=None, description="In hex. Null until it is computed.")
+    checksums: list[Checksum] = Field(default=[], description="All that are known.")
 
 
 class ObjectPage(Reply):
     objects: list[ObjectInfo]
     prefixes: list[str] = Field(description="Keys that share a start up to `delimiter`, as one.")
     next: str | None = Field(description="Pass as `after` for the next page; null on the last.")
+    similar: str | None = Field(
+        default=None, description="If it is empty: a prefix that differs only in its accents' form."
+    )
 
 
 class NodeInfo(Reply):

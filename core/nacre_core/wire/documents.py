@@ -1,9 +1,20 @@
 """What all documents of the REST API have in common."""
 
 import json
-from typing import TypeVar
+from collections.abc import Mapping
+from typing import Any, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    ModelWrapValidatorHandler,
+    PrivateAttr,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from nacre_core.wire.errors import InvalidRequestError
 
@@ -18,6 +29,37 @@ class Request(BaseModel):
     """Refuses unknown fields and loose types, so that a typo is never silently dropped."""
 
     model_config = ConfigDict(frozen=True, defer_build=True, extra="forbid", strict=True)
+
+
+class Signed(Reply):
+    """Once signed, its JSON is what it was read from, whatever fields this release knows.
+
+    Written anew, it would gain defaults or lose fields, and then fail as altered.
+    """
+
+    _as_signed: dict[str, Any] | None = PrivateAttr(default=None)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keep(cls, given: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        made = validate(given)
+        if isinstance(given, dict) and given.get("signature"):
+            made._as_signed = dict(given)
+        return made
+
+    # A return type would take the place of the fields in the OpenAPI document.
+    @model_serializer(mode="wrap")
+    def _pass_on(self, anew: SerializerFunctionWrapHandler, asked: SerializationInfo):  # type: ignore[no-untyped-def]
+        is_whole = asked.include is None and not (
+            asked.exclude or asked.exclude_none or asked.exclude_defaults
+        )
+        return (is_whole and asked.mode_is_json() and self._as_signed) or anew(self)
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        copy = super().model_copy(update=update, deep=deep)
+        if update:
+            copy._as_signed = None
+        return copy
 
 
 Document = TypeVar("Document", bound=BaseModel)

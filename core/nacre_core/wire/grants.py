@@ -5,8 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from nacre_core.wire.documents import Reply, Request
-from nacre_core.wire.reports import Signed
+from nacre_core.wire.documents import Reply, Request, Signed
 
 GRANT_SEGMENTS_MAX = 200_000
 
@@ -68,5 +67,7 @@ class Grant(Signed):
     nodes: list[GrantedNode] = Field(repr=False)
     segments: list[GrantedSegment] = Field(repr=False)
     authority: str = Field(default="", repr=False, description="Of the nodes' certificates.")
+    file_count: int | None = None
+    file_bytes: int | None = None
     signer: Hex
     signature: str = ""

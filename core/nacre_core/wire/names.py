@@ -71,6 +71,11 @@ def check_prefix(prefix: str) -> str:
     return prefix and check_key(prefix)
 
 
+def as_folder(prefix: str) -> str:
+    """So that `photos` never takes in `photos-old/`."""
+    return prefix if not prefix or prefix.endswith("/") else prefix + "/"
+
+
 def check_version(version: str) -> str:
     if not _VERSION.fullmatch(version):
         raise InvalidRequestError(
@@ -123,6 +128,11 @@ def utf8(text: str, what: str) -> bytes:
         return text.encode()
     except UnicodeEncodeError:
         raise InvalidRequestError(f"{what} is not valid UTF-8. Encode it as UTF-8.") from None
+
+
+def is_utf8(text: str) -> bool:
+    """False for a file's name whose bytes are in another encoding."""
+    return text.isascii() or not re.search("[\ud800-\udfff]", text)
 
 
 def printable(text: str) -> str:

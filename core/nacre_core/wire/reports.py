@@ -1,76 +1,36 @@
 """The documents of an audit."""
 
-from collections.abc import Mapping
 from datetime import datetime
-from typing import Any, Literal, Self
+from typing import Literal
 
 from pydantic import (
     ConfigDict,
     Field,
-    ModelWrapValidatorHandler,
-    PrivateAttr,
-    SerializationInfo,
     SerializerFunctionWrapHandler,
     model_serializer,
-    model_validator,
 )
 
-from nacre_core.wire.documents import Reply, Request
+from nacre_core.wire.deposits import DepositCheck
+from nacre_core.wire.documents import Reply, Request, Signed
+from nacre_core.wire.events import LogHead
 from nacre_core.wire.names import FindingKind, Verdict
 
 REPORT_VERSION = 1
 
 AlertEvent = Literal[
-    "damage", "loss", "node-away", "node-back", "catalog", "catalog-well", "undo-cut"
+    "damage", "loss", "node-away", "node-back", "catalog", "catalog-well", "undo-cut", "deposit"
 ]
 
 # A later release may add fields to a report, which a program may want to read.
 _KEEP_UNKNOWN = ConfigDict(extra="allow")
 
-MEANINGS: dict[Verdict | None, str] = {
-    "intact": "Everything that was checked is right.",
-    "repaired": "Damage was found, and all of it is mended.",
-    "damaged": "The data reads, with less redundancy than promised.",
-    "inconclusive": "There was too little evidence to say.",
-    "lost": "Some data has more damage than its code can bear.",
-    None: "The audit has not ended.",
-}
-
-
-class Signed(Reply):
-    """Once signed, its JSON is what it was read from, whatever fields this release knows.
-
-    Written anew, it would gain defaults or lose fields, and then fail as altered.
-    """
-
-    _as_signed: dict[str, Any] | None = PrivateAttr(default=None)
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _keep(cls, given: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
-        made = validate(given)
-        if isinstance(given, dict) and given.get("signature"):
-            made._as_signed = dict(given)
-        return made
-
-    # A return type would take the place of the fields in the OpenAPI document.
-    @model_serializer(mode="wrap")
-    def _pass_on(self, anew: SerializerFunctionWrapHandler, asked: SerializationInfo):  # type: ignore[no-untyped-def]
-        is_whole = asked.include is None and not (
-            asked.exclude or asked.exclude_none or asked.exclude_defaults
-        )
-        return (is_whole and asked.mode_is_json() and self._as_signed) or anew(self)
-
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        copy = super().model_copy(update=update, deep=deep)
-        if update:
-            copy._as_signed = None
-        return copy
-
 
 class AuditRequest(Request):
     bucket: str | None = Field(default=None, description="Without it, the whole cluster.")
-    key: str | None = Field(default=None, description="One object of `bucket`.")
+    key: str | None = Field(
+        default=None, description="One object. If it ends in / and is none, all below it."
+    )
+    prefix: str | None = Field(default=None, description="A folder, in the place of `key`.")
     coverage: float = Field(default=1.0, gt=0, le=1, description="The share of bytes to challenge.")
     repair: bool = True
     wait: bool = Field(
@@ -145,15 +105,18 @@ class CatalogCheck(Reply):
     findings: list[RowFinding] = Field(default=[], description="The first 1,000.")
 
     def __str__(self) -> str:
-        checked = f"{self.rows_checked:,} rows, and {self.entries_checked:,} entries of the journal"
-        short = f" Entries with too few copies: {self.entries_short:,}." * bool(self.entries_short)
-        return f"Checked the catalog's {checked}. Wrong rows: {self.finding_count:,}.{short}"
+        checked = f"Checked the catalog of names ({self.rows_checked:,} rows) against the nodes."
+        wrong = f"Wrong rows: {self.finding_count:,}." if self.finding_count else "No row is wrong."
+        short = f" Changes with too few copies: {self.entries_short:,}." * bool(self.entries_short)
+        return f"{checked} {wrong}{short}"
 
 
 class AuditSummary(Reply):
     id: str
     number: int | None = Field(description="Its place in the chain. Null while the audit runs.")
-    origin: str = Field(description="request, pass, sample, node, queue, catalog or grant.")
+    origin: str = Field(
+        description="request, pass, sample, node, queue, catalog, deposit or grant."
+    )
     scope: str
     bucket: str | None
     key: str | None
@@ -165,6 +128,11 @@ class AuditSummary(Reply):
     bytes_covered: int = Field(description="Stored bytes that were checked, parity included.")
     bytes_transferred: int = Field(description="Bodies between auditor and nodes, with repair.")
     finding_count: int
+    prefix: str | None = Field(default=None, description="The folder of `bucket`, if it is of one.")
+    file_count: int | None = Field(default=None, description="Null in an old report.")
+    file_bytes: int | None = Field(default=None, description="Their own, without parity.")
+    is_sample: bool = Field(default=False, description="It checked random parts of those files.")
+    is_whole: bool = Field(default=False, description="Those are all the files in its scope.")
 
 
 class Detection(Reply):
@@ -193,6 +161,12 @@ class Report(AuditSummary, Signed):
     objects_lost: list[ObjectName] = Field(description="The first 10,000.")
     notes: list[str] = Field(description="What could not be checked or mended, and why.")
     catalog: CatalogCheck | None = Field(default=None, description="If it was checked too.")
+    node_count: int | None = Field(default=None, description="The nodes that answered.")
+    deposit_count: int = Field(default=0, description="The deposits that were checked.")
+    deposits: list[DepositCheck] = Field(
+        default=[], description="Those that have changed, and the first 100 others."
+    )
+    log: LogHead | None = None
     previous: str | None = Field(default=None, description="The SHA-256 of the report before.")
     signer: str | None = Field(default=None, description="A hint only: get the key elsewhere.")
     signature: str | None = None

@@ -10,7 +10,7 @@ from nacre_core.wire.api import PAGE_ENTRIES_MAX, ObjectInfo
 from nacre_core.wire.documents import Reply, Request
 from nacre_core.wire.rules import Lock
 
-VersionState = Literal["current", "old", "undo"]
+VersionState = Literal["current", "old", "undo", "deposited"]
 RestoreAction = Literal["restored", "deleted", "left", "gone"]
 
 

@@ -56,3 +56,10 @@ def restore_summary(counts: Mapping[str, int], *, is_plan: bool = False) -> str:
         "There is nothing to put back for that time. A file that was stored after it, even by a "
         "part of a second, needs a later one."
     )
+
+
+def did_you_mean(name: str) -> str:
+    return (
+        f"Did you mean {name}? It looks the same, but its accents are stored in another form, "
+        "as happens with names from a Mac. Copy it from here."
+    )

@@ -5,22 +5,11 @@ from typing import Literal, NamedTuple
 
 from nacre_core.wire.api import Status
 from nacre_core.wire.errors import NacreError
-from nacre_core.wire.names import FindingKind
 from nacre_core.wire.reports import Finding
 from nacre_core.wire.words import counted, duration
 from nacre_core.wire.words import sharing_a_disk as sharing_a_disk
 from nacre_store.api import Safety, State
 
-FAULTS: dict[FindingKind, str] = {
-    "corrupt": "had wrong bytes",
-    "missing": "lacked a file",
-    "truncated": "had a file cut short",
-    "misdirected": "had bytes in the wrong place",
-    "unreadable": "could not read its disk",
-    "incoherent": "was sent parity that does not fit",
-    "offline": "was offline",
-    "stalled": "gave no usable answer in time",
-}
 _TITLES: dict[str | int, str] = {
     "data-lost": "This data is lost",
     403: "That is not allowed",
@@ -44,21 +33,26 @@ def summary(status: Status, safety: Safety) -> Summary:
     if margin is None:
         return Summary("none", "Nothing is stored yet", "Make a bucket, and upload a file to it.")
     if status.segments_lost:
-        advice = "What is left is kept. Put back any old disk and audit, or upload it anew."
+        advice = "If you have an old disk, put it back and audit. Else upload those files again."
         return Summary("bad", "Some data is lost", advice)
     away = [it.name for it in status.nodes if not it.online and it.fragment_count]
-    risks = [f"{' and '.join(away)} {'is' if len(away) == 1 else 'are'} away"] if away else []
+    risks = [f"{' and '.join(away)} {'is' if len(away) == 1 else 'are'} down"] if away else []
     if queued:
-        risks.append(f"{counted(queued, 'segment')} {'needs' if queued == 1 else 'need'} repair")
+        risks.append(f"damage in {counted(queued, 'place')} waits for repair")
     if margin < 0:
-        return Summary("bad", "Some data may be out of reach", f"{'; '.join(risks)}.")
-    bears = f"{counted(margin, 'more node')} may fail" if margin else "No further node may fail"
+        return Summary("bad", "Some files may not be readable", f"{'; '.join(risks)}.")
+    bears = (
+        f"It would survive the loss of {counted(margin, 'more node')}."
+        if margin
+        else "It may not survive the loss of another node."
+    )
     age_s = (datetime.now(UTC) - (status.checked_since or datetime.now(UTC))).total_seconds()
-    lately = f"or written within the last {duration(age_s)}."
+    lately = f"Every byte was checked or written within the last {duration(age_s)}."
     if risks or not margin:
-        sentence = f"{bears}: {'; '.join(risks)}. Every byte was audited {lately}"
-        return Summary("warn", "Your data is readable, but less safe than it should be", sentence)
-    sentence = f"{bears}, nothing is at risk, and every byte was proved {lately}"
+        now = f" Just now, {', and '.join(risks)}." * bool(risks)
+        title = "Your data is readable, but less safe than it should be"
+        return Summary("warn", title, f"{bears}{now} {lately}")
+    sentence = f"{bears} {lately}"
     if not status.auditor_online:
         return Summary("warn", "No damage is known, but the auditor is stopped", sentence)
     if age_s > status.pass_period_s:
@@ -68,11 +62,11 @@ def summary(status: Status, safety: Safety) -> Summary:
 
 def next_step(finding: Finding, state: State) -> str:
     if state == "lost":
-        return "Put back any old disk, or upload the object anew."
+        return "Put back any old disk, or upload the file again."
     if state == "open":
         is_away = finding.kind in ("offline", "stalled")
         return "Check its process, disk and address." if is_away else "Audit again, with repair."
-    return "Replace its disk if this recurs." if finding.blamed else "Nothing."
+    return "Replace its disk if this happens again." if finding.blamed else "Nothing."
 
 
 def title_of(error: NacreError) -> str:

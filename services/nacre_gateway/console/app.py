@@ -1,5 +1,6 @@
 """The console's routes, and the checks that come before every one of them."""
 
+import contextlib
 from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 
@@ -125,6 +126,8 @@ def _sign_in_page(request: Request) -> Response:
 async def _error_page(scope: Scope, error: NacreError) -> Response:
     facts = {"title": advice.title_of(error), "detail": error.detail}
     if isinstance(visit := scope.get("visit"), Visit):
+        with contextlib.suppress(NacreError):
+            facts["detail"] = (await visit.store.explained(error)).detail
         return await visit.page("error", error.status, **facts)
     return rendering.page("error", error.status, facts)
 

@@ -23,18 +23,34 @@ def _seconds(value: float) -> str:
 
 
 _SERIES: dict[str, tuple[str, str, Callable[[float], str]]] = {
-    "period_s": ("α, period", "An object is patched when its oldest page is this old.", _seconds),
-    "threshold_bytes": ("β, threshold", "Or when its pages hold this much.", words.size),
+    "period_s": ("Period", "A file is patched when its oldest page is this old.", _seconds),
+    "threshold_bytes": (
+        "Threshold",
+        "A file is also patched when its pages hold this much.",
+        words.size,
+    ),
     "pending_pages": (
         "Pending pages",
         "Edits that are safe, but not patched in.",
         "{:,.0f}".format,
     ),
     "pending_bytes": ("Pending bytes", "What those pages hold.", words.size),
-    "update_period_s": ("P1, between edits", "Rarer edits raise α.", _seconds),
-    "download_period_s": ("P2, between downloads", "Rarer downloads raise α.", _seconds),
-    "response_time_s": ("P3, response time", "Slower downloads lower α and β.", _seconds),
-    "page_bytes": ("S, size of an edit", "Larger edits lower α and β.", words.size),
+    "update_period_s": ("Time between edits", "Rarer edits make the period longer.", _seconds),
+    "download_period_s": (
+        "Time between downloads",
+        "Rarer downloads make the period longer.",
+        _seconds,
+    ),
+    "response_time_s": (
+        "Response time",
+        "Slower downloads lower the period and the threshold.",
+        _seconds,
+    ),
+    "page_bytes": (
+        "Size of an edit",
+        "Larger edits lower the period and the threshold.",
+        words.size,
+    ),
 }
 
 

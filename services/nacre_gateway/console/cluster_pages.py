@@ -49,7 +49,9 @@ async def audits(visit: Visit) -> Response:
 async def begin_audit(visit: Visit) -> Response:
     bucket, key = visit.text("bucket") or None, visit.text("key") or None
     repair = visit.text("repair") != "no"
-    asked = AuditRequest(bucket=bucket, key=key, repair=repair, wait=False)
+    asked = AuditRequest(
+        bucket=bucket, key=key, prefix=visit.text("prefix") or None, repair=repair, wait=False
+    )
     report = Report.model_validate_json(await visit.ask_auditor("/v1/audits", asked))
     return redirect("audit", id=report.id)
 

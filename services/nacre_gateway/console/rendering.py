@@ -11,9 +11,9 @@ from urllib.parse import quote, urlencode
 import jinja2
 from starlette.responses import Response
 
+from nacre_core.reports import wording
 from nacre_core.wire import words
 from nacre_core.wire.names import CONSOLE_PATH, printable
-from nacre_core.wire.reports import MEANINGS
 from nacre_gateway.console import advice
 
 ASSETS = {"console.css": "text/css", "console.js": "text/javascript", "icon.svg": "image/svg+xml"}
@@ -78,7 +78,7 @@ def _environment() -> jinja2.Environment:
     environment.filters.update(
         size=words.size, counted=words.counted, ago=_ago, commas="{:,}".format, printable=printable
     )
-    environment.globals.update(link=link, asset=_asset_link, meanings=MEANINGS, advice=advice)
+    environment.globals.update(link=link, asset=_asset_link, wording=wording, advice=advice)
     environment.globals.update(
         period=words.period,
         restore_summary=words.restore_summary,

@@ -18,8 +18,18 @@ from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import HEALTH_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_gateway.auditor_link import AuditorLink
-from nacre_gateway.rest import buckets, edits, keys, objects, operations, upkeep, versions
-from nacre_store.api import Backend
+from nacre_gateway.rest import (
+    buckets,
+    deposits,
+    edits,
+    files,
+    keys,
+    objects,
+    operations,
+    upkeep,
+    versions,
+)
+from nacre_store.api import Backend, NoSuchKeyError
 
 OPENAPI_PATH = "/v1/openapi.json"
 
@@ -45,12 +55,18 @@ def rest_app(backend: Backend, auditor: AuditorLink) -> ASGIApp:
         redirect_slashes=False,
         responses={"default": _PROBLEM},
         generate_unique_id_function=lambda route: route.name,
-        exception_handlers={HTTPException: _pass_to_guard, RequestValidationError: _pass_to_guard},
+        exception_handlers={
+            HTTPException: _pass_to_guard,
+            RequestValidationError: _pass_to_guard,
+            NoSuchKeyError: _pass_to_guard,
+        },
     )
     objects.add_routes(app)
     edits.add_routes(app, backend.administration, auditor)
     buckets.add_routes(app)
     versions.add_routes(app)
+    files.add_routes(app)
+    deposits.add_routes(app, backend.administration)
     keys.add_routes(app, backend.keys, backend.keyring)
     operations.add_routes(app, backend.membership, auditor)
     upkeep.add_routes(app, backend.administration, auditor)
@@ -78,7 +94,9 @@ def rest_app(backend: Backend, auditor: AuditorLink) -> ASGIApp:
     return app
 
 
-async def _pass_to_guard(_request: Request, error: Exception) -> NoReturn:
+async def _pass_to_guard(request: Request, error: Exception) -> NoReturn:
+    if isinstance(error, NoSuchKeyError):
+        raise await request.scope["store"].explained(error)
     if isinstance(error, RequestValidationError):
         first = error.errors()[0]
         raise InvalidRequestError(f"`{first['loc'][-1]}` is not valid. {first['msg']}.")

@@ -74,4 +74,6 @@ def add_routes(app: FastAPI) -> None:
         """In the byte order of the keys' UTF-8."""
         found = await store.list_objects(bucket, ListingQuery(prefix, delimiter, after, limit))
         infos = [stored.info for stored in found.entries]
-        return ObjectPage(objects=infos, prefixes=found.prefixes, next=found.next)
+        is_empty = not (infos or found.prefixes or after)
+        similar = await store.similar(bucket, prefix, is_prefix=True) if is_empty else None
+        return ObjectPage(objects=infos, prefixes=found.prefixes, next=found.next, similar=similar)

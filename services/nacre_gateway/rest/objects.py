@@ -2,14 +2,15 @@
 
 import re
 from http import HTTPStatus
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from fastapi import FastAPI, Header, Request, Response
+from fastapi import FastAPI, Header, Query, Request, Response
 
 from nacre_core.runtime.http.unheeded import CONDITIONS
 from nacre_core.wire.api import ObjectDetail, ObjectInfo
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DEFAULT_CONTENT_TYPE, METADATA_HEADER_PREFIX, VERSION_HEADER
+from nacre_gateway import delivery
 from nacre_gateway.content import Asked, Content
 from nacre_gateway.rest.buckets import BUCKET_PATH, BUCKETS_PATH
 from nacre_gateway.rest.parameters import (
@@ -27,12 +28,14 @@ from nacre_store.api import Description, Stored, Target
 
 OBJECT_PATH = f"{BUCKET_PATH}/objects/{{key:path}}"
 
-_OF_AN_OBJECT = re.compile(f"{BUCKETS_PATH}/[^/]+/objects/")
+_OF_AN_OBJECT = re.compile(f"{BUCKETS_PATH}/[^/]+/(objects|metadata)/")
 _READ_STATUSES = {200: "The object.", 206: "The range.", 304: "The client's copy is current."}
 
 
 def heeded_at(path: str) -> tuple[str, ...]:
-    return (*CONDITIONS, "content-range") if _OF_AN_OBJECT.match(path) else ()
+    if not (match := _OF_AN_OBJECT.match(path)):
+        return ()
+    return (*CONDITIONS, "content-range") if match[1] == "objects" else CONDITIONS
 
 
 def add_routes(app: FastAPI) -> None:
@@ -55,7 +58,7 @@ def add_routes(app: FastAPI) -> None:
         OBJECT_PATH,
         status_code=HTTPStatus.CREATED,
         responses={200: {"model": ObjectInfo, "description": "It replaced an object."}},
-        dependencies=takes(),
+        dependencies=takes("trailer"),
         openapi_extra={"requestBody": ANY_BYTES},
     )
     async def put_object(
@@ -66,8 +69,15 @@ def add_routes(app: FastAPI) -> None:
         request: Request,
         response: Response,
         incoming: Body,
+        trailer: Annotated[
+            Literal["sha256"] | None, Query(description="The body ends in these 32 bytes.")
+        ] = None,
     ) -> ObjectInfo:
-        """Replies once the object is durable. Keeps Content-Type and X-Nacre-Meta-* headers."""
+        """Replies once the object is durable. Keeps Content-Type and X-Nacre-Meta-* headers.
+
+        A digest in Content-Digest, Repr-Digest or Content-MD5 is verified.
+        """
+        incoming = delivery.with_trailer(incoming) if trailer else incoming
         if "content-range" in request.headers or "range" in request.headers:
             raise InvalidRequestError(
                 "A PUT stores a whole object. To overwrite a range, use PATCH."
@@ -119,6 +129,8 @@ def _read_route(content: dict[str, Any]) -> dict[str, Any]:
 
 def _headers(stored: Stored, _whole: bool) -> dict[str, str]:
     own = {METADATA_HEADER_PREFIX + name: text for name, text in stored.info.metadata.items()}
+    if sha256 := stored.digests.get("SHA256"):
+        own["repr-digest"] = f"sha-256=:{sha256}:"
     return own | {VERSION_HEADER: stored.info.version} if stored.info.version else own
 
 

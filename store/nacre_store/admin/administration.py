@@ -1,12 +1,16 @@
-"""What only the administrator may ask of a gateway: status, the monitor, reports and grants."""
+"""What only the administrator may ask for: status, the monitor, reports, grants and the log."""
+
+from sqlalchemy import Connection
 
 from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire import api
 from nacre_core.wire.edits import MonitorState, Pins
+from nacre_core.wire.events import ADMINISTRATOR, Event, EventPage
 from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
 from nacre_core.wire.reports import ReportPage
 from nacre_store.admin.grants import create_grant, revoke_grant
-from nacre_store.catalog.admin import grants
+from nacre_store.catalog.admin import grants, log
+from nacre_store.catalog.engine import events
 from nacre_store.catalog.namespace import locks
 from nacre_store.catalog.upkeep import monitor, reports
 from nacre_store.cluster.access import Access
@@ -46,7 +50,11 @@ class Administration:
         return await self._catalog.read(status.of_monitor)
 
     async def pin_monitor(self, pins: Pins) -> MonitorState:
-        await self._catalog.write(monitor.set_pins, pins)
+        def pin(db: Connection) -> None:
+            monitor.set_pins(db, pins)
+            events.note(db, ADMINISTRATOR, "monitor-pinned", detail=events.detail_of(pins))
+
+        await self._catalog.write(pin)
         return await self.monitor()
 
     async def list_reports(self, after: str, limit: int) -> ReportPage:
@@ -55,6 +63,18 @@ class Administration:
     async def report(self, name: str) -> str:
         """The report's JSON, as it was signed."""
         return await self._catalog.read(reports.text, name)
+
+    async def log_page(
+        self, wanted: log.Filter, after: int, limit: int, *, signed: bool
+    ) -> EventPage:
+        def sign(page: EventPage) -> EventPage:
+            key = self._cluster.master.signing_key()
+            own = {"is_selected": wanted != log.Filter()}
+            found = [key.signed("event", it.model_dump(mode="json") | own) for it in page.events]
+            return page.model_copy(update={"events": [*map(Event.model_validate, found)]})
+
+        page = await self._catalog.read(log.page, wanted, after, limit)
+        return await compute(sign, page) if signed else page
 
     def public_key(self) -> api.PublicKey:
         return api.PublicKey(public_key=self._cluster.master.signing_key().public.hex())

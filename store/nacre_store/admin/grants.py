@@ -21,7 +21,7 @@ from nacre_core.wire.grants import (
 from nacre_core.wire.names import check_bucket_name
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import grants, nodes
-from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.namespace import buckets, folders
 from nacre_store.catalog.schema import moment
 from nacre_store.catalog.storage import segments
 from nacre_store.cluster.context import Cluster
@@ -74,7 +74,10 @@ def _compose(db: Connection, cluster: Cluster, info: GrantInfo) -> Grant:
                 "more. Give the outsider signed reports instead, or use smaller buckets."
             )
         after = page[-1].segment.id
+    totals = folders.totals(db, scope.bucket_id, folders.KeyRange())
     grant = Grant(
+        file_count=totals.file_count,
+        file_bytes=totals.size,
         **info.model_dump(include={"id", "bucket", "created_at", "expires_at"}),
         cluster_id=cluster.id.hex(),
         keys={key_id.hex(): cluster.master.grant_key(key_id).hex() for key_id in key_ids},

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+from pydantic import BaseModel
 from sqlalchemy import Connection
 
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto import authority
 from nacre_core.wire.api import NodeInfo
 from nacre_core.wire.errors import ConflictError, InvalidRequestError
+from nacre_core.wire.events import ADMINISTRATOR, Action
 from nacre_core.wire.names import check_bucket_name
 from nacre_core.wire.operations import (
     Identity,
@@ -23,6 +25,7 @@ from nacre_core.wire.operations import (
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.admin.nodes import NodeRecord
+from nacre_store.catalog.engine import events
 from nacre_store.catalog.namespace import buckets, locks
 from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
@@ -47,6 +50,7 @@ class Membership:
             _require_may_change(db, access)
             _save_if_unique(db, node)
             jobs.ask_for(db, "rebalance")
+            _log(db, "node-added", node.name, asked)
 
         await self._write(add)
         return await self._identity(node)
@@ -55,6 +59,7 @@ class Membership:
         def change(db: Connection) -> None:
             if asked != NodeChange():
                 _require_may_change(db, access)
+                _log(db, "node-changed", name, asked)
             node = _placed(_current(db, name), asked)
             if asked.draining and node.state == "active":
                 _require_enough_without(db, node)
@@ -91,6 +96,7 @@ class Membership:
             )
             _save_if_unique(db, new)
             jobs.ask_for(db, "drain", old.id, old.name)
+            _log(db, "node-replaced", name, asked)
             return new
 
         return await self._identity(await self._write(replace))
@@ -104,9 +110,14 @@ class Membership:
                 nodes.save(db, node._replace(state="draining"))
             nodes.require_unused(db, node)
 
+        def remove(db: Connection) -> bool:
+            if is_gone := nodes.remove(db, nodes.get(db, name)):
+                _log(db, "node-removed", name)
+            return is_gone
+
         await self._catalog.write(retire)
         await copies.move_off_inactive(self._cluster)
-        while not await self._catalog.write(lambda db: nodes.remove(db, nodes.get(db, name))):
+        while not await self._catalog.write(remove):
             pass
         await self._cluster.roster.reload()
 
@@ -118,6 +129,7 @@ class Membership:
             raise InvalidRequestError("Give `bucket` with `recode`, and only with that.")
 
         def start(db: Connection) -> Job:
+            events.note(db, ADMINISTRATOR, "job-started", asked.bucket, detail=asked.kind)
             if asked.bucket is None:
                 return jobs.ask_for(db, asked.kind)
             bucket = buckets.get(db, check_bucket_name(asked.bucket))
@@ -135,6 +147,10 @@ class Membership:
     async def _identity(self, node: NodeRecord) -> Identity:
         await self._cluster.roster.reload()
         return authority.identity(self._cluster.master, self._cluster.id, *node[:3])
+
+
+def _log(db: Connection, action: Action, name: str, asked: BaseModel | None = None) -> None:
+    events.note(db, ADMINISTRATOR, action, detail=f"{name} {events.detail_of(asked)}".strip())
 
 
 def _require_may_change(db: Connection, access: Access) -> None:

@@ -64,6 +64,11 @@ def _index_if_set(name: str, *columns: str) -> Index:
     return Index(name, *columns, sqlite_where=is_set, postgresql_where=is_set)
 
 
+def _index_undigested(name: str, condition: str = "") -> Index:
+    is_due = text("has_sha256 IS NULL" + condition)
+    return Index(name, "size", "body_id", sqlite_where=is_due, postgresql_where=is_due)
+
+
 def _attributes() -> list[Column[Any]]:
     """Of an object, and of an old version."""
     return [
@@ -151,6 +156,7 @@ buckets = Table(
     _working(_count("undo_count")),
     _working(_count("undo_bytes")),
     _working(_count("stored_bytes")),  # of all its segments
+    _working(_count("deposited_count")),
     _mac(),
 )
 
@@ -175,12 +181,14 @@ objects = Table(
     Column("key", LargeBinary, primary_key=True),  # UTF-8, so that order is byte order
     Column("body_id", LargeBinary, ForeignKey(bodies.c.id), nullable=False, unique=True),
     *_attributes(),
+    Column("has_sha256", Boolean),  # among its extras; null if not
     _mac(),
+    _index_undigested("objects_undigested"),
     _index_if_set("objects_by_broken", "broken"),
     sqlite_with_rowid=False,
 )
 
-# What a version's place begins with: S3's versioning keeps it, or only undo does.
+# What a version's place begins with: S3's versioning keeps it, or only undo or a deposit does.
 KEPT, UNDO = b"k", b"u"
 
 # Every version that is not in `objects`. See `namespace.versions`.
@@ -197,8 +205,10 @@ versions = Table(
     _count("own_bytes"),  # that the version after it does not have
     Column("null_of", LargeBinary),  # the key, if S3 lists this as its version `null`
     Column("dropped_at", Double),  # into undo
-    Column("uptime_s", Double),  # at that time
+    Column("uptime_s", Double),  # at that time; null while a deposit keeps it
+    Column("has_sha256", Boolean),
     _mac(),
+    _index_undigested("versions_undigested", " AND dropped_at IS NULL AND body_id IS NOT NULL"),
     _index_if_set("versions_by_null_of", "bucket_id", "null_of"),
     _index_if_set("versions_by_bucket_and_age", "bucket_id", "uptime_s", "dropped_at"),
     _index_if_set("versions_by_age", "uptime_s", "dropped_at"),
@@ -404,6 +414,66 @@ reports = Table(
     Column("document", Text, nullable=False),
     _uptime(),
     _mac(),
+)
+
+# The log. See `engine.events`.
+events = Table(
+    "events",
+    metadata,
+    Column("number", BigInteger, primary_key=True, autoincrement=False),
+    Column("at", BigInteger, nullable=False),  # in microseconds, so that it hashes exactly
+    Column("actor", Text, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("bucket", _Name),
+    Column("key", LargeBinary),
+    Column("version", Text),
+    Column("size", BigInteger),
+    Column("sha256", LargeBinary),
+    Column("detail", Text, nullable=False),
+    Column("previous", LargeBinary),
+    _uptime(),
+    _mac(),
+    Index(None, "bucket", "key", "number"),
+    sqlite_with_rowid=False,
+)
+
+# Both ends of the log, so that an event which vanishes from either is missed.
+event_head = Table(
+    "event_head",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("first", BigInteger, nullable=False),
+    Column("last", BigInteger, nullable=False),
+    Column("digest", LargeBinary),
+    _mac(),
+)
+
+# One for each receipt. They are kept for ever, since versions name them.
+deposits = Table(
+    "deposits",
+    metadata,
+    Column("id", _Name, primary_key=True),  # begins with the time, so ids sort by age
+    Column("bucket", _Name, nullable=False),
+    Column("prefix", LargeBinary, nullable=False),
+    Column("state", Text, nullable=False),
+    _uptime(),
+    Column("receipt", Text),
+    Column("is_changed", Boolean),
+    _mac(),
+    Index(None, "state", "bucket", "prefix"),
+    Index(None, "bucket", "id"),
+)
+
+deposit_files = Table(
+    "deposit_files",
+    metadata,
+    Column("deposit_id", _Name, primary_key=True),
+    Column("key", LargeBinary, primary_key=True),
+    Column("version", Text, nullable=False),
+    Column("size", BigInteger, nullable=False),
+    Column("sha256", LargeBinary, nullable=False),
+    _mac(),
+    sqlite_with_rowid=False,
 )
 
 # The reports of audits that are running.

@@ -11,6 +11,7 @@ from nacre_core.coding.profile import Profile
 from nacre_core.crypto.keys import PROOF_LIFE_S, PROOF_PREFIX
 from nacre_core.wire.api import Bucket
 from nacre_core.wire.errors import ForbiddenError
+from nacre_core.wire.events import ADMINISTRATOR
 from nacre_store.catalog.admin import access_keys
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.objects import WITHOUT_UNDO
@@ -37,6 +38,11 @@ class Access:
     def without_undo(self) -> "Access":
         """As S3 sees things."""
         return replace(self, viewer=WITHOUT_UNDO)
+
+    @property
+    def actor(self) -> str:
+        """As the log names it."""
+        return self.access_key or ADMINISTRATOR
 
     @property
     def may_change(self) -> bool:

@@ -1,5 +1,6 @@
 """The state of the cluster, and of one object, as people ask for it."""
 
+import shlex
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -21,7 +22,7 @@ from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.admin.nodes import Holding
 from nacre_store.catalog.backup import snapshots
-from nacre_store.catalog.namespace import buckets, usage
+from nacre_store.catalog.namespace import buckets, deposits, usage
 from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.schema import moment
 from nacre_store.catalog.storage import pages, segments
@@ -31,6 +32,8 @@ from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
 from nacre_store.errors import DamagedRowError
 from nacre_store.health import catalog, safety
+
+_DEPOSITS_NAMED_MAX = 10
 
 
 class _Facts(NamedTuple):
@@ -45,6 +48,7 @@ class _Facts(NamedTuple):
     snapshot_is_lost: bool
     unfinished: list[jobs.JobRecord]
     undo_cut_at: float | None
+    changed_deposits: list[str]
 
     @classmethod
     def read(cls, db: Connection) -> "_Facts":
@@ -59,6 +63,7 @@ class _Facts(NamedTuple):
             bool(snapshot and snapshots.is_lost(db, snapshot)),
             jobs.unfinished(db),
             cluster_table.state(db).undo_cut_at,
+            deposits.changed(db, _DEPOSITS_NAMED_MAX),
         )
 
 
@@ -144,15 +149,20 @@ def _shared_disks(members: list[Node]) -> list[list[str]]:
 
 def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
     if facts.lost:
-        yield f"Segments that are lost: {facts.lost}. `nacre audit` says what they held."
+        yield "Some data is lost. Run `nacre audit`, which names the files."
+    for folder in facts.changed_deposits:
+        yield (
+            f"The deposit {folder} is not as it was delivered. To see what has changed, run "
+            f"`nacre deposit check {shlex.quote(folder)}`."
+        )
     if facts.checked_since == 0:
         yield (
-            "Some data is recorded as checked in the future, so the full pass may be behind. Set "
+            "Some data is recorded as checked in the future, so the audits may be behind. Set "
             "the clocks of the gateways and auditors right, and run `nacre audit`."
         )
     elif facts.checked_since is not None and time.time() - facts.checked_since > facts.period_s:
         yield (
-            f"The full pass is behind: some data has gone unchecked since "
+            f"The scheduled audit is behind: some data has gone unchecked since "
             f"{moment(facts.checked_since):%Y-%m-%d %H:%M} UTC. Bring back any absent node, and "
             "run `nacre audit`."
         )
@@ -185,7 +195,7 @@ def _node_warning(info: NodeInfo, node: Node) -> str | None:
         check = "Check its process, disk and address."
         return f"{name} {info.problem}. {check} For a new disk, {replace}."
     if node.owes:
-        return f"{name} has left a challenge unanswered. Check it, and run `nacre audit`."
+        return f"{name} did not answer an audit. Check it, and run `nacre audit`."
     if info.standing == "failing":
         return (
             f"{name} is failing, so it gets new data only if no other can. Give it a new disk, "
@@ -219,6 +229,8 @@ async def of_object(cluster: Cluster, find: Callable[[Connection], ObjectRecord]
         stored_bytes=storage.stored_bytes,
         pending_pages=pending_pages,
         lock=record.stored.lock,
+        sha256=record.stored.sha256,
+        checksums=record.stored.checksums,
         expiry=record.stored.outlook.expiry,
         nodes=[node.name for node in holders],
     )

@@ -7,10 +7,14 @@ from sqlalchemy import Connection
 
 from nacre_core.coding.profile import Profile
 from nacre_core.wire import api
+from nacre_core.wire.errors import ConflictError
+from nacre_core.wire.events import Action
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import nodes
-from nacre_store.catalog.namespace import buckets, locks
+from nacre_store.catalog.engine import events
+from nacre_store.catalog.namespace import buckets, deposits, locks
 from nacre_store.catalog.namespace.buckets import BucketRecord
+from nacre_store.catalog.namespace.deposits import ACTIVE, CLOSING, FILLING
 from nacre_store.catalog.namespace.listing import Listing
 from nacre_store.errors import BucketStateError
 from nacre_store.journal import copies
@@ -42,6 +46,7 @@ class BucketView(View):
                 # The default may no longer fit.
                 Profile.parse(bucket.profile).require_nodes(len(nodes.active(db)))
                 buckets.set_extras(db, buckets.get(db, name), **extras)
+                self._log(db, "bucket-created", name, settings)
             return bucket, new
 
         made = await self._catalog.write(create)
@@ -67,6 +72,7 @@ class BucketView(View):
                 self.access.require_bypass("change a bucket's default retention")
             if _is_weaker(new, old.info) and locks.in_compliance(db, old):
                 self.access.require_master_key(old, "weakening its profile")
+            self._log(db, "bucket-changed", name, settings)
             return new
 
         changed = await self._catalog.write(change)
@@ -75,9 +81,12 @@ class BucketView(View):
 
     async def tag_bucket(self, name: str, tags: Mapping[str, str]) -> None:
         self._may_manage(name)
-        await self._catalog.write(
-            lambda db: buckets.set_extras(db, buckets.get(db, name), tags=tags)
-        )
+
+        def tag(db: Connection) -> None:
+            buckets.set_extras(db, buckets.get(db, name), tags=tags)
+            self._log(db, "tagged", name)
+
+        await self._catalog.write(tag)
 
     async def bucket(self, name: str) -> BucketRecord:
         self._may_read(name)
@@ -92,7 +101,13 @@ class BucketView(View):
             self.access.require_may_delete(own := buckets.get(db, name).info, default)
             if own.object_lock and own.object_lock.mode:
                 self.access.require_bypass("delete a bucket that has a default retention")
+            if kept := deposits.in_state(db, (FILLING, ACTIVE, CLOSING), name):
+                raise ConflictError(
+                    f"Bucket {name} is not empty: it has a deposit. The administrator can end "
+                    f"that, with `nacre deposit end {kept[0].folder}`."
+                )
             buckets.delete(db, name, default)
+            self._log(db, "bucket-deleted", name)
 
         await self._catalog.write(delete)
 
@@ -119,6 +134,11 @@ class BucketView(View):
         if settings.profile not in (None, old.info.profile):  # more parity would stretch it
             self.access.require_administrator("change the profile of a bucket with a quota")
         return settings.model_copy(update={"profile": old.info.profile})
+
+    def _log(
+        self, db: Connection, action: Action, name: str, settings: api.BucketSettings | None = None
+    ) -> None:
+        events.note(db, self.access.actor, action, name, detail=events.detail_of(settings))
 
     def _may_manage(self, name: str) -> None:
         self._may_read(name)

@@ -1,11 +1,14 @@
 """The last step of every write of a whole object, and the checks that can come before its first."""
 
+import time
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from nacre_core.wire.api import ObjectInfo
+from nacre_core.wire.events import NACRE
 from nacre_core.wire.rules import Lock
 from nacre_store.catalog.namespace import buckets, history, locks, objects
 from nacre_store.catalog.namespace.buckets import BucketRecord
@@ -13,6 +16,7 @@ from nacre_store.catalog.namespace.extras import (
     Algorithm,
     Checksum,
     Description,
+    Digest,
     DigestTexts,
     Extras,
 )
@@ -21,6 +25,10 @@ from nacre_store.catalog.namespace.records import Stored
 from nacre_store.catalog.storage import quotas
 from nacre_store.objects.conditions import Conditions
 from nacre_store.streams import checksums
+from nacre_store.streams.incoming import Claim
+
+# The MD5 is the ETag, and a CRC is S3's checksum.
+_SECURE: set[Algorithm] = {"SHA1", "SHA256", "SHA512"}
 
 
 class Content(NamedTuple):
@@ -30,11 +38,20 @@ class Content(NamedTuple):
     etag: str
     checksum: Checksum | None
     part_count: int = 0
+    digests: Mapping[Algorithm, Digest] = {}
 
     @classmethod
-    def digested(cls, size: int, digests: DigestTexts, algorithm: Algorithm) -> "Content":
+    def digested(
+        cls, size: int, digests: DigestTexts, algorithm: Algorithm, claims: Sequence[Claim] = ()
+    ) -> "Content":
+        """The claims have been verified."""
         checksum = Checksum(algorithm=algorithm, value=digests[algorithm])
-        return cls(size, checksums.etag_of(digests["MD5"]), checksum)
+        claimed = {claim.algorithm for claim in claims}
+        kept = {
+            name: Digest(value=digests[name], at=time.time(), is_sender_s=name in claimed)
+            for name in digests.keys() & _SECURE
+        }
+        return cls(size, checksums.etag_of(digests["MD5"]), checksum, 0, kept)
 
 
 class Target(NamedTuple):
@@ -43,6 +60,7 @@ class Target(NamedTuple):
     conditions: Conditions
     version: str | None = None  # for what changes one in place, or removes it
     adds_only: bool = False
+    actor: str = NACRE
 
     def refuse_early(self, db: Connection, lock: Lock | None, length: int = 0) -> BucketRecord:
         bucket = buckets.get(db, self.bucket)
@@ -71,8 +89,9 @@ class Target(NamedTuple):
             tags=description.tags,
             checksum=content.checksum,
             part_count=content.part_count,
+            digests=dict(content.digests),
         )
-        return Draft(Stored(info, extras), page_count, description.lock)
+        return Draft(Stored(info, extras), page_count, description.lock, actor=self.actor)
 
     def commit(
         self,

@@ -1,6 +1,5 @@
 """Copies. Within a bucket they share segments; into another, they are written anew."""
 
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,8 +20,6 @@ from nacre_store.streams import checksums
 from nacre_store.streams.download import Download
 from nacre_store.streams.incoming import Incoming
 from nacre_store.streams.upload import ingest
-
-_MD5_ETAG = re.compile(r'"([0-9a-f]{32})"')
 
 
 class Source(NamedTuple):
@@ -106,7 +103,7 @@ class Copy:
         """The whole copy in one transaction. None if a checksum is asked for that is not known."""
         record = self._source.look_up(db)
         info, extras, _ = record.stored
-        content = Content(info.size, info.etag, extras.checksum, extras.part_count)
+        content = Content(info.size, info.etag, extras.checksum, extras.part_count, extras.digests)
         description = self._description(record.stored)
         if self._algorithm and self._algorithm not in _full_checksum(record.stored):
             bodies.abandon(db, body_id)
@@ -125,9 +122,10 @@ class Copy:
     def _commit(self, db: Connection, bucket: BucketRecord, body_id: bytes, copied: Copied) -> Pair:
         if self._onto_itself:
             now = objects.find(db, self._target.bucket, self._target.key)
-            if now is None or now.stored != copied.source:
+            if now is None or _undigested(now.stored) != _undigested(copied.source):
                 raise ConflictError("The object changed while it was copied onto itself. Retry.")
         content = Content.digested(copied.size, copied.digests, copied.algorithm)
+        content = content._replace(digests={**content.digests, **copied.source.extras.digests})
         description = self._description(copied.source)
         stored, _ = self._target.commit(db, bucket, body_id, description, content)
         return Pair(copied.source, stored)
@@ -155,6 +153,11 @@ def _share(
     return record, span
 
 
+def _undigested(stored: Stored) -> Stored:
+    """The auditor may add a digest at any time, which is no change to the object."""
+    return stored.with_extras(digests={})
+
+
 def _chosen(source: Stored, asked: Algorithm | None) -> Algorithm:
     own = source.extras.checksum
     return asked or (own.algorithm if own else checksums.DEFAULT)
@@ -170,6 +173,4 @@ def _known_digests(db: Connection, record: ObjectRecord, span: range) -> DigestT
     if record.extras.part_count:
         part = joined_parts.exactly(db, record.body_id, span)
         return part.digests if part else {}
-    if len(span) == record.info.size and (md5 := _MD5_ETAG.fullmatch(record.info.etag)):
-        return {"MD5": checksums.text_of(bytes.fromhex(md5[1])), **_full_checksum(record.stored)}
-    return {}
+    return record.stored.digests if len(span) == record.info.size else {}

@@ -24,7 +24,7 @@ from nacre_store.catalog.storage import bodies, pages, quotas
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
-from nacre_store.objects.conditions import Conditions
+from nacre_store.objects.commit import Target
 from nacre_store.pages.edits import Edit, size_after, to_pages
 from nacre_store.streams.incoming import Incoming
 from nacre_store.streams.upload import ingest
@@ -38,9 +38,8 @@ class Editing:
     def __init__(
         self,
         cluster: Cluster,
-        name: tuple[str, str],
+        target: Target,
         edits: Sequence[Edit],
-        conditions: Conditions,
         idempotency_key: str | None,
     ) -> None:
         if idempotency_key is not None and not _IDEMPOTENCY_KEY.fullmatch(idempotency_key):
@@ -48,9 +47,10 @@ class Editing:
                 "Give Idempotency-Key as 1 to 255 printable ASCII characters."
             )
         self._cluster = cluster
-        self._bucket, self._key = name
+        self._bucket, self._key = target.bucket, target.key
+        self._actor = target.actor
         self._edits = edits
-        self._conditions = conditions
+        self._conditions = target.conditions
         self._idempotency_key = idempotency_key
 
     async def run(self, incoming: Incoming) -> ObjectInfo:
@@ -128,8 +128,8 @@ class Editing:
         }
         info = record.info.model_copy(update=changed)
         pages.append(db, record.body_id, record.log, added, holder_id)
-        extras = record.extras.model_copy(update={"checksum": None, "part_count": 0})
-        draft = Draft(Stored(info, extras), len(added))
+        extras = record.extras.model_copy(update={"checksum": None, "part_count": 0, "digests": {}})
+        draft = Draft(Stored(info, extras), len(added), actor=self._actor)
         stored = history.revise(db, record, draft, sum(page.removed for page in added))
         monitor.add_samples(db, "edit", 1, sum(page.length for page in added))
         if receipt_id := self._receipt_id(bucket):

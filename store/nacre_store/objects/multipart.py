@@ -6,10 +6,11 @@ from pydantic import TypeAdapter
 from sqlalchemy import Connection
 
 from nacre_core.wire import names
-from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.errors import ConflictError, InvalidRequestError
+from nacre_core.wire.files import PARTS_MAX
 from nacre_store.catalog.namespace import buckets, joined_parts, receipts, uploads
 from nacre_store.catalog.namespace.buckets import BucketRecord
-from nacre_store.catalog.namespace.extras import DigestTexts, UploadPlan
+from nacre_store.catalog.namespace.extras import Digest, DigestTexts, UploadPlan
 from nacre_store.catalog.namespace.receipts import Receipt
 from nacre_store.catalog.namespace.records import Stored
 from nacre_store.catalog.namespace.uploads import Part, UploadRecord
@@ -17,16 +18,14 @@ from nacre_store.catalog.storage import bodies, quotas
 from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
-from nacre_store.errors import UploadNotFoundError
-from nacre_store.objects import copies
+from nacre_store.errors import DigestMismatchError, UploadNotFoundError
+from nacre_store.objects import copies, digesting
 from nacre_store.objects.commit import Target
-from nacre_store.objects.completion import Completion
+from nacre_store.objects.completion import Completion, NamedPart
 from nacre_store.objects.conditions import Conditions
 from nacre_store.streams import checksums
 from nacre_store.streams.incoming import Incoming
 from nacre_store.streams.upload import ingest
-
-PARTS_MAX = 10_000
 
 _STORED = TypeAdapter(Stored)
 
@@ -84,8 +83,30 @@ class Multipart:
 
     async def complete(self, completion: Completion, conditions: Conditions) -> Stored:
         """The same request again gets the same reply, and changes nothing."""
-        self._access.require_write(self._bucket)
-        target = Target(self._bucket, self._key, conditions, adds_only=self._access.add_only)
+        return await self._join(completion, conditions)
+
+    async def complete_verified(self, conditions: Conditions) -> Stored:
+        """Of all its parts, which are read back first: they must have the SHA-256 of its plan."""
+        _, upload = await self._catalog.read(self._own)
+        _, parts = await self.parts(0, PARTS_MAX)
+        if not (upload.plan.sha256 and parts):
+            raise InvalidRequestError("This upload has no parts, or was begun over S3.")
+        found = await digesting.of_parts(self._cluster, parts)
+        if found != checksums.text_of(bytes.fromhex(upload.plan.sha256)):
+            raise DigestMismatchError("SHA-256", "file")
+        named = [NamedPart(it.number, checksums.etag_of(it.digests["MD5"]), {}) for it in parts]
+        verified = parts, Digest(value=found, at=time.time(), is_sender_s=True)
+        return await self._join(Completion(named), conditions, verified)
+
+    async def _join(
+        self,
+        completion: Completion,
+        conditions: Conditions,
+        verified: tuple[list[Part], Digest] | None = None,
+    ) -> Stored:
+        access = self._access
+        access.require_write(self._bucket)
+        target = Target(self._bucket, self._key, conditions, None, access.add_only, access.actor)
 
         def join(db: Connection) -> Stored:
             receipt_id, fingerprint = self._receipt_id(db), completion.fingerprint
@@ -97,6 +118,10 @@ class Multipart:
             quotas.refuse_early(db, bucket)
             chosen = completion.choose(uploads.parts_of(db, self._id, 0, PARTS_MAX))
             content = completion.content(upload.plan, chosen)
+            if verified:
+                if verified[0] != chosen:
+                    raise ConflictError("A part was sent again meanwhile. Complete it once more.")
+                content = content._replace(digests={"SHA256": verified[1]})
             joined_parts.join(db, intent.id, chosen)
             uploads.remove(db, [self._id])
             stored, _ = target.commit(db, bucket, intent.id, upload.plan.description, content)

@@ -23,6 +23,7 @@ from nacre_store.objects.commit import Content, Target
 from nacre_store.objects.conditions import Conditions
 from nacre_store.objects.copies import Copy, Pair, Source
 from nacre_store.objects.edits import Editing
+from nacre_store.objects.file_view import FileView
 from nacre_store.objects.multipart import Multipart
 from nacre_store.objects.revision import Reading, Wanted
 from nacre_store.objects.version_view import VersionView
@@ -34,7 +35,7 @@ from nacre_store.streams.packer import PACKED_BYTES_MAX, Packer
 from nacre_store.streams.upload import ingest
 
 
-class Store(BucketView, VersionView):
+class Store(BucketView, FileView, VersionView):
     """One caller's view. Names, metadata and rights are checked here, whichever protocol asks."""
 
     def __init__(
@@ -94,7 +95,7 @@ class Store(BucketView, VersionView):
         algorithm = incoming.algorithm or checksums.DEFAULT
         if 0 < (incoming.length or 0) <= PACKED_BYTES_MAX:
             data, digests = await incoming.small(algorithm)
-            small = Content.digested(len(data), digests, algorithm)
+            small = Content.digested(len(data), digests, algorithm, incoming.claims)
             return await self._packer.write(
                 bucket,
                 data,
@@ -102,7 +103,7 @@ class Store(BucketView, VersionView):
             )
         async with Intent(self._cluster) as intent:
             size, digests = await ingest(self._cluster, intent, bucket, incoming, algorithm)
-            content = Content.digested(size, digests, algorithm)
+            content = Content.digested(size, digests, algorithm, incoming.claims)
             return await intent.commit(
                 lambda db: target.commit(db, bucket, intent.id, description, content)
             )
@@ -119,6 +120,15 @@ class Store(BucketView, VersionView):
         copy = Copy(source, target, lambda old: _check(describe(old)), algorithm)
         return await copy.run(self._cluster)
 
+    async def set_metadata(self, target: Target, metadata: dict[str, str]) -> Stored:
+        """As a new version, which moves no data."""
+        self._may_change(target.bucket, target.key)
+        source = Source(target.bucket, target.key, Conditions())
+        changed = {"metadata": metadata}
+        return (
+            await self.copy(source, target, lambda it: it.model_copy(update=changed), None)
+        ).copy
+
     async def edit(
         self,
         target: Target,
@@ -128,9 +138,8 @@ class Store(BucketView, VersionView):
     ) -> api.ObjectInfo:
         """Makes all the edits or none, at a cost that does not depend on the object's size."""
         self._may_change(target.bucket, target.key)
-        name = target.bucket, target.key
-        editing = Editing(self._cluster, name, edits, target.conditions, idempotency_key)
-        return await editing.run(incoming)
+        target = target._replace(actor=self.access.actor)
+        return await Editing(self._cluster, target, edits, idempotency_key).run(incoming)
 
     async def begin_multipart(self, bucket: str, key: str, plan: UploadPlan) -> UploadRecord:
         target, lock = (
@@ -161,7 +170,7 @@ class Store(BucketView, VersionView):
 
     def _writable(self, target: Target) -> Target:
         self._may_write(target.bucket, target.key)
-        return target._replace(adds_only=True) if self.access.add_only else target
+        return target._replace(adds_only=self.access.add_only, actor=self.access.actor)
 
 
 def _check(description: Description) -> Description:

@@ -83,6 +83,7 @@ class VersionView(View):
             record = objects.get(db, target.bucket, target.key, target.version)
             target.conditions.require_for_write(record.info)
             history.annotate(db, record, tags=tags)
+            history.log(db, self.access.actor, "tagged", record.stored)
             return record.stored
 
         return await self._catalog.write(tag)
@@ -98,7 +99,7 @@ class VersionView(View):
             bucket, record = _lockable(db, target)
             lock = locks.with_retention(db, record, asked, bypass=self._bypasses(bypass))
             locks.note(db, bucket, lock)
-            history.annotate(db, record, lock=lock)
+            self._lock(db, record, lock)
 
         await self._catalog.write(retain)
 
@@ -109,7 +110,7 @@ class VersionView(View):
             _, record = _lockable(db, target)
             if (old := record.extras.lock or VersionLock()).legal_hold and not is_on:
                 self.access.require_bypass("lift a legal hold")
-            history.annotate(db, record, lock=old.model_copy(update={"legal_hold": is_on}))
+            self._lock(db, record, old.model_copy(update={"legal_hold": is_on}))
 
         await self._catalog.write(hold)
 
@@ -157,7 +158,9 @@ class VersionView(View):
         if changes and not access.administrator:
             await self._catalog.read(quotas.refuse_early, plan.bucket)
         if not asked.dry_run:
-            changes = await self._catalog.write(restoring.carry_out, plan, access.viewer)
+            changes = await self._catalog.write(
+                restoring.carry_out, plan, access.viewer, access.actor
+            )
         return RestoreStep(
             changes=changes,
             bucket_restored=plan.undeletes,
@@ -165,6 +168,11 @@ class VersionView(View):
             next=plan.next,
             warnings=list(restoring.warnings(plan, asked)),
         )
+
+    def _lock(self, db: Connection, record: ObjectRecord, lock: VersionLock) -> None:
+        history.annotate(db, record, lock=lock)
+        stored = record.stored.with_extras(lock=lock)
+        history.log(db, self.access.actor, "locked", stored, f"Lock: {str(stored.lock) or 'none'}")
 
     def _bypasses(self, asked: bool) -> bool:
         return asked and self.access.bypass_governance
@@ -176,7 +184,9 @@ class VersionView(View):
             if named.state == "undo":
                 self.access.require_administrator("end undo for a version")
             target.conditions.require_for_write(named.info)
-            history.delete_version(db, bucket, named, bypass=self._bypasses(bypass))
+            history.delete_version(
+                db, bucket, named, self.access.actor, bypass=self._bypasses(bypass)
+            )
             return Deletion(bucket.extras.versioning and target.version, not named.body_id)
         bucket = buckets.get(db, target.bucket)
         old = objects.find_in(db, bucket, target.key)
@@ -186,7 +196,7 @@ class VersionView(View):
             target.conditions.require_for_write(old.info)
         else:
             quotas.refuse_early(db, bucket)
-        marker = history.delete(db, bucket, target.key, old)
+        marker = history.delete(db, bucket, target.key, old, self.access.actor)
         return Deletion(marker.s3_id, True) if marker else Deletion()
 
 
@@ -196,10 +206,10 @@ def _lockable(db: Connection, target: Target) -> tuple[BucketRecord, ObjectRecor
 
 
 def _described(bucket: BucketRecord, record: ObjectRecord) -> VersionInfo:
-    turns, is_undo = record.stored.version.turns, record.state == "undo"
+    turns, is_undo = record.stored.version.turns, record.state == "undo" and not record.is_held
     return VersionInfo(
         **dict(record.info) | {"version": record.id},
-        state="current" if record.is_latest else record.state,
+        state="current" if record.is_latest else "deposited" if record.is_held else record.state,
         is_marker=not record.body_id,
         ended_at=moment(turns[-1]) if len(turns) % 2 else None,
         kept_until=moment(record.row.dropped_at + bucket.extras.undo_s) if is_undo else None,

@@ -1,5 +1,7 @@
 """What all parts of one caller's view of the store share."""
 
+from typing import Self
+
 from nacre_core.wire import names
 from nacre_store.catalog.namespace.listing import Query
 from nacre_store.cluster.access import Access
@@ -11,6 +13,11 @@ class View:
         self.access = access
         self._cluster = cluster
         self._catalog = cluster.catalog
+
+    @classmethod
+    def like(cls, other: "View") -> Self:
+        """For the same caller."""
+        return cls(other._cluster, other.access)
 
     def _may_read(self, bucket: str, key: str | None = None, version: str | None = None) -> None:
         names.check_bucket_name(bucket)

@@ -31,7 +31,7 @@ def test_an_object_reads_back_as_committed(catalog):
         Extent(32, placed[1].segment.id, 0, 32),
         Extent(64, placed[2].segment.id, 0, 32),
     ]
-    assert catalog.read_now(segments.page, segments.Scope(body_id=body_id), b"", 9) == sorted(
+    assert catalog.read_now(segments.page, segments.Scope(body_ids=[body_id]), b"", 9) == sorted(
         placed, key=lambda item: item.segment.id
     )
     assert catalog.read_now(usage.storage, body_id).node_ids == set(NODES)

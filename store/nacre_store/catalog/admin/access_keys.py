@@ -4,9 +4,10 @@ import time
 
 from sqlalchemy import Connection, select
 
-from nacre_core.wire.access_keys import AccessKey, AccessKeyPage
+from nacre_core.wire.access_keys import AccessKey, AccessKeyPage, AccessKeyRequest
 from nacre_core.wire.errors import NotFoundError
-from nacre_store.catalog.engine import rows
+from nacre_core.wire.events import ADMINISTRATOR
+from nacre_store.catalog.engine import events, rows
 from nacre_store.catalog.schema import access_keys, moment
 
 _LIMITS = ("add_only", "prefix", "bypass_governance")
@@ -18,6 +19,8 @@ def add(db: Connection, key: AccessKey) -> None:
     limits = key.model_dump(include=set(_LIMITS), exclude_defaults=True)
     expires_at = key.expires_at.timestamp() if key.expires_at else None
     rows.add(db, access_keys, **named, **values, **limits, expires_at=expires_at)
+    rights = key.model_dump_json(include=set(AccessKeyRequest.model_fields), exclude_defaults=True)
+    events.note(db, ADMINISTRATOR, "key-created", detail=f"{key.access_key} {rights}")
 
 
 def find(db: Connection, access_key: str) -> AccessKey | None:
@@ -28,6 +31,7 @@ def find(db: Connection, access_key: str) -> AccessKey | None:
 def revoke(db: Connection, access_key: str) -> AccessKey:
     if (row := rows.find(db, access_keys, id=access_key)) and row.revoked_at is None:
         rows.change(db, access_keys, row, revoked_at=time.time())
+        events.note(db, ADMINISTRATOR, "key-revoked", detail=access_key)
     key = find(db, access_key)
     if key is None:
         # Not quoted, since it may be a secret that was given by mistake.

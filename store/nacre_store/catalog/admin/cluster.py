@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
+from nacre_core.wire.events import ADMINISTRATOR
 from nacre_core.wire.names import DEFAULT_PROFILE
-from nacre_store.catalog.engine import outbox, rows
+from nacre_store.catalog.engine import events, outbox, rows
 from nacre_store.catalog.engine.head import Head
 from nacre_store.catalog.schema import cluster
 from nacre_store.catalog.upkeep import monitor
@@ -70,6 +71,7 @@ def change(db: Connection, **changed: object) -> None:
 
 def renew_salt(db: Connection) -> bytes:
     change(db, token_salt=(salt := new_id()))
+    events.note(db, ADMINISTRATOR, "token-rotated")
     return salt
 
 

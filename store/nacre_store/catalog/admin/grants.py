@@ -5,19 +5,24 @@ import time
 from sqlalchemy import Connection, select
 
 from nacre_core.wire.errors import NotFoundError
+from nacre_core.wire.events import ADMINISTRATOR
 from nacre_core.wire.grants import GrantInfo, GrantPage
-from nacre_store.catalog.engine import rows
+from nacre_store.catalog.engine import events, rows
 from nacre_store.catalog.schema import grants, moment
 
 
 def add(db: Connection, info: GrantInfo) -> None:
     times = {"created_at": info.created_at.timestamp(), "expires_at": info.expires_at.timestamp()}
     rows.add(db, grants, **dict(info) | times)
+    events.note(
+        db, ADMINISTRATOR, "grant-created", info.bucket, detail=f"{info.id} {info.label}".strip()
+    )
 
 
 def revoke(db: Connection, grant_id: str) -> GrantInfo:
     if (row := rows.find(db, grants, id=grant_id)) and row.revoked_at is None:
         rows.change(db, grants, row, revoked_at=time.time())
+        events.note(db, ADMINISTRATOR, "grant-revoked", row.bucket, detail=grant_id)
     row = rows.find(db, grants, id=grant_id)
     if row is None:
         raise NotFoundError(f"There is no grant {grant_id!r}. List them with `nacre grant ls`.")

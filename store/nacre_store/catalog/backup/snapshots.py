@@ -111,5 +111,5 @@ def is_due(db: Connection, period_s: float) -> bool:
 
 def _can_be_moved(db: Connection, record: Record) -> bool:
     """One that is wider than the cluster has become would hold up a drain."""
-    own = segments.page(db, segments.Scope(body_id=record.body_id), b"", 2)
+    own = segments.page(db, segments.Scope(body_ids=[record.body_id]), b"", 2)
     return all(it.segment.geometry.n <= len(nodes.active(db)) for it in own)

@@ -9,6 +9,7 @@ from nacre_store.catalog import schema
 from nacre_store.catalog.engine import integrity, ledger, rows
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.namespace import buckets, joined_parts, objects, versions
+from nacre_store.catalog.namespace.folders import KeyRange
 from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.storage import bodies, pages
 from nacre_store.errors import DamagedRowError
@@ -16,12 +17,10 @@ from nacre_store.errors import DamagedRowError
 _ROWS_PER_BATCH = 500
 
 
-def is_sound(db: Connection, bucket: str, key: str | None) -> bool:
-    """Of one object, or of all in a bucket."""
+def is_sound(db: Connection, bucket: str, keys: KeyRange) -> bool:
     try:
         owner = buckets.get(db, bucket)
-        among = [schema.objects.c.bucket_id == owner.id]
-        among += [] if key is None else [schema.objects.c.key == key.encode()]
+        among = schema.objects.c.bucket_id == owner.id, keys.holds(schema.objects.c.key)
         count = 0
         for row in _rows(db, schema.objects, *among):
             count += 1
@@ -31,7 +30,7 @@ def is_sound(db: Connection, bucket: str, key: str | None) -> bool:
                 return False
     except DamagedRowError:
         return False
-    return key is not None or count == owner.info.object_count
+    return keys != KeyRange() or count == owner.info.object_count
 
 
 def mark_all(catalog: Catalog) -> None:

@@ -14,7 +14,7 @@ from nacre_core.crypto.keys import MasterKey
 from nacre_core.runtime.process.batching import Lane
 from nacre_core.wire.errors import NacreError, UnavailableError
 from nacre_store.catalog import holds
-from nacre_store.catalog.engine import drivers, ledger, outbox
+from nacre_store.catalog.engine import drivers, events, ledger, outbox
 from nacre_store.catalog.engine.epoch import Epoch
 from nacre_store.catalog.engine.head import Head
 from nacre_store.catalog.engine.prepared import Prepared
@@ -253,6 +253,8 @@ class Catalog(Database):
             if head:
                 book.epoch.see(head)  # a refusal must wait for it too
             result = change(db)
+            if book.events:
+                events.append(db)
             if book.changes:
                 head, made = self._append(db, outbox.head(db) if is_aside or not head else head)
         if row and not is_aside:

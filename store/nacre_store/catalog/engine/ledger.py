@@ -25,6 +25,7 @@ class Ledger:
     master: MasterKey | None
     epoch: Epoch
     changes: list[Change] = field(default_factory=list)
+    events: list[dict[str, Any]] = field(default_factory=list)  # for the log, not yet numbered
     hold: str | None = None  # why no journalled row may change
     met_damage: bool = False
     is_awaited: bool = False  # whether someone is to be told of it
@@ -53,12 +54,12 @@ def unless_held(db: Connection, change: Callable[[Connection], T]) -> T:
 
 def whole_or_not(db: Connection, change: Callable[[Connection], T]) -> T | Exception:
     """Its failure is its own, unless the database has failed."""
-    changes, run = of(db).changes, db.connection.cursor().execute
-    before = len(changes)
+    changes, events, run = of(db).changes, of(db).events, db.connection.cursor().execute
+    before, noted = len(changes), len(events)
     run("SAVEPOINT change")
     if isinstance(result := attempt(db, change), Exception):
         run("ROLLBACK TO SAVEPOINT change")
-        del changes[before:]
+        del changes[before:], events[noted:]
     run("RELEASE SAVEPOINT change")
     return result
 

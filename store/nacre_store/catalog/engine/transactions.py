@@ -83,7 +83,7 @@ class Database:
                     if self.on_sqlite:
                         db.connection.cursor().execute("BEGIN IMMEDIATE" if writing else "BEGIN")
                     yield db
-                    if ledger.changes:
+                    if ledger.changes or ledger.events:
                         raise RuntimeError("Rows were changed, and no entry was made for them.")
         except (exc.DBAPIError, self._engine.dialect.loaded_dbapi.Error) as error:
             if not drivers.is_engine_s(self._engine.dialect, error):

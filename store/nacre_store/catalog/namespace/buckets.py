@@ -22,7 +22,15 @@ from nacre_store.catalog.schema import UNDO, buckets, moment, objects, versions
 from nacre_store.errors import BucketStateError
 
 _IS_LIVE = buckets.c.deleted_at.is_(None)
-_TOTALS = ("object_count", "size", "version_count", "undo_count", "undo_bytes", "stored_bytes")
+_TOTALS = (
+    "object_count",
+    "size",
+    "version_count",
+    "undo_count",
+    "undo_bytes",
+    "stored_bytes",
+    "deposited_count",
+)
 _OF_ROW = {"profile", "grouping"}
 
 
@@ -32,7 +40,7 @@ def _counting(*names: str) -> Prepared:
 
 
 _COUNT_IN = _counting("object_count", "size")
-_COUNT_PAST = _counting("version_count", "undo_count", "undo_bytes")
+_COUNT_PAST = _counting("version_count", "undo_count", "undo_bytes", "deposited_count")
 _COUNT_STORED = _counting("stored_bytes")
 
 
@@ -48,7 +56,7 @@ class BucketRecord(NamedTuple):
 
     @property
     def has_past(self) -> bool:
-        return bool(self.info.version_count or self.info.undo_count)
+        return bool(self.info.version_count or self.info.undo_count or self.info.deposited_count)
 
     @property
     def can_be_undeleted(self) -> bool:
@@ -186,7 +194,8 @@ def set_recoded(db: Connection, bucket_id: bytes) -> None:
 def least_tolerance(db: Connection) -> int | None:
     """None if nothing is stored."""
     kinds = select(buckets.c.profile, buckets.c.extras, func.min(buckets.c.name).label("name"))
-    holds_data = buckets.c.size + buckets.c.version_count + buckets.c.undo_bytes > 0
+    own = buckets.c
+    holds_data = own.size + own.version_count + own.undo_bytes + own.deposited_count > 0
     kinds = kinds.where(holds_data).group_by(buckets.c.profile, buckets.c.extras)
     found = (get(db, row.name, or_deleted=True) for row in db.execute(kinds).all())
     return min((it.tolerance for it in found), default=None)
@@ -242,9 +251,11 @@ def count_in(db: Connection, bucket_id: bytes, object_count: int, size: int) -> 
     _COUNT_IN.run(db, bucket=bucket_id, by_object_count=object_count, by_size=size)
 
 
-def count_past(db: Connection, bucket_id: bytes, kept: int, undo: int, undo_bytes: int) -> None:
-    counts = {"by_version_count": kept, "by_undo_count": undo, "by_undo_bytes": undo_bytes}
-    _COUNT_PAST.run(db, bucket=bucket_id, **counts)
+def count_past(
+    db: Connection, bucket_id: bytes, kept: int, undo: int, undo_bytes: int, held: int
+) -> None:
+    counts = {"by_version_count": +kept, "by_undo_count": +undo, "by_deposited_count": +held}
+    _COUNT_PAST.run(db, bucket=bucket_id, by_undo_bytes=undo_bytes, **counts)
 
 
 def count_stored(db: Connection, bucket_id: bytes, stored_bytes: int) -> None:

@@ -39,6 +39,14 @@ class Checksum(_Stored):
     type: ChecksumType = "FULL_OBJECT"
 
 
+class Digest(_Stored):
+    """Of all of a version's bytes."""
+
+    value: str  # base64
+    at: float
+    is_sender_s: bool = False
+
+
 class BucketExtras(_Stored):
     region: str = ""  # only a name, given at creation
     tags: dict[str, str] = {}
@@ -86,6 +94,8 @@ class Extras(_Stored):
     part_count: int = 0  # 0 unless it is, unedited, what a multipart upload made
     version: Version | None = None  # None if it is from before there were versions
     lock: VersionLock | None = None
+    digests: dict[Algorithm, Digest] = {}
+    deposits: list[str] = []  # that list this version. Those that are not closed keep it.
 
 
 class Description(_Stored):
@@ -103,3 +113,5 @@ class UploadPlan(_Stored):
     algorithm: Algorithm | None = None
     type: ChecksumType = "FULL_OBJECT"
     owner: str | None = None  # the access key that began it
+    sha256: str | None = None  # of the whole, in hex, by its sender's word
+    origin: str = ""

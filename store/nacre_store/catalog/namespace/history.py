@@ -1,7 +1,8 @@
 """Every change to a key. Each makes a new version, or moves one a step towards its end.
 
 A version is *current*, then perhaps *old* under S3's versioning, then in *undo*, and then gone.
-All that takes a version out of S3's sight goes through `_drop`, which heeds its lock.
+All that takes a version out of S3's sight goes through `_drop`, which heeds its lock and its
+deposits. Each change is logged here, so that no route can forget to.
 """
 
 import secrets
@@ -14,18 +15,28 @@ from sqlalchemy import Connection
 
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import ForbiddenError
+from nacre_core.wire.events import NACRE, Action
 from nacre_core.wire.rules import Lock
 from nacre_store.catalog import schema
 from nacre_store.catalog.admin import clock
 from nacre_store.catalog.admin.cluster import new_id
-from nacre_store.catalog.engine import rows
-from nacre_store.catalog.namespace import buckets, joined_parts, locks, objects, usage, versions
+from nacre_store.catalog.engine import events, rows
+from nacre_store.catalog.namespace import (
+    buckets,
+    deposits,
+    joined_parts,
+    locks,
+    objects,
+    usage,
+    versions,
+)
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.extras import Extras, Version
 from nacre_store.catalog.namespace.records import NULL, ObjectRecord, Stored
 from nacre_store.catalog.schema import KEPT, UNDO
 from nacre_store.catalog.storage import bodies, pages
 from nacre_store.catalog.storage.pages import Log
+from nacre_store.errors import LockedError
 
 # Raises if the object as it is now, or its absence, forbids a change.
 Precondition = Callable[[ObjectInfo | None], None]
@@ -43,6 +54,7 @@ class Draft(NamedTuple):
     origin: str | None = None
     like: Sequence[tuple[float, float]] = ()
     id: str = ""  # that it keeps, if it would be its key's newest
+    actor: str = NACRE
 
 
 def require_vacant(db: Connection, bucket: BucketRecord, key: str) -> None:
@@ -72,6 +84,11 @@ def commit(
         _supersede(db, bucket, old, stored.info.modified_at, old.info.size)
         _close_log(db, old)
     _make_current(db, bucket, old, stored, body_id=body_id, page_count=draft.page_count)
+    if draft.origin:
+        log(db, draft.actor, "restored", stored, f"from version {draft.origin}")
+    else:
+        lock = f"Lock: {stored.lock}" if stored.lock else ""
+        log(db, draft.actor, "replaced" if old else "stored", stored, lock)
     return objects.with_outlook(stored, bucket.extras), old is None
 
 
@@ -84,15 +101,31 @@ def revise(db: Connection, old: ObjectRecord, draft: Draft, removed_bytes: int =
     _supersede(db, bucket, old, stored.info.modified_at, removed_bytes)
     page_count = old.row.page_count + draft.page_count
     _make_current(db, bucket, old, stored, page_count=page_count, broken=old.row.broken)
+    log(db, draft.actor, "described" if stored.info.etag == old.info.etag else "edited", stored)
     return objects.with_outlook(stored, bucket.extras)
 
 
 def annotate(db: Connection, record: ObjectRecord, **changed: object) -> None:
-    """Changes a version's tags or lock, which makes no new one."""
+    """Changes a version's tags, lock, digests or deposits, which makes no new one."""
     if record.body_id:
         objects.require_current(db, record)
     table = schema.objects if record.state == "current" else schema.versions
-    rows.change(db, table, record.row, extras=record.stored.with_extras(**changed).extras.dump())
+    rows.change(db, table, record.row, **record.stored.with_extras(**changed).extra_columns())
+
+
+def log(db: Connection, actor: str, action: Action, stored: Stored, detail: str = "") -> None:
+    info = stored.info
+    events.note(
+        db,
+        actor,
+        action,
+        info.bucket,
+        info.key,
+        version=stored.version.id,
+        detail=detail,
+        size=info.size,
+        sha256=stored.sha256,
+    )
 
 
 def swap_body(db: Connection, old: ObjectRecord, body_id: bytes) -> None:
@@ -104,7 +137,7 @@ def swap_body(db: Connection, old: ObjectRecord, body_id: bytes) -> None:
 
 
 def delete(
-    db: Connection, bucket: BucketRecord, key: str, old: ObjectRecord | None
+    db: Connection, bucket: BucketRecord, key: str, old: ObjectRecord | None, actor: str = NACRE
 ) -> Stored | None:
     """`old` is the current version, if there is one. Returns the delete marker, if it makes one."""
     now, marker = datetime.now(UTC), None
@@ -115,18 +148,26 @@ def delete(
     if old:
         _take_out(db, old)
         _supersede(db, bucket, old, now, old.info.size)
+        log(db, actor, "deleted", old.stored)
     if marker:
         versions.add(db, KEPT, ObjectRecord(bucket.id, b"", marker, Log(0), None), 0)
     return marker
 
 
 def delete_version(
-    db: Connection, bucket: BucketRecord, record: ObjectRecord, *, bypass: bool = False
+    db: Connection, bucket: BucketRecord, record: ObjectRecord, actor: str, *, bypass: bool = False
 ) -> None:
     """If it was the latest, the one before it takes its place."""
+    if record.is_held:
+        raise LockedError(
+            f"{record.name} is kept by a deposit, until the administrator accepts the change or "
+            "ends the deposit. See `nacre deposit --help`."
+        )
     if record.state == "undo":
+        log(db, actor, "undo-ended", record.stored)
         return forget(db, record.row)
     locks.require_free(db, record, bypass=bypass)  # before any change
+    log(db, actor, "version-deleted", record.stored, "" if record.body_id else "a delete marker")
     key, now = record.info.key, time.time()
     if record.state == "current":
         _take_out(db, record)
@@ -140,24 +181,33 @@ def delete_version(
     return None
 
 
-def restore(db: Connection, bucket: BucketRecord, record: ObjectRecord) -> None:
+def restore(db: Connection, bucket: BucketRecord, record: ObjectRecord, actor: str) -> None:
     """As a new version with today's date, or caches and copies would take it for unchanged."""
     info = record.require_whole().info.model_copy(update={"modified_at": datetime.now(UTC)})
     origin = record.stored.version.origin or record.id
     turns = [record.info.modified_at.timestamp(), *record.stored.version.turns]
     like = [*record.stored.version.like, *zip(turns[::2], turns[1::2], strict=False)]
     draft = Draft(
-        Stored(info, record.extras), record.log.page_count, origin=origin, like=like[-_TURNS_KEPT:]
+        Stored(info, record.extras),
+        record.log.page_count,
+        origin=origin,
+        like=like[-_TURNS_KEPT:],
+        actor=actor,
     )
     commit(db, bucket, draft, clone(db, record))
 
 
 def forget(db: Connection, row: rows.Row) -> None:
     """Ends undo for one version."""
-    if row.dropped_at is None:
+    if row.dropped_at is None or row.uptime_s is None:
         rows.refuse(db, schema.versions)
     versions.remove(db, row)
     bodies.release(db, row.body_id)
+
+
+def let_go(db: Connection, bucket: BucketRecord, record: ObjectRecord) -> None:
+    """Moves a version that a deposit has kept into undo, unless another deposit keeps it."""
+    _drop_old(db, bucket, record, bypass=True)  # its lock was heeded when it was dropped
 
 
 def clone(
@@ -210,7 +260,7 @@ def _numbered(
     lock = None if is_marker else locks.for_new(db, bucket, draft.lock)
     locks.note(db, bucket, lock)
     info = info.model_copy(update={"version": version.id if version.is_numbered else None})
-    return Stored(info, draft.stored.extras).with_extras(version=version, lock=lock)
+    return Stored(info, draft.stored.extras).with_extras(version=version, lock=lock, deposits=[])
 
 
 def _displaced_null(db: Connection, bucket: BucketRecord, key: str) -> ObjectRecord | None:
@@ -258,7 +308,10 @@ def _drop(
     locks.require_free(db, record, bypass=bypass)
     if not record.body_id:  # a delete marker leaves nothing to restore
         return
-    if bucket.extras.undo_s and not (record.row.broken or usage.is_lost(db, record)):
+    if deposits.keeping(db, record):
+        bodies.require_live(db, record.body_id)
+        versions.add(db, UNDO, record, own_bytes, is_held=True)
+    elif bucket.extras.undo_s and not (record.row.broken or usage.is_lost(db, record)):
         bodies.require_live(db, record.body_id)
         versions.add(db, UNDO, record, own_bytes)
     else:

@@ -1,5 +1,6 @@
 """Listing a bucket. A page costs the same however many keys lie under one prefix."""
 
+import unicodedata
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -66,15 +67,22 @@ def of_objects(db: Connection, bucket: str, query: Query) -> Listing[Stored]:
 
 
 def search(db: Connection, bucket: str, query: Query, text: str) -> Listing[Stored]:
-    """Keys that hold `text`, in any case. It reads only so many, and `next` says how far it got."""
-    (first, before), wanted = query.bounds(query.after.encode() + b"\0"), text.casefold()
+    """Keys that hold `text`, in any case and either form of accents.
+
+    It reads only so many, and `next` says how far it got.
+    """
+    (first, before), wanted = query.bounds(query.after.encode() + b"\0"), _folded(text)
     bounds = {"first": first, "before": before}
     asked = {"bucket": buckets.get(db, bucket).id, "limit": SEARCHED_KEYS_MAX, **bounds}
     keys = [key.decode(errors="replace") for key in db.scalars(_KEYS, asked)]
-    found = list(islice((key for key in keys if wanted in key.casefold()), query.limit))
+    found = list(islice((key for key in keys if wanted in _folded(key)), query.limit))
     more = keys[-1] if len(keys) == SEARCHED_KEYS_MAX else None
     entries = [objects.get(db, bucket, key).stored for key in found]
     return Listing(entries, [], found[-1] if len(found) == query.limit else more)
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFC", text.casefold())
 
 
 def of_uploads(db: Connection, bucket: str, query: Query, after_id: str) -> Listing[UploadRecord]:

@@ -4,7 +4,6 @@ import math
 
 from sqlalchemy import Connection, bindparam, select
 
-from nacre_core.wire.errors import ObjectNotFoundError
 from nacre_store.catalog import schema
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
@@ -14,7 +13,7 @@ from nacre_store.catalog.namespace.extras import BucketExtras
 from nacre_store.catalog.namespace.records import ObjectRecord, Outlook, Stored
 from nacre_store.catalog.schema import KEPT, UNDO, objects
 from nacre_store.catalog.storage import bodies, pages
-from nacre_store.errors import HiddenError, MarkerError, VersionNotFoundError
+from nacre_store.errors import HiddenError, MarkerError, NoSuchKeyError, VersionNotFoundError
 
 # A *viewer* is the time since which a caller has had its rights. This one sees no undo.
 WITHOUT_UNDO = math.inf
@@ -67,7 +66,7 @@ def get(
     detail += " If it was deleted, add --deleted."
     if marker := versions.newest(db, buckets.get(db, bucket), key):
         raise HiddenError(detail, marker.stored.s3_id)
-    raise ObjectNotFoundError(detail)
+    raise NoSuchKeyError(detail, bucket, key)
 
 
 def find_version(

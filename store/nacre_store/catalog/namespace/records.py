@@ -1,19 +1,23 @@
 """One version of an object, current or old, as the store passes it around."""
 
+import base64
 import hashlib
+import re
 from typing import Any, NamedTuple
 
-from nacre_core.wire.api import ObjectInfo
+from nacre_core.wire.api import Checksum, ObjectInfo
 from nacre_core.wire.errors import DataLostError
 from nacre_core.wire.reports import ObjectName
 from nacre_core.wire.rules import Expiry, Lock
 from nacre_core.wire.versions import VersionState
 from nacre_store.catalog.engine import rows
-from nacre_store.catalog.namespace.extras import Extras, Version
+from nacre_store.catalog.namespace.extras import Digest, DigestTexts, Extras, Version
 from nacre_store.catalog.schema import moment
 from nacre_store.catalog.storage.pages import Log
 
 NULL = "null"
+
+_MD5_ETAG = re.compile(r'"([0-9a-f]{32})"')
 
 
 class Outlook(NamedTuple):
@@ -47,6 +51,53 @@ class Stored(NamedTuple):
         return Lock(mode=own.mode, until=until, legal_hold=own.legal_hold)
 
     @property
+    def checksums(self) -> list[Checksum]:
+        """All that are known. Those whose source is recorded come first."""
+        found = [
+            Checksum(
+                algorithm=algorithm.lower(),
+                value=_in_hex(it.value),
+                source="sender" if it.is_sender_s else "nacre",
+                at=moment(it.at),
+            )
+            for algorithm, it in self.extras.digests.items()
+        ]
+        rest = [(name, value, False) for name, value in self.digests.items()]
+        if (own := self.extras.checksum) and own.type == "COMPOSITE":
+            rest.append((own.algorithm, own.value, True))
+        return found + [
+            Checksum(
+                algorithm=name.lower(),
+                value=_in_hex(value),
+                source=None,
+                at=None,
+                is_composite=is_composite,
+            )
+            for name, value, is_composite in rest
+            if is_composite or name not in self.extras.digests
+        ]
+
+    @property
+    def digests(self) -> DigestTexts:
+        """Those that are known of all its bytes."""
+        found: DigestTexts = {}
+        if md5 := _MD5_ETAG.fullmatch(self.info.etag):
+            found["MD5"] = base64.b64encode(bytes.fromhex(md5[1])).decode()
+        if (own := self.extras.checksum) and own.type == "FULL_OBJECT":
+            found[own.algorithm] = own.value
+        return found | {name: it.value for name, it in self.extras.digests.items()}
+
+    @property
+    def sha256(self) -> str | None:
+        """In hex."""
+        own = self.extras.digests.get("SHA256") or self.extras.checksum
+        if isinstance(own, Digest) or (
+            own and (own.algorithm, own.type) == ("SHA256", "FULL_OBJECT")
+        ):
+            return _in_hex(own.value)
+        return None
+
+    @property
     def key_since(self) -> float:
         since = self.version.key_since
         return self.info.modified_at.timestamp() if since is None else since
@@ -69,7 +120,10 @@ class Stored(NamedTuple):
     def columns(self) -> dict[str, Any]:
         info = self.info
         plain = {name: getattr(info, name) for name in ("size", "etag", "content_type", "metadata")}
-        return plain | {"modified_at": info.modified_at.timestamp(), "extras": self.extras.dump()}
+        return plain | {"modified_at": info.modified_at.timestamp()} | self.extra_columns()
+
+    def extra_columns(self) -> dict[str, Any]:
+        return {"extras": self.extras.dump(), "has_sha256": True if self.sha256 else None}
 
     @classmethod
     def of(cls, row: rows.Row, bucket: str) -> "Stored":
@@ -113,6 +167,11 @@ class ObjectRecord(NamedTuple):
         return self.state != "undo" and len(self.stored.version.turns) % 2 == 0
 
     @property
+    def is_held(self) -> bool:
+        """Whether only a deposit keeps it. It lies among undo's versions, and does not age."""
+        return self.state == "undo" and self.row.uptime_s is None
+
+    @property
     def name(self) -> ObjectName:
         version = self.info.version if self.state == "current" else self.id
         return ObjectName(bucket=self.info.bucket, key=self.info.key, version=version)
@@ -125,3 +184,7 @@ class ObjectRecord(NamedTuple):
                 "Upload it again, or delete it."
             )
         return self
+
+
+def _in_hex(text: str) -> str:
+    return base64.b64decode(text).hex()

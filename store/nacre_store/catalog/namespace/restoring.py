@@ -11,6 +11,7 @@ from nacre_core.wire.errors import ConflictError, ObjectNotFoundError
 from nacre_core.wire.rules import DAY_S
 from nacre_core.wire.versions import RestoreAction, Restored, RestoreRequest
 from nacre_core.wire.words import period
+from nacre_store.catalog.engine import events
 from nacre_store.catalog.namespace import buckets, history, objects, version_listing
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.listing import Query
@@ -56,23 +57,24 @@ def plan(db: Connection, name: str, asked: RestoreRequest, within: str, viewer: 
     return Plan(bucket, bool(deleted_at), changes, key if count == _KEYS_PER_STEP else None)
 
 
-def carry_out(db: Connection, planned: Plan, viewer: float) -> list[Restored]:
+def carry_out(db: Connection, planned: Plan, viewer: float, actor: str) -> list[Restored]:
     """Returns what was done, since undo may have let a version go meanwhile."""
     bucket = buckets.seen(db, planned.bucket.info.name, viewer)
     if bucket.info.deleted_at and planned.undeletes:
         buckets.undelete(db, bucket)
+        events.note(db, actor, "bucket-restored", bucket.info.name)
     bucket, done = buckets.again(db, planned.bucket), []
     for change in planned.changes:
         current = objects.find_in(db, bucket, change.key)
         if change.action == "deleted" and current:
-            history.delete(db, bucket, change.key, current)
+            history.delete(db, bucket, change.key, current, actor)
         elif change.version:
             record = objects.find_version(db, bucket, change.key, change.version, viewer)
             if record is None or record.row.broken:
                 done.append(change.model_copy(update={"action": "gone", "version": None}))
                 continue
             if not _is_same(current, record):
-                history.restore(db, bucket, record)
+                history.restore(db, bucket, record, actor)
         done.append(change)
     return done
 

@@ -69,6 +69,14 @@ def is_lost(db: Connection, record: ObjectRecord) -> bool:
     )
 
 
+def lost_among(db: Connection, records: Collection[ObjectRecord]) -> set[bytes]:
+    """The bodies of those that are known not to read."""
+    found = {it.body_id for it in records if it.row.broken}
+    if db.execute(select(repairs.c.segment_id).where(repairs.c.lost).limit(1)).first():
+        found |= {it.body_id for it in records if is_lost(db, it)}
+    return found
+
+
 def using(db: Connection, segment_id: bytes, limit: int) -> list[ObjectName]:
     """Current versions come first."""
 

@@ -83,9 +83,12 @@ def has_any(db: Connection, bucket: BucketRecord, key: str) -> bool:
     return any(next(of_key(db, bucket, shelf, key), None) for shelf in (KEPT, UNDO))
 
 
-def add(db: Connection, shelf: bytes, record: ObjectRecord, own_bytes: int) -> None:
+def add(
+    db: Connection, shelf: bytes, record: ObjectRecord, own_bytes: int, *, is_held: bool = False
+) -> None:
     """The row takes over one of its body's users."""
     key, is_undo = record.info.key, shelf == UNDO
+    is_aging = is_undo and not is_held
     named = {"bucket_id": record.bucket_id, "place": shelf + position(key, record.id)}
     if rows.find(db, versions, **named):  # so the row that it came from is stale
         rows.refuse(db, versions)
@@ -101,13 +104,13 @@ def add(db: Connection, shelf: bytes, record: ObjectRecord, own_bytes: int) -> N
         own_bytes=own_bytes,
         null_of=None if is_undo or record.info.version else key.encode(),
         dropped_at=time.time() if is_undo else None,
-        uptime_s=clock.uptime_s(db) if is_undo else None,
+        uptime_s=clock.uptime_s(db) if is_aging else None,
     )
-    buckets.count_past(db, record.bucket_id, int(not is_undo), int(is_undo), own_bytes * is_undo)
+    buckets.count_past(db, record.bucket_id, not is_undo, is_aging, own_bytes * is_aging, is_held)
 
 
 def remove(db: Connection, row: rows.Row) -> None:
     """The caller sees to its body."""
     rows.remove(db, versions, [row])
-    undo = int(row.dropped_at is not None)
-    buckets.count_past(db, row.bucket_id, undo - 1, -undo, -undo * row.own_bytes)
+    kept, undo = row.dropped_at is None, row.uptime_s is not None
+    buckets.count_past(db, row.bucket_id, -kept, -undo, -undo * row.own_bytes, kept + undo - 1)

@@ -105,10 +105,10 @@ class PlacedSegment(NamedTuple):
 
 
 class Scope(NamedTuple):
-    """The segments of one bucket, one body or one node; or else all."""
+    """The segments of one bucket, some bodies or one node; or else all."""
 
     bucket_id: bytes | None = None
-    body_id: bytes | None = None
+    body_ids: Sequence[bytes] | None = None
     node_id: bytes | None = None
 
 
@@ -210,9 +210,9 @@ def needed(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, Placed
 
 def page(db: Connection, scope: Scope, after: bytes, limit: int) -> list[PlacedSegment]:
     """Committed segments, in order of id."""
-    if scope.body_id is not None:
+    if scope.body_ids is not None:
         column = extents.c.segment_id
-        query = select(column).where(extents.c.body_id == scope.body_id).distinct()
+        query = select(column).where(extents.c.body_id.in_(scope.body_ids)).distinct()
     elif scope.node_id is not None:
         column = fragments.c.segment_id
         query = select(column).join(segments, segments.c.id == column).where(NEEDED)

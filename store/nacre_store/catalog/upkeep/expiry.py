@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Column, Connection, Table, select
 
+from nacre_core.wire.events import LIFECYCLE
 from nacre_core.wire.rules import DAY_S, LifecycleRule
 from nacre_store.catalog import schema
 from nacre_store.catalog.admin.clock import Deadline
@@ -79,9 +80,9 @@ def expire(db: Connection, scan: Scan, positions: list[bytes]) -> int:
             uploads.remove(db, [row.id])
         elif table is schema.objects:
             record = objects.record_of(db, row, bucket.info.name)
-            history.delete(db, bucket, record.info.key, record)
+            history.delete(db, bucket, record.info.key, record, LIFECYCLE)
         else:
-            history.delete_version(db, bucket, versions.record_of(row, bucket.info.name))
+            history.delete_version(db, bucket, versions.record_of(row, bucket.info.name), LIFECYCLE)
         count += 1
     return count
 

@@ -15,7 +15,7 @@ STEP_ROWS = 250
 
 _BY_AGE = (
     select(versions)
-    .where(versions.c.dropped_at.is_not(None))
+    .where(versions.c.dropped_at.is_not(None), versions.c.uptime_s.is_not(None))
     .order_by(versions.c.uptime_s, versions.c.dropped_at)
 )
 

@@ -1,0 +1,1 @@
+"""Work on whole folders, for the commands that sync, verify, import and export them."""

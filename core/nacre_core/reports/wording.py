@@ -1,0 +1,161 @@
+"""What reports and certificates say, in the same words wherever they are shown."""
+
+import shlex
+from datetime import UTC, datetime
+
+from nacre_core.wire.deposits import Certificate, DepositChange, DepositCheck, Receipt
+from nacre_core.wire.events import who
+from nacre_core.wire.names import FindingKind, Verdict
+from nacre_core.wire.reports import Detection, Finding, Report
+from nacre_core.wire.words import counted, size
+
+FAULTS: dict[FindingKind, str] = {
+    "corrupt": "had wrong bytes",
+    "missing": "lacked a piece",
+    "truncated": "had a piece cut short",
+    "misdirected": "had bytes in the wrong place",
+    "unreadable": "could not read its disk",
+    "incoherent": "was sent parity that does not fit",
+    "offline": "was offline",
+    "stalled": "gave no usable answer in time",
+}
+_MEANINGS: dict[Verdict | None, str] = {
+    "intact": "Everything that was checked is right.",
+    "repaired": "Damage was found, and all of it is repaired.",
+    "damaged": "The files can be read, but are less safe than they should be.",
+    "inconclusive": "Too little could be checked to say.",
+    "lost": "Some data is too damaged to be repaired.",
+    None: "The audit has not ended.",
+}
+_CHANGES = {
+    "changed": "is not the file that was delivered",
+    "missing": "is missing",
+    "added": "was not in the delivery",
+    "lost": "is too damaged to be read",
+    "unreadable": "cannot be read just now",
+}
+
+
+def utc(moment: datetime) -> str:
+    return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def meaning(report: Report) -> str:
+    if not (report.verdict and any(it.is_changed for it in report.deposits)):
+        return _MEANINGS[report.verdict]
+    rows = report.catalog.findings if report.catalog else []
+    is_all = report.verdict == "damaged" and not (report.notes or rows or report.finding_count)
+    rest = "" if is_all else f" {_MEANINGS[report.verdict]}"
+    return f"A deposit is not as it was delivered.{rest}"
+
+
+def summary(report: Report) -> str:
+    """What was checked, and whether any of it is damaged."""
+    if report.origin in ("catalog", "deposit"):
+        return "This audit compared records, and did not check the files' bytes."
+    nodes = f" on {counted(report.node_count, 'node')}" if report.node_count else ""
+    files = f"{size(report.bytes_covered)} of stored data"
+    if report.file_count is not None:
+        files = f"{counted(report.file_count, 'file')} ({size(report.file_bytes or 0)})"
+    is_clean = report.verdict in ("intact", "damaged") and not report.finding_count
+    if report.coverage < 1:
+        share = f"about {100 * report.coverage:.3g}%"
+        found = " No damage was found in the sample." * is_clean
+        return f"This is a sample. Checked {share} of {files}{nodes}.{found}"
+    extent = "" if report.file_count is None else "all or part of "
+    if report.is_whole:
+        extent = "all " * ((report.file_count or 0) > 1)
+    state = " It is not damaged." if report.file_count == 1 else " None is damaged."
+    return f"Checked {extent}{files}{nodes}.{state * (is_clean and report.file_count != 0)}"
+
+
+def traffic(report: Report) -> str:
+    return (
+        f"With parity, that is {size(report.bytes_covered)} on the nodes. The audit sent "
+        f"{size(report.bytes_transferred)} over the network."
+    )
+
+
+def of_finding(finding: Finding) -> str:
+    fault = f"{finding.node} {FAULTS[finding.kind]} ({finding.kind})"
+    if finding.kind in ("offline", "stalled") and not finding.repaired:
+        return f"{fault}. {finding.detail}"
+    owner = "Data of no named file" if finding.key is None else f"{finding.bucket}/{finding.key}"
+    owner += f" (version {finding.version})" * bool(finding.version)
+    return f"{owner}: {fault}. {'It is repaired' if finding.repaired else 'It is not repaired'}."
+
+
+def of_detection(row: Detection) -> str:
+    chance = f"{int(1000 * row.chance) / 10:g}%"
+    damage = f"Had {100 * row.damaged_share:.3g}% of the data been damaged"
+    return f"{damage}, this sample would have noticed with a chance of {chance}."
+
+
+def of_deposit(check: DepositCheck) -> str:
+    when = f"{'accepted' if check.is_accepted else 'delivered'} on {utc(check.received_at)}"
+    if not check.counts:
+        return (
+            f"The deposit {check.folder} is as it was {when}: {counted(check.file_count, 'file')}."
+        )
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in sorted(check.counts.items()))
+    state = "is NOT" if check.is_changed else "could not be shown to be"
+    return f"The deposit {check.folder} {state} as it was {when}: {kinds}."
+
+
+def of_change(check: DepositCheck, change: DepositChange) -> str:
+    told = f"{check.bucket}/{change.key} {_CHANGES.get(change.kind, change.kind)}."
+    if change.at is None or change.kind == "unreadable":
+        return told
+    action = "changed" if change.action in (None, "version-deleted") else change.action
+    by = f" by {who(change.actor, change.actor_label)}" if change.actor else ""
+    return f"{told} It was {action} on {utc(change.at)}{by}."
+
+
+def remedies(check: DepositCheck) -> list[str]:
+    folder, found = shlex.quote(check.folder), []
+    if check.counts.keys() & {"changed", "missing", "added"}:
+        flag = " --delete-added" * ("added" in check.counts)
+        found.append(f"To put it back as it was: nacre deposit restore {folder}{flag}")
+        found.append(f"To keep these changes: nacre deposit accept {folder}")
+    if "lost" in check.counts:
+        found.append("Upload each lost file again, or put back any old disk and audit.")
+    return found
+
+
+def of_receipt(it: Receipt) -> str:
+    files = f"{counted(it.file_count, 'file')} ({size(it.size)})"
+    what = {
+        "deposited": f"deposited {files} in {it.folder}",
+        "accepted": f"accepted {it.folder} as it then was, with {files},",
+        "ended": f"ended the deposit of {files} in {it.folder}",
+    }
+    return f"Receipt {it.id} says that {who(it.actor)} {what[it.action]} on {utc(it.at)}."
+
+
+def of_certificate(it: Certificate) -> list[str]:
+    """Its first lines."""
+    listed = sum(check.file_count for check in it.deposits)
+    if it.is_as_delivered:
+        newest = max(it.deposits, key=lambda check: check.received_at)
+        how = "last accepted" if any(check.is_accepted for check in it.deposits) else "delivered"
+        delivery = f"Every file matches what was {how} on {utc(newest.received_at)}."
+    elif count := sum(sum(check.counts.values()) for check in it.deposits):
+        delivery = f"It does NOT match what was delivered. Files that differ: {count:,}."
+    elif listed:
+        delivery = f"Only {listed:,} of them have a receipt. Those match what was delivered."
+    else:
+        delivery = "It has no receipt, so this does not say that it matches what was delivered."
+    checked = "Some of it has NOT yet been checked."
+    if it.checked_at:
+        checked = f"Every byte was last checked on {utc(it.checked_at)} or later."
+    damage = f"Files that are LOST: {it.files_lost:,}. " * bool(it.files_lost)
+    damage += f"Files that wait for a repair: {it.files_damaged:,}." * bool(it.files_damaged)
+    repairs = "The log has no repair of any of these files."
+    if it.repair_count:
+        repairs = f"Damage to a file was found and repaired {counted(it.repair_count, 'time')}."
+    return [
+        f"The folder {it.folder} holds {counted(it.file_count, 'file')} ({size(it.size)}).",
+        delivery,
+        f"{checked} {damage.strip() or 'No file is known to be damaged.'}",
+        repairs,
+    ]
