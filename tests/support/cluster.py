@@ -246,6 +246,8 @@ class Cluster:
 
     def empty(self):
         for bucket in self.client.buckets():
+            for deposit in (it for it in self.client.deposits(bucket.name) if it.is_active):
+                self.client.end_deposit(bucket.name, deposit.receipt.id)
             for info in reversed([*self.client.versions(bucket.name)]):
                 if info.state != "undo":
                     self.client.delete(bucket.name, info.key, version=info.version)

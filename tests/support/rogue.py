@@ -110,11 +110,12 @@ def node_die(number):
 def hurry():
     """The slow loops of upkeep come round sooner, for a test that would only wait for them."""
     from nacre_auditor.monitor import loop
-    from nacre_auditor.upkeep import webhook
+    from nacre_auditor.upkeep import digester, webhook
     from nacre_store.cluster import roster
     from nacre_store.streams import download_timer
 
-    loop._COLLECTION_PERIOD_S = loop._TUNING_PERIOD_S = 1.0
+    loop._COLLECTION_PERIOD_S = loop._TUNING_PERIOD_S = loop._DEPOSIT_PERIOD_S = 1.0
+    digester._PERIOD_S = digester._QUIET_S_MIN = 1.0
     download_timer._REPORT_PERIOD_S = webhook._WATCH_PERIOD_S = 0.5
     roster._PROBE_PERIOD_S = 1.5
 

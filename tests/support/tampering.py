@@ -1,6 +1,7 @@
 """Reaches into a catalog on either engine, as rot or an operator would."""
 
 import contextlib
+import hashlib
 import re
 import shutil
 import sqlite3
@@ -11,7 +12,7 @@ from pathlib import Path
 import httpx
 import psycopg
 
-from nacre import Edit
+from nacre import DepositedFile, Edit
 from nacre_core.format import entry
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.database import Catalog
@@ -130,6 +131,9 @@ def store_every_kind(client):
         etag = s3.upload_part(**at, PartNumber=1, Body=payload(900))["ETag"]
         if name == "joined":
             complete(s3, at, [{"PartNumber": 1, "ETag": etag}])
+    client.put("bkt", "deposit/k", b"delivered")
+    listed = DepositedFile(path="k", size=9, sha256=hashlib.sha256(b"delivered").hexdigest())
+    client.create_deposit("bkt", "deposit", [listed])
     client.revoke_grant(client.create_grant("bkt").id)
     client.pin_monitor(period_s=1000)
     client.rebalance()

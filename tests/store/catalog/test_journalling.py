@@ -32,6 +32,10 @@ COVERED = {
     "bodies": "id state sharers is_ragged",
     "buckets": "id name profile grouping created_at extras deleted_at",
     "cluster": "id master_key_id token_salt default_profile floor settled",
+    "deposit_files": "deposit_id key version size sha256",
+    "deposits": "id bucket prefix state uptime_s receipt is_changed",
+    "event_head": "id first last digest",
+    "events": "number at actor action bucket key version size sha256 detail previous uptime_s",
     "extents": "body_id start segment_id offset length",
     "grants": "id bucket label created_at expires_at revoked_at",
     "jobs": "kind subject_id subject started_at finished_at",
@@ -40,7 +44,7 @@ COVERED = {
     "monitor": "id pins report_number report_digest",
     "nodes": "id name url zone state is_local",
     "objects": "bucket_id key body_id size etag content_type metadata modified_at "
-    "extras page_count broken",
+    "extras page_count broken has_sha256",
     "pages": "body_id number offset removed start length created_at",
     "parts": "upload_id number body_id size digests modified_at",
     "receipts": "id fingerprint reply expires_at uptime_s",
@@ -50,7 +54,8 @@ COVERED = {
     "uploads": "id bucket_id key place plan created_at touched_at uptime_s",
     "sign_outs": "id expires_at uptime_s",
     "versions": "bucket_id place key body_id size etag content_type metadata modified_at extras "
-    "page_count broken base_bytes page_bytes own_bytes null_of dropped_at uptime_s",
+    "page_count broken base_bytes page_bytes own_bytes null_of dropped_at uptime_s "
+    "has_sha256",
 }
 
 
@@ -78,7 +83,14 @@ def test_a_change_that_fails_leaves_nothing_in_the_entry_that_it_shares(catalog)
         catalog, lambda db: [ledger.whole_or_not(db, it) for it in (fail, lambda db: put(db, "k"))]
     )
     changes = outbox.changes_in(made.changes)
-    assert sorted(it.table for it in changes) == ["bodies", "extents", "objects", "segments"]
+    assert sorted(it.table for it in changes) == [
+        "bodies",
+        "event_head",
+        "events",
+        "extents",
+        "objects",
+        "segments",
+    ]
     assert b"failed" not in made.changes
     assert entries_of(catalog, garbage.end_leases) == []
 
