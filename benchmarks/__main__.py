@@ -1,6 +1,17 @@
 import argparse
 
-from benchmarks import audits, edits, journal, kernel, operations, poisson, s3, store, versions
+from benchmarks import (
+    audits,
+    edits,
+    folders,
+    journal,
+    kernel,
+    operations,
+    poisson,
+    s3,
+    store,
+    versions,
+)
 
 BENCHMARKS = {
     "encode": kernel.encode,
@@ -18,6 +29,8 @@ BENCHMARKS = {
     "in-the-way": versions.in_the_way,
     "restore": versions.restore,
     "lifecycle": versions.lifecycle,
+    "sync": folders.sync,
+    "verify": folders.verify,
     "full-audit": audits.full_audit,
     "rebuild": audits.rebuild,
     "background": audits.background,

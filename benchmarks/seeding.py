@@ -26,10 +26,12 @@ from nacre_store.catalog.engine import ledger
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.engine.rows import JOURNALLED
 from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.namespace.extras import Digest, Extras
 from nacre_store.catalog.storage import bodies, segments
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.cluster.context import identify
 from nacre_store.segments.writer import empty_files, seal_groups
+from nacre_store.streams import checksums
 from nacre_store.streams.upload import SEGMENT_BYTES
 
 OBJECT_BYTES = 4096
@@ -37,6 +39,9 @@ OBJECT_BYTES = 4096
 _OBJECTS_PER_COMMIT = 6400
 _ETAG = f'"{hashlib.md5().hexdigest()}"'
 _EXTRAS = '{"checksum":{"algorithm":"CRC32","value":"AAAAAA=="}}'
+_DIGESTED = Extras(
+    digests={"SHA256": Digest(value=checksums.text_of(hashlib.sha256().digest()), at=0)}
+).dump()
 
 
 def seed(layout, numbers, *, with_files=True, size=OBJECT_BYTES, per_pack=1):
@@ -96,14 +101,14 @@ def seed_large(layout, key, size):
         catalog.write_now(enter)
 
 
-def seed_names(layout, bucket, keys):
+def seed_names(layout, bucket, keys, *, sha256=False):
     """Empty objects, which have no files."""
     with opened(layout) as catalog:
         bucket_id = catalog.read_now(buckets.get, bucket).id
         while some := list(islice(keys, _OBJECTS_PER_COMMIT)):
             rows = defaultdict(list)
             for key in some:
-                _add_object(rows, bucket_id, key, 0)
+                _add_object(rows, bucket_id, key, 0, _DIGESTED if sha256 else _EXTRAS)
             catalog.write_now(_insert, rows, bucket_id)
 
 
@@ -114,9 +119,9 @@ def opened(layout):
         yield catalog
 
 
-def _add_object(rows, bucket_id, key, size):
+def _add_object(rows, bucket_id, key, size, extras=_EXTRAS):
     rows["bodies"].append((body_id := cluster.new_id(), "live"))
-    described = _ETAG, "a/b", {}, time.time(), _EXTRAS, 0, None
+    described = _ETAG, "a/b", {}, time.time(), extras, 0, None, True  # so that no digest is due
     rows["objects"].append((bucket_id, key.encode(), body_id, size, *described))
     return body_id
 
