@@ -33,6 +33,7 @@ from support.tampering import (
 # With EVERY_COLUMN=1, it changes each column in turn, which takes minutes.
 EVERY_COLUMN = bool(os.environ.get("EVERY_COLUMN"))
 SEED = int(os.environ.get("SEED", "1"))
+EVER_CHANGING = {"monitor", "event_head"}
 
 
 def rotted(value, rng):
@@ -113,7 +114,7 @@ def test_any_value_may_change_and_any_row_vanish(rig, new_catalog):
         for column in rng.sample(cases, len(cases)):
             if table.name in spoiled and not EVERY_COLUMN:
                 break
-            before = journalled_rows(location, {table.name} & JOURNALLED.keys() - {"monitor"})
+            before = journalled_rows(location, {table.name} & JOURNALLED.keys() - EVER_CHANGING)
             # So that collection has to decide about a segment that live objects share.
             s3.copy_object(Bucket="bkt", Key="doomed", CopySource="bkt/large")
             client.delete("bkt", "doomed", version="null")
@@ -138,6 +139,7 @@ def test_any_value_may_change_and_any_row_vanish(rig, new_catalog):
             ), case
     assert len(spoiled & {*JOURNALLED, "fragments", "outbox"}) >= len(JOURNALLED)
     assert client.audit().verdict == "intact"
+    own.ok("log", "--verify")
     wait_until(lambda: client.status().healthy, "it is healthy")
     assert client.bucket("bkt").object_count == len(true)
 
@@ -267,6 +269,14 @@ def test_bits_flip_in_sqlite_s_own_file(rig):
         outcomes.add("rebuilt")
         assert read_all(own.start(*TRUSTED).client) == true
     assert "rebuilt" in outcomes
+
+
+def test_a_rotted_schema_is_named_as_damage_even_if_it_is_no_text(small):
+    small.stop()
+    query(small, "PRAGMA wal_checkpoint(TRUNCATE)")
+    flip(path := small.layout.catalog, path.read_bytes().rindex(b"tableextents") + 5, 0x80)
+    refused = run_nacre("up", "--data", small.directory, "--port", 0).err
+    assert "`nacre recover`" in refused and "Traceback" not in refused
 
 
 def test_a_backup_beside_the_log_of_a_crash_is_refused_and_rebuilt(small, tmp_path):
