@@ -137,7 +137,7 @@ def test_audit_exit_codes_and_reports(cluster, client, bucket):
     flip_block(victim)
     found = cluster.run("audit", bucket, "--no-repair")
     assert found.returncode == 1
-    assert f"{victim.node}: corrupt, 1 block of {bucket}/evil\\x1b[2J\\nkey" in found.out
+    assert f"{bucket}/evil\\x1b[2J\\nkey: {victim.node} had wrong bytes (corrupt)" in found.out
     assert "\x1b" not in cluster.run("ls", bucket).out
     report = as_json(cluster, "audit", f"{bucket}/evil\x1b[2J\nkey")
     assert report["verdict"] == "repaired"

@@ -20,7 +20,7 @@ class Files:
         self._tally = tally
         self._spec = tally.spec
         self._met_in_part: set[bytes] = set()  # the bodies that may be met again
-        self._checks: list[tuple[DepositCheck, bool]] = []
+        self._checks: list[DepositCheck] = []
 
     async def count_in(self, segment_ids: list[bytes]) -> None:
         count, size = self._tally.files or Totals()
@@ -55,19 +55,17 @@ class Files:
     async def check_deposits(self) -> None:
         for comparison in await self._comparisons():
             self._tally.add_deposit(check := await comparison.check())
-            self._checks.append((check.model_copy(update={"changes": []}), comparison.is_whole))
+            self._checks.append(check.model_copy(update={"changes": []}))
 
     async def have_news(self) -> bool:
         def any_differs(db: Connection) -> bool:
-            return any(checking.is_news(db, check, is_whole) for check, is_whole in self._checks)
+            return any(checking.is_news(db, check) for check in self._checks)
 
         return bool(self._checks) and await self._catalog.read(any_differs)
 
     def note(self, db: Connection) -> frozenset[str]:
         """With the report, so that no crash can lose an alert. Returns those newly changed."""
-        return frozenset(
-            it.folder for it, is_whole in self._checks if checking.note(db, it, is_whole)
-        )
+        return frozenset(it.folder for it in self._checks if checking.note(db, it))
 
     async def _comparisons(self) -> list[Comparison]:
         spec = self._spec

@@ -28,7 +28,10 @@ class Target(NamedTuple):
 
 
 def normalised(db: Connection, request: AuditRequest) -> AuditRequest:
-    """A key with a final slash means all below it, unless an object has that very key."""
+    """A key with a final slash means all below it, unless an object has that very key.
+
+    The empty object that marks a folder is no such one, while the folder has files.
+    """
     key, prefix = request.key, request.prefix
     if key is not None and prefix is not None:
         raise InvalidRequestError("Give `key` or `prefix`, and not both.")
@@ -39,7 +42,8 @@ def normalised(db: Connection, request: AuditRequest) -> AuditRequest:
     bucket = names.check_bucket_name(request.bucket)
     if key is not None and names.check_key(key).endswith("/"):
         own = buckets.get(db, bucket)
-        if not folders.has_any(db, own.id, KeyRange.only(key)):
+        found = folders.page(db, own, KeyRange.below(key), 2)
+        if not found or found[0].info.key != key or (found[1:] and not found[0].info.size):
             key, prefix = None, key
     folder = names.as_folder(names.check_prefix(prefix or "")) or None
     return request.model_copy(update={"key": key, "prefix": folder})

@@ -14,6 +14,7 @@ from nacre_core.wire.names import Verdict
 from nacre_core.wire.reports import CatalogCheck, ObjectName, RowFinding
 from nacre_store.catalog import holds, schema
 from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.admin import log
 from nacre_store.catalog.backup import counts, quarantine, restore, soundness
 from nacre_store.catalog.engine import integrity, rows
 from nacre_store.catalog.engine.head import Position
@@ -89,6 +90,9 @@ class _Check:
         else:
             is_compared = await self._do_without(why)
         await self._check_working_rows()
+        if is_compared and self._repair and (await self._catalog.peek(log.lag)) is not None:
+            await self._catalog.write_aside(log.catch_up)
+            self._add(RowFinding(table="event_head", kind="stale", repaired=True))
         await self._conclude(is_compared)
         if journal.left or (journal.short and not self._repair):
             outcome.verdicts.append(

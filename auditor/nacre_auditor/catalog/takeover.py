@@ -92,7 +92,8 @@ class Takeover:
         row = rows.get(other, schema.versions, bucket_id=change.key[0], place=change.key[1])
         theirs, key = versions.record_of(row, bucket.info.name), row.key.decode()
         ours = objects.find_version(db, bucket, key, theirs.id, 0)
-        if ours and ours.state == "undo" and theirs.extras.lock:  # which undo would not keep
+        if ours and ours.state == "undo" and not ours.is_held and theirs.extras.lock:
+            # Undo would not keep it.
             history.forget(db, ours.row)
         elif ours:
             if ours.state != "undo":

@@ -38,15 +38,23 @@ def status(
     if state.checked_since:
         checked = f"Every byte was checked or written since {local_time(state.checked_since)}."
     facts = [
-        ("cluster", f"{client.url}, Nacre {state.version}, with the {state.kernel} kernel"),
-        ("health", "It is healthy." if state.healthy else "NOT HEALTHY. Do not stop another node."),
+        ("cluster", f"{client.url}, Nacre {state.version}"),
+        (
+            "health",
+            "The cluster is healthy."
+            if state.healthy
+            else "NOT HEALTHY. Do not stop another node.",
+        ),
+        *[("deposits", "Some are NOT AS DELIVERED. See the warnings below.")]
+        * bool(state.changed_deposits),
         ("data", f"{files} in {counted(state.bucket_count, 'bucket')}"),
         ("safety", _tolerance(state)),
         ("checked", checked),
         ("repairs", repairs),
-        ("undo", f"It keeps {_undo(state)}." if state.undo_count else "It keeps nothing."),
+        ("undo", f"It keeps {_undo(state)}." if state.undo_count else "There is nothing to undo."),
         ("catalog", "NOT WELL. See the warnings below." if state.catalog_problems else catalog),
         ("auditor", "It is online." if state.auditor_online else "It is AWAY."),
+        ("kernel", f"Erasure coding uses the {state.kernel} routines."),
     ]
     warnings = [f"Note: {words.sharing_a_disk(names)}" for names in state.shared_disks]
     warnings += [f"Warning: {warning}" for warning in state.warnings]

@@ -56,7 +56,7 @@ def import_bag(
                 output.complain(problem)
             raise IntegrityError(
                 f"{directory} is not a valid bag, so nothing was stored. Problems: {count:,}. "
-                "Ask its sender for a good copy."
+                "Mend them, or ask its sender for a good copy."
             )
         _require_no_other_files(client, bucket, prefix, delivered)
         work = SyncUp(

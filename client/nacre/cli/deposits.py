@@ -108,7 +108,8 @@ def restore(
         _ask(client, own, yes, f"Put {own.folder} back as it was?")
         done = client.restore_deposit(own.bucket, own.id, delete_added=delete_added)
         after = client.check_deposit(own.bucket, own.id)
-    summary = [words.restore_summary(done.counts)] if done.counts else []
+    done_counts = {name: count for name, count in done.counts.items() if name != "gone"}
+    summary = [words.restore_summary(done_counts)] if done_counts else []
     output.show(done, as_json, *summary, *lines_of(after))
     if after.counts:
         raise typer.Exit(EXIT_FAILURE)
@@ -152,6 +153,32 @@ def require_room_for(client: "Client", bucket: str, prefix: str, file: Path | No
         raise ConflictError(
             f"{it.folder} is a deposit, and one cannot lie within another, so nothing was stored. "
             "Choose another folder."
+        )
+
+
+def require_only_added(client: "Client", bucket: str, prefix: str, source: Path) -> None:
+    """Else the sync would change a deposit, and only then be refused its receipt."""
+    from nacre.cli.folders.local_tree import digests_of
+
+    for own in around(client, bucket, prefix):
+        for it in client.deposited_files(bucket, own.id):
+            path = source / it.path if source.is_dir() else source
+            is_meant = source.is_dir() or source.name == it.path
+            with contextlib.suppress(OSError), path.open("rb") as file:
+                if is_meant and digests_of(file, ["sha256"])["sha256"] == it.sha256:
+                    continue
+            raise ConflictError(
+                f"{own.folder} is a deposit, and {source} lacks its {it.path} or has another, so "
+                "nothing was stored. To change it, sync without --deposit, and have the "
+                "administrator run `nacre deposit accept`."
+            )
+
+
+def warn_of_change(client: "Client", bucket: str, prefix: str) -> None:
+    for it in around(client, bucket, prefix):
+        command = f"nacre deposit check {shlex.quote(it.folder)}"
+        output.complain(
+            f"{it.folder} is a deposit. To see whether this changes it, run `{command}`."
         )
 
 

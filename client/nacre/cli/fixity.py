@@ -11,10 +11,17 @@ import typer
 
 from nacre.cli import output
 from nacre.cli.output import EXIT_FAILURE, Json, counted
-from nacre.cli.targets import Folder, connect, files_below, split, split_folder, standard_input
+from nacre.cli.targets import (
+    Folder,
+    connect,
+    files_below,
+    no_such_folder,
+    split,
+    split_folder,
+    standard_input,
+)
 from nacre_core.wire.errors import DataLostError, InvalidRequestError, ObjectNotFoundError
 from nacre_core.wire.names import printable
-from nacre_core.wire.words import did_you_mean
 
 if TYPE_CHECKING:
     from nacre.cli.folders.verification import Verification
@@ -99,7 +106,8 @@ def verify(
             own_sha256 = local_tree.digests_of(file, ["sha256"])["sha256"]
         work.run(client.files(bucket, prefix=prefix), own_sha256)
         is_empty = work.counts.keys() == {"missing"}
-        similar = client.list_page(bucket, prefix=prefix, limit=1).similar if is_empty else None
+        if is_empty:
+            output.complain(no_such_folder(client, bucket, prefix).detail)
     if as_json:
         found = ({"path": path, "kind": kind} for path, kind in work.differences.items())
         document = {
@@ -111,10 +119,7 @@ def verify(
     else:
         for path, kind in work.differences.items():
             output.say(f"{kind:<10}  {path}")
-        output.say(
-            *_conclusion(work, reread=reread),
-            *([did_you_mean(f"{bucket}/{similar}")] if similar else []),
-        )
+        output.say(*_conclusion(work, reread=reread))
     if work.differences:
         raise typer.Exit(EXIT_FAILURE)
 

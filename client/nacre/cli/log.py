@@ -1,6 +1,7 @@
 """Commands for a collection's record: the log of changes, and a certificate."""
 
 import codecs
+import contextlib
 import csv
 import json
 import re
@@ -18,8 +19,9 @@ from nacre.cli.documents import as_report, read_document
 from nacre.cli.fixity import digested
 from nacre.cli.output import EXIT_FAILURE, Json, local_time
 from nacre.cli.targets import Folder, connect, split, split_folder
-from nacre_core.wire.errors import IntegrityError, InvalidRequestError
+from nacre_core.wire.errors import IntegrityError, InvalidRequestError, NotFoundError
 from nacre_core.wire.names import as_folder
+from nacre_core.wire.words import did_you_mean
 
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
@@ -78,9 +80,12 @@ def log(
         elif form == "csv":
             _write_csv(events)
         else:
+            event = None
             with output.listing(form == "json") as add:
                 for event in events:
                     add(event, _line(event))
+            if bucket and event is None:
+                _say_none(client, bucket, path)
 
 
 def certificate(
@@ -103,9 +108,13 @@ def certificate(
     from nacre_core.reports import forms, wording
 
     bucket, prefix = split_folder(target)
-    if page and (page.suffix == ".json" or page.is_dir() or not page.parent.is_dir()):
+    if page and (page.suffix not in (".html", ".htm") or not page.parent.is_dir()):
         raise InvalidRequestError(
             f"The page cannot be {page}. Name a file such as certificate.html."
+        )
+    for taken in (it for it in ((page, page.with_suffix(".json")) if page else ()) if it.exists()):
+        raise InvalidRequestError(
+            f"{taken} exists, and may be a signed record. Choose another name."
         )
     with connect() as client:
         is_proved = True
@@ -116,7 +125,7 @@ def certificate(
             )
         made = client.certificate(bucket, prefix)
     name = re.sub(r"[^\w-]+", "-", made.folder)[:100]
-    page = page or Path(f"certificate-{name}{made.at:%Y-%m-%d}.html")
+    page = page or Path(f"certificate-{name}{made.at:%Y%m%d-%H%M%S}.html")
     source = page.with_suffix(".json")
     source.write_text(json.dumps(made.model_dump(mode="json"), indent=2) + "\n")
     page.write_bytes(forms.certificate_page(made, source.name).encode())
@@ -148,6 +157,15 @@ def _events(
         after, missing = page.next, missing + page.missing
     if missing:
         raise IntegrityError(MISSING_EVENTS.format(missing))
+
+
+def _say_none(client: "Client", bucket: str, path: str) -> None:
+    """Else a mistyped name would read as a file that nobody has touched."""
+    advice = "Check the name."
+    with contextlib.suppress(NotFoundError):
+        if similar := client.list_page(bucket, prefix=path, limit=1).similar:
+            advice = did_you_mean(f"{bucket}/{similar}")
+    output.complain(f"The log has no such event for {bucket}/{path}. {advice}")
 
 
 def _line(event: "Event") -> str:
@@ -213,27 +231,27 @@ def _verify(client: "Client", kept: Path | None, *, as_json: bool) -> None:
     from nacre_core.wire.events import LogHead
 
     def head_in(document: object) -> list[LogHead]:
-        if isinstance(document, dict) and document.get("kind") == "certificate":
+        if not isinstance(document, dict) or document.get("kind") not in (None, "certificate"):
+            raise InvalidRequestError("--report takes one audit's report or one certificate.")
+        if document.get("kind") == "certificate":
             head = statements.certificate(document, key).log
         else:
             chain.verify([document], key)
             head = as_report(document, "The report").log
-        return [head] if head else []
+        return [head or LogHead(number=0, digest=None)]
 
     key, heads = bytes.fromhex(client.public_key()), list[LogHead]()
     if newest := next((it for it in client.reports() if it.number), None):
         heads += head_in(json.loads(client.report_json(newest.id)))
     heads += head_in(read_document(str(kept))) if kept else []
-    heads.append(client.log_page(limit=1).head)
-    numbers = statements.require_chain(_events(client, None, "", None, signed=False), heads)
-    line = (
-        f"The log is unaltered: events {numbers[0]:,} to {numbers[-1]:,}."
-        if numbers
-        else "The log is empty."
-    )
-    is_too_old = kept and numbers and heads[-2].number < numbers[0]
-    lines = [
-        line,
-        *[f"{kept} is from before its first event, so it shows nothing."] * bool(is_too_old),
-    ]
-    output.show({"first": numbers.start, "last": numbers.stop - 1}, as_json, *lines)
+    statements.require_reach(now := client.log_page(limit=1).head, heads)
+    numbers = statements.require_chain(_events(client, None, "", None, signed=False), [*heads, now])
+    if kept and not (heads and heads[-1].number >= (numbers.start or now.number + 1) - 1):
+        raise IntegrityError(
+            f"The log no longer reaches back to {kept}. Unless that is older than reports are "
+            "kept, events have been removed."
+        )
+    line = "The log is empty."
+    if numbers:
+        line = f"The log is unaltered: events {numbers[0]:,} to {numbers[-1]:,}."
+    output.show({"first": numbers.start, "last": numbers.stop - 1}, as_json, line)

@@ -1,6 +1,5 @@
 """The command that makes one folder like another."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -39,6 +38,9 @@ def sync(
     delete: Annotated[
         bool, typer.Option("--delete", help="Also delete what the source lacks.")
     ] = False,
+    allow_empty: Annotated[
+        bool, typer.Option("--allow-empty", help="With --delete: even if the source has no file.")
+    ] = False,
     checksum: Annotated[
         bool, typer.Option("--checksum", help="Compare contents, even if size and time agree.")
     ] = False,
@@ -61,7 +63,9 @@ def sync(
 
     deposit = deposit or receipt is not None
     is_upload = _is_upload(source, destination, deposit=deposit)
-    options = Options(dry_run, delete, checksum or deposit, Selection(include or (), exclude or ()))
+    options = Options(
+        dry_run, delete, checksum or deposit, Selection(include or (), exclude or ()), allow_empty
+    )
     changes, listed = Spill(), Spill()
 
     def tell(outcome: "Outcome") -> None:
@@ -76,20 +80,25 @@ def sync(
     with connect() as client:
         if deposit:
             deposits.require_room_for(client, *split_folder(destination), receipt)
+            deposits.require_only_added(client, *split_folder(destination), Path(source))
         work = (_upward if is_upload else _downward)(client, source, destination, options)
         work.run(tell)
         if not as_json:
             output.say(summary(work, dry_run=dry_run))
+        if is_upload and not deposit and (work.counts["copied"] or work.counts["deleted"]):
+            deposits.warn_of_change(client, *split_folder(destination))
         made = None
         if deposit and not (dry_run or work.failures):
             made = deposits.make(client, *split_folder(destination), listed, receipt, quiet=as_json)
     if as_json:
         _print_json(work, changes, made, dry_run=dry_run)
-    if work.failures:
+    _require_all_done(work.failures, delete=delete, deposit=deposit)
+
+
+def _require_all_done(failures: int, *, delete: bool, deposit: bool) -> None:
+    if failures:
         left = " So nothing else was deleted." * delete + " No receipt was made." * deposit
-        raise NacreError(
-            f"Skipped {work.failures:,} in all, as named above. The rest is done.{left}"
-        )
+        raise NacreError(f"Skipped {failures:,} in all, as named above. The rest is done.{left}")
 
 
 def _print_json(
@@ -147,11 +156,6 @@ def _upward(client: "Client", source: str, destination: str, options: "Options")
         root, options.selection.only = root.parent, root.name
     elif not root.is_dir():
         raise InvalidRequestError(f"{source} is not a directory or a file. Check the path.")
-    elif options.delete and not any(root.iterdir()):
-        raise InvalidRequestError(
-            f"{source} is empty, as an unmounted disk would be, so nothing was deleted. To delete "
-            f"it all, run `nacre rm -r {shlex.quote(destination)}`."
-        )
     return SyncUp(client, root, split_folder(destination), options)
 
 
@@ -163,8 +167,7 @@ def _downward(client: "Client", source: str, destination: str, options: "Options
         raise InvalidRequestError(f"{destination} is not a directory. Name one.")
     if not client.list_page(bucket, prefix=prefix, limit=1).objects:
         if key not in (it.key for it in client.list_page(bucket, prefix=key, limit=1).objects):
-            # Else a slip in its name, with --delete, would empty the directory.
-            if prefix or options.delete:
+            if prefix and not options.allow_empty:
                 raise no_such_folder(client, bucket, prefix)
         else:
             above, slash, options.selection.only = key.rpartition("/")

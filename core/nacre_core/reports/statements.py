@@ -50,18 +50,22 @@ def require_chain(events: Iterable[Event], heads: Iterable[LogHead] = ()) -> ran
                 f"Event {it.number} does not continue event {last.number}. Events between them "
                 "were removed, or one was altered. For a cluster's own log, run `nacre audit`."
             )
-        if any(head.number == it.number and head.digest != it.digest for head in known):
+        digests = {it.number - 1: it.previous, it.number: it.digest}
+        if any(digests.get(head.number, head.digest) != head.digest for head in known):
             raise IntegrityError(
                 f"The log up to event {it.number} is not what it was when a report was signed. "
                 "It has been rewritten since. Do not rely on it."
             )
         first, last = first or it.number, it
-    if last and (reached := max((it.number for it in known), default=0)) > last.number:
-        raise IntegrityError(
-            f"The log ends at event {last.number}, and once reached {reached}. It has been cut "
-            "short. Do not rely on it."
-        )
     return range(first, last.number + 1 if last else 0)
+
+
+def require_reach(now: LogHead, heads: Iterable[LogHead]) -> None:
+    for it in (it for it in heads if it.number > now.number):
+        raise IntegrityError(
+            f"The log ends at event {now.number}, and once reached {it.number}. It has been cut "
+            "short. Run `nacre audit`, which mends it if the nodes still have the rest."
+        )
 
 
 def _verified(model: type[Model], purpose: Purpose, document: object, public_key: bytes) -> Model:

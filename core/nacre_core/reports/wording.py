@@ -40,6 +40,10 @@ def utc(moment: datetime) -> str:
     return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
+def shortened(name: str, most: int | None) -> str:
+    return name if most is None or len(name) <= most else f"…{name[1 - most :]}"
+
+
 def meaning(report: Report) -> str:
     if not (report.verdict and any(it.is_changed for it in report.deposits)):
         return _MEANINGS[report.verdict]
@@ -66,6 +70,8 @@ def summary(report: Report) -> str:
     if report.is_whole:
         extent = "all " * ((report.file_count or 0) > 1)
     state = " It is not damaged." if report.file_count == 1 else " None is damaged."
+    if any(it.counts for it in report.deposits):
+        state = " The nodes hold what they were given."
     return f"Checked {extent}{files}{nodes}.{state * (is_clean and report.file_count != 0)}"
 
 
@@ -87,12 +93,15 @@ def of_finding(finding: Finding) -> str:
 
 def of_detection(row: Detection) -> str:
     chance = f"{int(1000 * row.chance) / 10:g}%"
-    damage = f"Had {100 * row.damaged_share:.3g}% of the data been damaged"
-    return f"{damage}, this sample would have noticed with a chance of {chance}."
+    share = f"{100 * row.damaged_share:.3g}%"
+    return f"The chance that it finds damage to {share} of the data is {chance}."
 
 
 def of_deposit(check: DepositCheck) -> str:
     when = f"{'accepted' if check.is_accepted else 'delivered'} on {utc(check.received_at)}"
+    if not check.is_whole and not check.counts:
+        files = counted(check.file_count, "file")
+        return f"This part of the deposit {check.folder} is as it was {when}: {files}."
     if not check.counts:
         return (
             f"The deposit {check.folder} is as it was {when}: {counted(check.file_count, 'file')}."
@@ -102,13 +111,13 @@ def of_deposit(check: DepositCheck) -> str:
     return f"The deposit {check.folder} {state} as it was {when}: {kinds}."
 
 
-def of_change(check: DepositCheck, change: DepositChange) -> str:
-    told = f"{check.bucket}/{change.key} {_CHANGES.get(change.kind, change.kind)}."
+def of_change(check: DepositCheck, change: DepositChange, most: int | None = None) -> str:
+    name = shortened(f"{check.bucket}/{change.key}", most)
+    told = f"{name} {_CHANGES.get(change.kind, change.kind)}."
     if change.at is None or change.kind == "unreadable":
         return told
-    action = "changed" if change.action in (None, "version-deleted") else change.action
     by = f" by {who(change.actor, change.actor_label)}" if change.actor else ""
-    return f"{told} It was {action} on {utc(change.at)}{by}."
+    return f"{told} It was {change.action or 'changed'} on {utc(change.at)}{by}."
 
 
 def remedies(check: DepositCheck) -> list[str]:
@@ -132,13 +141,22 @@ def of_receipt(it: Receipt) -> str:
     return f"Receipt {it.id} says that {who(it.actor)} {what[it.action]} on {utc(it.at)}."
 
 
+def _of_delivery(checks: list[DepositCheck]) -> str:
+    first, *_, last = sorted(it.received_at for it in checks * 2)
+    when = f"on {utc(last)}" if len(checks) == 1 else f"from {utc(first)} to {utc(last)}"
+    if not any(it.is_accepted for it in checks):
+        return f"Every file matches what was delivered {when}."
+    return (
+        f"Every file matches its receipt, signed {when}. That includes changes since the first "
+        "delivery, which the administrator has accepted."
+    )
+
+
 def of_certificate(it: Certificate) -> list[str]:
     """Its first lines."""
     listed = sum(check.file_count for check in it.deposits)
     if it.is_as_delivered:
-        newest = max(it.deposits, key=lambda check: check.received_at)
-        how = "last accepted" if any(check.is_accepted for check in it.deposits) else "delivered"
-        delivery = f"Every file matches what was {how} on {utc(newest.received_at)}."
+        delivery = _of_delivery(it.deposits)
     elif count := sum(sum(check.counts.values()) for check in it.deposits):
         delivery = f"It does NOT match what was delivered. Files that differ: {count:,}."
     elif listed:
@@ -147,12 +165,17 @@ def of_certificate(it: Certificate) -> list[str]:
         delivery = "It has no receipt, so this does not say that it matches what was delivered."
     checked = "Some of it has NOT yet been checked."
     if it.checked_at:
-        checked = f"Every byte was last checked on {utc(it.checked_at)} or later."
+        checked = (
+            f"Every byte has been checked. The oldest of those checks was on {utc(it.checked_at)}."
+        )
     damage = f"Files that are LOST: {it.files_lost:,}. " * bool(it.files_lost)
     damage += f"Files that wait for a repair: {it.files_damaged:,}." * bool(it.files_damaged)
-    repairs = "The log has no repair of any of these files."
+    if it.nodes_away:
+        damage += f" Nodes that hold a part of it are DOWN: {', '.join(it.nodes_away)}."
+    repairs = "No repair of stored data is on record for these files."
     if it.repair_count:
-        repairs = f"Damage to a file was found and repaired {counted(it.repair_count, 'time')}."
+        often = "once" if it.repair_count == 1 else f"{it.repair_count:,} times"
+        repairs = f"Damage to a file was found and repaired {often}."
     return [
         f"The folder {it.folder} holds {counted(it.file_count, 'file')} ({size(it.size)}).",
         delivery,

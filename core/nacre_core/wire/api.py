@@ -184,6 +184,7 @@ class Status(Reply):
     )
     undo_count: int = Field(default=0, description="The versions that only undo keeps.")
     undo_bytes: int = Field(default=0, description="Their bytes at most, without parity.")
+    changed_deposits: list[str] = Field(default=[], description="The first few folders.")
 
 
 class PublicKey(Reply):

@@ -101,6 +101,7 @@ class DepositCheck(Reply):
     prefix: str
     received_at: datetime
     is_accepted: bool = Field(description="The receipt is for changes that were accepted.")
+    is_whole: bool = Field(default=True, description="Else only a part of it was checked.")
     file_count: int = Field(description="That the receipt lists, in the part that was checked.")
     counts: dict[str, int] = Field(description="By kind. Empty if it is as it was delivered.")
     changes: list[DepositChange] = Field(description="The first 10,000.")
@@ -135,6 +136,7 @@ class Certificate(Signed):
     checked_at: datetime | None = Field(description="Since then, every byte has been audited.")
     files_damaged: int = Field(description="They can be read, and wait for a repair.")
     files_lost: int
+    nodes_away: list[str] = Field(description="They hold a part of it, and do not answer.")
     deposits: list[DepositCheck]
     repair_count: int
     repairs: list[Event] = Field(description="The last few.")
@@ -154,4 +156,5 @@ class Certificate(Signed):
     @property
     def is_good(self) -> bool:
         is_changed = any(it.counts for it in self.deposits)
-        return bool(self.checked_at) and not (is_changed or self.files_damaged or self.files_lost)
+        is_damaged = self.files_damaged or self.files_lost or self.nodes_away
+        return bool(self.checked_at) and not (is_changed or is_damaged)

@@ -14,8 +14,9 @@ ADMINISTRATOR, NACRE, LIFECYCLE = "administrator", "nacre", "lifecycle"
 
 Action = Literal[
     "stored", "replaced", "edited", "described", "tagged", "deleted", "version-deleted",
-    "restored", "locked", "repaired", "deposited", "deposit-accepted", "deposit-ended",
-    "bucket-created", "bucket-changed", "bucket-deleted", "bucket-restored", "undo-ended",
+    "reverted", "restored", "locked", "repaired", "undo-ended",
+    "deposited", "deposit-accepted", "deposit-ended",
+    "bucket-created", "bucket-changed", "bucket-deleted", "bucket-restored",
     "key-created", "key-revoked", "token-rotated", "grant-created", "grant-revoked",
     "node-added", "node-changed", "node-replaced", "node-removed", "job-started", "monitor-pinned",
 ]  # fmt: skip

@@ -30,8 +30,9 @@ def summary(status: Status, safety: Safety) -> Summary:
     margin, queued = safety.margin, status.segments_awaiting_repair
     if status.catalog_problems and not status.segments_lost and (margin is None or margin >= 0):
         return Summary("warn", "The catalog needs attention", status.catalog_problems[0])
-    if margin is None:
+    if margin is None and not status.changed_deposits:
         return Summary("none", "Nothing is stored yet", "Make a bucket, and upload a file to it.")
+    margin = status.nodes_tolerated if margin is None else margin
     if status.segments_lost:
         advice = "If you have an old disk, put it back and audit. Else upload those files again."
         return Summary("bad", "Some data is lost", advice)
@@ -53,6 +54,8 @@ def summary(status: Status, safety: Safety) -> Summary:
         title = "Your data is readable, but less safe than it should be"
         return Summary("warn", title, f"{bears}{now} {lately}")
     sentence = f"{bears} {lately}"
+    if status.changed_deposits:
+        return Summary("warn", "A deposit is not as it was delivered", sentence)
     if not status.auditor_online:
         return Summary("warn", "No damage is known, but the auditor is stopped", sentence)
     if age_s > status.pass_period_s:

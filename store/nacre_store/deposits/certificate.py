@@ -16,7 +16,7 @@ from nacre_store.cluster.context import Cluster
 from nacre_store.deposits.checking import Comparison
 
 # So that it fits one page.
-_LISTED_MAX = 5
+_LISTED_MAX = 3
 
 
 async def issue(cluster: Cluster, bucket: str, prefix: str) -> Certificate:
@@ -48,6 +48,9 @@ async def issue(cluster: Cluster, bucket: str, prefix: str) -> Certificate:
             else None,
             files_damaged=condition.damaged,
             files_lost=condition.lost,
+            nodes_away=[
+                it.name for it in away if folders.has_part_on(db, own.id, keys, it.record.id)
+            ],
             deposits=checks,
             repair_count=repair_count,
             repairs=repairs,
@@ -57,5 +60,7 @@ async def issue(cluster: Cluster, bucket: str, prefix: str) -> Certificate:
 
     found = await cluster.catalog.read(deposits.in_state, [ACTIVE], bucket, keys)
     checks = [await Comparison(cluster, deposit, keys).check() for deposit in found]
+    await cluster.roster.probe()
+    away = [node for node in cluster.roster.nodes if node.absence or node.owes]
     document = (await cluster.catalog.read(compose, checks)).model_dump(mode="json")
     return Certificate.model_validate(key.signed("certificate", document))

@@ -53,7 +53,7 @@ class Comparison:
         self._listed = ListDigest()
 
     @property
-    def is_whole(self) -> bool:
+    def _is_whole(self) -> bool:
         return self._keys == self._deposit.keys
 
     async def check(self) -> DepositCheck:
@@ -69,6 +69,7 @@ class Comparison:
             prefix=deposit.prefix,
             received_at=receipt.at,
             is_accepted=receipt.action == "accepted",
+            is_whole=self._is_whole,
             file_count=self._listed.file_count,
             counts=dict(counts),
             changes=changes,
@@ -80,7 +81,7 @@ class Comparison:
         while keys:
             pairs, keys = await self._catalog.read(self._pairs, keys)
             yield [found for pair in pairs if (found := await self._judge(pair))]
-        if self.is_whole and self._listed.sha256 != self._deposit.receipt.list_sha256:
+        if self._is_whole and self._listed.sha256 != self._deposit.receipt.list_sha256:
             await self._catalog.read(rows.refuse, schema.deposit_files)
 
     def _pairs(self, db: Connection, keys: KeyRange) -> tuple[list[_Pair], KeyRange | None]:
@@ -161,16 +162,16 @@ class Comparison:
         return changes
 
 
-def is_news(db: Connection, check: DepositCheck, is_whole: bool) -> bool:
+def is_news(db: Connection, check: DepositCheck) -> bool:
     """Whether it shows that the deposit's row is out of date."""
     deposit = deposits.get(db, check.receipt)
-    is_decided = check.is_changed or (is_whole and not check.counts)
+    is_decided = check.is_changed or (check.is_whole and not check.counts)
     return deposit.state == ACTIVE and is_decided and check.is_changed != deposit.is_changed
 
 
-def note(db: Connection, check: DepositCheck, is_whole: bool) -> bool:
+def note(db: Connection, check: DepositCheck) -> bool:
     """Returns whether the deposit has newly changed."""
-    if not is_news(db, check, is_whole):
+    if not is_news(db, check):
         return False
     deposits.change(db, check.receipt, is_changed=check.is_changed or None)
     return check.is_changed

@@ -70,6 +70,9 @@ class Making:
                 keys = keys.after(step[-1].row.key)
             if listed.sha256 != surveyed.sha256:
                 raise ConflictError(_CHANGED_MEANWHILE)
+            rest = self._old.keys if self._old and action == "deposited" else None
+            while rest:
+                rest = await self._catalog.read(self._require_same, new, rest)
             return await self._catalog.write(
                 self._finish, new, action, listed.sha256, listed.file_count, listed.size
             )
@@ -103,6 +106,15 @@ class Making:
         for record in filter(is_file, found):
             anchor(db, new.id, record)
         return found
+
+    def _require_same(self, db: Connection, new: DepositRecord, keys: KeyRange) -> KeyRange | None:
+        """Only the administrator's acceptance may change a file's entry, whatever races with it."""
+        old = deposits.files(db, self._old.id if self._old else "", keys, STEP_ROWS)
+        for row in old:
+            now = rows.find(db, schema.deposit_files, deposit_id=new.id, key=row.key)
+            if now is None or (now.size, now.sha256) != (row.size, row.sha256):
+                raise ConflictError(_CHANGED_MEANWHILE)
+        return keys.after(old[-1].key) if old else None
 
     def _finish(
         self,

@@ -42,6 +42,8 @@ class Deposits(View):
                 "folder, or end that deposit."
             )
         surveyed = await survey(self._cluster, bucket, prefix)
+        if not surveyed.file_count:
+            raise ConflictError(f"{bucket}/{prefix} has no file to deposit. Upload them first.")
         if surveyed.sha256 != asked.list_sha256:
             raise ConflictError(
                 f"The files in {bucket}/{prefix} are not just those that were sent, so no receipt "
@@ -92,7 +94,15 @@ class Deposits(View):
         return DepositedFilePage(files=files, next=files[-1].path if len(files) == limit else None)
 
     async def check(self, bucket: str, receipt_id: str) -> DepositCheck:
-        return await self._check(await self._active(bucket, receipt_id))
+        """An access key is not told of other keys, since it may not read the log."""
+        found = await self._check(await self._active(bucket, receipt_id))
+        changes = [
+            it
+            if self.access.administrator or it.actor == self.access.actor
+            else it.model_copy(update={"actor": None, "actor_label": ""})
+            for it in found.changes
+        ]
+        return found.model_copy(update={"changes": changes})
 
     async def restore(self, bucket: str, receipt_id: str, *, delete_added: bool) -> Restoration:
         deposit = await self._active(bucket, receipt_id)
@@ -127,7 +137,7 @@ class Deposits(View):
         """A change is left for the auditor to note, since it tells the webhook."""
         found = await Comparison(self._cluster, deposit, KeyRange()).check()
         if deposit.is_changed and not found.counts:
-            await self._catalog.record(checking.note, found, True)
+            await self._catalog.record(checking.note, found)
         return found
 
     async def _require_only_added(self, old: DepositRecord) -> None:

@@ -111,6 +111,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         warnings=[*problems, *_warnings(facts, auditor_online), *filter(None, advice)],
         healthy=whole and spread and facts.queue_is_empty and not problems,
         catalog_problems=problems,
+        changed_deposits=facts.changed_deposits,
         shared_disks=_shared_disks(cluster.roster.active),
         snapshot_at=snapshot.info.taken_at if snapshot else None,
         **facts.totals._asdict(),

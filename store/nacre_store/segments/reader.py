@@ -122,9 +122,9 @@ def _failure(
     if assembly.wrong_parity:
         causes.append("a parity block is damaged")
     facts = (
-        f"Segment {placed.segment.id.hex()} needs {geometry.k} good blocks of the "
-        f"{geometry.k + geometry.m} "
-        f"in each group, and has fewer: {'; '.join(causes)}."
+        f"A part of this file cannot be read: {'; '.join(causes)}. That part (segment "
+        f"{placed.segment.id.hex()}) needs {geometry.k} good blocks of every "
+        f"{geometry.k + geometry.m}."
     )
     if assembly.hopeless:
         return DataLostError(

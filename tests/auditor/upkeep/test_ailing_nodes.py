@@ -49,7 +49,7 @@ def test_a_debt_outlives_its_object_until_the_node_answers_for_another(cluster, 
     client.collect()
     status = client.status()
     assert (status.healthy, status.margin) == (False, 1)
-    assert "node-1 has left a challenge unanswered" in str(status.warnings)
+    assert "node-1 did not answer an audit" in str(status.warnings)
     cluster.revive("node-1")
     assert (client.audit().verdict, client.status().healthy) == ("intact", True)
 
@@ -88,7 +88,7 @@ def test_a_node_that_is_restored_from_an_old_copy_shows_at_once(rig, tmp_path, i
         own.start("node-1")
     status = client.status()
     assert (status.healthy, status.margin, status.segments_awaiting_repair) == (False, 1, 1)
-    assert "some data may lose only 1 more node" in own.ok("status")
+    assert "some files survive the loss of only 1 more node" in own.ok("status")
     assert [client.stat("bkt", key).health for key in ("old", "new")] == ["ok", "damaged"]
     assert (client.audit().verdict, client.status().margin) == ("repaired", 2)
 

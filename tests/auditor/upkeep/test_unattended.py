@@ -123,7 +123,7 @@ def test_the_full_pass_is_throttled_resumes_and_is_missed_when_behind(start_clus
         [],
     )
     query(cluster, "UPDATE segments SET checked_at = checked_at - 8 * 24 * 3600")
-    assert "The full pass is behind" in cluster.client.status().warnings[0]
+    assert "The scheduled audit is behind" in cluster.client.status().warnings[0]
 
     client = leave_alone()
     place = "SELECT after FROM passes WHERE name = 'full'"

@@ -37,11 +37,11 @@ def test_upload_damage_audit_repair_download_edit_and_delete(cluster, client, br
     browser.see("damaged: 1")  # with no reload
     assert browser.count(".file .damaged[data-group='7']") == browser.count(".parts .damaged") == 1
     browser.click("Overview")
-    browser.see("1 more node may fail: 1 segment needs repair")
+    browser.see("the loss of 1 more node. Just now, damage in 1 place waits for repair")
     browser.click("Audit everything now")
-    browser.see("Damage was found, and all of it is mended")
+    browser.see("Damage was found, and all of it is repaired")
     browser.see(f"{victim.node} had wrong bytes")
-    browser.see("their chain is unbroken")
+    browser.see("none between them is missing")
     browser.click("↓ JSON")
     assert cluster.run("report", "verify", browser.downloaded("*.json")).returncode == 0
 

@@ -105,20 +105,20 @@ def test_the_sentence_counts_the_weakest_data_and_the_nodes_that_are_away(
     client.put(bucket, "k", payload(MIB))
     files = cluster.fragments(bucket, "k")
     client.change_bucket(bucket, profile="rs:4+3")  # which does nothing for what it holds
-    assert "2 more nodes may fail, nothing is at risk" in web.get("").text
+    assert "the loss of 2 more nodes. Every byte was checked" in web.get("").text
     flip_block(files[0])
     client.get(bucket, "k")
-    assert "1 more node may fail: 1 segment needs repair" in web.get("").text
+    assert "the loss of 1 more node. Just now, damage in 1 place" in web.get("").text
     cluster.kill(files[1].node)
-    assert f"No further node may fail: {files[1].node} is away" in web.get("").text
+    assert f"the loss of another node. Just now, {files[1].node} is down" in web.get("").text
     cluster.kill(files[2].node)
     cluster.kill(files[3].node)
-    assert "may be out of reach" in web.get("").text
-    assert "may not read" in web.get(f"object?bucket={bucket}&key=k").text
+    assert "may not be readable" in web.get("").text
+    assert "may be unreadable" in web.get(f"object?bucket={bucket}&key=k").text
     cluster.heal()
     cluster.chaos("forge", f"{bucket}/k")
     client.audit()
-    assert "Objects lost" in web.get("").text
+    assert "Files that are lost" in web.get("").text
     assert "proved" not in web.get(f"object?bucket={bucket}&key=k").text
 
 

@@ -1,7 +1,6 @@
 """Real clients on their default settings. Each is told the address, the keys and whom to trust."""
 
 import os
-import subprocess
 import sys
 from datetime import UTC, datetime
 
@@ -14,6 +13,7 @@ import s3fs
 import nacre
 from support.data import MIB, flip_block, payload, require_tools
 from support.s3 import Endpoint
+from support.s3_tools import rclone_for, runner
 
 FILES = {
     "empty": b"",
@@ -41,22 +41,6 @@ def edit_all(client, bucket):
     for key in FILES:
         client.edit(bucket, key, nacre.Edit.insert(0, b"edited"))
     return {key: b"edited" + content for key, content in FILES.items()}
-
-
-def runner(endpoint, tmp_path, *command, trust, **env):
-    def run(*arguments):
-        trusting = [trust, endpoint.certificate] if endpoint.certificate else []
-        done = subprocess.run(
-            [*command, *trusting, *arguments],
-            env=os.environ | endpoint.environment | {"HOME": str(tmp_path)} | env,
-            capture_output=True,
-            text=True,
-            timeout=300,
-        )
-        assert done.returncode == 0, done.stderr
-        return done.stdout + done.stderr
-
-    return run
 
 
 def test_boto3(endpoint, client, bucket, tree, tmp_path):
@@ -90,13 +74,6 @@ def test_aws_cli(endpoint, client, tree, tmp_path):
     assert held_by(tmp_path / "edited") == edited
     aws("s3", "rb", "--force", "s3://cli")
     assert list(client.buckets()) == []
-
-
-def rclone_for(endpoint, tmp_path):
-    require_tools("rclone")
-    remote = {"TYPE": "s3", "PROVIDER": "Other", "ENV_AUTH": "true", "ENDPOINT": endpoint.url}
-    env = {f"RCLONE_CONFIG_N_{name}": value for name, value in remote.items()}
-    return runner(endpoint, tmp_path, "rclone", trust="--ca-cert", **env)
 
 
 def test_rclone_reads_a_versioned_bucket_as_of_a_time(plain, client, tree, tmp_path):

@@ -30,14 +30,6 @@ _OXUM = re.compile(r"payload-oxum *: *(.*?)\s*", re.IGNORECASE)
 _PROBLEMS_MAX = 1000
 
 
-def _decoding(pattern: str) -> Callable[[str], str]:
-    return lambda path: re.sub(pattern, lambda it: chr(int(it[1], 16)), path, flags=re.IGNORECASE)
-
-
-# Version 1.0 encodes the percent sign. The Library of Congress's `bagit` does not, in any version.
-_AS_THE_RFC, _AS_THE_LIBRARY = _decoding("%(25|0A|0D)"), _decoding("%(0A|0D)")
-
-
 class Problems:
     def __init__(self) -> None:
         self.first: list[str] = []
@@ -93,7 +85,8 @@ class Bag:
         path = self._root / DECLARATION
         if path.is_symlink() or not path.is_file():
             raise IntegrityError(
-                f"It has no {DECLARATION}. For a plain folder, use `nacre sync --deposit`."
+                f"It has no {DECLARATION}. Name the bag's top directory, or for a plain folder use "
+                "`nacre sync --deposit`."
             )
         with path.open("rb") as file:
             text = file.read(1024).decode(errors="replace")
@@ -174,8 +167,8 @@ class Bag:
 
     def _check_manifests(self) -> None:
         for name in sorted(self._manifests):
-            best = self._read(name, _AS_THE_LIBRARY)
-            for decode in (_AS_THE_RFC, str):
+            best = self._read(name, paths.by_the_library)
+            for decode in (paths.by_the_rfc, str):
                 if (
                     best.problems.count
                     and (other := self._read(name, decode)).problems.count < best.problems.count
@@ -212,7 +205,7 @@ class Bag:
                 continue
             written = decode(match[2]).removeprefix("./")
             path = written if self.sha256_of(written) else self._loose.get(paths.loosely(written))
-            is_exact &= path == written == written.strip()
+            is_exact &= path == written and match[2] == match[2].strip()
             if paths.leaves_folder(written, is_literal=path == written) or (
                 not path and written.startswith("~")
             ):
@@ -243,12 +236,14 @@ class Bag:
             for _, line in self._lines(name):
                 if (match := _OXUM.fullmatch(line)) and match[1] != actual:
                     self.problems.add(
-                        f"{name} gives Payload-Oxum {match[1][:50]}, and the "
-                        f"bytes and files in `data` are {actual}."
+                        f"{name} gives Payload-Oxum {match[1][:50]}, but the folder `data` has "
+                        f"{self._payload_bytes} bytes in {self._payload_count} files."
                     )
         for number, line in self._lines("fetch.txt") if "fetch.txt" in self._files else ():
             path = [*line.split(None, 2), "", ""][2]
-            forms = (paths.loosely(decode(path)) for decode in (_AS_THE_RFC, _AS_THE_LIBRARY))
+            forms = (
+                paths.loosely(decode(path)) for decode in (paths.by_the_rfc, paths.by_the_library)
+            )
             is_inside = path.removeprefix("./").startswith(PAYLOAD) and not paths.leaves_folder(
                 path
             )

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from nacre.cli import output
 from nacre.cli.folders import digest_lists, local_tree
-from nacre.cli.folders.bag_reading import DECLARATION, INFO_FILES, MANIFEST, PAYLOAD, Bag
+from nacre.cli.folders.bag_reading import DECLARATION, INFO_FILES, MANIFEST, PAYLOAD, Bag, Problems
 from nacre.cli.folders.local_tree import PARTIAL, Selection
 from nacre.cli.folders.spill import Spill
 from nacre.cli.folders.sync_down import set_attributes
@@ -28,8 +28,9 @@ OLD_TAGS, RENAMED = "stored-tags", "renamed.jsonl"
 
 _ALGORITHMS = ("sha256", "sha512")
 _NAME_BYTES_MAX = 255
+_BREAKS_MAX = 2  # of each kind in a path. The library decodes no more.
 # The library takes these for the end of a line, and strips a line's last spaces.
-_UNLISTABLE = re.compile(r"[\n\r\v\f\x1c-\x1e\x85\u2028\u2029]|\s$|%0[ADad]")
+_UNLISTABLE = re.compile(r"[\v\f\x1c-\x1e\x85\u2028\u2029]|[^\S\r\n]$|%0[ADad]")
 _OUTDATED_TAG = re.compile(
     r"(payload-oxum|bagging-date|bag-size|bag-software-agent) *:", re.IGNORECASE
 )
@@ -118,6 +119,10 @@ class Export:
         is_folder = path.endswith("/") and not stored.size
         own = path if self.was_bag else PAYLOAD + path
         *above, last = (own[:-1] if is_folder else own).split("/")
+        if max(map(own.count, "\r\n")) > _BREAKS_MAX:
+            *above, last = (
+                _stand_in(it) if re.search("[\r\n]", it) else it for it in (*above, last)
+            )
         start = "".join(_usable(part) + "/" for part in above)
         if is_folder:
             return f"{start}{_usable(last)}/"
@@ -133,6 +138,8 @@ class Export:
     def _is_still_valid(self) -> bool:
         (bag := Bag(self._root)).validate()
         is_valid = bag.suits_the_library and not (bag.problems.count or self.renamed)
+        if self.renamed:  # its manifests would seem to be wrong about those
+            bag.problems = Problems()
         self.stale = None if is_valid else bag
         return is_valid
 
@@ -196,7 +203,7 @@ class Export:
     def _lines(self, algorithm: str, *, of_payload: bool) -> Iterator[str]:
         for name, digests in self._written.items():
             if name.startswith(PAYLOAD) == of_payload:
-                yield f"{digests[algorithm]}  {name}"
+                yield f"{digests[algorithm]}  " + name.replace("\n", "%0A").replace("\r", "%0D")
 
     def _write(self, name: str, lines: Iterable[str]) -> None:
         with (self._root / name).open("x+b") as file:

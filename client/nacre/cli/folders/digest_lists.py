@@ -43,8 +43,19 @@ _PARTS = [
 _NO_ENTRY = re.compile(
     r"[#;].*|%%%% HASHDEEP.*|sep=.|CertUtil: -hashfile .*|Algorithm +Hash +Path *|[-\s,;]*"
 )
-_PATH_COLUMNS = ("path", "filepath", "relativepath", "fullname", "filename", "file", "name", "key")
+_PATH_COLUMNS = (
+    "path",
+    "filepath",
+    "relativepath",
+    "fullname",
+    "filename",
+    "filenames",
+    "file",
+    "name",
+    "key",
+)
 _DIGEST_COLUMN = re.compile(r"((md5|sha1|sha256|sha512)(sum|hash|checksum)?|hash|checksum|digest)")
+_TITLE_LINES_MAX = 5  # before the first entry
 _ESCAPES = {"\\\\": "\\", "\\n": "\n", "\\r": "\r"}
 
 
@@ -85,7 +96,9 @@ def lines(file: IO[bytes], name: str, encoding: str | None = None) -> Iterator[s
             text = rest + decoder.decode(chunk, final=not chunk)
         except UnicodeError:
             raise _undecodable(name, count + 1, codec) from None
-        ending = ending or re.compile("\0" if "\0" in text else r"\r*\n|\r(?=[^\r\n])")
+        ending = ending or re.compile(
+            "\0" if "\0" in text and not text.endswith("\n") else r"\r*\n|\r(?=[^\r\n])"
+        )
         *found, rest = ending.split(text) if chunk else [text.rstrip("\r\x1a"), ""]
         for line in found:
             count += 1
@@ -120,9 +133,11 @@ class _Parser:
         self.require_no_rest()
         if match := next(filter(None, (it.fullmatch(line.lstrip(" \t")) for it in _ENTRIES)), None):
             return [self._entry(**match.groupdict())]
-        if self._has_entries or not self._is_heading(line):
+        is_title = number <= _TITLE_LINES_MAX and not re.search("[0-9a-fA-F]{16}", line)
+        if self._has_entries or not (self._is_heading(line) or is_title):
             raise self._refusal(
-                f"is not a digest with a file's name: {line[:80]!r}. Mend or remove it"
+                f"is not a digest with a file's name: {line[:80]!r}. Mend or remove it. A table "
+                "needs headings, such as Path and SHA256"
             )
         return ()
 
@@ -144,7 +159,7 @@ class _Parser:
     def _is_heading(self, line: str) -> bool:
         """Of a table from a spreadsheet, from Export-Csv or from hashdeep."""
         for delimiter in ",;\t":
-            cells = next(csv.reader([line], delimiter=delimiter))
+            cells = line.split(delimiter)
             names = [re.sub("[^a-z0-9]", "", cell.lower()) for cell in cells]
             if set(names) & set(_PATH_COLUMNS) and any(map(_DIGEST_COLUMN.fullmatch, names)):
                 self._columns, self._delimiter = names, "" if line.startswith("%%%%") else delimiter
@@ -168,11 +183,12 @@ class _Parser:
             for it in columns
             if row[it[0]].strip()
         ]
-        if not (path and digests) or any(cells[len(self._columns) :]):
+        if not cells or (digests and not path) or any(cells[len(self._columns) :]):
             raise self._refusal(
                 "does not have a file's name and a digest under their headings. Mend it"
             )
-        return [self._entry(path, digest, algorithm) for algorithm, digest in digests]
+        # A row without a digest is a folder's. Were it a file's, that would show as extra.
+        return [self._entry(path or "", digest, algorithm) for algorithm, digest in digests]
 
     def _entry(
         self, path: str, digest: str, algorithm: str | None = None, escaped: str | None = None
@@ -184,6 +200,8 @@ class _Parser:
             raise self._refusal(
                 "has a digest that is not MD5, SHA-1, SHA-256 or SHA-512. Make the list anew"
             )
+        if named and path.endswith(("...", "…")):
+            raise self._refusal("has a path that PowerShell has cut short. Use Export-Csv there")
         if escaped:
             path = re.sub(r"\\[\\nr]", lambda it: _ESCAPES[it[0]], path)
         return Entry(

@@ -65,7 +65,7 @@ def walk(root: Path, selection: Selection, below: str = "") -> Iterator[Found]:
                         yield from walk(root, selection, path + "/")
                 elif PARTIAL.fullmatch(entry.name):
                     yield Found(path, "partial")
-                elif selection.has(path):
+                elif _is_meant(entry, path, selection):
                     yield _describe(root, path)
         if below and selection.has(below):
             own = (root / below).stat()
@@ -84,6 +84,13 @@ def digests_of(
             each.update(chunk)
         advance(len(chunk))
     return {name: it.hexdigest() for name, it in hashes.items()}
+
+
+def _is_meant(entry: os.DirEntry[str], path: str, selection: Selection) -> bool:
+    """A link that leads to no file may stand for a folder whose files are meant."""
+    if entry.is_symlink() and not Path(entry.path).is_file():
+        return not (selection.bars(path) or selection.bars(path + "/"))
+    return selection.has(path)
 
 
 def _describe(root: Path, path: str) -> Found:

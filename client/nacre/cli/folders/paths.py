@@ -25,6 +25,16 @@ def as_listed(path: str) -> str:
 
 
 def loosely(path: str) -> str:
-    """The same for names that differ only by the machine that wrote them."""
-    parts = path.replace("\\", "/").split("/")
+    """The same for names that differ only by the machine or the editor that wrote them."""
+    parts = path.strip(" ").replace("\\", "/").split("/")
     return unicodedata.normalize("NFC", "/".join(it for it in parts if it not in ("", ".")))
+
+
+def by_the_rfc(path: str) -> str:
+    """From a manifest of BagIt 1.0, which encodes the percent sign."""
+    return re.sub("%(25|0[AaDd])", lambda it: chr(int(it[1], 16)), path)
+
+
+def by_the_library(path: str) -> str:
+    """The Library of Congress's `bagit` does not encode it, in any version."""
+    return re.sub("%(0[AaDd])", lambda it: chr(int(it[1], 16)), path)

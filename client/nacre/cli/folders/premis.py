@@ -24,6 +24,7 @@ _TYPES = {
     "tagged": "metadata modification",
     "deleted": "deletion",
     "version-deleted": "deletion",
+    "reverted": "modification",
     "restored": "recovery",
     "repaired": "recovery",
     "locked": "policy assignment",
@@ -47,7 +48,11 @@ def document(
     for it in (it for it in events if it.action in _TYPES and it.key is not None):
         agents[it.actor] = it.actor_label
         facts = filter(
-            None, (f"{it.action.capitalize()}.", it.sha256 and f"SHA-256 {it.sha256}.", it.detail)
+            None,
+            (
+                f"{it.action.capitalize()}{it.detail and f': {it.detail}'}.",
+                it.sha256 and f"SHA-256 {it.sha256}.",
+            ),
         )
         yield _text(
             _event(
@@ -66,9 +71,10 @@ def document(
             _OUTCOMES.get(str(audit.verdict), "fail"),
             audit.finished_at or audit.started_at,
         )
-        yield _text(
-            _event(f"report-{audit.id}", "fixity check", at, detail, outcome, NACRE, folder)
-        )
+        kind = "fixity check"
+        if audit.origin == "deposit":
+            kind, detail = "validation", f"{detail} It compared records, and read no file."
+        yield _text(_event(f"report-{audit.id}", kind, at, detail, outcome, NACRE, folder))
     for actor, label in agents.items():
         version = __version__ if actor == NACRE else None
         described: list[_Tree] = [

@@ -6,9 +6,10 @@ import hashlib
 import os
 import stat
 import time
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from nacre.cli import output
 from nacre.cli.folders import local_tree, paths
@@ -16,9 +17,12 @@ from nacre.cli.folders.attributes import Attributes
 from nacre.cli.folders.local_tree import PARTIAL, Found
 from nacre.cli.folders.spill import Spill
 from nacre.cli.folders.syncing import Options, Outcome, Stored, Sync
-from nacre.cli.transfers import Advance, make_room, write_out
+from nacre.cli.transfers import Advance, write_out
 from nacre.sdk.client import Client
-from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.errors import ConflictError, UnavailableError
+from nacre_core.wire.files import is_folder_marker
+
+_NO_SUCH_NAME = "No file can have that name. `nacre get -r` gives it another."
 
 
 class SyncDown(Sync):
@@ -26,52 +30,51 @@ class SyncDown(Sync):
         self, client: Client, root: Path, folder: tuple[str, str], options: Options
     ) -> None:
         super().__init__(client, root, folder, options)
-        self._wanted = Spill()
+        self._wanted, self._lookalikes, self._blocked = Spill(), Spill(), Spill()
         self._to_resume: set[Path] = set()
 
     def _plan(self) -> None:
         for path, stored in self._stored():
-            self._wanted[path], is_folder = True, path.endswith("/") and not stored.size
-            if not paths.is_plain(path[:-1] if is_folder else path) or PARTIAL.fullmatch(
-                path.rpartition("/")[2]
+            self._wanted[path], is_folder = True, is_folder_marker(path, stored.size)
+            self._lookalikes[_folded(path)] = path
+            self._source_has_files |= not is_folder
+            name = path[:-1] if is_folder else path
+            if not paths.is_plain(name) or PARTIAL.fullmatch(name.rpartition("/")[2]):
+                self._batch.skip(path, _NO_SUCH_NAME)
+            elif self._obstacle(path):  # which --delete may yet remove
+                self._blocked[path] = stored.size, stored
+            elif not (own := _status(self._root / path)) or (
+                not is_folder and (self._options.checksum or not _is_as_stored(own, stored))
             ):
-                self._batch.skip(
-                    path, "No file can have that name. `nacre get -r` gives it another."
-                )
-                continue
-            own = _status(self._root / path)
-            if is_folder and own and stat.S_ISDIR(own.st_mode):
-                continue
-            if own and not self._options.checksum and _is_as_stored(own, stored):
-                self.counts["unchanged"] += 1
-            else:
                 self._add(path, stored.size, stored)
-        if self._options.delete and not (self._options.dry_run or self.failures):
-            for path, _ in self._todo.items():
-                self._clear_way(path)
+            else:
+                self.counts["unchanged"] += not is_folder
 
-    def _clear_way(self, path: str) -> None:
-        """Of a file that has become a folder in the store, or the other way round."""
-        selection, parts = self._options.selection, path.split("/")
-        for above in ("/".join(parts[:depth]) for depth in range(1, len(parts))):
-            own = _status(self._root / above)
-            if own and not stat.S_ISDIR(own.st_mode):
-                if selection.has(above) and above not in self._wanted:
-                    self.counts[self._delete(Found(above, "file")).action] += 1
-                return
-        own = _status(self._root / path)
-        if own and stat.S_ISDIR(own.st_mode) and not self._wanted.has_below(path.rstrip("/") + "/"):
-            self.counts["deleted"] += sum(1 for _ in self._tidy(path + "/", may_delete=True))
+    def _obstacle(self, path: str) -> str | None:
+        """A link, or a file where a folder should be, or the reverse."""
+        *above, last = path.split("/")
+        place = str(self._root)
+        for part in above:
+            if not (own := _status(place := f"{place}/{part}")):
+                return None
+            if not stat.S_ISDIR(own.st_mode):
+                return place
+        own = _status(place := f"{place}/{last}") if last else None
+        return place if own and not stat.S_ISREG(own.st_mode) else None
 
     def _work(self, path: str, facts: Any, advance: Advance) -> Outcome:
         stored, target, is_dry = Stored(*facts), self._root / path, self._options.dry_run
+        if (obstacle := self._obstacle(path)) and not (is_dry and self._options.delete):
+            raise ConflictError(
+                f"{obstacle} is in its way: a link, or a file for a folder, or the reverse. "
+                "Move that away."
+            )
+        if not is_dry:
+            (target if path.endswith("/") else target.parent).mkdir(parents=True, exist_ok=True)
         if path.endswith("/"):
             if not is_dry:
-                make_room(self._root, target / ".nacre")
                 set_attributes(target, stored)
             return Outcome(path, "made")
-        if not is_dry:
-            make_room(self._root, target)
         if (own := _status(target)) and self._has_same_bytes(path, own, stored):
             if _is_as_stored(own, stored):
                 return Outcome(path, "unchanged", stored.size)
@@ -99,77 +102,73 @@ class SyncDown(Sync):
         self, path: str, stored: Stored, old: os.stat_result | None, advance: Advance
     ) -> None:
         """The file appears only when it is whole. What a broken connection leaves is resumed."""
-        target, mark = self._root / path, hashlib.sha256(f"{path}\0{stored.etag}".encode())
-        partial = target.with_name(f".nacre-{mark.hexdigest()[:12]}.partial")
-        try:
-            if self._fill(partial, path, stored, advance) and not self._matches(
-                partial, path, stored
-            ):
-                partial.unlink()  # as after a power cut
-                self._fill(partial, path, stored, advance)
-            if old and stored.attributes.mode is None:
-                partial.chmod(stat.S_IMODE(old.st_mode))
-            set_attributes(partial, stored)
-            partial.replace(target)
-        except UnavailableError:
-            self._to_resume.add(partial)
-            raise
-        except BaseException:
-            partial.unlink(missing_ok=True)
-            raise
-
-    def _fill(self, partial: Path, path: str, stored: Stored, advance: Advance) -> bool:
-        """Returns whether it began with bytes of an earlier run."""
+        target = self._root / path
+        partial = target.with_name(f".nacre-{_mark(path)}{_mark(path + stored.etag)}.partial")
         mode = 0o666 if stored.attributes.mode is None else 0o600
-        flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
-        with os.fdopen(os.open(partial, flags, mode), "wb") as file:
+        with _locked(partial, os.O_WRONLY | os.O_CREAT, mode) as file:
             try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise UnavailableError(
-                    "Another sync is downloading it. Let that one end."
-                ) from None
-            start = file.seek(0, os.SEEK_END)
-            if start < stored.size:
-                key = self._prefix + path
-                with self._client.stream(
-                    self._bucket, key, offset=start, if_match=stored.etag
-                ) as rest:
-                    write_out(rest, advance, file)
-            file.flush()
-            os.fsync(file.fileno())
-        return start > 0
+                is_resumed = file.seek(0, os.SEEK_END) > 0
+                self._fill(file, path, stored, advance)
+                if is_resumed and not self._matches(partial, path, stored):  # as after a power cut
+                    file.truncate(file.seek(0))
+                    self._fill(file, path, stored, advance)
+                if old and stored.attributes.mode is None:
+                    partial.chmod(stat.S_IMODE(old.st_mode))
+                set_attributes(partial, stored)
+                partial.replace(target)
+            except UnavailableError:
+                self._to_resume.add(partial)
+                raise
+            except BaseException:
+                partial.unlink(missing_ok=True)
+                raise
+
+    def _fill(self, file: IO[bytes], path: str, stored: Stored, advance: Advance) -> None:
+        if (start := file.tell()) < stored.size:
+            key = self._prefix + path
+            with self._client.stream(self._bucket, key, offset=start, if_match=stored.etag) as rest:
+                write_out(rest, advance, file)
+        file.flush()
+        os.fsync(file.fileno())
 
     def _finish(self, *, may_delete: bool) -> Iterator[Outcome]:
-        if self._options.selection.only is not None:
-            found = (it for it in self._root.glob(".nacre-*.partial") if PARTIAL.fullmatch(it.name))
-            for partial in found:
+        if (only := self._options.selection.only) is not None:
+            for partial in self._root.glob(f".nacre-{_mark(only)}??????.partial"):
                 self._drop_partial(partial)
         elif self._root.is_dir():
-            yield from self._tidy("", may_delete=may_delete)
+            yield from self._tidy(may_delete=may_delete)
+        yield from self._carry_out(self._blocked, lambda _count: None)
 
-    def _tidy(self, below: str, *, may_delete: bool) -> Iterator[Outcome]:
-        for found in local_tree.walk(self._root, self._options.selection, below):
+    def _tidy(self, *, may_delete: bool) -> Iterator[Outcome]:
+        for found in local_tree.walk(self._root, self._options.selection):
             try:
                 if found.kind == "partial":
                     self._drop_partial(self._root / found.path)
-                elif not (may_delete and found.path) or found.path in self._wanted:
+                elif not (may_delete and found.path and self._is_surplus(found)):
                     continue
-                elif not found.path.endswith("/"):
-                    yield self._delete(found)
-                elif not self._wanted.has_below(found.path):
+                elif found.path.endswith("/"):
                     yield from self._delete_folder(found)
+                else:
+                    if not self._options.dry_run:
+                        (self._root / found.path).unlink()
+                    yield Outcome(found.path, "deleted", found.size)
             except OSError as error:
                 self._batch.skip(found.path, output.explain(error))
 
+    def _is_surplus(self, found: Found) -> bool:
+        if found.path.endswith("/"):
+            return not self._lookalikes.has_below(_folded(found.path))
+        if found.path in self._wanted or not self._options.selection.has(found.path):
+            return False
+        # A disk that ignores case or accents may spell a wanted file in another way.
+        other = self._lookalikes.get(_folded(found.path))
+        own, wanted = _status(self._root / found.path), other and _status(self._root / other)
+        return not (own and wanted and os.path.samestat(own, wanted))
+
     def _drop_partial(self, partial: Path) -> None:
         if not (self._options.dry_run or partial in self._to_resume):
-            partial.unlink(missing_ok=True)
-
-    def _delete(self, found: Found) -> Outcome:
-        if not self._options.dry_run:
-            (self._root / found.path).unlink()
-        return Outcome(found.path, "deleted", found.size)
+            with contextlib.suppress(FileNotFoundError, _BusyError), _locked(partial, os.O_RDONLY):
+                partial.unlink()
 
     def _delete_folder(self, found: Found) -> Iterator[Outcome]:
         """Unless it still holds files that were excluded."""
@@ -179,9 +178,35 @@ class SyncDown(Sync):
             yield Outcome(found.path, "deleted")
 
 
-def _status(path: Path) -> os.stat_result | None:
+class _BusyError(ConflictError):
+    pass
+
+
+@contextlib.contextmanager
+def _locked(partial: Path, flags: int, mode: int = 0) -> Iterator[IO[bytes]]:
+    descriptor = os.open(partial, flags | os.O_NOFOLLOW | os.O_NONBLOCK, mode)
+    with os.fdopen(descriptor, "wb" if flags & os.O_WRONLY else "rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            is_ours = os.path.samestat(os.fstat(descriptor), partial.lstat())
+        except (BlockingIOError, FileNotFoundError):
+            is_ours = False
+        if not is_ours:
+            raise _BusyError("Another sync is downloading it. Let that one end.")
+        yield file
+
+
+def _mark(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:6]
+
+
+def _folded(path: str) -> str:
+    return unicodedata.normalize("NFC", path.casefold())
+
+
+def _status(path: Path | str) -> os.stat_result | None:
     with contextlib.suppress(OSError):
-        return path.lstat()
+        return os.lstat(path)
     return None
 
 

@@ -46,6 +46,7 @@ class SyncUp(Sync):
         self._uploads.find(self._prefix, self._options.selection)
         for found, sha256 in self._found:
             stored = (known := self._surplus.pop(found.path)) and Stored(*known)
+            self._source_has_files |= found.kind in ("file", "link")
             if found.kind == "other":
                 self._batch.skip(found.path or str(self._root), found.problem)
             elif found.kind in ("partial", "folder") or (found.kind == "empty" and stored):

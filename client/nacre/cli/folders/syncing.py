@@ -15,7 +15,7 @@ from nacre.cli.folders.local_tree import Selection
 from nacre.cli.folders.spill import Spill
 from nacre.cli.transfers import Advance, Batch
 from nacre.sdk.client import Client
-from nacre_core.wire.errors import DataLostError, UnavailableError
+from nacre_core.wire.errors import DataLostError, InvalidRequestError, UnavailableError
 from nacre_core.wire.files import FileInfo
 
 Action = Literal["copied", "made", "updated", "unchanged", "deleted"]
@@ -30,6 +30,7 @@ class Options:
     delete: bool = False
     checksum: bool = False
     selection: Selection = field(default_factory=Selection)
+    allow_empty: bool = False
 
 
 class Stored(NamedTuple):
@@ -69,6 +70,7 @@ class Sync(ABC):
         self._options = options
         self._todo, self._todo_bytes = Spill(), 0
         self._batch = Batch(_AT_ONCE)
+        self._source_has_files = False
         self._is_stopped = threading.Event()
         self.counts = Counter[Action]()
         self.copied_bytes = 0
@@ -84,13 +86,14 @@ class Sync(ABC):
             tell(outcome)
 
         self._plan()
+        if self._options.delete and not (self._source_has_files or self._options.allow_empty):
+            raise InvalidRequestError(
+                "The source has no file to sync, as with an unmounted disk or a mistyped pattern, "
+                "so nothing was changed. To delete all the same, add --allow-empty."
+            )
         try:
             with output.progress(f"{self._bucket}/{self._prefix}", self._todo_bytes) as advance:
-                jobs = (
-                    (path, partial(self._job, path, size, facts, advance))
-                    for path, (size, facts) in self._todo.items()
-                )
-                for outcome in self._batch.run(jobs):
+                for outcome in self._carry_out(self._todo, advance):
                     note(outcome)
             # After a failure, what seems to be surplus may be the only copy.
             for outcome in self._finish(may_delete=self._options.delete and not self.failures):
@@ -108,6 +111,12 @@ class Sync(ABC):
 
     @abstractmethod
     def _finish(self, *, may_delete: bool) -> Iterator[Outcome]: ...
+
+    def _carry_out(self, todo: Spill, advance: Advance) -> Iterator[Outcome]:
+        return self._batch.run(
+            (path, partial(self._job, path, size, facts, advance))
+            for path, (size, facts) in todo.items()
+        )
 
     def _add(self, path: str, size: int, facts: Any) -> None:
         self._todo[path], self._todo_bytes = (size, facts), self._todo_bytes + size

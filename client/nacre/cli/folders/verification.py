@@ -72,11 +72,19 @@ class Verification:
                 yield from self._compare(path, stored, digests)
             else:
                 self._unlisted[path] = stored
-        # Of what is left, names match that differ only in form, where that leaves no doubt.
+        for spelled in (str, paths.by_the_rfc, paths.by_the_library):  # the list may be a bag's
+            yield from self._loose_jobs(spelled)
+
+    def _loose_jobs(self, spelled: Callable[[str], str]) -> Iterator[_Job]:
+        """Of what is left, names match that differ only in form, where that leaves no doubt."""
+        if not (self._listed and self._unlisted):
+            return
         stored_forms = _by_loose_form(self._unlisted, paths.as_listed)
-        for form, listed in _by_loose_form(self._listed, str).items():
+        for form, listed in _by_loose_form(self._listed, spelled).items():
             if listed and (path := stored_forms.get(form)):
-                self.loose_count += listed.replace("\\", "/") != paths.as_listed(path)
+                self.loose_count += (
+                    not listed.isascii() and spelled(listed).replace("\\", "/") != path
+                )
                 yield from self._compare(
                     path, _Stored(*self._unlisted.pop(path)), self._listed.pop(listed)
                 )

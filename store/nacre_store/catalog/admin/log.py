@@ -9,15 +9,16 @@ from sqlalchemy import ColumnElement, Connection, func, select
 from nacre_core.wire.events import EPOCH, MICROSECOND, Action, Event, EventPage, LogHead
 from nacre_core.wire.names import as_folder
 from nacre_store.catalog.admin import clock
-from nacre_store.catalog.engine import rows
+from nacre_store.catalog.engine import outbox, rows
 from nacre_store.catalog.engine.events import Ends, ends_in
+from nacre_store.catalog.engine.head import Head
 from nacre_store.catalog.namespace.folders import KeyRange
 from nacre_store.catalog.schema import access_keys, event_head, events
 
 _WINDOW_ROWS = 50_000
 _STEP_ROWS = 1000
 _OF_CONTENT: tuple[Action, ...] = (
-    "stored", "replaced", "edited", "deleted", "version-deleted", "restored",
+    "stored", "replaced", "edited", "deleted", "reverted", "restored",
 )  # fmt: skip
 
 
@@ -97,6 +98,23 @@ def expire(db: Connection, life_s: float) -> None:
     if gone := expired(db, life_s):
         rows.remove(db, events, gone)
         rows.change(db, event_head, rows.get(db, event_head, id=1), first=gone[-1].number + 1)
+
+
+def lag(db: Connection) -> int | None:
+    """The number that its head should have, if it is behind that. Writes then fail."""
+    newest = db.execute(select(events).order_by(events.c.number.desc()).limit(1))
+    known = [row.number for row in rows.sound(db, events, newest)]
+    reached = max([(outbox.find_head(db) or Head()).events, *known])
+    return reached if (own := head(db)) and own.number < reached else None
+
+
+def catch_up(db: Connection) -> None:
+    """For when the journal cannot mend its head. What is missing then shows as a gap."""
+    if last := lag(db):
+        found = _events(db, rows.matching(db, events, number=last))
+        digest = bytes.fromhex(found[0].digest) if found else None
+        first = ends_in(rows.find(db, event_head, id=1)).first
+        rows.save(db, event_head, {"id": 1, "first": first, "last": last, "digest": digest})
 
 
 def _head(ends: Ends) -> LogHead:

@@ -253,9 +253,7 @@ class Catalog(Database):
             if head:
                 book.epoch.see(head)  # a refusal must wait for it too
             result = change(db)
-            if book.events:
-                events.append(db)
-            if book.changes:
+            if book.changes or book.events:
                 head, made = self._append(db, outbox.head(db) if is_aside or not head else head)
         if row and not is_aside:
             self.sequence = max(self.sequence, row.sequence)
@@ -274,6 +272,8 @@ class Catalog(Database):
 
     def _append(self, db: Connection, head: Head) -> tuple[Head, list[bytes]]:
         book = ledger.of(db)
+        if book.events:
+            events.append(db, head.events)
         # What may be acknowledged must never give way, even if not all nodes have been heard.
         may_ship = book.epoch.is_compared or (book.is_awaited and book.epoch.heard > 1)
         is_firm = may_ship and not (head.is_tentative and book.hold)

@@ -50,12 +50,17 @@ def ends_in(row: rows.Row | None) -> Ends:
     return Ends(row.first, row.last, row.digest) if row else Ends()
 
 
-def append(db: Connection) -> None:
-    """Once for a commit, so that the changes which share it also share the work on the head."""
+def append(db: Connection, reached: int) -> None:
+    """Once for a commit, so that the changes which share it also share the work on the head.
+
+    The log is known to have `reached` that number.
+    """
     noted, head = ledger.of(db).events, rows.find(db, event_head, id=1)
     first, last, digest = ends_in(head)
     # A head that is stale or gone would number events anew.
-    if _TAKEN.first(db, first=last + 1, last=last + len(noted) if head else 2**62):
+    if last < reached or _TAKEN.first(
+        db, first=last + 1, last=last + len(noted) if head else 2**62
+    ):
         rows.refuse(db, event_head)
     at, uptime_s = int(time.time() * 1e6), clock.uptime_s(db)
     for event in noted:
@@ -69,6 +74,7 @@ def append(db: Connection) -> None:
         rows.add(db, events, **event | stored, uptime_s=uptime_s)
         digest = bytes.fromhex(digest_of([event[name] for name in HASHED]))
     noted.clear()
+    ledger.of(db).last_event = last
     if head:
         rows.change(db, event_head, head, last=last, digest=digest)
     else:

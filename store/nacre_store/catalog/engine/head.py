@@ -18,6 +18,7 @@ class Head(NamedTuple):
     shipped: int = 0  # up to this entry, all have had their full number of copies
     copies: int = 0  # that number: m+1, for the highest m in use
     total_bytes: int = 0
+    events: int = 0  # the log reaches at least this number
 
     @property
     def is_tentative(self) -> bool:

@@ -26,6 +26,7 @@ class Ledger:
     epoch: Epoch
     changes: list[Change] = field(default_factory=list)
     events: list[dict[str, Any]] = field(default_factory=list)  # for the log, not yet numbered
+    last_event: int = 0  # once they are
     hold: str | None = None  # why no journalled row may change
     met_damage: bool = False
     is_awaited: bool = False  # whether someone is to be told of it

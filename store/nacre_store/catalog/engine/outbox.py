@@ -87,7 +87,8 @@ def append(
         db.execute(cluster.update().values(lacks_copies=True))
     book.changes.clear()
     total_bytes = old.total_bytes + sum(map(len, made))
-    set_head(db, new := Head(last, last if is_firm else old.firm, old.shipped, copies, total_bytes))
+    firm, events = last if is_firm else old.firm, max(old.events, book.last_event)
+    set_head(db, new := Head(last, firm, old.shipped, copies, total_bytes, events))
     if old.last.number // ENTRIES_KEPT != last.number // ENTRIES_KEPT:
         done = min(old.shipped, last.number - ENTRIES_KEPT)
         db.execute(outbox.delete().where(outbox.c.number <= done))

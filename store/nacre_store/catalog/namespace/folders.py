@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Collection
 from typing import Any, NamedTuple, Self
 
-from sqlalchemy import ColumnElement, Connection, Table, func, select
+from sqlalchemy import ColumnElement, Connection, Table, exists, func, select
 
 from nacre_store.catalog import schema
 from nacre_store.catalog.engine import rows
@@ -13,6 +13,7 @@ from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.listing import PAST
 from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.schema import extents, repairs, segments
+from nacre_store.catalog.storage.segments import HELD
 
 _OWN = schema.objects.c
 _IS_FILE = (_OWN.size > 0) | (func.substr(_OWN.key, func.length(_OWN.key)) != b"/")
@@ -121,6 +122,13 @@ def condition(db: Connection, bucket_id: bytes, keys: KeyRange) -> Condition:
     return Condition(
         None if unaudited else oldest, waiting - lost, lost + db.execute(broken).scalar_one()
     )
+
+
+def has_part_on(db: Connection, bucket_id: bytes, keys: KeyRange, node_id: bytes) -> bool:
+    own = schema.fragments.c
+    is_held = exists().where(own.segment_id == extents.c.segment_id, own.node_id == node_id, HELD)
+    query = select(_OWN.key).join_from(schema.objects, extents, extents.c.body_id == _OWN.body_id)
+    return db.execute(query.where(*_among(bucket_id, keys), is_held).limit(1)).first() is not None
 
 
 def similar(db: Connection, bucket_id: bytes, name: str, *, is_prefix: bool) -> str | None:

@@ -167,7 +167,6 @@ def delete_version(
         log(db, actor, "undo-ended", record.stored)
         return forget(db, record.row)
     locks.require_free(db, record, bypass=bypass)  # before any change
-    log(db, actor, "version-deleted", record.stored, "" if record.body_id else "a delete marker")
     key, now = record.info.key, time.time()
     if record.state == "current":
         _take_out(db, record)
@@ -175,9 +174,12 @@ def delete_version(
     else:
         _drop_old(db, bucket, record, bypass=bypass)
     earlier = versions.newest(db, bucket, key)
+    action: Action = "deleted" if record.state == "current" else "version-deleted"
     if earlier and earlier.id < record.id and not objects.find_in(db, bucket, key):
+        action = "reverted" if earlier.body_id else action
         key_since = record.stored.key_since if record.body_id else now
         _promote(db, bucket, _turned(db, earlier, now, key_since=key_since))
+    log(db, actor, action, record.stored, "by its id" if record.body_id else "a delete marker")
     return None
 
 
