@@ -4,7 +4,7 @@ from setuptools import Extension, setup
 kernel = Extension(
     "nacre_core.field._kernel",
     sources=["core/nacre_core/field/_kernel.c"],
-    depends=["core/nacre_core/field/gf256.h", "core/nacre_core/field/gf128.h"],
+    depends=[f"core/nacre_core/field/{it}.h" for it in ("gf128", "gf256", "libcrypto", "sealing")],
     extra_compile_args=["-O3"],
     py_limited_api=True,
     optional=True,

@@ -30,7 +30,6 @@ from nacre_store.catalog.namespace.extras import Digest, Extras
 from nacre_store.catalog.storage import bodies, segments
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.cluster.context import identify
-from nacre_store.segments.writer import empty_files, seal_groups
 from nacre_store.streams import checksums
 from nacre_store.streams.upload import SEGMENT_BYTES
 
@@ -64,12 +63,7 @@ def seed(layout, numbers, *, with_files=True, size=OBJECT_BYTES, per_pack=1):
                         (segment.id, at, 0, node.id, "placed", segment.fragment_bytes)
                     )
                 if with_files:
-                    seal_groups(
-                        Sealer(segment, master),
-                        plaintext,
-                        files := empty_files(segment),
-                        range(shape.groups),
-                    )
+                    files = Sealer(segment, master).sealed(plaintext)
                     for at, node in enumerate(holders):
                         path = fragment_path(
                             layout.nodes / node.name, FragmentName(segment.id, at, 0)

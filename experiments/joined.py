@@ -22,7 +22,6 @@ from nacre_core.field import gf256, kernel
 from nacre_core.field.signature import stored_signer
 from nacre_core.format.record import block_of, identity
 from nacre_core.wire.errors import IntegrityError
-from nacre_store.segments.writer import empty_files, seal_groups
 
 _TRIPLE_ERRORS = 8192
 _BLOCK = 64 * KIB
@@ -137,7 +136,7 @@ def joined(lab: Lab) -> None:
     """GB/s to seal 64 MiB at pqrs:8: group by group, against one pass for each step (Figure 11)"""
     sealer = lab.sealer(shape := _SEALED)
     segment, plaintext = sealer.segment, Rope([lab.rng.randbytes(64 * MIB)])
-    files, keys = empty_files(segment), TagKeys.of(lab.master, segment.key_ids)
+    files, keys = sealer.empty_files(), TagKeys.of(lab.master, segment.key_ids)
     cipher = AESGCM(lab.master.data_key(segment.id))
 
     def separately(groups: Sequence[int]) -> None:
@@ -161,7 +160,7 @@ def joined(lab: Lab) -> None:
                 keys.tags(identity(segment.id, group, index), block)
 
     ways: dict[str, Callable[[Sequence[int]], None]] = {
-        "joined": partial(seal_groups, sealer, plaintext, files),
+        "joined": partial(sealer.seal, plaintext, files),
         "separate": separately,
     }
     works = {
@@ -181,7 +180,7 @@ def joined(lab: Lab) -> None:
 
 def _seal_alone(lab: Lab) -> float:
     sealer, plaintext = lab.sealer(_SEALED), Rope([lab.rng.randbytes(64 * MIB)])
-    work = partial(seal_groups, sealer, plaintext, empty_files(sealer.segment), range(64))
+    work = partial(sealer.seal, plaintext, sealer.empty_files(), range(64))
     return float(rates(64 * MIB, {"": work}, 41)[""])
 
 

@@ -16,7 +16,6 @@ from nacre_core.coding.geometry import Geometry
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.format.segment import KeyIds, Segment
-from nacre_store.segments.writer import empty_files, seal_groups
 
 Row = dict[str, Any]
 Item = TypeVar("Item")
@@ -68,8 +67,7 @@ class Lab:
     def sealed(self, shape: Geometry) -> tuple[Sealer, list[memoryview]]:
         """Random bytes, as the store would write them."""
         sealer, plaintext = self.sealer(shape), Rope([self.rng.randbytes(shape.capacity_bytes)])
-        seal_groups(sealer, plaintext, files := empty_files(sealer.segment), range(shape.groups))
-        return sealer, files
+        return sealer, sealer.sealed(plaintext)
 
 
 def record_in(

@@ -12,7 +12,6 @@ from nacre_core.buffers import Rope
 from nacre_core.coding.geometry import Geometry, Position
 from nacre_core.wire.names import Grouping
 from nacre_store.segments.assembly import Assembly
-from nacre_store.segments.writer import empty_files, seal_groups
 
 _GROUPINGS: tuple[Grouping, ...] = ("shell", "linear")
 
@@ -40,8 +39,8 @@ def encode_time(lab: Lab) -> None:
         works = {}
         for k, m in ((2, 1), (4, 3), (5, 2)):
             sealer = lab.sealer(shape := Geometry(k, m, 8 * KIB // (k * kib), kib * KIB))
-            files, groups = empty_files(sealer.segment), range(shape.groups)
-            works[f"{k}+{m}"] = partial(seal_groups, sealer, plaintext, files, groups)
+            files, groups = sealer.empty_files(), range(shape.groups)
+            works[f"{k}+{m}"] = partial(sealer.seal, plaintext, files, groups)
         taken = medians(works, 5)
         rows.append({"block, KiB": kib} | {name: 1000 * it for name, it in taken.items()})
     lab.record(rows)

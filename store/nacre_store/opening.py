@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 
 from nacre_core.buffers import MIB
 from nacre_core.crypto import authority
+from nacre_core.crypto.sealing import require_sound_kernel
 from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.budget import Budget
 from nacre_store.catalog.engine.database import Catalog
@@ -22,6 +23,7 @@ async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
     async def on_answers(epoch: Epoch) -> None:
         await keeper.judge(epoch)
 
+    require_sound_kernel()
     with contextlib.closing(await asyncio.to_thread(Catalog, settings.catalog)) as catalog:
         record, master = await asyncio.to_thread(identify, catalog, settings.master_key)
         async with ConnectionPool(authority.root(master)) as pool:

@@ -7,7 +7,6 @@ from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.segment import KeyIds, Segment
-from nacre_store.segments.writer import empty_files, seal_groups
 
 SECRET = bytes(range(32))
 MASTER = MasterKey(SECRET)
@@ -29,8 +28,7 @@ class Sealed:
         self.keys = TagKeys.of(MASTER, key_ids)
         self.segment = Segment(name, len(plaintext), self.shape, key_ids)
         self.sealer = Sealer(self.segment, MASTER)
-        self.files = empty_files(self.segment)
-        seal_groups(self.sealer, Rope([plaintext]), self.files, range(self.shape.groups))
+        self.files = self.sealer.sealed(Rope([plaintext]))
 
     def record(self, stripe, number):
         start = self.segment.record_offset(stripe, number)

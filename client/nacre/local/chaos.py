@@ -33,7 +33,6 @@ from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.cluster.context import identify
 from nacre_store.segments.assembly import Assembly
-from nacre_store.segments.writer import empty_files, seal_groups
 
 _EXTENTS_MAX = 4096
 _LEASE_S = 600
@@ -225,8 +224,7 @@ def _rewrite_with_wrong_parity(
 
     with _catalog_of(layout) as catalog:
         new, _, fragments = catalog.write_now(place)
-        contents = empty_files(new)
-        seal_groups(Sealer(new, master), Rope([plaintext]), contents, range(new.geometry.groups))
+        contents = Sealer(new, master).sealed(Rope([plaintext]))
         record = contents[victim.number][new.record_offset(0, victim.number) :][: new.record_bytes]
         record[0] ^= 1
         nonce, block = Trailer.of(record).identity, block_of(record)

@@ -18,7 +18,7 @@ class MatrixCode:
         self.k, self.m = len(parity_rows[0]), len(parity_rows)
         self.generator = (*(gf256.unit_row(at, self.k) for at in range(self.k)), *parity_rows)
         self.checks = Checks(parity_rows, by_agreement=by_agreement)
-        self._parity_matrix = b"".join(parity_rows)
+        self.parity_matrix = b"".join(parity_rows)
         self._matrix = lru_cache(maxsize=1024)(self._make_matrix)
 
     def signature_checks(self, _alpha: bytes) -> Checks:
@@ -27,7 +27,7 @@ class MatrixCode:
 
     def encode(self, data: Sequence[Buffer], parity: Sequence[Writable]) -> None:
         """Overwrites `parity`."""
-        kernel.active().multiply(self._parity_matrix, data, parity)
+        kernel.active().multiply(self.parity_matrix, data, parity)
 
     def derive(self, blocks: Mapping[int, Buffer], wanted: Sequence[int]) -> list[bytearray]:
         """The `wanted` blocks, from the k lowest given. This does not prove them right."""

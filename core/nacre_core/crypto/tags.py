@@ -26,6 +26,7 @@ class TagKeys:
     """
 
     def __init__(self, audit: bytes | None, grant: bytes) -> None:
+        self.joined = (audit or b"") + grant
         self._keys = [AESGCM(key) if key else None for key in (audit, grant)]
         self._length_terms = lru_cache(maxsize=1024)(self._make_length_terms)
 

@@ -6,10 +6,12 @@ before it touches data.
 
 import hashlib
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import NamedTuple
 
 from nacre_core.buffers import Buffer, Writable
 from nacre_core.field import gf64, gf128, gf256
@@ -18,6 +20,13 @@ from nacre_core.wire.errors import SetupError
 TILE = 64
 SIGNED_TILES_MAX = 2048
 SIGNED_BYTES_MAX = TILE * SIGNED_TILES_MAX
+
+
+class Cipher(NamedTuple):
+    """Seals or opens a run of blocks in one call. `_kernel.pyi` has the arguments."""
+
+    seal: Callable[..., bool]  # False if the signatures of some group form no codeword
+    open: Callable[[bytes, bytes, int, bytes, Sequence[Buffer], Sequence[Writable]], bytes]
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,7 @@ class Kernel:
     add: Callable[[Sequence[Buffer], Sequence[Writable]], None]
     # Its bytes are not cleared, so it is only for a buffer that is filled before any of it is used.
     allocate: Callable[[int], bytearray] = bytearray
+    cipher: Cipher | None = None  # if libcrypto was found
 
     def signing_tables(self, alpha: bytes) -> tuple[bytes, bytes]:
         """The first two arguments of `sign`; gf256.h describes them."""
@@ -76,10 +86,12 @@ def available() -> Iterator[Kernel]:
     except ImportError:
         pass
     else:
+        has_libcrypto = _kernel.bind(getattr(sys.modules.get("_hashlib"), "__file__", None))
         for name in _kernel.paths():
+            cipher = Cipher(partial(_kernel.seal, name), _kernel.unseal) if has_libcrypto else None
             multiply, sign = partial(_kernel.multiply, name), partial(_kernel.sign, name)
             accumulate = partial(_kernel.accumulate, name)
-            yield Kernel(name, multiply, sign, accumulate, _kernel.add, _kernel.allocate)
+            yield Kernel(name, multiply, sign, accumulate, _kernel.add, _kernel.allocate, cipher)
     # Imported last: numpy costs every process memory and start-up time.
     from nacre_core.field import numpy_kernel
 

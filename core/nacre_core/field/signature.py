@@ -19,11 +19,11 @@ class Signer:
             raise ValueError(f"α has {len(alpha)} bytes, not {SIGNATURE_BYTES}")
         self.alpha = alpha
         self._kernel = kernel.active()
-        self._tables = self._kernel.signing_tables(alpha)
+        self.tables = self._kernel.signing_tables(alpha)
 
     def sign(self, blocks: Sequence[Buffer]) -> list[bytes]:
         """One signature for each block of at most `kernel.SIGNED_BYTES_MAX`."""
-        return split(self._kernel.sign(*self._tables, blocks))
+        return split(self._kernel.sign(*self.tables, blocks))
 
     def updated(self, recorded: bytes, position: int, difference: Buffer) -> bytes:
         """A block's signature once `difference` is added at `position` (Schwarz's Proposition 3).

@@ -6,7 +6,6 @@ counts as true until it has opened under the data key.
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
 
 from nacre_core.buffers import Buffer, Writable
 from nacre_core.coding.geometry import Position
@@ -14,14 +13,16 @@ from nacre_core.crypto.sealing import Sealer
 from nacre_core.format.record import block_of
 
 
-@dataclass
 class _Group:
-    wanted: dict[int, Writable | None] = field(default_factory=dict)  # not yet opened
-    opened: dict[int, Buffer] = field(default_factory=dict)
-    parity: dict[int, Buffer] = field(default_factory=dict)  # unverified
-    asked: set[int] = field(default_factory=set)
-    awaited: set[int] = field(default_factory=set)
-    away: set[int] = field(default_factory=set)
+    __slots__ = ("asked", "awaited", "away", "opened", "parity", "wanted")
+
+    def __init__(self) -> None:
+        self.wanted: dict[int, Writable | None] = {}  # not yet opened
+        self.opened: dict[int, Buffer] = {}
+        self.parity: dict[int, Buffer] = {}  # unverified
+        self.asked: set[int] = set()
+        self.awaited: set[int] = set()
+        self.away: set[int] = set()
 
     @property
     def held(self) -> int:
@@ -81,15 +82,34 @@ class Assembly:
 
     def receive(self, number: int, records: Mapping[int, memoryview]) -> None:
         """Decrypts and decodes, so this is the bulk of a read's CPU work."""
+        states: dict[int, _Group] = {}
+        data: list[tuple[int, int]] = []
+        numbers, blocks, targets = list[int](), list[Buffer](), list[Writable | None]()
         for stripe, record in records.items():
-            group, index = self._shape.block_at(stripe, number)
+            group, index = position = self._shape.block_at(stripe, number)
             if state := self._unsolved.get(group):
+                states[group] = state
                 state.awaited.discard(index)
-                self._take(group, state, index, block_of(record))
-                if state.wanted and state.held >= self._k:
-                    self._decode(group, state)
-                if not state.wanted:
-                    del self._unsolved[group]
+                if index >= self._k:
+                    state.parity[index] = block_of(record)
+                    continue
+                data.append(position)
+                numbers.append(self._shape.block_number(group, index))
+                blocks.append(block_of(record))
+                targets.append(state.wanted.get(index))
+        truths = self._sealer.open_all(numbers, blocks, targets) if data else ()
+        for (group, index), block, is_true in zip(data, blocks, truths, strict=True):
+            if is_true:
+                states[group].opened[index] = block
+                states[group].wanted.pop(index, None)
+            else:
+                self.damaged.add((group, index))
+        # Only now, since a decoding that fails wipes the buffers of all that is still wanted.
+        for group, state in states.items():
+            if state.wanted and state.held >= self._k:
+                self._decode(group, state)
+            if not state.wanted:
+                del self._unsolved[group]
 
     def late(self, number: int, stripes: Iterable[int]) -> None:
         """Stops counting on these blocks. They are still welcome."""
@@ -125,15 +145,6 @@ class Assembly:
         if state.held >= self._k:  # and yet they did not decode, so some parity is wrong
             return others
         return others[: max(self._k - state.held - len(state.awaited), 0)]
-
-    def _take(self, group: int, state: _Group, index: int, block: Buffer) -> None:
-        if index >= self._k:
-            state.parity[index] = block
-        elif self._sealer.open(group, index, block, state.wanted.get(index)):
-            state.opened[index] = block
-            state.wanted.pop(index, None)
-        else:
-            self.damaged.add((group, index))
 
     def _decode(self, group: int, state: _Group) -> None:
         decoded = self._sealer.recover(group, state.opened, state.parity, state.wanted)

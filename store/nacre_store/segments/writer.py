@@ -2,7 +2,7 @@
 
 import os
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from sqlalchemy import Connection
@@ -11,8 +11,7 @@ from nacre_core.buffers import MIB, Rope
 from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto.sealing import Sealer
-from nacre_core.field import kernel
-from nacre_core.format.segment import HEADER_BYTES, Segment
+from nacre_core.format.segment import Segment
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.tasks import CORES, compute, together
 from nacre_core.wire.errors import UnavailableError
@@ -195,37 +194,10 @@ def choose_nodes(
 async def _seal(sealer: Sealer, plaintext: Rope) -> list[memoryview]:
     """The segment's fragment files. Threads share the groups between them."""
     segment = sealer.segment
-    files = empty_files(segment)
     if segment.size <= _INLINE_BYTES_MAX:
-        seal_groups(sealer, plaintext, files, range(segment.geometry.groups))
-        return files
+        return sealer.sealed(plaintext)
+    files = sealer.empty_files()
     threads = max(1, min(CORES, segment.size // _BYTES_PER_THREAD_MIN))
     shares = [range(first, segment.geometry.groups, threads) for first in range(threads)]
-    await together(compute(seal_groups, sealer, plaintext, files, share) for share in shares)
+    await together(compute(sealer.seal, plaintext, files, share) for share in shares)
     return files
-
-
-def empty_files(segment: Segment) -> list[memoryview]:
-    """Between header and footer, each is fit to be sent only once every group is sealed."""
-    allocate = kernel.active().allocate
-    files = [memoryview(allocate(segment.fragment_bytes)) for _ in range(segment.geometry.n)]
-    for index, file in enumerate(files):
-        file[:HEADER_BYTES] = file[-HEADER_BYTES:] = segment.header(index)
-    return files
-
-
-def seal_groups(
-    sealer: Sealer, plaintext: Rope, files: list[memoryview], groups: Iterable[int]
-) -> None:
-    segment, shape = sealer.segment, sealer.segment.geometry
-    for group in groups:
-        blocks = [
-            plaintext.view(shape.block_number(group, index) * shape.block_bytes, shape.block_bytes)
-            for index in range(shape.k)
-        ]
-        places = (shape.place(group, index) for index in range(shape.k + shape.m))
-        records = [
-            files[number][segment.record_offset(stripe, number) :][: segment.record_bytes]
-            for stripe, number in places
-        ]
-        sealer.seal(group, blocks, records)
