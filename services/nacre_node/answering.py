@@ -1,8 +1,9 @@
-"""Answers reads and challenges from the bytes that are on disk now, and admits what is wrong."""
+"""Answers reads, and challenges from the bytes that are on disk now. It admits what is wrong."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 
-from nacre_core.buffers import MIB, Buffer
+from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.field.signature import Signer, stored_signer
 from nacre_core.format import proof
 from nacre_core.format.record import Trailer, block_of, find_damage, identity_at
@@ -27,11 +28,13 @@ from nacre_core.wire.node import (
     stripes_in,
 )
 from nacre_node.disk import Disk
-from nacre_node.fragment_file import FragmentFile
+from nacre_node.fragment_file import FragmentFile, Stretch
 from nacre_node.receiving import segment_of
 
 # Small enough to stay in the processor's cache between the two signatures.
 _STEP_BYTES = MIB
+# Less is sent sooner in one call with the reply's head.
+_UNCOPIED_BYTES_MIN = 256 * KIB
 
 
 Selected = tuple[FragmentName, Segment, list[int]]
@@ -43,10 +46,17 @@ def selected(asked: Selection) -> Selected:
     return name, segment, stripes_in(asked.ranges, segment.geometry.stripes)
 
 
-def read(disk: Disk, asked: Sequence[Selected]) -> list[Buffer]:
-    exists, pieces = bytearray(), list[Buffer]()
+def read(disk: Disk, asked: Sequence[Selected], held: ExitStack) -> list[Buffer | Stretch]:
+    """The page cache may answer, since the reader checks each block, and it proves nothing."""
+    exists, pieces = bytearray(), list[Buffer | Stretch]()
     for name, segment, stripes in asked:
-        with disk.open(name) as file:
+        if len(asked) == 1 and len(stripes) * segment.record_bytes >= _UNCOPIED_BYTES_MIN:
+            if file := held.enter_context(disk.open(name, cached=True)):
+                runs = segment.runs(name.number, stripes)
+                pieces += [file.stretch(segment, name.number, run) for run in runs]
+            exists.append(file is not None)
+            continue
+        with disk.open(name, cached=True) as file:
             exists.append(file is not None)
             if file is not None:
                 runs = segment.runs(name.number, stripes)

@@ -1,6 +1,6 @@
 """Reading and writing past the page cache, which saves a copy of each byte and shows the real disk.
 
-Small files keep to the cache: for them a wait for the disk costs more than a copy.
+Small files are written through the cache: for them, a second wait costs more than a copy.
 """
 
 import ctypes

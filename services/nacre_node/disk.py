@@ -93,8 +93,8 @@ class Disk:
             raise UnavailableError(f"Its disk {LACKS[lack]}")
 
     @contextlib.contextmanager
-    def open(self, name: FragmentName, *, uncached: bool = False) -> Iterator[FragmentFile | None]:
-        """Yields None if there is no such file. `uncached` reads even a small one from disk."""
+    def open(self, name: FragmentName, *, cached: bool = False) -> Iterator[FragmentFile | None]:
+        """Yields None if there is no such file. Unless `cached`, it reads the disk itself."""
         try:
             # Non-blocking, or a pipe in a fragment's place would hang the node.
             descriptor = os.open(self._path(name), os.O_RDONLY | os.O_NONBLOCK)
@@ -106,11 +106,7 @@ class Disk:
             return
         try:
             file = self._wrap(descriptor)
-            if (
-                (uncached or file.size >= direct.FILE_BYTES_MIN)
-                and not file.bypass_cache()
-                and uncached
-            ):
+            if not cached and not file.bypass_cache():
                 file.evict()
             yield file
         finally:

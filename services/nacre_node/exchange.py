@@ -6,7 +6,6 @@ import ssl
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from http import HTTPStatus
-from itertools import chain
 from typing import NamedTuple
 
 from pydantic import BaseModel
@@ -16,6 +15,7 @@ from nacre_core.runtime.http import heads
 from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.errors import InvalidRequestError, NacreError
 from nacre_node import direct
+from nacre_node.fragment_file import Stretch
 
 _TARGET = re.compile(r"(/[!->@-~]*)(?:\?([!-~]*))?")
 _LENGTH = re.compile(r"[0-9]{1,12}")
@@ -87,7 +87,7 @@ class Request:
 class Reply(NamedTuple):
     status: int
     length: int = 0
-    parts: Iterable[Buffer] = ()
+    parts: Iterable[Buffer | Stretch] = ()
     content_type: str = "application/octet-stream"
 
     @classmethod
@@ -110,9 +110,22 @@ class Reply(NamedTuple):
             f"connection: {'close' if is_last else 'keep-alive'}\r\n"
         )
         head += "www-authenticate: Bearer\r\n" * (self.status == HTTPStatus.UNAUTHORIZED)
-        parts: Iterable[Buffer] = chain([f"{head}\r\n".encode()], self.parts)
+        unsent: list[Buffer] = [f"{head}\r\n".encode()]
         # Copying a little costs less than sending it piece by piece.
-        if isinstance(self.parts, Sequence) and self.length <= 256 * KIB:
-            parts = [b"".join(parts)]
-        for part in parts:
-            link.sendall(part)
+        is_short = isinstance(self.parts, Sequence) and self.length <= 512 * KIB
+        for part in self.parts:
+            if isinstance(part, Stretch):
+                _send_together(link, unsent)
+                part.send(link)
+            elif is_short or (isinstance(self.parts, Sequence) and len(part) < KIB):
+                unsent.append(part)
+            else:
+                _send_together(link, unsent)
+                link.sendall(part)
+        _send_together(link, unsent)
+
+
+def _send_together(link: socket.socket, unsent: list[Buffer]) -> None:
+    if unsent:
+        link.sendall(b"".join(unsent))
+        unsent.clear()

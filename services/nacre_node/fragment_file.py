@@ -1,9 +1,13 @@
 """One open fragment file, which may be damaged in any way."""
 
+import contextlib
 import errno
 import os
+import socket
+import ssl
 import stat
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 from nacre_core.buffers import Buffer
@@ -11,6 +15,23 @@ from nacre_core.format.record import Trailer, identity_at
 from nacre_core.format.segment import Segment
 from nacre_node import direct
 from nacre_node.direct import SECTOR_BYTES
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Bytes of an open file, which can go to a socket without passing through this process."""
+
+    file: "FragmentFile"
+    offset: int
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    def send(self, link: socket.socket) -> None:
+        sent = 0 if isinstance(link, ssl.SSLSocket) else self.file.send(link, self)
+        if sent < self.length:
+            link.sendall(self.file.read(self.offset + sent, self.length - sent))
 
 
 class FragmentFile:
@@ -30,6 +51,23 @@ class FragmentFile:
         if self.size == segment.fragment_bytes:
             return self.read(start, len(run) * segment.record_bytes)
         return b"".join(self._displaced_record(segment, number, stripe) for stripe in run)
+
+    def stretch(self, segment: Segment, number: int, run: Sequence[int]) -> Buffer | Stretch:
+        """Like `records`, but unread if the file has its right length."""
+        if self.size != segment.fragment_bytes:
+            return self.records(segment, number, run)
+        return Stretch(self, segment.record_offset(run[0], number), len(run) * segment.record_bytes)
+
+    def send(self, link: socket.socket, stretch: Stretch) -> int:
+        """Returns how far it got. It stops at a bad sector, which `read` can go round."""
+        sent = 0
+        with contextlib.suppress(OSError):
+            while self._descriptor is not None and sent < stretch.length:
+                rest = stretch.offset + sent, stretch.length - sent
+                if not (count := os.sendfile(link.fileno(), self._descriptor, *rest)):
+                    break
+                sent += count
+        return sent
 
     def _displaced_record(self, segment: Segment, number: int, stripe: int) -> Buffer:
         """If bytes were cut out or put in, the records after them keep their place from the end."""

@@ -97,7 +97,7 @@ class Scrub:
         return size
 
     def _read_back(self, name: FragmentName) -> tuple[int, bool]:
-        with self._disk.open(name, uncached=True) as file:
+        with self._disk.open(name) as file:
             if file is None:  # deleted meanwhile
                 return 0, True
             segment = _segment_in(file, name)

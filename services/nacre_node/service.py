@@ -152,7 +152,7 @@ class Node:
         selected = [answering.selected(each) for each in asked]
         total = sum(len(stripes) * segment.record_bytes for _, segment, stripes in selected)
         call.share.reserve(call.held, total, _FRAGMENT_BYTES_MAX)
-        pieces = answering.read(self._disk, selected)
+        pieces = answering.read(self._disk, selected, call.held)
         return Reply(HTTPStatus.OK, sum(map(len, pieces)), pieces)
 
     def _challenge(self, call: _Call) -> Reply:

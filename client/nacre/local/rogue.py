@@ -8,9 +8,11 @@ import dataclasses
 import errno
 import os
 import secrets
+import socket
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 from nacre_core.buffers import Buffer
 from nacre_core.field import gf64
@@ -19,7 +21,7 @@ from nacre_core.wire.node import Answers, Challenge, FragmentAnswer
 from nacre_node import identity
 from nacre_node.disk import Disk
 from nacre_node.exchange import Reply, Request
-from nacre_node.fragment_file import FragmentFile
+from nacre_node.fragment_file import FragmentFile, Stretch
 from nacre_node.service import Node
 
 _DRIP_S = 0.2
@@ -32,6 +34,9 @@ class _FailingFile(FragmentFile):
         if offset <= max(self.size // 2 + self.size // 97, HEADER_BYTES) < offset + length:
             raise OSError(errno.EIO, os.strerror(errno.EIO))
         return super()._pread(descriptor, offset, length)
+
+    def send(self, link: socket.socket, stretch: Stretch) -> int:
+        return 0  # so that every byte passes `_pread`
 
 
 class _FailingDisk(Disk):
@@ -78,10 +83,8 @@ class Rogue(Node):
         if self._behaviour == "from-map":
             challenge = challenge.model_copy(update={"alpha": gf64.X})
         body = challenge.model_dump_json().encode()
-        [honest] = (
-            super().answer(dataclasses.replace(request, length=len(body), _begun=body), held).parts
-        )
-        text, _, proofs = bytes(honest).partition(b"\n")
+        honest = super().answer(dataclasses.replace(request, length=len(body), _begun=body), held)
+        text, _, proofs = b"".join(cast(list[bytes], honest.parts)).partition(b"\n")
         true = zip(challenge.fragments, Answers.model_validate_json(text).fragments, strict=True)
         told = Answers(fragments=[self._alter(asked.name, answer) for asked, answer in true])
         if self._behaviour == "false-proof":
