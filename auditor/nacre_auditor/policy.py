@@ -15,6 +15,7 @@ class Policy:
     report_retention_days: float  # 0 keeps them for ever
     upload_expiry_s: float
     snapshot_period_s: float
+    merge_period_s: float
     move_mib_per_s: float
     webhook_url: str | None = field(repr=False)
 

@@ -63,11 +63,11 @@ class Disk:
         # An earlier run may have died between making a folder and syncing its name.
         files.sync_directory(self._fragments)
 
-    def space(self) -> tuple[int, int, Lack]:
+    def space(self, *, in_reserve: bool = False) -> tuple[int, int, Lack]:
         """Free and total bytes, and what the disk would lack for more.
 
         Some bytes and inodes are held back, for repairs, the journal and snapshots. Nothing can be
-        deleted until the journal has taken the delete.
+        deleted until the journal has taken the delete. Compacting a pack may use half of that.
         """
         self.require_mounted()
         found = os.statvfs(self._directory)
@@ -75,9 +75,10 @@ class Disk:
         if found.f_flag & os.ST_RDONLY:
             return 0, total, "writing"
         # Some file systems count no inodes.
-        if found.f_files and found.f_favail <= min(max(found.f_files // 50, 16), 4096):
+        share = 2 if in_reserve else 1
+        if found.f_files and found.f_favail <= min(max(found.f_files // 50, 16), 4096) // share:
             return 0, total, "inodes"
-        reserve = min(max(total // 50, 64 * MIB), total // 4, 4096 * MIB)
+        reserve = min(max(total // 50, 64 * MIB), total // 4, 4096 * MIB) // share
         return max(free - reserve, 0), total, "bytes"
 
     def name(self) -> str:
@@ -87,8 +88,8 @@ class Disk:
             boot = Path("/proc/sys/kernel/random/boot_id").read_text()
         return hashlib.sha256(f"{boot} {os.stat(self._directory).st_dev}".encode()).hexdigest()[:16]
 
-    def require_room(self, size: int) -> None:
-        free, _, lack = self.space()
+    def require_room(self, size: int, *, in_reserve: bool = False) -> None:
+        free, _, lack = self.space(in_reserve=in_reserve)
         if size > free:
             raise UnavailableError(f"Its disk {LACKS[lack]}")
 

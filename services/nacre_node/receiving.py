@@ -21,7 +21,7 @@ def segment_of(name: FragmentName, header: Buffer) -> Segment:
     return segment
 
 
-def store(disk: Disk, name: FragmentName, content: memoryview) -> None:
+def store(disk: Disk, name: FragmentName, content: memoryview, *, in_reserve: bool = False) -> None:
     header, footer = content[:HEADER_BYTES], content[-HEADER_BYTES:]
     segment = segment_of(name, header)
     if len(content) != segment.fragment_bytes or footer != header:
@@ -30,7 +30,7 @@ def store(disk: Disk, name: FragmentName, content: memoryview) -> None:
     offsets = (segment.record_offset(stripe, name.number) for stripe in stripes)
     _require_whole(name, segment, stripes, [content[at:][: segment.record_bytes] for at in offsets])
     if segment.purpose == Purpose.OBJECT_DATA:
-        disk.require_room(len(content))
+        disk.require_room(len(content), in_reserve=in_reserve)
     disk.store(name, [content])
 
 

@@ -140,7 +140,7 @@ class Node:
         name = FragmentName.parse(call.request.path.removeprefix(_FRAGMENTS_PATH))
         content = self._body(call, _FRAGMENT_BYTES_MAX)
         if call.request.method == "PUT":
-            receiving.store(self._disk, name, content)
+            receiving.store(self._disk, name, content, in_reserve=call.request.query == "reserve")
         else:
             receiving.mend(self._disk, name, content, holes=call.request.query == "holes")
         self._mark.write()

@@ -1,6 +1,7 @@
 """One audit: examines segments batch by batch, then repairs the most endangered first."""
 
 import asyncio
+import contextlib
 from collections.abc import AsyncIterable, Awaitable, Callable, Container
 from datetime import UTC, datetime
 from typing import Protocol
@@ -17,7 +18,7 @@ from nacre_auditor.catalog.check import Outcome
 from nacre_auditor.challenge.examiner import Case, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
 from nacre_auditor.repair.rebuild import Repair
-from nacre_auditor.repair.salvage import salvage
+from nacre_auditor.repair.salvage import salvage, touched
 from nacre_core.format.segment import Purpose
 from nacre_core.nodes.client import metered
 from nacre_core.runtime.process.logs import log
@@ -32,6 +33,7 @@ from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegmen
 from nacre_store.catalog.upkeep import debts, repairs, reports
 from nacre_store.catalog.upkeep.debts import Debt
 from nacre_store.cluster.context import Cluster
+from nacre_store.errors import DamagedRowError
 
 # Repairs wait until this many can be ranked, which also bounds an audit's memory.
 _DAMAGED_SEGMENTS_MAX = 1024
@@ -234,6 +236,9 @@ class Audit:
                 lost = await salvage(cluster, self._examiner, case.placed, may_move=may_move)
             if lost == []:
                 failure = None
+            if failure is None and len(names) > 1:
+                with contextlib.suppress(DamagedRowError):
+                    names = await self._catalog.read(touched, case) or names
             await self._enter(case, failure, lost or names, is_pack=lost is not None)
 
     async def _enter(

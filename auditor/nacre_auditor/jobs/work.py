@@ -20,7 +20,7 @@ from nacre_store.catalog.admin.nodes import Holding
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import garbage
-from nacre_store.catalog.storage.packs import PACK_BYTES_MAX
+from nacre_store.catalog.storage.packs import COPIED_BYTES_MAX
 from nacre_store.catalog.storage.segments import PlacedSegment, Scope
 from nacre_store.catalog.upkeep import repairs
 from nacre_store.cluster.context import Cluster
@@ -174,7 +174,7 @@ class Recode(Work):
             return []
         profile, size = Profile.parse(bucket.info.profile), segment.size
         due = [geometry.plan(size, profile, bucket.info.grouping)]
-        due += [geometry.plan_pack(size, profile)] if size <= PACK_BYTES_MAX else []
+        due += [geometry.plan_pack(size, profile)] if size <= COPIED_BYTES_MAX else []
 
         async def recode() -> bool:
             with await self._cluster.upload_memory.reserve(segment.size):

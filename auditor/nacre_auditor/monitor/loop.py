@@ -60,6 +60,7 @@ class Monitor:
                 every(_TUNING_PERIOD_S, self._tune, "tuning"),
                 every(_COLLECTION_PERIOD_S, self._collector.collect, "collection"),
                 every(_COLLECTION_PERIOD_S, partial(lifecycle.pass_and_rest, cluster), "lifecycle"),
+                every(policy.merge_period_s, self._collector.merger.merge_older, "merging"),
                 every(_CYCLE_S, self._catalog_audits.snapshot_if_due, "the snapshot"),
                 every(_CYCLE_S, self._catalog_audits.audit_if_due, "the catalog's audit"),
                 every(_CYCLE_S, watch.copy_journal, "copying an absent node's entries"),

@@ -1,6 +1,10 @@
 """Giving a fragment or a segment a new place. The old goes only once the new passes a challenge."""
 
+import time
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import accumulate
 
 from sqlalchemy import Connection
 
@@ -12,13 +16,17 @@ from nacre_core.format.record import find_damage
 from nacre_core.nodes.client import FragmentMissingError, NodeError
 from nacre_core.runtime.process.tasks import compute
 from nacre_store.catalog.namespace.buckets import BucketRecord
-from nacre_store.catalog.storage import bodies, moves, packs, segments
+from nacre_store.catalog.storage import bodies, merging, moves, segments
+from nacre_store.catalog.storage.merging import Piece
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.cluster.roster import Node
 from nacre_store.segments.writer import SegmentWrite, spread_if_crowded
+
+# So that writers never wait long. Releasing a segment costs as much as moving a few extents.
+_PIECES_PER_STEP, _PIECES_PER_SEGMENT = 512, 8
 
 
 async def copy_fragment(cluster: Cluster, placed: PlacedSegment, number: int, target: Node) -> bool:
@@ -78,32 +86,67 @@ async def move(
 
 
 async def rewrite(
+    cluster: Cluster, examiner: Examiner, bucket: BucketRecord, old_id: bytes, plaintext: Buffer
+) -> bool:
+    """Writes a segment's content anew, with the full tolerance of the bucket's profile."""
+    async with Intent(cluster, is_upkeep=True) as intent:
+        write = await SegmentWrite.place(cluster, intent, bucket, 0, len(plaintext))
+        if not await _passes(cluster, examiner, bucket, write, plaintext):
+            return False
+        await intent.commit(lambda db: bodies.exchange_segments(db, old_id, intent.id))
+    return True
+
+
+async def repack(
     cluster: Cluster,
     examiner: Examiner,
     bucket: BucketRecord,
-    old_id: bytes,
+    pieces: Sequence[Piece],
     plaintext: Buffer,
-    kept: Sequence[range] = (),
-) -> bool:
-    """Writes a segment's content anew, with the full tolerance of the bucket's profile.
+    *,
+    as_copies: bool = False,
+    frees_room: bool = False,
+) -> bytes | None:
+    """Like `rewrite`, for pieces of segments, which `plaintext` joins. Returns the new one's id.
 
-    For a pack, `plaintext` may be only its `kept` bytes, joined.
+    The extents move a few at a time. Each is right in either place, so it may stop anywhere.
     """
+    places: dict[bytes, list[tuple[range, int]]] = defaultdict(list)
+    for piece, offset in zip(
+        pieces, accumulate((len(it.span) for it in pieces), initial=0), strict=False
+    ):
+        places[piece.segment_id].append((piece.span, offset))
 
-    def swap(db: Connection) -> None:
-        if kept:
-            packs.compact(db, old_id, kept, intent.id)
-        else:
-            bodies.exchange_segments(db, old_id, intent.id)
+    def step(some: list[bytes], db: Connection) -> None:
+        segments.set_checked(db, [write.segment.id], began)
+        merging.move(db, {old_id: places[old_id] for old_id in some}, write.segment.id)
 
     async with Intent(cluster, is_upkeep=True) as intent:
         write = await SegmentWrite.place(
-            cluster, intent, bucket, 0, len(plaintext), packed=bool(kept)
+            cluster, intent, bucket, 0, len(plaintext), as_copies=as_copies
         )
-        await write.send(Rope([plaintext]), Profile.parse(bucket.info.profile).m)
-        fresh = await cluster.catalog.read(segments.placements, [write.segment.id])
-        checks = await examiner.examine(map(Asked.whole, fresh.values()))
-        if any(case.evidence.faults or case.evidence.away for case in checks):
-            return False
-        await intent.commit(swap)
-    return True
+        write.may_use_reserve, began = frees_room, time.time()
+        if not await _passes(cluster, examiner, bucket, write, plaintext):
+            return None
+        some, count = list[bytes](), 0
+        for old_id, own in places.items():
+            some.append(old_id)
+            if (count := count + _PIECES_PER_SEGMENT + len(own)) >= _PIECES_PER_STEP:
+                await intent.record(partial(step, some))
+                some, count = [], 0
+        await intent.record(partial(step, some))
+        await intent.commit(lambda db: bodies.abandon(db, intent.id))
+    return write.segment.id
+
+
+async def _passes(
+    cluster: Cluster,
+    examiner: Examiner,
+    bucket: BucketRecord,
+    write: SegmentWrite,
+    plaintext: Buffer,
+) -> bool:
+    await write.send(Rope([plaintext]), Profile.parse(bucket.info.profile).m)
+    fresh = await cluster.catalog.read(segments.placements, [write.segment.id])
+    checks = await examiner.examine(map(Asked.whole, fresh.values()))
+    return bool(checks) and not any(it.evidence.faults or it.evidence.away for it in checks)

@@ -12,6 +12,7 @@ from nacre_auditor.challenge.examiner import Asked, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
 from nacre_auditor.upkeep import lifecycle
 from nacre_auditor.upkeep.compaction import compact_sparse
+from nacre_auditor.upkeep.merger import Merger
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import together
@@ -48,6 +49,7 @@ class Collector:
         self._catalog = cluster.catalog
         self._roster = cluster.roster
         self._cluster = cluster
+        self.merger = Merger(cluster, policy.move_mib_per_s)
         self._compacted = self._tidied = b""  # the last pack's id, and the last body's
         # One at a time, or a file that one is deleting would seem unknown to the other.
         self._turn = asyncio.Lock()
@@ -86,7 +88,11 @@ class Collector:
         async with self._turn:
             await self._sweep()
             await self._empty_all()
-            self._compacted = await compact_sparse(self._cluster, self._compacted, _PACKS_PER_CYCLE)
+            self._compacted = await compact_sparse(
+                self._cluster, self._compacted, _PACKS_PER_CYCLE, thorough=True
+            )
+            await self._sweep()
+            await self._empty_all()
 
     async def _end_undo(self) -> int:
         """Of as many versions as there are now, so that it ends while others go on deleting."""
@@ -123,7 +129,12 @@ class Collector:
                 pass
         await self._sweep()
         self._tidied = await self._tidy(self._tidied, packs_max)
-        self._compacted = await compact_sparse(self._cluster, self._compacted, packs_max)
+        if is_asked_for := packs_max == math.inf:
+            await self.merger.merge_now()
+            await self._sweep()
+        self._compacted = await compact_sparse(
+            self._cluster, self._compacted, packs_max, thorough=is_asked_for
+        )
         await self._sweep()
         while expired := await self._catalog.read(receipts.expired):
             await self._catalog.record(receipts.forget, expired)

@@ -137,8 +137,11 @@ def auditor(
     snapshot_period_s: Annotated[
         float, amount("NACRE_SNAPSHOT_PERIOD_S", "The least time between snapshots.")
     ] = 600.0,
+    merge_period_s: Annotated[
+        float, amount("NACRE_MERGE_PERIOD_S", "Between rounds of merging small segments.")
+    ] = 60.0,
     move_mib_per_s: Annotated[
-        float, amount("NACRE_MOVE_MIB_PER_S", "The pace of draining, rebalancing and recoding.")
+        float, amount("NACRE_MOVE_MIB_PER_S", "The pace of moving, recoding and merging.")
     ] = 50.0,
     memory_mib: settings.Memory = _MEMORY_MIB,
     lease_s: settings.Lease = _LEASE_S,
@@ -164,7 +167,9 @@ def auditor(
         raise SetupError("NACRE_WEBHOOK_URL must be an http:// or https:// address. Check it.")
     shared = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
     periods = pass_period_s, sample_period_s, grace_s, report_retention_days, upload_expiry_s
-    policy = Policy(manual, *periods, snapshot_period_s, move_mib_per_s, webhook_url)
+    policy = Policy(
+        manual, *periods, snapshot_period_s, merge_period_s, move_mib_per_s, webhook_url
+    )
     secure = (
         own_context(authority.issue(key_file.load(master_key), authority.AUDITOR_NAME))
         if tls

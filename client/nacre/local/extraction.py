@@ -21,7 +21,7 @@ from nacre_store.catalog.engine import outbox, rows
 from nacre_store.catalog.namespace import buckets, listing, objects
 from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.storage import bodies
-from nacre_store.catalog.storage.packs import PACK_BYTES_MAX
+from nacre_store.catalog.storage.packs import COPIED_BYTES_MAX
 from nacre_store.journal import old_packs, rebuilding
 from nacre_store.journal import replica as replicas
 from nacre_store.journal.replica import Replica
@@ -129,7 +129,7 @@ class Extraction:
                     advance(file.write(await replica.search.read(segment, span)))
             os.utime(partial, (info.modified_at.timestamp(),) * 2)
             # Before rows had MACs, only this would have shown a rotten offset in a pack.
-            if info.size <= PACK_BYTES_MAX and old_packs.contradicts(
+            if info.size <= COPIED_BYTES_MAX and old_packs.contradicts(
                 info.etag, partial.read_bytes()
             ):
                 raise DataLostError(f"It cannot be read, since {old_packs.MISMATCH}.")

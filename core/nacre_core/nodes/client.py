@@ -147,10 +147,10 @@ class NodeClient:
         _require_count(found := _parse(reply, wire.Headers).headers, [name])
         return found[0]
 
-    async def put(self, name: FragmentName, content: Buffer) -> None:
+    async def put(self, name: FragmentName, content: Buffer, *, in_reserve: bool = False) -> None:
         """Returns once the node has made the whole file durable."""
-        deadline_s = self._deadline(len(content))
-        _require_success(await self._call("PUT", f"/v1/fragments/{name}", deadline_s, [content]))
+        path = f"/v1/fragments/{name}{'?reserve' * in_reserve}"
+        _require_success(await self._call("PUT", path, self._deadline(len(content)), [content]))
 
     async def mend(
         self,

@@ -49,6 +49,7 @@ _COUNTERS = {
     "groups_damaged": ("", "Groups found damaged."),
     "groups_recovered": ("", "Groups recovered."),
     "pages_patched": ("", "Pages patched in."),
+    "bytes_merged": ("", "Bytes that merging small segments has written, without parity."),
     "bytes_rewritten": ("", "Bytes that patching has written, without parity."),
 }
 

@@ -271,7 +271,14 @@ segments = Table(
     _working(Column("mended_at", Double, nullable=False)),
     _working(_count("sequence")),  # the catalog's, when it was recorded
     _count("users"),  # the extents that name it
+    _working(Column("is_settled", Boolean), None),  # it is not to be merged; null if it may be
     _mac(),
+    Index(
+        "segments_unsettled",
+        *("bucket_id", "sequence", "id"),
+        sqlite_where=text("is_settled IS NULL"),
+        postgresql_where=text("is_settled IS NULL"),
+    ),
     Index(None, "bucket_id", "id"),
     sqlite_with_rowid=False,
 )
@@ -610,5 +617,10 @@ quarantine = Table(
     _flag("is_reported"),
 )
 
-# Packs of which half or less is still in use.
-sparse = Table("sparse", metadata, Column("segment_id", LargeBinary, primary_key=True))
+# Segments that have lost users. See `storage.packs`.
+sparse = Table(
+    "sparse",
+    metadata,
+    Column("segment_id", LargeBinary, primary_key=True),
+    Column("is_urgent", Boolean),  # null until it has been judged
+)

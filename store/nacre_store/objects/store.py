@@ -31,7 +31,7 @@ from nacre_store.pages.edits import Edit
 from nacre_store.streams import checksums
 from nacre_store.streams.download_timer import DownloadTimer
 from nacre_store.streams.incoming import Incoming
-from nacre_store.streams.packer import PACKED_BYTES_MAX, Packer
+from nacre_store.streams.packer import Packer
 from nacre_store.streams.upload import ingest
 
 
@@ -93,14 +93,15 @@ class Store(BucketView, FileView, VersionView):
         target, lock = self._writable(target), _check(description).lock
         bucket = await self._catalog.look_up(target.refuse_early, lock, incoming.length or 0)
         algorithm = incoming.algorithm or checksums.DEFAULT
-        if 0 < (incoming.length or 0) <= PACKED_BYTES_MAX:
-            data, digests = await incoming.small(algorithm)
-            small = Content.digested(len(data), digests, algorithm, incoming.claims)
-            return await self._packer.write(
-                bucket,
-                data,
-                lambda db, body_id: target.commit(db, bucket, body_id, description, small),
-            )
+        with self._packer.admitting(bucket, incoming.length or 0) as is_admitted:
+            if is_admitted:
+                data, digests = await incoming.small(algorithm)
+                small = Content.digested(len(data), digests, algorithm, incoming.claims)
+                return await self._packer.write(
+                    bucket,
+                    data,
+                    lambda db, body_id: target.commit(db, bucket, body_id, description, small),
+                )
         async with Intent(self._cluster) as intent:
             size, digests = await ingest(self._cluster, intent, bucket, incoming, algorithm)
             content = Content.digested(size, digests, algorithm, incoming.claims)

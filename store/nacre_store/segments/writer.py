@@ -50,6 +50,7 @@ class SegmentWrite:
         self._holders: list[Node] = []
         self._failures: dict[Node, str] = {}
         self._refusing: set[Node] = set()
+        self.may_use_reserve = False  # of a full disk, since it frees more than it takes
 
     @classmethod
     async def place(
@@ -61,12 +62,12 @@ class SegmentWrite:
         size: int,
         segment_id: bytes | None = None,
         *,
-        packed: bool = False,
+        as_copies: bool = False,
     ) -> "SegmentWrite":
         """Records a segment for `size` bytes at `start` in the body, before any byte is sent."""
         profile = Profile.parse(bucket.info.profile)
         shape = geometry.plan(size, profile, bucket.info.grouping)
-        if packed:
+        if as_copies:
             shape = geometry.plan_pack(size, profile)
         owner = bucket if bucket.id else None
 
@@ -154,7 +155,7 @@ class SegmentWrite:
         failure = node.problem
         if failure is None or await node.probe(_SECOND_CHANCE_S):
             try:
-                await node.client.put(name, content)
+                await node.client.put(name, content, in_reserve=self.may_use_reserve)
             except NodeError as error:
                 if not (failure := error.kept()).is_refusal:  # a full disk still serves reads
                     node.failed(error)

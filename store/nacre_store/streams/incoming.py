@@ -12,7 +12,7 @@ from nacre_store.errors import DigestMismatchError
 from nacre_store.streams import checksums
 
 # Hashing this much takes less time than handing it to a thread.
-_INLINE_BYTES_MAX = 32 * KIB
+_INLINE_BYTES_MAX = 256 * KIB
 
 
 @dataclass
@@ -41,13 +41,13 @@ class Incoming:
             await digests.update(Rope([chunk]))
         return size, digests.verified(self.claims)
 
-    async def small(self, algorithm: Algorithm) -> tuple[bytes, DigestTexts]:
+    async def small(self, algorithm: Algorithm) -> tuple[Rope, DigestTexts]:
         """For a short body of known length. Its digests are verified."""
         body, digests = Rope(), self.digests(algorithm)
         async for chunk in self.chunks:
             body.append(chunk)
         await digests.update(body)
-        return bytes(body), digests.verified(self.claims)
+        return body, digests.verified(self.claims)
 
     async def whole(self, limit_bytes: int) -> Rope:
         """For a document, which is verified before it is parsed."""

@@ -4,22 +4,24 @@ A write that finds its bucket idle waits for no company, and goes alone as any o
 """
 
 import asyncio
+import contextlib
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
 from sqlalchemy import Connection
 
-from nacre_core.buffers import KIB, Rope
+from nacre_core.buffers import KIB, MIB, Rope
 from nacre_core.runtime.process.batching import settle
+from nacre_core.runtime.process.budget import Budget
 from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.engine.ledger import whole_or_not
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import bodies
 from nacre_store.catalog.storage.bodies import Extent
-from nacre_store.catalog.storage.packs import PACK_BYTES_MAX
+from nacre_store.catalog.storage.packs import COPIED_BYTES_MAX, TENANT_BYTES_MAX
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.segments.writer import SegmentWrite
@@ -27,8 +29,8 @@ from nacre_store.segments.writer import SegmentWrite
 T = TypeVar("T")
 
 # Up to this size, an object on its own is stored as plain copies too.
-PACKED_BYTES_MAX = 16 * KIB
-
+_TINY_BYTES_MAX = 16 * KIB
+_PACK_BYTES_MAX = 4 * MIB
 _OBJECTS_MAX = 64
 _PACKS_IN_FLIGHT_MAX = 2
 _WORTHWHILE_OBJECTS = 6
@@ -38,7 +40,7 @@ _Kind = tuple[bytes, str, str]
 
 
 class _Write(NamedTuple):
-    content: bytes
+    content: Rope
     commit: Callable[[Connection, bytes], object]
 
 
@@ -52,9 +54,26 @@ class Packer:
         self._busy = Counter[_Kind]()
         self._sizes = deque([1], maxlen=8)  # of the last packs, in objects
         self._running: set[asyncio.Task[None]] = set()
+        # Slow senders can hold all of this, and then only keep others from sharing.
+        self._share = Budget(cluster.upload_memory.total_bytes // 2)
+
+    @contextlib.contextmanager
+    def admitting(self, bucket: BucketRecord, length: int) -> Iterator[bool]:
+        """Whether a write of this length may be held whole, until the block ends."""
+        if length <= _TINY_BYTES_MAX or length > TENANT_BYTES_MAX or bucket.extras.quota_bytes:
+            # A quota refuses a whole pack, of which some objects might fit.
+            yield 0 < length <= _TINY_BYTES_MAX
+            return
+        with contextlib.ExitStack() as held:
+            found = [it.try_reserve(length) for it in (self._share, self._cluster.upload_memory)]
+            for memory in filter(None, found):
+                held.enter_context(memory)
+            if not all(found):
+                held.close()
+            yield all(found)
 
     async def write(
-        self, bucket: BucketRecord, content: bytes, commit: Callable[[Connection, bytes], T]
+        self, bucket: BucketRecord, content: Rope, commit: Callable[[Connection, bytes], T]
     ) -> T:
         """`commit` is given an open body that holds `content`, once that is durable."""
         kind = bucket.id, bucket.info.profile, bucket.info.grouping
@@ -86,19 +105,21 @@ class Packer:
 
     @staticmethod
     def _take(waiting: deque[_Waiting]) -> list[_Waiting]:
-        pack, room = list[_Waiting](), PACK_BYTES_MAX
-        while waiting and len(pack) < _OBJECTS_MAX and room >= PACKED_BYTES_MAX:
+        pack, room = list[_Waiting](), _PACK_BYTES_MAX
+        while waiting and len(pack) < _OBJECTS_MAX and room >= len(waiting[0][0].content):
             pack.append(waiting.popleft())
             room -= len(pack[-1][0].content)
         return pack
 
     async def _store(self, bucket: BucketRecord, writes: list[_Write]) -> list[object]:
-        cluster, content = self._cluster, b"".join(write.content for write in writes)
+        cluster, content = self._cluster, Rope(it for write in writes for it in write.content)
+        are_tiny = all(len(write.content) <= _TINY_BYTES_MAX for write in writes)
+        as_copies = len(writes) > 1 and are_tiny and len(content) <= COPIED_BYTES_MAX
         async with Intent(cluster) as intent:
             pack = await SegmentWrite.place(
-                cluster, intent, bucket, 0, len(content), packed=len(writes) > 1
+                cluster, intent, bucket, 0, len(content), as_copies=as_copies
             )
-            await pack.send(Rope([content]), tolerance_min=1)
+            await pack.send(content, tolerance_min=1)
             if len(writes) == 1:
                 return [await intent.commit(lambda db: writes[0].commit(db, intent.id))]
 

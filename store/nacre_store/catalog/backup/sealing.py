@@ -18,7 +18,7 @@ from nacre_store.catalog.engine import integrity, outbox, rows
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.engine.head import Head
 from nacre_store.catalog.namespace.extras import BucketExtras, Extras, UploadPlan
-from nacre_store.catalog.storage.packs import PACK_BYTES_MAX
+from nacre_store.catalog.storage.packs import COPIED_BYTES_MAX
 from nacre_store.errors import DamagedRowError
 
 _ROWS_PER_COMMIT = 5000
@@ -83,7 +83,7 @@ def _seal_some(db: Connection, table: Table, after: list[Any]) -> list[Any] | No
 
 def _seal(db: Connection, table: Table, row: rows.Row) -> None:
     rows.change(db, table, row)
-    if table is schema.segments and parse_header(row.header)[0].size <= PACK_BYTES_MAX:
+    if table is schema.segments and parse_header(row.header)[0].size <= COPIED_BYTES_MAX:
         size, own = parse_header(row.header)[0].size, schema.extents.c
         is_shared = select(own.start).where(own.segment_id == row.id, own.length < size).exists()
         if db.scalar(select(is_shared)):

@@ -11,7 +11,7 @@ from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
 from nacre_store.catalog.namespace.records import ObjectRecord, Stored
 from nacre_store.catalog.schema import extents, fragments, repairs
-from nacre_store.catalog.storage import pages, segments
+from nacre_store.catalog.storage import packs, pages, segments
 from nacre_store.pages import piece_table
 
 _LOST = Prepared(
@@ -42,8 +42,18 @@ def storage(db: Connection, body_id: bytes) -> Storage:
     node_ids = set(db.execute(holders.where(fragments.c.state != segments.DEAD)).scalars())
     queued = select(repairs.c.lost).distinct().where(repairs.c.segment_id.in_(used))
     lost = set(db.execute(queued).scalars())
+    if count == 1:
+        size = _share_of_pack(db, body_id, int(size))
     return Storage(
         count, int(size or 0), node_ids, bool(lost), True in lost, None if never else oldest
+    )
+
+
+def _share_of_pack(db: Connection, body_id: bytes, stored_bytes: int) -> int:
+    own = rows.matching(db, extents, body_id=body_id)
+    held, size = sum(row.length for row in own), segments.size_of(db, own[0].segment_id)
+    return (
+        stored_bytes * held // size if held <= min(size, packs.TENANT_BYTES_MAX) else stored_bytes
     )
 
 

@@ -207,26 +207,19 @@ def dissolve(db: Connection, body_id: bytes, size: int, *, into: bytes, shift: i
     rows.remove(db, bodies, [own])
 
 
-def repoint(
-    db: Connection, old_id: bytes, moved: Sequence[tuple[Row, int]], holder_id: bytes
-) -> None:
-    """Points extents at the one segment of an open body, each with its offset there.
+def exchange_segments(db: Connection, old_id: bytes, holder_id: bytes) -> None:
+    """Puts the one segment of an open body in the place of another with the same plaintext.
 
     The open body is retired with the old segment in it, so that collection looks at that one.
     """
     own, held = require_open(db, holder_id), rows.get(db, extents, body_id=holder_id)
-    for row, offset in moved:
-        rows.change(db, extents, row, segment_id=held.segment_id, offset=offset)
+    moved = rows.matching(db, extents, segment_id=old_id)
+    for row in moved:
+        rows.change(db, extents, row, segment_id=held.segment_id)
     if moved:
         rows.change(db, extents, held, segment_id=old_id)
         count_users(db, {old_id: 1 - len(moved), held.segment_id: len(moved) - 1})
     rows.change(db, bodies, own, state=RETIRED)
-
-
-def exchange_segments(db: Connection, old_id: bytes, holder_id: bytes) -> None:
-    """Puts the one segment of an open body in the place of another with the same plaintext."""
-    found = rows.matching(db, extents, segment_id=old_id)
-    repoint(db, old_id, [(row, row.offset) for row in found], holder_id)
 
 
 def pin(db: Connection, pin_id: bytes, body_id: bytes, lease_s: float) -> None:

@@ -76,10 +76,10 @@ def sweep(db: Connection) -> None:
     rows.remove(db, bodies, gone)
     segment_ids = sorted(freed)
     for first in range(0, len(segment_ids), _STEP_ROWS):
-        _release(db, {it: freed[it] for it in segment_ids[first : first + _STEP_ROWS]})
+        release(db, {it: freed[it] for it in segment_ids[first : first + _STEP_ROWS]})
 
 
-def _release(db: Connection, freed: Mapping[bytes, int]) -> None:
+def release(db: Connection, freed: Mapping[bytes, int]) -> None:
     """A segment dies when its own count says so. That no extent names it would prove nothing."""
     dead, stored = {}, Counter[bytes]()
     for segment_id, count in freed.items():
@@ -95,6 +95,7 @@ def _release(db: Connection, freed: Mapping[bytes, int]) -> None:
         buckets.count_stored(db, bucket_id, change)
     set_dead(db, fragments.c.segment_id.in_(dead))
     db.execute(repairs.delete().where(repairs.c.segment_id.in_(dead)))
+    db.execute(schema.sparse.delete().where(schema.sparse.c.segment_id.in_(dead)))
     rows.remove(db, segments, dead.values())
     counted = schema.cluster.c.segment_count - len(dead)
     db.execute(schema.cluster.update().values(segment_count=counted))

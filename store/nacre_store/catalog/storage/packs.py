@@ -1,22 +1,41 @@
 """A pack is a segment that several small objects share. It is compacted as they are deleted."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, func, select
 
-from nacre_core.buffers import KIB
-from nacre_core.format.segment import parse_header
+from nacre_core.buffers import KIB, MIB
+from nacre_core.format.segment import Segment, parse_header
 from nacre_store.catalog.engine import rows
+from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.schema import extents, segments, sparse, unchecked
 from nacre_store.catalog.storage import bodies
 
-PACK_BYTES_MAX = 256 * KIB
+TENANT_BYTES_MAX = MIB
+# Up to this size, a pack of tiny objects is kept as plain copies.
+COPIED_BYTES_MAX = 256 * KIB
+# A segment of this size is never merged.
+SETTLED_BYTES_MIN = 4 * MIB
+
+# Compacting then writes at most 1, or 15, bytes for each that it frees.
+_URGENT_SHARE, _WORTHWHILE_SHARE = 1 / 2, 1 / 16
+# In one transaction, so that writers never wait long behind it.
+_JUDGED_SEGMENTS_MAX, _JUDGED_EXTENTS_MAX = 200, 8192
+
+
+def is_pack(db: Connection, segment: Segment) -> bool:
+    """Or what may be treated as one, since all that it holds is small."""
+    if segment.size <= COPIED_BYTES_MAX:
+        return True
+    query = select(func.max(extents.c.length), func.min(extents.c.start))
+    longest, first = db.execute(query.where(extents.c.segment_id == segment.id)).one()
+    return first == 0 and isinstance(longest, int) and longest <= TENANT_BYTES_MAX
 
 
 def used(db: Connection, segment_id: bytes) -> list[range]:
     """The bytes that any body needs, in order."""
-    return merged(map(_span, rows.matching(db, extents, segment_id=segment_id)))
+    return merged(map(span_of, rows.matching(db, extents, segment_id=segment_id)))
 
 
 def tenants(db: Connection, segment_id: bytes) -> dict[range, list[bytes]]:
@@ -24,39 +43,46 @@ def tenants(db: Connection, segment_id: bytes) -> dict[range, list[bytes]]:
     found = defaultdict(list)
     for row in rows.matching(db, extents, segment_id=segment_id):
         if bodies.state(db, row.body_id) == bodies.LIVE:
-            found[_span(row)].append(row.body_id)
+            found[span_of(row)].append(row.body_id)
     return found
 
 
 def note_sparse(db: Connection, segment_ids: Collection[bytes]) -> None:
     """For segments that have just lost an extent, but not their last."""
-    for row in rows.where(db, segments, segments.c.id.in_(segment_ids)):
-        size = parse_header(row.header)[0].size
-        if size <= PACK_BYTES_MAX and 0 < 2 * sum(map(len, used(db, row.id))) <= size:
-            rows.save(db, sparse, {"segment_id": row.id})
+    if segment_ids:
+        db.execute(sparse.delete().where(sparse.c.segment_id.in_(segment_ids)))
+        db.execute(sparse.insert(), [{"segment_id": it} for it in segment_ids])
 
 
-def next_sparse(db: Connection, after: bytes) -> bytes:
+def unjudged(db: Connection) -> list[bytes]:
+    query = select(sparse.c.segment_id).where(sparse.c.is_urgent.is_(None))
+    return list(db.scalars(query.limit(_JUDGED_SEGMENTS_MAX)))
+
+
+def judge(db: Connection) -> None:
+    """Decides, of some that were noted, whether compacting them pays, and how soon."""
+    left = _JUDGED_EXTENTS_MAX
+    for segment_id in unjudged(db):
+        row = rows.find(db, segments, id=segment_id)
+        if row is None or (is_urgent := _urgency(db, row)) is None:
+            forget(db, segment_id)
+        else:
+            own = sparse.update().where(sparse.c.segment_id == segment_id)
+            db.execute(own.values(is_urgent=is_urgent))
+        if (left := left - (row.users if row else 0)) <= 0:
+            break
+
+
+def next_sparse(db: Connection, after: bytes, only_urgent: bool) -> bytes:
     """Empty if there is none."""
     is_checked = sparse.c.segment_id.not_in(select(unchecked.c.segment_id))
-    query = select(sparse.c.segment_id).where(sparse.c.segment_id > after, is_checked)
+    is_due = sparse.c.is_urgent.is_(True) if only_urgent else sparse.c.is_urgent.is_not(None)
+    query = select(sparse.c.segment_id).where(sparse.c.segment_id > after, is_due, is_checked)
     return db.scalar(query.order_by(sparse.c.segment_id).limit(1)) or b""
 
 
 def forget(db: Connection, segment_id: bytes) -> None:
     db.execute(sparse.delete().where(sparse.c.segment_id == segment_id))
-
-
-def compact(db: Connection, old_id: bytes, kept: Sequence[range], holder_id: bytes) -> None:
-    """Moves the extents within the `kept` bytes to an open body's segment, which joins those."""
-    moved = []
-    for row in rows.matching(db, extents, segment_id=old_id):
-        around = next((span for span in kept if row.offset in span), range(0))
-        if row.offset + row.length <= around.stop:
-            before = sum(len(span) for span in kept if span.stop <= row.offset)
-            moved.append((row, before + row.offset - around.start))
-    bodies.repoint(db, old_id, moved, holder_id)
-    forget(db, old_id)
 
 
 def merged(spans: Iterable[range]) -> list[range]:
@@ -69,5 +95,24 @@ def merged(spans: Iterable[range]) -> list[range]:
     return merged
 
 
-def _span(extent: rows.Row) -> range:
+def span_of(extent: rows.Row) -> range:
     return range(extent.offset, extent.offset + extent.length)
+
+
+def _urgency(db: Connection, row: rows.Row) -> bool | None:
+    """None if it is not worth compacting. The extents only advise here, and so go unchecked."""
+    segment, _ = parse_header(row.header)
+    if not is_pack(db, segment):
+        return None
+    query = select(extents.c.offset, extents.c.length).where(extents.c.segment_id == row.id)
+    found = db.execute(query.distinct())
+    spans = (
+        span_of(it) for it in found if isinstance(it.offset, int) and isinstance(it.length, int)
+    )
+    unused = 1 - sum(map(len, merged(spans))) / segment.size
+    if unused >= _URGENT_SHARE:
+        return True
+    if unused < _WORTHWHILE_SHARE or segment.size <= COPIED_BYTES_MAX:
+        return None
+    # A quota counts what is unused too.
+    return bool((bucket := buckets.by_id(db, row.bucket_id)) and bucket.extras.quota_bytes)

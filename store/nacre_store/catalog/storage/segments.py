@@ -31,7 +31,7 @@ from nacre_store.catalog.engine import rows
 from nacre_store.catalog.engine.prepared import Prepared
 from nacre_store.catalog.namespace.buckets import BucketRecord, count_stored, not_found
 from nacre_store.catalog.schema import extents, fragments, segments
-from nacre_store.catalog.storage import bodies
+from nacre_store.catalog.storage import bodies, packs
 
 PLACED, UNWRITTEN, INCOMING, DEAD = "placed", "unwritten", "incoming", "dead"
 
@@ -149,7 +149,10 @@ def add(db: Connection, placed: PlacedSegment) -> None:
     sequence = _COUNT_ONE.first(db).sequence
     described = {"header": segment.header(0), "stored_bytes": segment.stored_bytes}
     named = {"id": segment.id, "bucket_id": placed.bucket_id, "sequence": sequence}
-    rows.add(db, segments, **named, **described, checked_at=time.time(), users=0)
+    is_settled = segment.size >= packs.SETTLED_BYTES_MIN or None
+    rows.add(
+        db, segments, **named, **described, checked_at=time.time(), users=0, is_settled=is_settled
+    )
     add_fragments(db, segment, placed.fragments)
     count_stored(db, placed.bucket_id, segment.stored_bytes)
 
