@@ -49,6 +49,7 @@ def private_environment(tmp_path_factory):
             patch.setenv(name, str(tmp_path_factory.mktemp("home")))
         for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
             patch.setenv(name, os.devnull)
+        patch.setenv("NACRE_WORKERS", "1")  # a second would add a third to each start
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         for name in ("NO_PROXY", "no_proxy"):
             patch.setenv(name, "127.0.0.1,localhost")

@@ -23,10 +23,10 @@ _CHECKING_S_MAX = 60.0
 
 
 class Backend:
-    def __init__(self, cluster: Cluster, timer: DownloadTimer) -> None:
+    def __init__(self, cluster: Cluster, timer: DownloadTimer, workers: int) -> None:
         self._cluster = cluster
         self._timer = timer
-        self._packer = Packer(cluster)
+        self._packer = Packer(cluster, workers)
         self.cluster_id = cluster.id.hex()
         self.keyring = cluster.keyring
         self.sign_outs = SignOuts(cluster)
@@ -47,7 +47,7 @@ async def open_backend(settings: Settings) -> AsyncIterator[Backend]:
     async with open_cluster(settings) as cluster:
         timer = DownloadTimer(cluster.catalog)
         async with background(timer.keep_reporting()), _checking_old_packs(cluster):
-            yield Backend(cluster, timer)
+            yield Backend(cluster, timer, settings.workers)
 
 
 @contextlib.asynccontextmanager

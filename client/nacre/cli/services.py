@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _AUDITOR_PORT = DEFAULT_PORT + 1
 _NODE_PORT = DEFAULT_PORT + 10
-_MEMORY_MIB, _LEASE_S, _DEADLINE_S = 320, 60.0, 10.0
+_MEMORY_MIB, _WORKER_MIB, _LEASE_S, _DEADLINE_S = 320, 160, 60.0, 10.0
 
 
 def node(
@@ -84,7 +84,23 @@ def gateway(
     s3_v2: Annotated[
         bool, typer.Option(envvar="NACRE_S3_V2", help="Take S3 URLs with Signature Version 2.")
     ] = True,
-    memory_mib: settings.Memory = _MEMORY_MIB,
+    workers: Annotated[
+        int | None,
+        typer.Option(
+            envvar="NACRE_WORKERS",
+            min=1,
+            max=64,
+            help="Processes. Default: one for each core, up to 4, or with PostgreSQL 2.",
+        ),
+    ] = None,
+    memory_mib: Annotated[
+        int | None,
+        typer.Option(
+            envvar="NACRE_MEMORY_MIB",
+            min=settings.MEMORY_MIB_MIN,
+            help="For data in transit. Default: 160 for each worker, and at least 320.",
+        ),
+    ] = None,
     lease_s: settings.Lease = _LEASE_S,
     node_deadline_s: settings.Deadline = _DEADLINE_S,
     host: settings.Host = "127.0.0.1",
@@ -104,13 +120,29 @@ def gateway(
     urls = [url.strip().removesuffix("/") for url in auditor_url.split(",")]
     if not all(map(is_service_url, urls)):
         raise InvalidRequestError("Give --auditor as http://HOST:PORT, or several with commas.")
-    shared = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
+    workers = workers or _default_workers(catalog, memory_mib)
+    own_mib = (memory_mib or max(_MEMORY_MIB, workers * _WORKER_MIB)) // workers
+    if own_mib < settings.MEMORY_MIB_MIN:
+        raise InvalidRequestError(
+            f"{workers} workers need --memory-mib {workers * settings.MEMORY_MIB_MIN} or more. "
+            "Raise that, or give fewer --workers."
+        )
+    shared = Settings(catalog, master_key, own_mib, lease_s, node_deadline_s, workers)
     _serve(
         context,
         "gateway",
         lambda _: service(shared, urls, s3_domain, s3_v2=s3_v2),
         server_context(tls_cert, tls_key),
+        workers,
     )
+
+
+def _default_workers(catalog: str, memory_mib: int | None) -> int:
+    """Few with PostgreSQL, since each has its own connections to that."""
+    from nacre_core.runtime.process.tasks import CORES
+
+    affordable = CORES if memory_mib is None else max(memory_mib // _WORKER_MIB, 1)
+    return min(CORES, affordable, 2 if "://" in catalog else 4)
 
 
 def auditor(
@@ -183,14 +215,20 @@ def _serve(
     name: str,
     service_at: Callable[[str], AbstractAsyncContextManager["ASGIApp"]],
     tls: "SSLContext | None",
+    worker_count: int = 1,
 ) -> None:
-    from nacre_core.runtime.http import server
-    from nacre_core.runtime.process import startup
+    from nacre_core.runtime.http import server, workers
+    from nacre_core.runtime.process import logs, startup
 
-    given, listener = context.params, _listen(context, name)
-    service = service_at(f"{socket.gethostname()} {startup.url_of(listener)}")
-    is_own = given["listen_fd"] is None
-    server.serve(service, listener, announce=is_own, tls=tls, stop_s=given["stop_s"])
+    given, listener, place = context.params, None, ""
+    crew = workers.fork(worker_count, given["listen_fd"]) if worker_count > 1 else None
+    if isinstance(crew, workers.Follower):
+        logs.configure(name, given["log_level"], given["log_format"])
+    else:
+        listener = _listen(context, name)
+        place = f"{socket.gethostname()} {startup.url_of(listener)}"
+    is_own, stop_s = given["listen_fd"] is None, given["stop_s"]
+    server.serve(service_at(place), listener, announce=is_own, tls=tls, stop_s=stop_s, crew=crew)
 
 
 def _listen(context: typer.Context, name: str) -> socket.socket:

@@ -22,7 +22,9 @@ _OF_CLIENTS = ("NACRE_URL", "NACRE_TOKEN", "NACRE_TOKEN_FILE", "NACRE_CA_FILE", 
 _STARTED_BY_UP = ("node", "gateway", "auditor")
 # `up` gives its services these itself, whatever the variables and the file say.
 _SET_BY_UP = ("data", "name", "tls", "catalog", "master_key", "auditor_url")
+_COUNTED = ("workers", "memory_mib")  # numbers whose defaults depend on the machine
 _FROM_FILE = "nacre.settings"
+MEMORY_MIB_MIN = 64
 
 
 def _options(context: typer.Context) -> dict[str, dict[str, Any]]:
@@ -107,7 +109,7 @@ def _check_value(context: typer.Context, option: Any, source: str, text: str) ->
     try:
         option.process_value(context, text)
     except typer.BadParameter as error:
-        is_number = type(option.default) in (int, float)
+        is_number = type(option.default) in (int, float) or option.name in _COUNTED
         advice = "Give a plain number, with no unit." if is_number else "Mend it."
         raise InvalidRequestError(
             f"{source} is {text[:40]!a}: {error.message.removesuffix('.')}. {advice}"
@@ -162,7 +164,7 @@ CatalogPlace = Annotated[str, _CATALOG]
 OtherCatalog = Annotated[str | None, _CATALOG]
 KeyPath = Annotated[Path, typer.Option(envvar="NACRE_MASTER_KEY_FILE", help="The key's file.")]
 Memory = Annotated[
-    int, typer.Option(envvar="NACRE_MEMORY_MIB", min=64, help="For data in transit.")
+    int, typer.Option(envvar="NACRE_MEMORY_MIB", min=MEMORY_MIB_MIN, help="For data in transit.")
 ]
 Lease = Annotated[float, amount("NACRE_LEASE_S", "How long a dead process holds up collection.", 1)]
 Deadline = Annotated[

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 from nacre_core.wire.errors import InvalidRequestError
@@ -30,6 +31,7 @@ class Profile:
     kind: str = "rs"
 
     @classmethod
+    @lru_cache(maxsize=64)
     def parse(cls, text: str) -> "Profile":
         match = _FORM.fullmatch(text)
         if not match:

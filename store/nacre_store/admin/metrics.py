@@ -21,7 +21,7 @@ from sqlalchemy import Connection
 from starlette.requests import Request
 from starlette.responses import Response
 
-from nacre_core.runtime.http.connections import served
+from nacre_core.runtime.http.served import BOUNDS_S, served
 from nacre_core.wire.edits import INITIAL_TUNING
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs
@@ -149,11 +149,12 @@ def _of_nodes(nodes: list[Node]) -> Iterator[Metric]:
 
 def _of_requests() -> Iterator[Metric]:
     statuses = CounterMetricFamily(
-        "nacre_requests", "That this process has answered.", labels=["status"]
+        "nacre_requests", "That this service has answered.", labels=["status"]
     )
-    for status, count in sorted(served.statuses.items()):
+    by_status, by_time, total_s = served.totals()
+    for status, count in by_status.items():
         statuses.add_metric([str(status)], count)
     yield statuses
-    bounds = [*map(str, served.BOUNDS_S), "+Inf"]
-    steps = list(zip(bounds, accumulate(served.counts), strict=True))
-    yield HistogramMetricFamily("nacre_request_seconds", "Their times.", steps, served.total_s)
+    bounds = [*map(str, BOUNDS_S), "+Inf"]
+    steps = list(zip(bounds, accumulate(by_time), strict=True))
+    yield HistogramMetricFamily("nacre_request_seconds", "Their times.", steps, total_s)

@@ -27,6 +27,7 @@ class Settings:
     memory_mib: int
     lease_s: float
     node_deadline_s: float
+    workers: int = 1  # the processes of this service
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ def pieces(pages: Sequence[Page], span: range) -> list[range]:
     It undoes the pages, newest first, and follows only the bytes asked for. So a short read
     stays cheap under a long log.
     """
-    if not span:
-        return []
+    if not (span and pages):
+        return [span] if span else []
     placed: list[tuple[int, range]] = []  # by where each comes in the result
     # What no page has explained yet, in order: where it is now, and its place and length.
     starts, rest = [span.start], [(0, len(span))]

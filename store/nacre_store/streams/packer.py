@@ -1,15 +1,17 @@
 """Small objects that are written at the same time share a segment, and so its files and syncs.
 
-A write that finds its bucket idle waits for no company, and goes alone as any other would.
+A write waits for company only if there was a crowd a moment ago. Else it goes alone, as any
+other would.
 """
 
 import asyncio
 import contextlib
-from collections import Counter, defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from sqlalchemy import Connection
 
@@ -33,7 +35,8 @@ _TINY_BYTES_MAX = 16 * KIB
 _PACK_BYTES_MAX = 4 * MIB
 _OBJECTS_MAX = 64
 _PACKS_IN_FLIGHT_MAX = 2
-_WORTHWHILE_OBJECTS = 6
+_LINGER_S = 0.02
+_MEMORY_S = 0.5
 
 # A bucket's id, and the settings that its writers saw.
 _Kind = tuple[bytes, str, str]
@@ -47,13 +50,21 @@ class _Write(NamedTuple):
 _Waiting = tuple[_Write, asyncio.Future[Any]]
 
 
+@dataclass
+class _Queue:
+    bucket: BucketRecord  # as the latest writer saw it
+    waiting: deque[_Waiting] = field(default_factory=deque)
+    packs: dict[asyncio.Task[None], int] = field(default_factory=dict)  # in flight, and their sizes
+    timer: asyncio.TimerHandle | None = None
+
+
 class Packer:
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, workers: int) -> None:
         self._cluster = cluster
-        self._waiting: dict[_Kind, deque[_Waiting]] = defaultdict(deque)
-        self._busy = Counter[_Kind]()
-        self._sizes = deque([1], maxlen=8)  # of the last packs, in objects
-        self._running: set[asyncio.Task[None]] = set()
+        self._queues: dict[_Kind, _Queue] = {}
+        self._in_flight_max = max(_PACKS_IN_FLIGHT_MAX // workers, 1)
+        # When each of the last packs ended, and how many writes its bucket had then.
+        self._crowds = deque[tuple[float, int]](maxlen=4)
         # Slow senders can hold all of this, and then only keep others from sharing.
         self._share = Budget(cluster.upload_memory.total_bytes // 2)
 
@@ -77,31 +88,41 @@ class Packer:
     ) -> T:
         """`commit` is given an open body that holds `content`, once that is durable."""
         kind = bucket.id, bucket.info.profile, bucket.info.grouping
+        queue = self._queues.setdefault(kind, _Queue(bucket))
+        queue.bucket = bucket
         outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._waiting[kind].append((_Write(content, commit), outcome))
-        if self._may_begin(kind, self._busy[kind]):
-            self._busy[kind] += 1
-            self._running.add(task := asyncio.create_task(self._work(kind, bucket)))
-            task.add_done_callback(self._running.discard)
+        queue.waiting.append((_Write(content, commit), outcome))
+        self._begin_due(kind)
         return await outcome
 
-    async def _work(self, kind: _Kind, bucket: BucketRecord) -> None:
-        try:
-            while self._may_begin(kind, self._busy[kind] - 1):
-                self._sizes.append(len(pack := self._take(self._waiting[kind])))
-                try:
-                    settle(pack, await self._store(bucket, [write for write, _ in pack]))
-                except Exception as error:
-                    settle(pack, [error] * len(pack))
-        finally:
-            self._busy[kind] -= 1
-            if not self._busy[kind]:
-                del self._busy[kind], self._waiting[kind]
+    def _begin_due(self, kind: _Kind, *, is_overdue: bool = False) -> None:
+        """Most of a pack's cost is fixed. So in a crowd, it waits a moment for its share."""
+        queue, loop = self._queues[kind], asyncio.get_running_loop()
+        crowd = max((size for at, size in self._crowds if loop.time() - at < _MEMORY_S), default=0)
+        least = 1 if is_overdue else min(crowd // self._in_flight_max, _OBJECTS_MAX) or 1
+        while len(queue.packs) < self._in_flight_max and len(queue.waiting) >= least:
+            pack = self._take(queue.waiting)
+            queue.packs[asyncio.create_task(self._work(kind, pack))] = len(pack)
+        if queue.timer and (queue.packs or not queue.waiting):
+            queue.timer.cancel()
+            queue.timer = None
+        if queue.waiting and not (queue.packs or queue.timer):
+            queue.timer = loop.call_later(
+                _LINGER_S, partial(self._begin_due, kind, is_overdue=True)
+            )
+        if not (queue.waiting or queue.packs):
+            del self._queues[kind]
 
-    def _may_begin(self, kind: _Kind, in_flight: int) -> bool:
-        """Most of a small pack's cost is fixed. So in a crowd, a second one waits to fill."""
-        least = min(max(self._sizes), _WORTHWHILE_OBJECTS) if in_flight else 1
-        return in_flight < _PACKS_IN_FLIGHT_MAX and len(self._waiting[kind]) >= least
+    async def _work(self, kind: _Kind, pack: list[_Waiting]) -> None:
+        queue = self._queues[kind]
+        try:
+            settle(pack, await self._store(queue.bucket, [write for write, _ in pack]))
+        except Exception as error:
+            settle(pack, [error] * len(pack))
+        crowd = len(queue.waiting) + sum(queue.packs.values())
+        self._crowds.append((asyncio.get_running_loop().time(), crowd))
+        del queue.packs[cast(asyncio.Task[None], asyncio.current_task())]
+        self._begin_due(kind)
 
     @staticmethod
     def _take(waiting: deque[_Waiting]) -> list[_Waiting]:

@@ -2,8 +2,6 @@
 
 import asyncio
 import time
-from bisect import bisect_left
-from collections import Counter
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
 from starlette.responses import Response
@@ -12,6 +10,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResp
 
 from nacre_core.runtime.http.requests import IDLE_S_MAX
 from nacre_core.runtime.http.responses import problem_response
+from nacre_core.runtime.http.served import served
 from nacre_core.runtime.process import logs
 from nacre_core.runtime.process.budget import busy
 from nacre_core.wire.errors import NacreError
@@ -24,21 +23,29 @@ _REQUEST_ID = logs.REQUEST_ID_HEADER.encode()
 _CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 
-class Served:
-    BOUNDS_S = (0.005, 0.02, 0.1, 0.5, 2.0, 10.0, 60.0)
+class _HeldHead:
+    """Stands in for a transport, so that a reply's head leaves in one call with what follows."""
 
-    def __init__(self) -> None:
-        self.statuses: Counter[int] = Counter()
-        self.counts = [0] * (len(self.BOUNDS_S) + 1)
-        self.total_s = 0.0
+    def __init__(self, cycle: RequestResponseCycle) -> None:
+        self._cycle, self._transport = cycle, cycle.transport
+        self._head: bytes | None = None
+        cycle.transport = self  # type: ignore[assignment]
 
-    def count(self, status: int, seconds: float) -> None:
-        self.statuses[int(status)] += 1
-        self.counts[bisect_left(self.BOUNDS_S, seconds)] += 1
-        self.total_s += seconds
+    def write(self, data: bytes) -> None:
+        if self._head is None:
+            self._head = data
+            asyncio.get_running_loop().call_soon(self.flush)
+        else:
+            self.flush(data)
 
+    def flush(self, *more: bytes) -> None:
+        head, self._head, self._cycle.transport = self._head, None, self._transport
+        if head is not None and not self._transport.is_closing():
+            self._transport.writelines([head, *more])
 
-served = Served()
+    def __getattr__(self, name: str) -> Any:
+        self.flush()
+        return getattr(self._transport, name)
 
 
 @runtime_checkable
@@ -68,6 +75,7 @@ class WatchedProtocol(HttpToolsProtocol):
         if self._stall:
             self._stall.cancel()
         self._gone.cancel()
+        served.count_closed()
         super().connection_lost(exc)
 
     def on_response_complete(self) -> None:
@@ -119,13 +127,15 @@ class WatchedProtocol(HttpToolsProtocol):
         async def exchange(scope: Scope, receive: Receive, send: Send) -> None:
             given = next((it for name, it in scope["headers"] if name == _REQUEST_ID), b"")
             request_id, began = logs.begin_request(given.decode("latin-1")), time.monotonic()
-            scope["gone"], status = self._gone, 0
+            scope["gone"], status, held = self._gone, 0, None
 
             async def answer(message: Message) -> None:
-                nonlocal status
+                nonlocal status, held
                 if message["type"] != "http.response.start":
                     cycle.keep_alive |= self.is_last  # `linger` closes it
                     await send(message)
+                    if held:
+                        held.flush()
                     return
                 added = [(_REQUEST_ID, request_id.encode())]
                 # The rest of the body may come or not, so no next request could be told from it.
@@ -135,7 +145,7 @@ class WatchedProtocol(HttpToolsProtocol):
                 elif cycle.waiting_for_100_continue and not self.transport.is_closing():
                     # Without it, botocore takes this reply's status for its next reply's too.
                     self.transport.write(_CONTINUE)
-                status = message["status"]
+                status, held = message["status"], _HeldHead(cycle)
                 headers = [it for it in message.get("headers", ()) if it not in added]
                 await send({**message, "headers": headers + added})
 

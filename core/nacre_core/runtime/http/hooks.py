@@ -17,7 +17,8 @@ _USES: dict[tuple[type, str], str] = {
     (HttpToolsProtocol, "_start_asgi_task"): "run_asgi",
     (HttpToolsProtocol, "_unset_keepalive_if_required"): "timeout_keep_alive_task",
     (RequestResponseCycle, "__init__"): "body keep_alive message_event more_body "
-    "response_complete scope waiting_for_100_continue",
+    "response_complete scope transport waiting_for_100_continue",
+    (uvicorn.Server, "__init__"): "server_state",
     (uvicorn.Server, "serve"): "capture_signals",
 }
 

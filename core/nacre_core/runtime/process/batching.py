@@ -4,6 +4,7 @@
 """
 
 import asyncio
+import operator
 import threading
 from collections import deque
 from collections.abc import Awaitable, Callable, Hashable, Sequence
@@ -44,10 +45,13 @@ class Batcher(Generic[Job]):
 
 
 class Lane(Generic[Job]):
-    """Gathers what comes while its threads are busy, and keeps the order."""
+    """Gathers what comes while its threads are busy, and keeps the order.
+
+    With no threads, it runs in the event loop what one turn of that has brought.
+    """
 
     def __init__(
-        self, run: Callable[[list[Job]], Sequence[object]], threads: Executor, width: int = 1
+        self, run: Callable[[list[Job]], Sequence[object]], threads: Executor | None, width: int = 1
     ) -> None:
         self._run = run
         self._threads = threads
@@ -63,17 +67,20 @@ class Lane(Generic[Job]):
             if self._free_turns:
                 self._free_turns -= 1
                 # Not at once, so that what this turn of the event loop brings can join it.
-                loop.call_soon(self._threads.submit, self._work, loop)
+                if self._threads:
+                    loop.call_soon(self._threads.submit, self._work, loop.call_soon_threadsafe)
+                else:
+                    loop.call_soon(self._work, operator.call)
         return outcome
 
-    def _work(self, loop: asyncio.AbstractEventLoop) -> None:
+    def _work(self, in_loop: Callable[..., object]) -> None:
         while taken := self._take():
             if wanted := [(job, outcome) for job, outcome in taken if not outcome.cancelled()]:
                 try:
                     results = self._run([job for job, _ in wanted])
                 except Exception as error:
                     results = [error] * len(wanted)
-                loop.call_soon_threadsafe(settle, wanted, results)
+                in_loop(settle, wanted, results)
 
     def _take(self) -> list[_Waiting[Job]]:
         with self._lock:

@@ -58,13 +58,15 @@ class Catalog(Database):
     """Without a keeper, as in a tool, its entries are tentative, and a service ships them later."""
 
     def __init__(self, location: str, *, create: bool = False, migrate: bool = True) -> None:
-        # SQLite's look-ups wait for no network, so more threads would only contend.
         lookers = _READERS if "://" in location else 1
         super().__init__(location, _READERS + lookers + 3, create=create, migrate=migrate)
         self._readers = ThreadPoolExecutor(_READERS, thread_name_prefix="catalog-read")
         self._lookers = ThreadPoolExecutor(lookers, thread_name_prefix="catalog-look")
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="catalog-write")
-        self._look_ups = Lane(self._read_together, self._lookers, lookers)
+        # SQLite's look-ups wait for no network and no writer, and cost less than a thread's turn.
+        self._look_ups = Lane(
+            self._read_together, None if self.on_sqlite else self._lookers, lookers
+        )
         self._changes = Lane(self._write_together, self._writer)
         self.cluster_id = b""
         # The highest sequence number that this process has committed. Nodes remember it.

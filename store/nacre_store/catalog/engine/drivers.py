@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from sqlalchemy import URL, Dialect, Engine, create_engine, event, exc, make_url
+from sqlalchemy import URL, Connection, Dialect, Engine, create_engine, event, exc, make_url
 
 from nacre_core.buffers import MIB
 from nacre_core.wire.errors import SetupError
@@ -17,6 +17,7 @@ from nacre_store.catalog.engine.prepared import load_json
 from nacre_store.catalog.migrations import LOSS_ADVICE
 
 _LOCK_WAIT_S = 30
+_EAGER_MS, _EAGER_TRIES = 1, 200
 _WAL_BYTES = 4 * MIB
 _SETTINGS = (
     "journal_mode=WAL",
@@ -96,6 +97,26 @@ def is_corruption(error: Exception) -> bool:
         "XX001",
         "XX002",
     )
+
+
+def begin(db: Connection, *, writing: bool) -> None:
+    """For SQLite, whose own wait for the lock sleeps ever longer, even while that is free."""
+    run = db.connection.cursor().execute
+    if not writing:
+        run("BEGIN")
+        return
+    run(f"PRAGMA busy_timeout={_EAGER_MS}")
+    try:
+        for _ in range(_EAGER_TRIES):
+            try:
+                run("BEGIN IMMEDIATE")
+                return
+            except sqlite3.OperationalError as error:
+                if code_of(error) != sqlite3.SQLITE_BUSY:
+                    raise
+    finally:
+        run(f"PRAGMA busy_timeout={_LOCK_WAIT_S * 1000}")
+    run("BEGIN IMMEDIATE")
 
 
 def checkpoint_if_due(engine: Engine) -> None:

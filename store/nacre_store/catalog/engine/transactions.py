@@ -81,7 +81,7 @@ class Database:
                         db.execution_options(isolation_level="REPEATABLE READ")
                 with db.begin():
                     if self.on_sqlite:
-                        db.connection.cursor().execute("BEGIN IMMEDIATE" if writing else "BEGIN")
+                        drivers.begin(db, writing=writing)
                     yield db
                     if ledger.changes or ledger.events:
                         raise RuntimeError("Rows were changed, and no entry was made for them.")

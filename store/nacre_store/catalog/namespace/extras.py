@@ -3,7 +3,7 @@
 from functools import lru_cache
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from nacre_core.wire.rules import (
     DEFAULT_UNDO_S,
@@ -23,6 +23,8 @@ DigestTexts = dict[Algorithm, str]
 
 
 class _Stored(BaseModel):
+    """Its empty defaults come from factories, since pydantic would make a deep copy of each."""
+
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     @classmethod
@@ -49,13 +51,13 @@ class Digest(_Stored):
 
 class BucketExtras(_Stored):
     region: str = ""  # only a name, given at creation
-    tags: dict[str, str] = {}
+    tags: dict[str, str] = Field(default_factory=dict)
     older_tolerance: int | None = None  # the least of its earlier profiles, until it is recoded
     undo_s: float = DEFAULT_UNDO_S
     quota_bytes: int = 0
     versioning: Versioning | None = None
     object_lock: ObjectLock | None = None
-    lifecycle: list[LifecycleRule] = []
+    lifecycle: list[LifecycleRule] = Field(default_factory=list)
     lifecycle_set: Deadline | None = None
     locked: Deadline | None = None  # the end of its last compliance lock
     deleted_uptime_s: float | None = None
@@ -75,10 +77,11 @@ class Version(_Stored):
     uptime_s: float | None = None  # when it was written
     key_since: float | None = None  # if the key was there before that, and has been ever since
     # When it stopped being current, became so again, stopped again, and so on.
-    turns: list[float] = []
+    turns: list[float] = Field(default_factory=list)
     turned_uptime_s: float = 0
     origin: str | None = None  # the version that it was restored from
-    like: list[tuple[float, float]] = []  # when that one, or an earlier copy of it, was current
+    # When that one, or an earlier copy of it, was current.
+    like: list[tuple[float, float]] = Field(default_factory=list)
 
 
 class VersionLock(_Stored):
@@ -88,23 +91,24 @@ class VersionLock(_Stored):
 
 
 class Extras(_Stored):
-    headers: dict[str, str] = {}  # such as cache-control
-    tags: dict[str, str] = {}
+    headers: dict[str, str] = Field(default_factory=dict)  # such as cache-control
+    tags: dict[str, str] = Field(default_factory=dict)
     checksum: Checksum | None = None
     part_count: int = 0  # 0 unless it is, unedited, what a multipart upload made
     version: Version | None = None  # None if it is from before there were versions
     lock: VersionLock | None = None
-    digests: dict[Algorithm, Digest] = {}
-    deposits: list[str] = []  # that list this version. Those that are not closed keep it.
+    digests: dict[Algorithm, Digest] = Field(default_factory=dict)
+    # Those that list this version. One that is not closed keeps it.
+    deposits: list[str] = Field(default_factory=list)
 
 
 class Description(_Stored):
     """All that a writer says of a new object, apart from its name and its bytes."""
 
     content_type: str
-    metadata: dict[str, str] = {}
-    headers: dict[str, str] = {}
-    tags: dict[str, str] = {}
+    metadata: dict[str, str] = Field(default_factory=dict)
+    headers: dict[str, str] = Field(default_factory=dict)
+    tags: dict[str, str] = Field(default_factory=dict)
     lock: Lock | None = None
 
 

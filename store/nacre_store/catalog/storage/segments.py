@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections.abc import Callable, Collection, Iterable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 from sqlalchemy import (
@@ -21,13 +21,13 @@ from sqlalchemy import (
 )
 
 from nacre_core.coding.geometry import Geometry
-from nacre_core.crypto.keys import KEY_ID_BYTES
+from nacre_core.crypto.keys import KEY_ID_BYTES, MasterKey
 from nacre_core.format.segment import KeyIds, Purpose, Segment, parse_header
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog import schema
 from nacre_store.catalog.admin import clock, nodes
 from nacre_store.catalog.admin.cluster import new_id
-from nacre_store.catalog.engine import rows
+from nacre_store.catalog.engine import ledger, rows
 from nacre_store.catalog.engine.prepared import Prepared
 from nacre_store.catalog.namespace.buckets import BucketRecord, count_stored, not_found
 from nacre_store.catalog.schema import extents, fragments, segments
@@ -193,12 +193,21 @@ def placements(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, Pl
             _PLACEMENTS[db.dialect.name].where(segments.c.id.in_(ids)).order_by(segments.c.id)
         )
     ):
-        segment, _ = parse_header(rows.checked(db, segments, row).header)
-        held = _fragments_in(row.id, row.held or "")
-        if [it.name.number for it in held] != list(range(segment.geometry.n)):
-            rows.refuse(db, fragments)
-        found[row.id] = PlacedSegment(segment, row.bucket_id, held)
+        if isinstance(placed := _placed(ledger.of(db).key, row), Table):
+            rows.refuse(db, placed)
+        found[row.id] = placed
     return found
+
+
+@lru_cache(maxsize=1024)  # by all that the row says, so it cannot be stale
+def _placed(master: MasterKey, row: rows.Row) -> PlacedSegment | Table:
+    """Or the table that is damaged."""
+    if not rows.JOURNALLED[segments.name].holds(master, row):
+        return segments
+    (segment, _), held = parse_header(row.header), _fragments_in(row.id, row.held or "")
+    if [it.name.number for it in held] != list(range(segment.geometry.n)):
+        return fragments
+    return PlacedSegment(segment, row.bucket_id, held)
 
 
 def size_of(db: Connection, segment_id: bytes) -> int:
