@@ -271,10 +271,11 @@ def test_bits_flip_in_sqlite_s_own_file(rig):
     assert "rebuilt" in outcomes
 
 
-def test_a_rotted_schema_is_named_as_damage_even_if_it_is_no_text(small):
+@pytest.mark.parametrize(("text", "mask"), [(b"tableextents", 0x80), (b"\tentry", 0x01)])
+def test_a_rotted_schema_is_named_as_damage_even_if_it_parses_or_is_no_text(small, text, mask):
     small.stop()
     query(small, "PRAGMA wal_checkpoint(TRUNCATE)")
-    flip(path := small.layout.catalog, path.read_bytes().rindex(b"tableextents") + 5, 0x80)
+    flip(path := small.layout.catalog, path.read_bytes().rindex(text) + 5, mask)
     refused = run_nacre("up", "--data", small.directory, "--port", 0).err
     assert "`nacre recover`" in refused and "Traceback" not in refused
 

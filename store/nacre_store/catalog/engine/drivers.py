@@ -18,6 +18,11 @@ from nacre_store.catalog.migrations import LOSS_ADVICE
 
 _LOCK_WAIT_S = 30
 _EAGER_MS, _EAGER_TRIES = 1, 200
+# What SQLite says when the text that defines a table has changed, and still parses.
+_ROTTED_SCHEMA = re.compile(
+    "no such (table|column|collation)|table .* has no column|foreign key mismatch|"
+    "ON CONFLICT clause does not match|unsupported file format"
+)
 _WAL_BYTES = 4 * MIB
 _SETTINGS = (
     "journal_mode=WAL",
@@ -92,10 +97,11 @@ def code_of(error: BaseException | None) -> int:
 
 
 def is_corruption(error: Exception) -> bool:
-    state = getattr(getattr(error, "orig", error), "sqlstate", None)
-    return code_of(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or state in (
-        "XX001",
-        "XX002",
+    cause, code = getattr(error, "orig", error), code_of(error)
+    return (
+        code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+        or (code == sqlite3.SQLITE_ERROR and bool(_ROTTED_SCHEMA.match(str(cause))))
+        or getattr(cause, "sqlstate", None) in ("XX001", "XX002")
     )
 
 
