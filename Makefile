@@ -36,6 +36,7 @@ experiments: $(VENV)/.bench
 
 fuzz: $(VENV)/.fuzz
 	$(BIN)/python tests/fuzz.py $(ARGS)
+	$(BIN)/python tests/support/sanitized.py
 
 install: $(VENV)/.installed
 

@@ -73,11 +73,17 @@ def cluster(directory: str | None = None, **options: Any) -> Iterator[tuple[Loca
         yield local, client
 
 
+def _with_workers(pid: int) -> list[Path]:
+    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    return [Path(f"/proc/{it}") for it in (pid, *children)]
+
+
 def cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    found = ((it / "stat").read_text().rpartition(")")[2].split() for it in _with_workers(pid))
+    return sum(int(it[11]) + int(it[12]) for it in found) / os.sysconf("SC_CLK_TCK")
 
 
 def peak_bytes(pid: int) -> int:
-    status = Path(f"/proc/{pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) * KIB
+    """Of the largest of its workers."""
+    found = ((it / "status").read_text().partition("VmHWM:")[2] for it in _with_workers(pid))
+    return max(int(it.split()[0]) for it in found) * KIB

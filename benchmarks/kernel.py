@@ -2,13 +2,21 @@
 
 import hashlib
 import random
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from pyeclib.ec_iface import ECDriver
 
 from benchmarks.harness import KIB, MIB, judge, medians, show
+from nacre_core.buffers import Rope
+from nacre_core.coding.geometry import plan
 from nacre_core.coding.matrix_codes import reed_solomon
+from nacre_core.coding.profile import Profile
+from nacre_core.crypto.keys import MasterKey
+from nacre_core.crypto.sealing import Sealer
 from nacre_core.field import kernel, numpy_kernel
 from nacre_core.field.signature import Signer
+from nacre_core.format.segment import KeyIds, Segment
 
 BLOCK = 64 * KIB
 GROUPS = 64  # one segment, so the input does not fit the core's own caches
@@ -69,3 +77,26 @@ def proof():
         }
     )
     judge("against SHA-256", ours / sha256, at_least=1)
+
+
+def sealing():
+    """encrypting, coding, signing and tagging a 16 MiB segment at 4+2, on two threads and on one"""
+    master, plaintext = MasterKey(random.randbytes(32)), Rope([random.randbytes(size := 16 * MIB)])
+    key_ids = KeyIds(master.id, b"audit id", b"grant id")
+    segment = Segment(bytes(16), size, plan(size, Profile(4, 2)), key_ids)
+    files = Sealer(segment, master).sealed(plaintext)
+
+    def seal(pool, threads, in_python):
+        work = partial(Sealer(segment, master, in_python=in_python).seal, plaintext, files)
+        list(pool.map(work, (range(at, segment.geometry.groups, threads) for at in range(threads))))
+
+    with ThreadPoolExecutor(2) as pool:
+        one, two, python_one, python_two = _rates(
+            {
+                f"{name}, {threads} at once": partial(seal, pool, threads, name == "Python")
+                for name in (kernel.active().name, "Python")
+                for threads in (1, 2)
+            }
+        )
+    show("in Python, two threads against one", f"{python_two / python_one:.2f}")
+    judge("two threads against one", two / one, at_least=1.7)

@@ -3,7 +3,6 @@ import hashlib
 import pytest
 
 from nacre_core.coding.geometry import Geometry
-from nacre_core.coding.matrix_codes import MatrixCode
 from nacre_core.crypto.keys import MasterKey
 from nacre_core.crypto.sealing import Sealer
 from nacre_core.format.record import block_of, find_damage
@@ -91,12 +90,6 @@ def test_a_rebuild_gives_the_same_bytes_and_never_tags_wrong_ones():
     data[2][0] ^= 1
     with pytest.raises(IntegrityError, match="does not open"):
         sealed.sealer.rebuild(0, data, [5])
-
-
-def test_a_faulty_encoder_gets_no_tag(monkeypatch):
-    monkeypatch.setattr(MatrixCode, "encode", lambda *_arguments: None)
-    with pytest.raises(IntegrityError, match="parity does not match"):
-        Sealed(payload(100))
 
 
 def test_another_master_key_is_refused():

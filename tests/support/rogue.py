@@ -79,6 +79,12 @@ def freeze(number):
     signal_at_step(_trusted_steps(), number, signal.SIGSTOP)
 
 
+def freeze_merging():
+    from nacre_auditor.repair import relocation
+
+    around(relocation, "_passes", after=lambda: os.kill(os.getpid(), signal.SIGSTOP))
+
+
 def die_before_shipping():
     from nacre_store.cluster.shipper import Shipper
 
@@ -188,6 +194,7 @@ def wrong_parity():
     """An encoder that is faulty, and whose own check is too: it tags wrong parity."""
     from nacre_core.coding.checks import Checks
     from nacre_core.coding.matrix_codes import MatrixCode
+    from nacre_core.crypto.sealing import Sealer
 
     honest = MatrixCode.encode
 
@@ -196,6 +203,7 @@ def wrong_parity():
         parity[-1][5] ^= 1
 
     MatrixCode.encode = encode
+    Sealer.__init__ = functools.partialmethod(Sealer.__init__, in_python=True)
     Checks.agree = lambda _self, _blocks: True
 
 

@@ -21,13 +21,14 @@ class Sealed:
         shape=None,
         name=b"s" * 16,
         grant=b"grantkey",
+        in_python=False,
     ):
         self.plaintext = plaintext
         self.shape = shape or plan(len(plaintext), Profile.parse(profile), grouping)
         key_ids = KeyIds(MASTER.id, b"auditkey", grant)
         self.keys = TagKeys.of(MASTER, key_ids)
         self.segment = Segment(name, len(plaintext), self.shape, key_ids)
-        self.sealer = Sealer(self.segment, MASTER)
+        self.sealer = Sealer(self.segment, MASTER, in_python=in_python)
         self.files = self.sealer.sealed(Rope([plaintext]))
 
     def record(self, stripe, number):

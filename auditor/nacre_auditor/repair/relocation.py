@@ -5,21 +5,26 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import accumulate
+from typing import Literal
 
 from sqlalchemy import Connection
 
 from nacre_auditor.challenge.examiner import Asked, Examiner, confirm
 from nacre_core.buffers import Buffer, Rope
+from nacre_core.coding.geometry import Geometry
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto.tags import TagKeys
 from nacre_core.format.record import find_damage
 from nacre_core.nodes.client import FragmentMissingError, NodeError
 from nacre_core.runtime.process.tasks import compute
+from nacre_core.wire.errors import UnavailableError
+from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import bodies, merging, moves, segments
 from nacre_store.catalog.storage.merging import Piece
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import monitor
+from nacre_store.cluster import placement
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.cluster.roster import Node
@@ -91,10 +96,26 @@ async def rewrite(
     """Writes a segment's content anew, with the full tolerance of the bucket's profile."""
     async with Intent(cluster, is_upkeep=True) as intent:
         write = await SegmentWrite.place(cluster, intent, bucket, 0, len(plaintext))
-        if not await _passes(cluster, examiner, bucket, write, plaintext):
+        if not await _passes(cluster, examiner, write, plaintext):
             return False
         await intent.commit(lambda db: bodies.exchange_segments(db, old_id, intent.id))
     return True
+
+
+def profile_for(bucket: BucketRecord, old: Geometry) -> Profile:
+    """What is safer than its bucket's profile is now stays so, until the bucket is recoded."""
+    profile, m = Profile.parse(bucket.info.profile), old.tolerance
+    return profile if m <= profile.m else Profile(old.n - m, m, old.code_name)
+
+
+def can_place(cluster: Cluster, profile: Profile, *, needs_room: bool) -> bool:
+    """Whether a new segment would be as safe now as with every node up."""
+    active, n, m = cluster.roster.active, profile.n, profile.m
+    able = [it for it in active if not (it.absence or (needs_room and it.is_nearly_full))]
+    is_spread, could_be = (
+        placement.can_spread((it.record.zone for it in own), n, m) for own in (able, active)
+    )
+    return len(able) >= n and (is_spread or not could_be)
 
 
 async def repack(
@@ -104,12 +125,13 @@ async def repack(
     pieces: Sequence[Piece],
     plaintext: Buffer,
     *,
-    as_copies: bool = False,
-    frees_room: bool = False,
+    like: Geometry | None = None,
+    aim: Literal["merge", "compact", "salvage"],
 ) -> bytes | None:
     """Like `rewrite`, for pieces of segments, which `plaintext` joins. Returns the new one's id.
 
     The extents move a few at a time. Each is right in either place, so it may stop anywhere.
+    Pieces of one segment give its geometry as `like`.
     """
     places: dict[bytes, list[tuple[range, int]]] = defaultdict(list)
     for piece, offset in zip(
@@ -118,15 +140,26 @@ async def repack(
         places[piece.segment_id].append((piece.span, offset))
 
     def step(some: list[bytes], db: Connection) -> None:
+        now = buckets.by_id(db, bucket.id)
+        if now and _coding(now) != _coding(bucket):  # a recode could pass the new segment by
+            raise UnavailableError("The bucket's profile has changed meanwhile.")
         segments.set_checked(db, [write.segment.id], began)
         merging.move(db, {old_id: places[old_id] for old_id in some}, write.segment.id)
 
+    async def is_weaker() -> bool:
+        return aim != "salvage" and await write.is_crowded()
+
     async with Intent(cluster, is_upkeep=True) as intent:
-        write = await SegmentWrite.place(
-            cluster, intent, bucket, 0, len(plaintext), as_copies=as_copies
+        profile, as_copies = (
+            (profile_for(bucket, like), not like.stagger) if like else (None, False)
         )
-        write.may_use_reserve, began = frees_room, time.time()
-        if not await _passes(cluster, examiner, bucket, write, plaintext):
+        write = await SegmentWrite.place(
+            cluster, intent, bucket, 0, len(plaintext), as_copies=as_copies, profile=profile
+        )
+        write.may_use_reserve, began = aim == "compact", time.time()
+        if await is_weaker() or not await _passes(cluster, examiner, write, plaintext):
+            return None
+        if await is_weaker():  # it may have taken spares
             return None
         some, count = list[bytes](), 0
         for old_id, own in places.items():
@@ -139,14 +172,17 @@ async def repack(
     return write.segment.id
 
 
+def _coding(bucket: BucketRecord) -> tuple[str, str]:
+    return bucket.info.profile, bucket.info.grouping
+
+
 async def _passes(
     cluster: Cluster,
     examiner: Examiner,
-    bucket: BucketRecord,
     write: SegmentWrite,
     plaintext: Buffer,
 ) -> bool:
-    await write.send(Rope([plaintext]), Profile.parse(bucket.info.profile).m)
+    await write.send(Rope([plaintext]), write.segment.geometry.tolerance)
     fresh = await cluster.catalog.read(segments.placements, [write.segment.id])
     checks = await examiner.examine(map(Asked.whole, fresh.values()))
     return bool(checks) and not any(it.evidence.faults or it.evidence.away for it in checks)

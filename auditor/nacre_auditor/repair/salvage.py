@@ -46,11 +46,11 @@ async def salvage(
     await sort_out(sorted(tenants, key=partial(_blocks_of, segment)))
     if may_move and (kept := packs.merged(readable)):
         joined = b"".join(content[span.start : span.stop] for span in kept)
-        pieces, as_copies = [Piece(segment.id, it) for it in kept], not segment.geometry.stagger
+        pieces = [Piece(segment.id, it) for it in kept]
         with contextlib.suppress(NacreError):  # then it stays in the queue
             if bucket := await read(buckets.by_id, placed.bucket_id):
                 await relocation.repack(
-                    cluster, examiner, bucket, pieces, joined, as_copies=as_copies
+                    cluster, examiner, bucket, pieces, joined, like=segment.geometry, aim="salvage"
                 )
     return await read(usage.naming, lost, _NAMES_MAX)
 

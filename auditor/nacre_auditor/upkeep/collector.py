@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 from sqlalchemy import Connection
 
@@ -11,7 +12,7 @@ from nacre_auditor.audit.catalog import CatalogAudits
 from nacre_auditor.challenge.examiner import Asked, ClusterAccess, Examiner
 from nacre_auditor.policy import Policy
 from nacre_auditor.upkeep import lifecycle
-from nacre_auditor.upkeep.compaction import compact_sparse
+from nacre_auditor.upkeep.compaction import Progress, compact_sparse
 from nacre_auditor.upkeep.merger import Merger
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.logs import log
@@ -67,6 +68,8 @@ class Collector:
             await lifecycle.one_pass(self._cluster)
             self._compacted = self._tidied = b""
             counts = await self._collect()
+        await self.merger.merge_now(partial(self._free_merged, counts))
+        async with self._turn:
             # A file may be unknown only because its rows have vanished.
             purge = request.delete_unknown and await self._catalog_audits.audit()
             await together(self._find_unknown(node, counts, purge) for node in self._roster.nodes)
@@ -83,16 +86,21 @@ class Collector:
         async with self._turn:
             await self._collect(_PACKS_PER_CYCLE)
 
-    async def free_the_dead(self) -> None:
+    async def free_the_dead(self) -> Progress:
         """For when room is short, so it writes only what frees more."""
         async with self._turn:
             await self._sweep()
             await self._empty_all()
-            self._compacted = await compact_sparse(
-                self._cluster, self._compacted, _PACKS_PER_CYCLE, thorough=True
-            )
+            progress = await compact_sparse(self._cluster, b"", _PACKS_PER_CYCLE, thorough=True)
             await self._sweep()
             await self._empty_all()
+        return progress
+
+    async def _free_merged(self, counts: Counter[str]) -> None:
+        async with self._turn:
+            await self._sweep()
+            del counts["waiting"]
+            counts.update(await self._empty_all())
 
     async def _end_undo(self) -> int:
         """Of as many versions as there are now, so that it ends while others go on deleting."""
@@ -129,11 +137,8 @@ class Collector:
                 pass
         await self._sweep()
         self._tidied = await self._tidy(self._tidied, packs_max)
-        if is_asked_for := packs_max == math.inf:
-            await self.merger.merge_now()
-            await self._sweep()
-        self._compacted = await compact_sparse(
-            self._cluster, self._compacted, packs_max, thorough=is_asked_for
+        self._compacted, _, _ = await compact_sparse(
+            self._cluster, self._compacted, packs_max, thorough=packs_max == math.inf
         )
         await self._sweep()
         while expired := await self._catalog.read(receipts.expired):

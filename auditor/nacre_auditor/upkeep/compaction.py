@@ -1,6 +1,7 @@
 """Writes anew the packs that deletes have left partly empty."""
 
 import contextlib
+from typing import NamedTuple
 
 from sqlalchemy import Connection
 
@@ -22,20 +23,36 @@ from nacre_store.cluster.context import Cluster
 from nacre_store.segments.reader import read_segment
 
 
-async def compact_sparse(cluster: Cluster, after: bytes, limit: float, *, thorough: bool) -> bytes:
-    """Returns where to go on. What cannot be done now, for want of nodes or room, waits.
+class Progress(NamedTuple):
+    after: bytes  # where to go on; empty at the end
+    done: int
+    waiting: int  # for want of nodes or room
 
-    If `thorough`, it also takes those that would be left until more of them is unused.
-    """
-    catalog = cluster.catalog
+
+async def compact_sparse(
+    cluster: Cluster, after: bytes, limit: float, *, thorough: bool
+) -> Progress:
+    """If `thorough`, it also takes those that would be left until more of them is unused."""
+    catalog, done, waiting = cluster.catalog, 0, 0
     while await catalog.read(packs.unjudged):
         await catalog.record(packs.judge)
     while limit > 0 and (after := await catalog.read(packs.next_sparse, after, not thorough)):
-        found = await catalog.read(_look_up, after)
-        limit -= 1 + (found[0].segment.size // MIB if found else 0)
+        found, is_done = await catalog.read(_look_up, after), False
+        limit -= 1
         with contextlib.suppress(NacreError):
-            await (_compact(cluster, *found) if found else catalog.record(packs.forget, after))
-    return after
+            if found and _can_place(cluster, *found[:2]):
+                limit -= found[0].segment.size // MIB
+                is_done = await _compact(cluster, *found)
+            elif not found:
+                await catalog.record(packs.forget, after)
+                is_done = True
+        done, waiting = done + is_done, waiting + (not is_done)
+    return Progress(after, done, waiting)
+
+
+def _can_place(cluster: Cluster, placed: PlacedSegment, bucket: BucketRecord) -> bool:
+    profile = relocation.profile_for(bucket, placed.segment.geometry)
+    return relocation.can_place(cluster, profile, needs_room=False)
 
 
 def _look_up(
@@ -48,19 +65,22 @@ def _look_up(
 
 async def _compact(
     cluster: Cluster, placed: PlacedSegment, bucket: BucketRecord, used: list[range]
-) -> None:
+) -> bool:
+    """False if it is worth another attempt."""
     segment = placed.segment
     try:
         with await cluster.upload_memory.reserve(2 * segment.size):
             content = b"".join(await read_segment(cluster, placed, used))
-            await relocation.repack(
+            new_id = await relocation.repack(
                 cluster,
                 Examiner(ClusterAccess(cluster)),
                 bucket,
                 [Piece(segment.id, span) for span in used],
                 content,
-                as_copies=not segment.geometry.stagger,
-                frees_room=True,
+                like=segment.geometry,
+                aim="compact",
             )
     except (DataLostError, BucketNotFoundError, InvalidRequestError):  # no attempt would do better
         await cluster.catalog.record(packs.forget, segment.id)
+        return True
+    return new_id is not None

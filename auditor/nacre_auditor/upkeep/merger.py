@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 
 from nacre_auditor.challenge.examiner import ClusterAccess, Examiner
 from nacre_auditor.repair import relocation
@@ -40,6 +40,7 @@ class Merger:
         self._seen = -1  # the catalog's sequence number at the last round
         self._turn = asyncio.Lock()
         self._hurried = asyncio.Event()
+        self._after_each: Callable[[], Awaitable[None]] | None = None
 
     async def merge_older(self) -> None:
         """Only what was there a round ago, so that what is soon deleted is never moved."""
@@ -47,12 +48,15 @@ class Merger:
             newest, self._seen = self._seen, await self._sequence()
             await self._round(newest)
 
-    async def merge_now(self) -> None:
+    async def merge_now(self, after_each: Callable[[], Awaitable[None]]) -> None:
+        """At full speed, so `after_each` must free the old segments as it goes."""
         self._hurried.set()
         async with self._turn:
+            self._after_each = after_each
             try:
                 await self._round(await self._sequence())
             finally:
+                self._after_each = None
                 self._hurried.clear()
 
     async def _sequence(self) -> int:
@@ -66,13 +70,16 @@ class Merger:
                     await self._merge_bucket(bucket_id, newest)
             except NacreError as error:
                 log.warning("merging is postponed", detail=error.detail)
+                if self._after_each:  # for what the attempt has left
+                    await self._after_each()
 
     async def _bucket_if_ready(self, bucket_id: bytes) -> BucketRecord | None:
         bucket = await self._catalog.read(buckets.by_id, bucket_id)
         if bucket is None or (await self._catalog.read(cluster_table.state)).hold:
             return None
-        able = [it for it in self._cluster.roster.active if not (it.absence or it.is_nearly_full)]
-        if len(able) < Profile.parse(bucket.info.profile).n:
+        if not relocation.can_place(
+            self._cluster, Profile.parse(bucket.info.profile), needs_room=True
+        ):
             return None
         # An outside auditor's grant lists the segments, and would find the old ones missing.
         is_watched = await self._catalog.read(merging.has_outside_auditor, bucket.info.name)
@@ -109,6 +116,9 @@ class Merger:
             if not _is_worthwhile(read, is_full):
                 return
             await self._write(bucket, read if is_full else _growing(read), found, is_full=is_full)
+        if self._after_each:
+            await self._after_each()
+            return
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._hurried.wait(), pacing.cost(len(batch), size) / self._rate)
 
@@ -144,9 +154,11 @@ class Merger:
         pieces, plaintext = [it[1] for it in named], b"".join(it[2] for it in named)
         del named
         examiner = Examiner(ClusterAccess(self._cluster))
-        new_id = await relocation.repack(self._cluster, examiner, bucket, pieces, plaintext)
+        new_id = await relocation.repack(
+            self._cluster, examiner, bucket, pieces, plaintext, aim="merge"
+        )
         if new_id is None:
-            raise UnavailableError("A merged segment did not pass its audit. See `nacre status`.")
+            raise UnavailableError("A merged segment was not stored safely. See `nacre status`.")
         await self._catalog.record(monitor.add, "bytes_merged", len(plaintext))
         if is_full or _GROWTH * len(pieces) > _EXTENTS_MAX:
             await self._catalog.record(merging.settle, [new_id])

@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 
 from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.policy import Policy
+from nacre_auditor.upkeep.compaction import Progress
 from nacre_core.buffers import MIB
 from nacre_core.coding.profile import Profile
 from nacre_core.wire.events import NACRE
@@ -15,6 +16,7 @@ from nacre_core.wire.words import counted
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.engine import events
 from nacre_store.catalog.namespace import buckets
+from nacre_store.catalog.storage.packs import TENANT_BYTES_MAX
 from nacre_store.catalog.upkeep import monitor, undo
 from nacre_store.cluster.context import Cluster
 
@@ -31,7 +33,7 @@ _ALERT = (
 
 class Room:
     def __init__(
-        self, cluster: Cluster, policy: Policy, free_the_dead: Callable[[], Awaitable[object]]
+        self, cluster: Cluster, policy: Policy, free_the_dead: Callable[[], Awaitable[Progress]]
     ) -> None:
         self._cluster = cluster
         self._catalog = cluster.catalog
@@ -47,12 +49,16 @@ class Room:
             return
         try:
             while not state.hold:
-                await self._free_the_dead()
+                packs = await self._free_the_dead()
                 await self._cluster.roster.probe()
                 wanted = (await self._catalog.peek(cluster_table.state)).room_wanted
                 if not await self._should_cut(wanted):
                     break
-                if not await self._catalog.record(self._cut, max(wanted, _STEP_BYTES)):
+                if packs.after and packs.done:
+                    continue
+                # While packs cannot be compacted, giving up what is in them would free nothing.
+                above = TENANT_BYTES_MAX if packs.waiting else None
+                if not await self._catalog.record(self._cut, max(wanted, _STEP_BYTES), above):
                     break
         finally:
             await self._catalog.write_aside(partial(cluster_table.set_state, room_wanted=0))
@@ -76,8 +82,8 @@ class Room:
             for profile in map(Profile.parse, await self._catalog.peek(buckets.profiles))
         )
 
-    def _cut(self, db: Connection, size: int) -> int:
-        if count := undo.end_oldest(db, undo.STEP_ROWS, size):
+    def _cut(self, db: Connection, size: int, above: int | None) -> int:
+        if count := undo.end_oldest(db, undo.STEP_ROWS, size, above):
             monitor.add(db, "undo_cut", count)
             detail = f"The disks were nearly full, which cost {counted(count, 'old version')}"
             events.note(db, NACRE, "undo-ended", detail=detail)

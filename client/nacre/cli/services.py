@@ -90,17 +90,10 @@ def gateway(
             envvar="NACRE_WORKERS",
             min=1,
             max=64,
-            help="Processes. Default: one for each core, up to 4, or with PostgreSQL 2.",
+            help="Processes. Default: one for each core, while each gets 160 of --memory-mib.",
         ),
     ] = None,
-    memory_mib: Annotated[
-        int | None,
-        typer.Option(
-            envvar="NACRE_MEMORY_MIB",
-            min=settings.MEMORY_MIB_MIN,
-            help="For data in transit. Default: 160 for each worker, and at least 320.",
-        ),
-    ] = None,
+    memory_mib: settings.Memory = _MEMORY_MIB,
     lease_s: settings.Lease = _LEASE_S,
     node_deadline_s: settings.Deadline = _DEADLINE_S,
     host: settings.Host = "127.0.0.1",
@@ -121,7 +114,7 @@ def gateway(
     if not all(map(is_service_url, urls)):
         raise InvalidRequestError("Give --auditor as http://HOST:PORT, or several with commas.")
     workers = workers or _default_workers(catalog, memory_mib)
-    own_mib = (memory_mib or max(_MEMORY_MIB, workers * _WORKER_MIB)) // workers
+    own_mib = memory_mib // workers
     if own_mib < settings.MEMORY_MIB_MIN:
         raise InvalidRequestError(
             f"{workers} workers need --memory-mib {workers * settings.MEMORY_MIB_MIN} or more. "
@@ -137,12 +130,11 @@ def gateway(
     )
 
 
-def _default_workers(catalog: str, memory_mib: int | None) -> int:
+def _default_workers(catalog: str, memory_mib: int) -> int:
     """Few with PostgreSQL, since each has its own connections to that."""
     from nacre_core.runtime.process.tasks import CORES
 
-    affordable = CORES if memory_mib is None else max(memory_mib // _WORKER_MIB, 1)
-    return min(CORES, affordable, 2 if "://" in catalog else 4)
+    return min(CORES, max(memory_mib // _WORKER_MIB, 1), 2 if "://" in catalog else 8)
 
 
 def auditor(

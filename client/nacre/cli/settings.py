@@ -22,7 +22,6 @@ _OF_CLIENTS = ("NACRE_URL", "NACRE_TOKEN", "NACRE_TOKEN_FILE", "NACRE_CA_FILE", 
 _STARTED_BY_UP = ("node", "gateway", "auditor")
 # `up` gives its services these itself, whatever the variables and the file say.
 _SET_BY_UP = ("data", "name", "tls", "catalog", "master_key", "auditor_url")
-_COUNTED = ("workers", "memory_mib")  # numbers whose defaults depend on the machine
 _FROM_FILE = "nacre.settings"
 MEMORY_MIB_MIN = 64
 
@@ -109,7 +108,7 @@ def _check_value(context: typer.Context, option: Any, source: str, text: str) ->
     try:
         option.process_value(context, text)
     except typer.BadParameter as error:
-        is_number = type(option.default) in (int, float) or option.name in _COUNTED
+        is_number = type(option.default) in (int, float) or option.name == "workers"
         advice = "Give a plain number, with no unit." if is_number else "Mend it."
         raise InvalidRequestError(
             f"{source} is {text[:40]!a}: {error.message.removesuffix('.')}. {advice}"

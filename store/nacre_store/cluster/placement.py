@@ -46,4 +46,9 @@ def is_crowded(holder_zones: Sequence[str], zones: Iterable[str], m: int) -> boo
     """Whether a segment could not bear the loss of a zone, where a better spread would."""
     if max(map(holder_zones.count, holder_zones)) <= m:
         return False
-    return sum(min(count, m) for count in Counter(zones).values()) >= len(holder_zones)
+    return can_spread(zones, len(holder_zones), m)
+
+
+def can_spread(zones: Iterable[str], n: int, m: int) -> bool:
+    """Whether nodes in these zones can hold `n` fragments with at most `m` in any zone."""
+    return sum(min(count, m) for count in Counter(zones).values()) >= n

@@ -63,9 +63,10 @@ class SegmentWrite:
         segment_id: bytes | None = None,
         *,
         as_copies: bool = False,
+        profile: Profile | None = None,
     ) -> "SegmentWrite":
         """Records a segment for `size` bytes at `start` in the body, before any byte is sent."""
-        profile = Profile.parse(bucket.info.profile)
+        profile = profile or Profile.parse(bucket.info.profile)
         shape = geometry.plan(size, profile, bucket.info.grouping)
         if as_copies:
             shape = geometry.plan_pack(size, profile)
@@ -125,6 +126,11 @@ class SegmentWrite:
             await self._intent.record(note_unwritten)
         await spread_if_crowded(self._cluster, self.segment, self._holders)
 
+    async def is_crowded(self) -> bool:
+        """As it is placed now."""
+        holders = self._holders or await self._cluster.roster.holders(self._placed)
+        return _is_crowded(self._cluster, self.segment, holders)
+
     async def _gets_room(self, lacking: int) -> bool:
         """Only if that could save the write, which lacks so many nodes."""
         if not (self._intent.is_a_client_s and 0 < lacking <= len(self._refusing)):
@@ -169,9 +175,13 @@ class SegmentWrite:
 
 async def spread_if_crowded(cluster: Cluster, segment: Segment, holders: Sequence[Node]) -> None:
     """For after a write or a move, which take any node while one is away or full."""
-    zones = (node.record.zone for node in cluster.roster.active)
-    if placement.is_crowded([it.record.zone for it in holders], zones, segment.geometry.tolerance):
+    if _is_crowded(cluster, segment, holders):
         await cluster.catalog.record(jobs.ask_for, "rebalance", b"zones", jobs.OVER_ZONES)
+
+
+def _is_crowded(cluster: Cluster, segment: Segment, holders: Sequence[Node]) -> bool:
+    zones, held = ([it.record.zone for it in own] for own in (cluster.roster.active, holders))
+    return placement.is_crowded(held, zones, segment.geometry.tolerance)
 
 
 def _move(name: FragmentName, spare: Node, db: Connection) -> FragmentName | None:

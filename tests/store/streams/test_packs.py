@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 import nacre
-from support.data import KIB, flip_block, payload
+from support.data import KIB, MIB, flip_block, payload
 from support.launcher import NACRE
 
 
@@ -51,6 +51,15 @@ def test_they_share_files_bear_damage_and_give_their_space_back(cluster, client,
     assert stored_bytes(cluster) < 2 * 3.1 * sum(map(len, contents.values()))
     assert (read(client, bucket), client.audit().verdict) == (contents, "intact")
     assert client.patch().objects_patched == 1
+    assert read(client, bucket) == contents
+
+
+def test_middling_ones_share_files_under_the_bucket_s_own_code(cluster, client, bucket):
+    contents = {str(at): payload(20 * KIB + at * 4 * KIB) for at in range(24)} | {"M": payload(MIB)}
+    put_together(cluster, bucket, contents.items())
+    assert len(cluster.files()) < 2 * len(contents)
+    assert stored_bytes(cluster) < 1.7 * sum(map(len, contents.values()))
+    cluster.kill(*cluster.nodes[:2])
     assert read(client, bucket) == contents
 
 

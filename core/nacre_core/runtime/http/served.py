@@ -16,7 +16,9 @@ class Served:
     """Each worker writes only its own row, so there is no lock."""
 
     def __init__(self) -> None:
-        self.share(1)
+        # Not shared yet, or the services that `nacre up` forks would count together.
+        self._own = memoryview(bytearray(_ROW_BYTES)).cast("d")
+        self._rows = [self._own]
 
     def share(self, workers: int) -> None:
         """Before they are forked."""

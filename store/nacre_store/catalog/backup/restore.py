@@ -13,7 +13,7 @@ from nacre_store.catalog.admin import clock, cluster, jobs, nodes
 from nacre_store.catalog.engine import ledger, rows
 from nacre_store.catalog.engine.ledger import Change
 from nacre_store.catalog.engine.rows import JOURNALLED
-from nacre_store.catalog.storage import bodies, garbage, moves, segments
+from nacre_store.catalog.storage import bodies, garbage, moves, packs, segments
 
 # Past whatever the lost catalog may have handed out, and the journal does not show.
 _GENERATIONS_SKIPPED = 10_000
@@ -88,6 +88,7 @@ def finish(db: Connection, sequence_seen: int) -> None:
     placed = select(func.max(held.generation)).where(held.segment_id == own.id).scalar_subquery()
     highest = case((placed > own.generation, placed), else_=own.generation)
     db.execute(schema.segments.update().values(generation=highest + renewed_generation(0)))
+    packs.note_all(db)
     holdings = nodes.holdings(db)
     for node in nodes.every(db):  # fragments may have been found on one that was drained
         if node.state != "active" and holdings[node.id].fragment_count:

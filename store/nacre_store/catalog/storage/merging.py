@@ -94,6 +94,8 @@ def page(db: Connection, bucket_id: bytes, after: Place, newest: int) -> Page:
     sources, unfit = [], []
     for row in found:
         (segment, _), own = parse_header(row.header), tenants[row.id]
+        if not all(map(_is_legible, own)):
+            continue  # an audit mends it
         if not row.bucket_id or segment.size >= packs.SETTLED_BYTES_MIN or _are_unfit(own):
             unfit.append(row.id)
         elif any(it.key is not None for it in own):
@@ -126,6 +128,11 @@ def move(
                 moved[old_id] += 1
     bodies.count_users(db, {new_id: moved.total()})
     garbage.release(db, moved)
+
+
+def _is_legible(tenant: rows.Row) -> bool:
+    numbers = tenant.offset, tenant.length, tenant.start
+    return all(isinstance(it, int) for it in numbers) and isinstance(tenant.key, bytes | None)
 
 
 def _are_unfit(tenants: Sequence[rows.Row]) -> bool:

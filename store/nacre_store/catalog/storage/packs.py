@@ -23,14 +23,19 @@ _URGENT_SHARE, _WORTHWHILE_SHARE = 1 / 2, 1 / 16
 # In one transaction, so that writers never wait long behind it.
 _JUDGED_SEGMENTS_MAX, _JUDGED_EXTENTS_MAX = 200, 8192
 
+_LARGER = select(segments.c.id).where(
+    segments.c.stored_bytes > COPIED_BYTES_MAX, segments.c.bucket_id != b""
+)
+
 
 def is_pack(db: Connection, segment: Segment) -> bool:
     """Or what may be treated as one, since all that it holds is small."""
     if segment.size <= COPIED_BYTES_MAX:
         return True
-    query = select(func.max(extents.c.length), func.min(extents.c.start))
-    longest, first = db.execute(query.where(extents.c.segment_id == segment.id)).one()
-    return first == 0 and isinstance(longest, int) and longest <= TENANT_BYTES_MAX
+    longest = db.scalar(
+        select(func.max(extents.c.length)).where(extents.c.segment_id == segment.id)
+    )
+    return isinstance(longest, int) and longest <= TENANT_BYTES_MAX
 
 
 def used(db: Connection, segment_id: bytes) -> list[range]:
@@ -52,6 +57,12 @@ def note_sparse(db: Connection, segment_ids: Collection[bytes]) -> None:
     if segment_ids:
         db.execute(sparse.delete().where(sparse.c.segment_id.in_(segment_ids)))
         db.execute(sparse.insert(), [{"segment_id": it} for it in segment_ids])
+
+
+def note_all(db: Connection) -> None:
+    """For after a recovery, since the journal does not say which are sparse."""
+    db.execute(sparse.delete().where(sparse.c.segment_id.in_(_LARGER)))
+    db.execute(sparse.insert().from_select(["segment_id"], _LARGER))
 
 
 def unjudged(db: Connection) -> list[bytes]:
@@ -112,7 +123,9 @@ def _urgency(db: Connection, row: rows.Row) -> bool | None:
     unused = 1 - sum(map(len, merged(spans))) / segment.size
     if unused >= _URGENT_SHARE:
         return True
-    if unused < _WORTHWHILE_SHARE or segment.size <= COPIED_BYTES_MAX:
+    if unused <= 0 or segment.size <= COPIED_BYTES_MAX:
         return None
-    # A quota counts what is unused too.
-    return bool((bucket := buckets.by_id(db, row.bucket_id)) and bucket.extras.quota_bytes)
+    # A quota counts what is unused too, so there `gc` frees every byte.
+    if (bucket := buckets.by_id(db, row.bucket_id)) and bucket.extras.quota_bytes:
+        return unused >= _WORTHWHILE_SHARE
+    return False if unused >= _WORTHWHILE_SHARE else None

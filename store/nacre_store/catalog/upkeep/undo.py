@@ -37,10 +37,11 @@ def expire(db: Connection, bucket_id: bytes) -> bool:
     return bool(found)
 
 
-def end_oldest(db: Connection, count: int, enough_bytes: float) -> int:
-    """How many versions have gone."""
+def end_oldest(db: Connection, count: int, enough_bytes: float, above: int | None = None) -> int:
+    """How many versions have gone. With `above`, only those of more bytes go."""
     ended = size = 0
-    for row in db.execute(_BY_AGE.limit(min(count, STEP_ROWS))).all():
+    query = _BY_AGE if above is None else _BY_AGE.where(versions.c.base_bytes > above)
+    for row in db.execute(query.limit(min(count, STEP_ROWS))).all():
         history.forget(db, rows.checked(db, versions, row))
         ended, size = ended + 1, size + row.own_bytes
         if size >= enough_bytes:
