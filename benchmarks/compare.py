@@ -7,9 +7,11 @@ import json
 import os
 import random
 import secrets
+import ssl
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections import defaultdict
 from functools import partial
@@ -22,6 +24,7 @@ from botocore.config import Config
 from yarl import URL
 
 from benchmarks.harness import KIB, MIB, cluster, judge, medians, show
+from nacre.local.up import Options, running
 
 RANGE_BYTES = 64 * KIB
 
@@ -34,7 +37,8 @@ class Size(NamedTuple):
 
 
 LARGE, SMALL = Size("64 MiB", 64 * MIB, 8, 4), Size("4 KiB", 4 * KIB, 600, 16)
-SIZES = (LARGE, Size("4 MiB", 4 * MIB, 48, 4), Size("256 KiB", 256 * KIB, 200, 16), SMALL)
+MIDDLING = Size("256 KiB", 256 * KIB, 200, 16)
+SIZES = (LARGE, Size("4 MiB", 4 * MIB, 48, 4), MIDDLING, SMALL)
 
 
 class Timing(NamedTuple):
@@ -45,10 +49,11 @@ class Timing(NamedTuple):
 class Store:
     """A bucket of its own, in which each object is another stretch of one run of random bytes."""
 
-    def __init__(self, access, noise):
+    def __init__(self, access, noise, trust=True):
         self._noise = memoryview(noise)
         self._bucket = f"bench-{secrets.token_hex(6)}"
         self._keys = []
+        self._trust = trust
         self._s3 = boto3.client(
             "s3",
             "us-east-1",
@@ -56,6 +61,7 @@ class Store:
             aws_access_key_id=access["access_key"],
             aws_secret_access_key=access["secret_key"],
             config=Config(signature_version="s3v4", s3={"addressing_style": "path"}),
+            verify=trust is True or str(trust),
         )
         self._s3.create_bucket(Bucket=self._bucket)
 
@@ -83,6 +89,9 @@ class Store:
         self._time([("DELETE", key, b"", {}) for key in self._keys], 16)
         self._s3.delete_bucket(Bucket=self._bucket)
 
+    def _tls(self):
+        return self._trust is True or ssl.create_default_context(cafile=self._trust)
+
     def _content(self, size, number):
         return self._noise[number:][: size.object_bytes]
 
@@ -93,15 +102,15 @@ class Store:
             name = {"Bucket": self._bucket, "Key": key}
             url = self._s3.generate_presigned_url(f"{method.lower()}_object", name)
             ready.append((method, URL(url, encoded=True), bytes(content), headers))
-        return asyncio.run(_run(ready[::-1], clients))
+        return asyncio.run(_run(ready[::-1], clients, self._tls()))
 
 
-async def _run(calls, clients):
+async def _run(calls, clients, tls):
     async def work(session):
         while calls:
             method, url, content, headers = calls.pop()
             began, position, sent = time.perf_counter(), 0, content if method == "PUT" else None
-            async with session.request(method, url, data=sent, headers=headers) as reply:
+            async with session.request(method, url, data=sent, headers=headers, ssl=tls) as reply:
                 reply.raise_for_status()
                 while piece := await reply.content.readany():
                     assert content.startswith(piece, position), f"wrong bytes from {url.path}"
@@ -160,18 +169,48 @@ def _command_line(local):
     judge(what, taken["ls"] / taken["httpx"], at_most=3)
 
 
-def _two_nodes_dead(local, store):
-    def rates():
-        works = {it.label: partial(store.get, it) for it in (LARGE, SMALL)}
-        works["ranges"] = store.get_ranges
-        return {it: statistics.median(work().rate for _ in range(5)) for it, work in works.items()}
+def _access(local):
+    return json.loads((local.layout.root / "cluster.json").read_bytes())
 
-    store.put(LARGE)
-    store.put(SMALL)
-    healthy = rates()
+
+def _read_rates(store, before_each=lambda: None):
+    works = {it.label: partial(store.get, it) for it in (LARGE, MIDDLING, SMALL)}
+    rates = {}
+    for name, work in (works | {"ranges": store.get_ranges}).items():
+        rates[name] = statistics.median(before_each() or work().rate for _ in range(5))
+    return rates
+
+
+def _filled(store):
+    for size in (LARGE, MIDDLING, SMALL):
+        store.put(size)
+    return store
+
+
+def _drop_from_cache(local):
+    for path in local.layout.nodes.glob("*/fragments/*/*"):
+        with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _reads_in_harder_cases(local, noise):
+    usual = _read_rates(store := _filled(Store(_access(local), noise)))
+    for name, rate in _read_rates(store, partial(_drop_from_cache, local)).items():
+        show(f"GET {name}, page cache dropped, of usual", f"{rate / usual[name]:.2f}")
+    with tempfile.TemporaryDirectory() as directory:
+        pem = Path(directory, "gateway.pem")
+        made = ["-newkey", "rsa:2048", "-nodes", "-keyout", pem, "-out", pem, "-subj", "/CN=bench"]
+        command = ["openssl", "req", "-x509", *made, "-addext", "subjectAltName=IP:127.0.0.1"]
+        subprocess.run(command, check=True, capture_output=True)
+        with running(
+            Options(Path(directory, "data"), 0, 6, discoverable=False, tls_cert=pem)
+        ) as own:
+            for name, rate in _read_rates(_filled(Store(_access(own), noise, pem))).items():
+                show(f"GET {name}, over HTTPS, of usual", f"{rate / usual[name]:.2f}")
+    healthy = _read_rates(store)
     for name in local.node_names[:2]:
         local.children[name].process.kill()
-    for name, rate in rates().items():
+    for name, rate in _read_rates(store).items():
         judge(f"GET {name}, two nodes dead, of healthy", rate / healthy[name], at_least=0.7)
 
 
@@ -189,10 +228,10 @@ def main():
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     noise = random.randbytes(65 * MIB)
     with cluster(node_count=6, manual=False) as (local, _):
-        own = json.loads((local.layout.root / "cluster.json").read_bytes())
+        own = _access(local)
         _side_by_side({"nacre": own} | others, noise, arguments.rounds)
         _command_line(local)
-        _two_nodes_dead(local, Store(own, noise))
+        _reads_in_harder_cases(local, noise)
 
 
 if __name__ == "__main__":

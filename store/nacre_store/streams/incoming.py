@@ -13,6 +13,8 @@ from nacre_store.streams import checksums
 
 # Hashing this much takes less time than handing it to a thread.
 _INLINE_BYTES_MAX = 256 * KIB
+# The SHA-256 of this much costs less than the commit in which the auditor would add it later.
+_DIGESTED_BYTES_MAX = 64 * KIB
 
 
 @dataclass
@@ -43,7 +45,8 @@ class Incoming:
 
     async def small(self, algorithm: Algorithm) -> tuple[Rope, DigestTexts]:
         """For a short body of known length. Its digests are verified."""
-        body, digests = Rope(), self.digests(algorithm)
+        is_tiny = (self.length or 0) <= _DIGESTED_BYTES_MAX
+        body, digests = Rope(), self.digests(algorithm, "SHA256" if is_tiny else None)
         async for chunk in self.chunks:
             body.append(chunk)
         await digests.update(body)

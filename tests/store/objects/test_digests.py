@@ -63,6 +63,13 @@ def test_an_upload_in_parts_is_held_against_it(client, http, bucket):
     assert source_of(client, bucket, "k") == (sha256(b"right"), "sender")
 
 
+def test_a_tiny_upload_without_one_gets_it_at_once(client, http, bucket, url):
+    for size, known in ((64 * KIB, True), (64 * KIB + 1, False)):
+        http.put(url, content=(content := payload(size))).raise_for_status()
+        expected = (sha256(content), "nacre") if known else (None, None)
+        assert source_of(client, bucket, "k") == expected
+
+
 def test_it_follows_the_bytes(cluster, client, bucket):
     s3, other = Endpoint.of(cluster).boto, client.create_bucket("other").name
     s3.put_object(Bucket=bucket, Key="k", Body=b"first")
