@@ -112,7 +112,8 @@ def _server():
     """It ends when this process does."""
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     command = [sys.executable, "-P", "-m", "support.launcher", str(theirs.fileno())]
-    env = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    paths = str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
     with theirs:
         server = subprocess.Popen(
             command, env=env, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()]
