@@ -62,6 +62,7 @@ if TYPE_CHECKING:
         RowFinding,
     )
     from nacre_core.wire.rules import Expiry, LifecycleRule, Lock, ObjectLock
+    from nacre_core.wire.sharing import Link, Opening, Publicity
     from nacre_core.wire.versions import (
         Restoration,
         Restored,
@@ -109,6 +110,7 @@ __all__ = [
     "InvalidRequestError",
     "Job",
     "LifecycleRule",
+    "Link",
     "Lock",
     "LogHead",
     "MonitorState",
@@ -122,8 +124,10 @@ __all__ = [
     "ObjectName",
     "ObjectNotFoundError",
     "ObjectPage",
+    "Opening",
     "Patching",
     "PreconditionFailedError",
+    "Publicity",
     "RangeNotSatisfiableError",
     "Receipt",
     "Report",
@@ -157,6 +161,7 @@ _HOMES = (
     "nacre_core.wire.operations",
     "nacre_core.wire.reports",
     "nacre_core.wire.rules",
+    "nacre_core.wire.sharing",
     "nacre_core.wire.versions",
     "nacre.sdk.client",
     "nacre.sdk.async_client",

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
 from typing import NamedTuple
+from urllib.parse import quote
 from wsgiref.handlers import format_date_time
 
+from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from nacre_core.runtime.http import requests
-from nacre_core.wire.errors import RangeNotSatisfiableError
+from nacre_core.wire.errors import NacreError, RangeNotSatisfiableError
 from nacre_gateway.ranges import requested_span
-from nacre_store.api import Conditions, Store, Stored, Wanted
+from nacre_store.api import Conditions, JoinedPart, Store, Stored, Wanted
 
 # A stored page or image must never run as part of this origin.
 _INERT = {"x-content-type-options": "nosniff", "content-security-policy": "sandbox"}
@@ -38,6 +40,7 @@ class Content(Response):
         self._store = store
         self._asked = asked
         self._describe = describe
+        self.part: JoinedPart | None = None  # if one was asked for, once it is found
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         asked = self._asked
@@ -54,12 +57,12 @@ class Content(Response):
             async for chunk in chunks:
                 await send({"type": "http.response.body", "body": chunk, "more_body": True})
 
-    def _choose(self, stored: Stored, part: range | None) -> range:
+    def _choose(self, stored: Stored, part: JoinedPart | None) -> range:
         info, asked = stored.info, self._asked
         if asked.conditions.client_is_current(info):
             self.status_code = HTTPStatus.NOT_MODIFIED
             return range(0)
-        span = part if info.size else None
+        span, self.part = part.span if part and info.size else None, part
         # A date cannot tell two writes within a second apart, so only an ETag satisfies If-Range.
         if asked.byte_range is not None and asked.if_range in (None, info.etag):
             span = requested_span(asked.byte_range, info.size)
@@ -85,3 +88,28 @@ class Content(Response):
             headers["content-range"] = f"bytes {span.start}-{span.stop - 1}/{info.size}"
         raw = [(name.encode(), value.encode()) for name, value in headers.items()]
         await send({"type": "http.response.start", "status": self.status_code, "headers": raw})
+
+
+def download(store: Store, request: Request, name: tuple[str, str], version: str | None) -> Content:
+    """For a browser to save."""
+    headers = request.headers
+    # A browser that resumes a download may name the revision so, and not by If-Range.
+    conditions = Conditions(
+        headers.get("if-match"),
+        if_unmodified_since=requests.http_date(headers.get("if-unmodified-since")),
+    )
+    asked = Asked(*name, conditions, headers.get("range"), headers.get("if-range"), version=version)
+    own = as_attachment(name[1].rpartition("/")[2] or "object")
+    return Content(store, asked, lambda _stored, _whole: own)
+
+
+def as_attachment(name: str) -> dict[str, str]:
+    disposition = f"attachment; filename*=UTF-8''{quote(name, safe='')}"
+    return {"content-disposition": disposition, "cache-control": "no-store"}
+
+
+def for_strangers(error: NacreError) -> str:
+    """They are not told of the cluster's nodes and segments."""
+    if error.status < HTTPStatus.INTERNAL_SERVER_ERROR:
+        return error.detail
+    return "This cannot be read just now. Try again later, and then tell its owner."

@@ -9,21 +9,26 @@ from nacre_store.catalog.admin.log import Filter as LogFilter
 from nacre_store.catalog.namespace.extras import (
     Algorithm,
     ChecksumType,
+    CorsRule,
     Description,
     Extras,
+    PublicBlocks,
+    Sharing,
     UploadPlan,
 )
 from nacre_store.catalog.namespace.joined_parts import JoinedPart
 from nacre_store.catalog.namespace.listing import SEARCHED_KEYS_MAX, Listing, Query
+from nacre_store.catalog.namespace.public import closed as not_public
 from nacre_store.catalog.namespace.records import Stored
 from nacre_store.catalog.namespace.uploads import Part, UploadRecord
 from nacre_store.catalog.schema import moment
-from nacre_store.cluster.access import Access
+from nacre_store.cluster.access import ANONYMOUS, Access
 from nacre_store.cluster.context import Settings
 from nacre_store.cluster.keyring import Keyring
 from nacre_store.deposits.view import Deposits
 from nacre_store.errors import (
     AbsentError,
+    AclsOffError,
     BucketStateError,
     DigestMismatchError,
     HiddenError,
@@ -39,10 +44,12 @@ from nacre_store.errors import (
     VersionNotFoundError,
 )
 from nacre_store.health.safety import Safety, State
+from nacre_store.health.troubles import Troubles
 from nacre_store.objects.commit import Target
 from nacre_store.objects.completion import Completion, NamedPart
 from nacre_store.objects.conditions import Conditions, modified
 from nacre_store.objects.copies import Source
+from nacre_store.objects.links import Links
 from nacre_store.objects.multipart import Multipart
 from nacre_store.objects.revision import Wanted
 from nacre_store.objects.store import Store
@@ -52,11 +59,13 @@ from nacre_store.streams import checksums
 from nacre_store.streams.incoming import Claim, Incoming
 
 __all__ = [
+    "ANONYMOUS",
     "PARTS_MAX",
     "SEARCHED_KEYS_MAX",
     "AbsentError",
     "Access",
     "AccessKeys",
+    "AclsOffError",
     "Administration",
     "Algorithm",
     "Backend",
@@ -65,6 +74,7 @@ __all__ = [
     "Claim",
     "Completion",
     "Conditions",
+    "CorsRule",
     "Deletion",
     "Deposits",
     "Description",
@@ -76,6 +86,7 @@ __all__ = [
     "InvalidPartError",
     "JoinedPart",
     "Keyring",
+    "Links",
     "Listing",
     "LogFilter",
     "MarkerError",
@@ -87,10 +98,12 @@ __all__ = [
     "PartNumberError",
     "PartOrderError",
     "PartTooSmallError",
+    "PublicBlocks",
     "Query",
     "QuotaError",
     "Safety",
     "Settings",
+    "Sharing",
     "SignOuts",
     "SizeMismatchError",
     "Source",
@@ -98,6 +111,7 @@ __all__ = [
     "Store",
     "Stored",
     "Target",
+    "Troubles",
     "UploadNotFoundError",
     "UploadPlan",
     "UploadRecord",
@@ -106,5 +120,6 @@ __all__ = [
     "checksums",
     "modified",
     "moment",
+    "not_public",
     "open_backend",
 ]

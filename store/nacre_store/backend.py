@@ -14,6 +14,7 @@ from nacre_store.admin.metrics import Metrics
 from nacre_store.cluster.access import Access, Authenticator
 from nacre_store.cluster.context import Cluster, Settings
 from nacre_store.journal import old_packs
+from nacre_store.objects.links import Links
 from nacre_store.objects.store import Store
 from nacre_store.opening import open_cluster
 from nacre_store.streams.download_timer import DownloadTimer
@@ -28,11 +29,13 @@ class Backend:
         self._timer = timer
         self._packer = Packer(cluster, workers)
         self.cluster_id = cluster.id.hex()
+        self.public_url = cluster.public_url
         self.keyring = cluster.keyring
         self.sign_outs = SignOuts(cluster)
         self.authority = authority.root(cluster.master)
         self.cookie_key = cluster.master.cookie_key()
         self.authenticator = Authenticator(cluster)
+        self.links = Links(cluster, self.authenticator)
         self.keys = AccessKeys(cluster)
         self.administration = Administration(cluster)
         self.membership = Membership(cluster)

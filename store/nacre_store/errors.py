@@ -97,3 +97,7 @@ class QuotaError(ForbiddenError):
 
 class BucketStateError(ConflictError):
     """The bucket's settings rule the change out."""
+
+
+class AclsOffError(InvalidRequestError):
+    pass

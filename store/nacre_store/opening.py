@@ -40,6 +40,7 @@ async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
                 upload_memory=Budget(share),
                 coding_memory=Budget(share),
                 read_memory=Budget(share),
+                public_url=settings.public_url,
             )
             catalog.keeper = keeper = Keeper(cluster)
             async with roster.watching(), keeper.keeping():

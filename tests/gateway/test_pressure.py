@@ -7,14 +7,13 @@ import signal
 import socket
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
 import nacre
 from nacre_core.runtime.http.connections import CONNECTIONS_MAX
-from support.cluster import Cluster, listens, wait_until
-from support.data import KIB, MIB, payload
+from support.cluster import Cluster, listens, peak_mib, wait_until
+from support.data import MIB, payload
 from support.rig import can_mount, fill, small_disk
 
 
@@ -25,11 +24,6 @@ def begin(rig, method, key, length=0):
     link.putheader("Content-Length", length)
     link.endheaders()
     return link
-
-
-def peak_mib(rig):
-    status = Path(f"/proc/{rig.processes['gateway-1'].pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) // KIB
 
 
 @pytest.mark.parametrize("filled_by", ["uploads", "another program"])
@@ -63,7 +57,7 @@ def test_a_full_disk_refuses_writes_and_nothing_else(tmp_path, filled_by):
 def test_overload_is_slowed_or_refused_within_the_memory_budget(rig):
     own = rig(2, "rs:1+1", memory_mib=64, node_deadline_s=30).start()
     own.client.put(own.client.create_bucket("bkt").name, "k", data := payload(3 * MIB))
-    at_rest = peak_mib(own)
+    at_rest = peak_mib(own.processes["gateway-1"].pid)
 
     def call(number):
         method, body = ("GET", b"") if number % 2 else ("PUT", data)
@@ -77,7 +71,9 @@ def test_overload_is_slowed_or_refused_within_the_memory_budget(rig):
     with ThreadPoolExecutor(300) as pool:  # its memory holds about fifteen of them
         statuses = Counter(pool.map(call, range(300)))
     assert statuses.keys() <= {200, 503} and statuses[200] > 100
-    assert peak_mib(own) - at_rest < 64 + 100, "the budget, and what the sockets have brought"
+    assert peak_mib(own.processes["gateway-1"].pid) - at_rest < 64 + 100, (
+        "the budget, and what the sockets have brought"
+    )
 
 
 def test_slow_and_idle_clients_hold_nobody_up(rig):
@@ -121,11 +117,11 @@ def test_slow_and_idle_clients_hold_nobody_up(rig):
 def test_stalled_readers_stay_within_the_budget_and_outlive_their_object(rig):
     own = rig(2, "rs:1+1", memory_mib=96).start()
     own.client.put(own.client.create_bucket("bkt").name, "k", data := payload(7 * MIB))
-    at_rest = peak_mib(own)
+    at_rest = peak_mib(own.processes["gateway-1"].pid)
     with contextlib.ExitStack() as stack:
         links = (stack.enter_context(contextlib.closing(begin(own, "GET", "k"))) for _ in range(30))
         replies = [link.getresponse() for link in links]
-        assert peak_mib(own) - at_rest < 96
+        assert peak_mib(own.processes["gateway-1"].pid) - at_rest < 96
         own.client.delete("bkt", "k")
         own.client.collect()
         assert all(reply.read() == data for reply in replies)

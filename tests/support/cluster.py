@@ -59,6 +59,10 @@ def is_running(pid):
     return state_of(pid) not in ("", "Z")
 
 
+def peak_mib(pid):
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) // 1024
+
+
 def has_in_memory(pid, *texts):
     try:
         memory = Path(f"/proc/{pid}/mem").open("rb", buffering=0)  # noqa: SIM115

@@ -60,7 +60,9 @@ def signature(data):
     headers = [line.partition(b":")[::2] for line in lines]
     try:
         head = Head.parse("GET", *target.partition(b"?")[::2], headers, "s3.test")
-        signatures.parse(head, NOW).verify(head, "a secret that no input knows")
+        if (signature := signatures.parse(head, NOW)) is None:
+            return
+        signature.verify(head, "a secret that no input knows")
     except S3Error as error:
         ElementTree.fromstring(errors.document(error).encode())
     else:

@@ -48,6 +48,7 @@ def status(
         *[("deposits", "Some are NOT AS DELIVERED. See the warnings below.")]
         * bool(state.changed_deposits),
         ("data", f"{files} in {counted(state.bucket_count, 'bucket')}"),
+        *(("public", line) for it in state.public for line in it.sentences[:5]),
         ("safety", _tolerance(state)),
         ("checked", checked),
         ("repairs", repairs),

@@ -48,6 +48,7 @@ def settings_of(bucket: "Bucket") -> list[tuple[str, str]]:
         ("undo", f"{period(bucket.undo_s)}; it keeps {kept}" if bucket.undo_s else "off"),
         ("quota", quota or "none"),
         ("versioning", bucket.versioning + old if bucket.versioning else "off"),
+        *(("public", it.sentence(bucket.name)) for it in bucket.openings),
         ("object lock", _lock_words(bucket.object_lock)),
         *(
             [("lifecycle", _rule_words(rule)) for rule in bucket.lifecycle]

@@ -1,16 +1,13 @@
 """Commands for access keys."""
 
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from nacre.cli import output, quantities
 from nacre.cli.output import Json, local_time
 from nacre.cli.targets import bucket_name, connect
-
-if TYPE_CHECKING:
-    from nacre_core.wire.access_keys import AccessKey
 
 key = typer.Typer(name="key", help="Manage access keys, for S3 and REST.", no_args_is_help=True)
 
@@ -54,11 +51,11 @@ def create(
     output.show(
         made,
         as_json,
-        f"# {_rights(made)}. The secrets are not shown again.",
-        f"AWS_ENDPOINT_URL={client.url}",
+        f"# {made.rights(local_time)}. The secrets are not shown again.",
+        f"AWS_ENDPOINT_URL={made.url or client.url}",
         f"AWS_ACCESS_KEY_ID={made.access_key}",
         f"AWS_SECRET_ACCESS_KEY={made.secret_key}",
-        f"NACRE_URL={client.url}",
+        f"NACRE_URL={made.url or client.url}",
         f"NACRE_TOKEN={made.token}",
     )
 
@@ -71,7 +68,10 @@ def list_keys(as_json: Json = False) -> None:
             is_over = item.expires_at and item.expires_at < datetime.now(UTC)
             word = "revoked" if item.revoked_at else "expired" if is_over else "valid"
             state = f"{word:<8} {local_time(item.created_at)}"
-            add(item, f"{item.access_key}  {state}  {_rights(item)}  {item.label}".rstrip())
+            add(
+                item,
+                f"{item.access_key}  {state}  {item.rights(local_time)}  {item.label}".rstrip(),
+            )
 
 
 @key.command()
@@ -85,16 +85,3 @@ def revoke(access_key: str, as_json: Json = False) -> None:
         f"Key {done.access_key} is revoked.",
         *output.unless_journalled(done.journalled),
     )
-
-
-def _rights(item: "AccessKey") -> str:
-    buckets = "all buckets" if item.buckets is None else ", ".join(item.buckets)
-    verb = (
-        "Reads" if item.read_only else "Reads and adds to" if item.add_only else "Reads and writes"
-    )
-    limits = [
-        item.prefix and f"below {item.prefix!r}",
-        f"until {local_time(item.expires_at)}" if item.expires_at else "",
-        "and may bypass governance" * item.bypass_governance,
-    ]
-    return ", ".join([f"{verb} {buckets}", *filter(None, limits)])

@@ -14,6 +14,7 @@ from nacre.cli.settings import (
     Manual,
     OtherCatalog,
     Port,
+    PublicUrl,
     S3Domain,
     TlsCert,
     TlsKey,
@@ -22,8 +23,8 @@ from nacre.cli.settings import (
 )
 from nacre.cli.targets import proof_of
 from nacre.sdk.discovery import CLUSTER_FILE, default_directory
-from nacre_core.wire.errors import NacreError
-from nacre_core.wire.names import CONSOLE_PATH, DEFAULT_PORT
+from nacre_core.wire.errors import InvalidRequestError, NacreError
+from nacre_core.wire.names import CONSOLE_PATH, DEFAULT_PORT, is_loopback
 
 if TYPE_CHECKING:
     from nacre.local.up import LocalCluster
@@ -49,6 +50,14 @@ def up(
         ),
     ] = None,
     port: Port = DEFAULT_PORT,
+    # No variable, since a NACRE_HOST that was set for the single services must not open this one.
+    host: Annotated[
+        str, typer.Option(help="The gateway's address. 0.0.0.0 serves other machines.")
+    ] = "127.0.0.1",
+    plain_http: Annotated[
+        bool, typer.Option("--plain-http", help="Serve other machines without TLS.")
+    ] = False,
+    public_url: PublicUrl = None,
     manual: Manual = False,
     replace: Annotated[
         list[str] | None,
@@ -63,6 +72,11 @@ def up(
     """Run a whole cluster on this machine, until Ctrl-C."""
     warn_of_typos(context)
     check_for_services(context)
+    if not (tls_cert or plain_http or is_loopback(host)):
+        raise InvalidRequestError(
+            f"On {host}, tokens and files would cross the network unencrypted. Give --tls-cert "
+            "and --tls-key, or --plain-http if you trust that network."
+        )
     _interrupt_on_termination()
     try:
         from nacre.local.up import Options, running
@@ -78,9 +92,15 @@ def up(
             tls_key=tls_key,
             s3_domain=s3_domain,
             catalog=catalog,
+            host=host,
+            public_url=public_url,
         )
         with running(options) as cluster:
             _greet(cluster)
+            if public_url:
+                output.say(f"Links and keys name {public_url} as its address.")
+            elif not is_loopback(host):
+                output.say(f"It listens on {host}. Give --public-url, for links and keys to use.")
             try:
                 _watch(cluster)
             finally:

@@ -29,6 +29,7 @@ from nacre.cli import (
     objects,
     reports,
     services,
+    sharing,
     sync,
     token,
     undo,
@@ -96,6 +97,7 @@ for _panel, _commands in {
     "Buckets": (buckets.mb, buckets.rb, buckets.ls, buckets.profiles),
     "Objects": (objects.put, objects.get, objects.cat, undo.rm, objects.stat),
     "Collections": (sync.sync, fixity.manifest, fixity.verify, log.log, log.certificate),
+    "Sharing": (sharing.share,),
     "Undo": (undo.versions, undo.restore),
     "Edits": (edits.edit, edits.monitor),
     "Safety": (audits.status, audits.audit, audits.gc),
@@ -106,6 +108,7 @@ for _panel, _commands in {
         app.command(cls=NoEmptyPlaces, rich_help_panel=_panel)(_command)
 app.add_typer(bags.bag, cls=_ByTopic, rich_help_panel="Collections")
 app.add_typer(deposits.deposit, cls=_ByTopic, rich_help_panel="Collections")
+app.add_typer(sharing.public, cls=_ByTopic, rich_help_panel="Sharing")
 app.add_typer(keys.key, cls=_ByTopic, rich_help_panel="Buckets")
 app.add_typer(token.token, cls=_ByTopic, rich_help_panel="Running a cluster")
 app.add_typer(reports.report, cls=_ByTopic, rich_help_panel="Safety")

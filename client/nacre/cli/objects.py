@@ -150,6 +150,7 @@ def stat(
         info = client.stat(bucket, key, version=version)
     expiry = info.expiry and f"{output.local_time(info.expiry.at)}, by the rule {info.expiry.rule}"
     optional = {"version": info.version or version, "lock": str(info.lock or ""), "expires": expiry}
+    optional["public"] = "anyone may read it" * info.is_public
     health = {
         "ok": "ok: no damage is known",
         "damaged": "damaged: a fault is known, or a node is away. See `nacre status`",

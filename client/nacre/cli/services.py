@@ -84,6 +84,8 @@ def gateway(
     s3_v2: Annotated[
         bool, typer.Option(envvar="NACRE_S3_V2", help="Take S3 URLs with Signature Version 2.")
     ] = True,
+    public_url: settings.PublicUrl = None,
+    trusted_proxies: settings.TrustedProxies = "",
     workers: Annotated[
         int | None,
         typer.Option(
@@ -120,11 +122,12 @@ def gateway(
             f"{workers} workers need --memory-mib {workers * settings.MEMORY_MIB_MIN} or more. "
             "Raise that, or give fewer --workers."
         )
-    shared = Settings(catalog, master_key, own_mib, lease_s, node_deadline_s, workers)
+    shared = Settings(catalog, master_key, own_mib, lease_s, node_deadline_s, workers, public_url)
+    proxies = settings.networks_in(trusted_proxies)
     _serve(
         context,
         "gateway",
-        lambda _: service(shared, urls, s3_domain, s3_v2=s3_v2),
+        lambda _: service(shared, urls, s3_domain, s3_v2=s3_v2, trusted_proxies=proxies),
         server_context(tls_cert, tls_key),
         workers,
     )

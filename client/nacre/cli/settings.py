@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Collection, Mapping
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -12,6 +13,7 @@ import typer
 
 from nacre.cli import output
 from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.names import is_service_url
 
 CONFIG_VARIABLE = "NACRE_CONFIG"
 WEBHOOK_VARIABLE = "NACRE_WEBHOOK_URL"
@@ -133,6 +135,27 @@ def finite(value: float) -> float:
     return value
 
 
+def _public_url(url: str | None) -> str | None:
+    if not url:
+        return None
+    origin, path = re.fullmatch(r"((?:\w+://)?[^/]*)(.*?)/?", url, re.DOTALL).groups()  # type: ignore[union-attr]
+    if not (is_service_url(origin) and re.fullmatch(r"(/[\w.~-]+)*", path, re.ASCII)):
+        raise typer.BadParameter("write it as https://HOST, perhaps with a port and a path")
+    return origin + path
+
+
+def networks_in(text: str) -> "list[IPv4Network | IPv6Network]":
+    return [ip_network(it, strict=False) for it in text.replace(",", " ").split()]
+
+
+def _proxies(text: str) -> str:
+    try:
+        networks_in(text)
+    except ValueError:
+        raise typer.BadParameter("write them as in 127.0.0.1,10.0.0.0/8") from None
+    return text
+
+
 def _domain(value: str | None) -> str | None:
     if value and not re.fullmatch(r"([a-z0-9-]+\.)*[a-z][a-z0-9-]*", value.lower()):
         raise typer.BadParameter("give a host's name alone, such as s3.example.org")
@@ -189,6 +212,22 @@ TlsCert = Annotated[
     Path | None, typer.Option(envvar="NACRE_TLS_CERT", help="Serve HTTPS with this chain, in PEM.")
 ]
 TlsKey = Annotated[Path | None, typer.Option(envvar="NACRE_TLS_KEY", help="Its private key.")]
+PublicUrl = Annotated[
+    str | None,
+    typer.Option(
+        envvar="NACRE_PUBLIC_URL",
+        callback=_public_url,
+        help="How others reach it, for links and keys.",
+    ),
+]
+TrustedProxies = Annotated[
+    str,
+    typer.Option(
+        envvar="NACRE_TRUSTED_PROXIES",
+        callback=_proxies,
+        help="Addresses or networks whose X-Forwarded headers count, with commas between.",
+    ),
+]
 S3Domain = Annotated[
     str | None,
     typer.Option(envvar="NACRE_S3_DOMAIN", callback=_domain, help="Serve S3 at BUCKET.DOMAIN too."),

@@ -90,7 +90,7 @@ class Children:
             _become([*words, f"--listen-fd={port}", f"--lifeline-fd={lifeline}"], catalog)
 
         with listener:
-            self.all[name] = Child(name, url_of(listener, secure=secure), forking.fork(run))
+            self.all[name] = Child(name, _local_url(listener, secure), forking.fork(run))
         return self.all[name]
 
     def stop(self, names: Iterable[str]) -> None:
@@ -132,3 +132,9 @@ def preload(*modules: str) -> None:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def _local_url(listener: socket.socket, secure: bool) -> str:
+    """One that listens on every address is reached by loopback."""
+    url = url_of(listener, secure=secure)
+    return url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")

@@ -30,6 +30,7 @@ from nacre_core.wire.names import DEFAULT_PROFILE
 
 DEFAULT_NODE_COUNT = 7
 _HOST = "127.0.0.1"
+_OF_GATEWAY = ("tls_cert", "tls_key", "s3_domain", "public_url")
 _OWN_NAME = re.compile(r"node-[0-9]+")
 
 
@@ -47,6 +48,8 @@ class Options:
     tls_key: Path | None = None
     s3_domain: str | None = None
     catalog: str | None = field(default=None, repr=False)
+    host: str = _HOST  # the gateway's; the other services stay on loopback
+    public_url: str | None = None
 
 
 @dataclass(frozen=True)
@@ -75,13 +78,13 @@ def running(options: Options) -> Iterator[LocalCluster]:
     cluster_file = layout.root / discovery.CLUSTER_FILE
     with contextlib.ExitStack() as stack:
 
-        def listener(port: int = 0) -> socket.socket:
-            return stack.enter_context(listen(_HOST, port))
+        def listener(host: str = _HOST, port: int = 0) -> socket.socket:
+            return stack.enter_context(listen(host, port))
 
         stack.callback(os.close, layout.lock())
         with layout.writable():
             cluster_file.unlink(missing_ok=True)
-            front = listener(options.port)
+            front = listener(options.host, options.port)
             with apart(partial(_open, options, layout, profile)) as opened:
                 preload(*NODE_MODULES, *TRUSTED_MODULES)
                 last_ports, made_key = opened()
@@ -212,7 +215,7 @@ def _start_trusted(
     auditor = start(
         "auditor", ["auditor", *shared, "--no-tls", *["--manual"] * options.manual], back
     )
-    given = {name: getattr(options, name) for name in ("tls_cert", "tls_key", "s3_domain")}
+    given = {name: getattr(options, name) for name in _OF_GATEWAY}
     own = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value]
     arguments = ["gateway", *shared, *own, "--auditor", auditor.url]
     gateway = start("gateway", arguments, front, secure=options.tls_cert is not None)

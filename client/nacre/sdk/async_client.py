@@ -10,7 +10,7 @@ from typing import Any, Concatenate, ParamSpec, Self
 
 import httpx
 
-from nacre.sdk import calls, discovery, exchange, file_calls, methods
+from nacre.sdk import calls, discovery, exchange, file_calls, methods, sharing_calls
 from nacre.sdk.edits import Edit, EditRequest
 from nacre.sdk.exchange import Call, Item, Page, Result
 from nacre.sdk.files import AsyncFile
@@ -114,6 +114,12 @@ class AsyncClient:
     certificate = _method(file_calls.certificate)
     log = _listing(file_calls.log)
     log_page = _method(file_calls.log_page)
+
+    share = _method(sharing_calls.share)
+    public = _method(sharing_calls.public)
+    open_public = _method(sharing_calls.open_public)
+    close_public = _method(sharing_calls.close_public)
+    block_public = _method(sharing_calls.block_public)
 
     audit = _method(calls.audit)
     report = _method(calls.report)

@@ -1,7 +1,6 @@
 """Finds the cluster: by argument, by variable, or as a `nacre up` that this user is running."""
 
 import fcntl
-import ipaddress
 import json
 import os
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from nacre_core.wire.errors import SetupError
-from nacre_core.wire.names import DEFAULT_PORT
+from nacre_core.wire.names import DEFAULT_PORT, is_loopback
 
 CLUSTER_FILE = "cluster.json"
 LOCK_FILE = "lock"
@@ -27,11 +26,7 @@ class Address(NamedTuple):
 
     @property
     def is_loopback(self) -> bool:
-        host = urlsplit(self.url).hostname or ""
-        try:
-            return ipaddress.ip_address(host).is_loopback
-        except ValueError:
-            return host == "localhost"
+        return is_loopback(urlsplit(self.url).hostname or "")
 
 
 def default_directory() -> Path:

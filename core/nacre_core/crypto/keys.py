@@ -56,6 +56,9 @@ class MasterKey:
     def cookie_key(self) -> bytes:
         return self._derive("console cookie")
 
+    def link_key(self) -> bytes:
+        return self._derive("shared link")
+
     def new_index_id(self) -> bytes:
         """A segment id by which this key alone can pick a snapshot's index out of an inventory."""
         return self._marked(secrets.token_bytes(_INDEX_RANDOM_BYTES))

@@ -1,5 +1,6 @@
 """The documents of access keys."""
 
+from collections.abc import Callable
 from datetime import datetime
 
 from pydantic import AwareDatetime, Field
@@ -31,6 +32,23 @@ class AccessKey(Reply):
     expires_at: datetime | None = None
     bypass_governance: bool = False
 
+    def rights(self, time_text: Callable[[datetime], str]) -> str:
+        """As people read them."""
+        buckets = "all buckets" if self.buckets is None else ", ".join(self.buckets)
+        verb = (
+            "Reads"
+            if self.read_only
+            else "Reads and adds to"
+            if self.add_only
+            else "Reads and writes"
+        )
+        limits = [
+            self.prefix and f"below {self.prefix!r}",
+            f"until {time_text(self.expires_at)}" if self.expires_at else "",
+            "and may bypass governance" * self.bypass_governance,
+        ]
+        return ", ".join([f"{verb} {buckets}", *filter(None, limits)])
+
 
 _JOURNALLED = "False if too few nodes took it, so that losing the catalog now would undo it."
 
@@ -44,6 +62,7 @@ class NewAccessKey(AccessKey):
 
     secret_key: str = Field(repr=False, description="For S3.")
     token: str = Field(repr=False, description="For REST, with the same rights.")
+    url: str | None = Field(default=None, description="The cluster's public address, if it is set.")
 
 
 class AccessKeyPage(Reply):

@@ -21,6 +21,7 @@ from nacre_core.wire.rules import (
     ObjectLockRequest,
     Versioning,
 )
+from nacre_core.wire.sharing import Opening, Publicity
 
 PAGE_ENTRIES_MAX = 1000
 PROBLEM_TYPE = "application/problem+json"
@@ -73,6 +74,7 @@ class Bucket(Reply):
     lifecycle: list[LifecycleRule] = Field(default=[])
     deleted_at: datetime | None = None
     deposited_count: int = Field(default=0, description="Old versions that only a deposit keeps.")
+    openings: list[Opening] = Field(default=[], description="Apart from its objects' own ACLs.")
 
 
 class BucketPage(Reply):
@@ -120,6 +122,7 @@ class ObjectDetail(ObjectInfo):
     expiry: Expiry | None = Field(default=None, description="By a lifecycle rule.")
     sha256: str | None = Field(default=None, description="In hex. Null until it is computed.")
     checksums: list[Checksum] = Field(default=[], description="All that are known.")
+    is_public: bool = Field(default=False, description="Anyone may read it.")
 
 
 class ObjectPage(Reply):
@@ -185,6 +188,7 @@ class Status(Reply):
     undo_count: int = Field(default=0, description="The versions that only undo keeps.")
     undo_bytes: int = Field(default=0, description="Their bytes at most, without parity.")
     changed_deposits: list[str] = Field(default=[], description="The first few folders.")
+    public: list[Publicity] = Field(default=[], description="The first 100 buckets that have any.")
 
 
 class PublicKey(Reply):

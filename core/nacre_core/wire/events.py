@@ -14,9 +14,9 @@ ADMINISTRATOR, NACRE, LIFECYCLE = "administrator", "nacre", "lifecycle"
 
 Action = Literal[
     "stored", "replaced", "edited", "described", "tagged", "deleted", "version-deleted",
-    "reverted", "restored", "locked", "repaired", "undo-ended",
+    "reverted", "restored", "locked", "acl-changed", "repaired", "undo-ended",
     "deposited", "deposit-accepted", "deposit-ended",
-    "bucket-created", "bucket-changed", "bucket-deleted", "bucket-restored",
+    "bucket-created", "bucket-changed", "bucket-deleted", "bucket-restored", "public-changed",
     "key-created", "key-revoked", "token-rotated", "grant-created", "grant-revoked",
     "node-added", "node-changed", "node-replaced", "node-removed", "job-started", "monitor-pinned",
 ]  # fmt: skip

@@ -69,5 +69,6 @@ class Grant(Signed):
     authority: str = Field(default="", repr=False, description="Of the nodes' certificates.")
     file_count: int | None = None
     file_bytes: int | None = None
+    url: str | None = Field(default=None, description="The cluster's public address, if it is set.")
     signer: Hex
     signature: str = ""

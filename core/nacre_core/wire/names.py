@@ -1,5 +1,6 @@
 """The shared vocabulary, and the rules for what users may call things."""
 
+import ipaddress
 import re
 from collections.abc import Mapping
 from typing import Literal
@@ -150,3 +151,10 @@ def is_service_url(url: str) -> bool:
 def port_of(url: str) -> int:
     parts = urlsplit(url)
     return parts.port or (443 if parts.scheme == "https" else 80)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

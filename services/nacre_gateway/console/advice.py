@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from nacre_core.wire.api import Status
 from nacre_core.wire.errors import NacreError
-from nacre_core.wire.reports import Finding
+from nacre_core.wire.reports import AuditSummary, Finding
 from nacre_core.wire.words import counted, duration
 from nacre_core.wire.words import sharing_a_disk as sharing_a_disk
 from nacre_store.api import Safety, State
@@ -53,13 +53,20 @@ def summary(status: Status, safety: Safety) -> Summary:
         now = f" Just now, {', and '.join(risks)}." * bool(risks)
         title = "Your data is readable, but less safe than it should be"
         return Summary("warn", title, f"{bears}{now} {lately}")
-    sentence = f"{bears} {lately}"
+    return _without_damage(status, margin, age_s, f"{bears} {lately}")
+
+
+def _without_damage(status: Status, margin: int, age_s: float, sentence: str) -> Summary:
     if status.changed_deposits:
         return Summary("warn", "A deposit is not as it was delivered", sentence)
     if not status.auditor_online:
         return Summary("warn", "No damage is known, but the auditor is stopped", sentence)
     if age_s > status.pass_period_s:
         return Summary("warn", "No damage is known, but audits are not keeping up", sentence)
+    if any(len(names) > margin for names in status.shared_disks):
+        return Summary("warn", "No damage is known, but losing one disk could lose files", sentence)
+    if status.warnings:
+        return Summary("warn", "No damage is known, but something needs attention", sentence)
     return Summary("good", "Your data is safe", sentence)
 
 
@@ -70,6 +77,13 @@ def next_step(finding: Finding, state: State) -> str:
         is_away = finding.kind in ("offline", "stalled")
         return "Check its process, disk and address." if is_away else "Audit again, with repair."
     return "Replace its disk if this happens again." if finding.blamed else "Nothing."
+
+
+def extent_of(report: AuditSummary) -> str:
+    """What goes before its scope, if it did not check all of that."""
+    if report.coverage < 1 or report.is_sample or report.origin == "sample":
+        return "a sample of "
+    return "a part of " if report.origin == "pass" and not report.is_whole else ""
 
 
 def title_of(error: NacreError) -> str:

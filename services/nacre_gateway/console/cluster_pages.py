@@ -1,19 +1,24 @@
-"""The administrator's pages: overview, nodes, audits and the monitor."""
+"""The administrator's pages: overview, nodes, audits, the monitor and the log."""
 
+import math
 from datetime import UTC, datetime
 
 from starlette.responses import Response
 
 from nacre_core.reports import serving
 from nacre_core.runtime.process.tasks import compute
+from nacre_core.wire import names
 from nacre_core.wire.documents import Request as Document
 from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.events import who
 from nacre_core.wire.reports import AuditRequest, Report
 from nacre_gateway.console import advice, charts
 from nacre_gateway.console.visit import Visit, redirect
+from nacre_store.api import LogFilter
 
 _REPORTS_PER_PAGE = 25
 _REPORTS_VERIFIED = 10
+_EVENTS_PER_PAGE = 100
 
 
 async def overview(visit: Visit) -> Response:
@@ -43,7 +48,9 @@ async def audits(visit: Visit) -> Response:
     page = await visit.administration.list_reports(visit.text("after"), _REPORTS_PER_PAGE)
     chain = await visit.administration.chain(None, _REPORTS_VERIFIED)
     key = visit.administration.public_key().public_key
-    return await visit.page("audits", page=page, chain=chain, public_key=key)
+    # A report gets its number when it ends, and the pages go by when it began.
+    reports = sorted(page.reports, key=lambda it: it.number or math.inf, reverse=True)
+    return await visit.page("audits", reports=reports, page=page, chain=chain, public_key=key)
 
 
 async def begin_audit(visit: Visit) -> Response:
@@ -81,7 +88,31 @@ async def monitor(visit: Visit) -> Response:
     state = await visit.administration.monitor()
     history = [*((it.at, it) for it in state.history if it.at), (datetime.now(UTC), state)]
     drawn = charts.of_monitor(history)
-    return await visit.page("monitor", state=state, charts=drawn, since=history[0][0])
+    return await visit.page(
+        "monitor",
+        state=state,
+        charts=drawn,
+        since=history[0][0],
+        status=await visit.status(),
+        reports=(await visit.administration.list_reports("", _REPORTS_PER_PAGE)).reports,
+        jobs=[it for it in (await visit.membership.jobs()).jobs if not it.finished_at],
+    )
+
+
+async def log(visit: Visit) -> Response:
+    """The newest events first, or with a bucket the oldest."""
+    bucket, path = visit.text("bucket"), names.check_prefix(visit.text("path"))
+    read, wanted = (
+        visit.administration.log_page,
+        LogFilter((bucket and names.check_bucket_name(bucket)) or None, path),
+    )
+    after, limit = visit.number("after"), _EVENTS_PER_PAGE
+    if not bucket:
+        end = visit.number("until") or (await read(wanted, 0, 1, signed=False)).head.number
+        after, limit = max(end - limit, 0), max(min(end, limit), 1)
+    page = await read(wanted, after or 0, limit, signed=False)
+    older = after if page.events and page.events[0].number == (after or 0) + 1 else None
+    return await visit.page("log", page=page, bucket=bucket, path=path, older=older, who=who)
 
 
 async def patch(visit: Visit) -> Response:

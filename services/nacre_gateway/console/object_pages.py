@@ -7,14 +7,15 @@ from urllib.parse import quote
 
 from starlette.responses import Response
 
-from nacre_core.runtime.http import requests
 from nacre_core.wire.api import BucketSettings
 from nacre_core.wire.edits import Operation
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DEFAULT_CONTENT_TYPE
-from nacre_gateway import delivery
+from nacre_core.wire.rules import DAY_S
+from nacre_core.wire.sharing import LINK_LIFE_S_MAX, LinkRequest
+from nacre_gateway import content, delivery
+from nacre_gateway.console import previews
 from nacre_gateway.console.visit import Visit, redirect
-from nacre_gateway.content import Asked, Content
 from nacre_store.api import (
     SEARCHED_KEYS_MAX,
     Conditions,
@@ -35,9 +36,16 @@ _OPERATIONS: dict[str, Operation] = {
 
 
 async def buckets(visit: Visit) -> Response:
-    listing = await visit.store.list_buckets(visit.text("after"), ENTRIES_PER_PAGE)
-    deleted = await visit.store.list_buckets("", ENTRIES_PER_PAGE, deleted=True)
-    return await visit.page("buckets", listing=listing, deleted=deleted.entries)
+    store = visit.store
+    listing = await store.list_buckets(visit.text("after"), ENTRIES_PER_PAGE)
+    shown = [it.info.name for it in listing.entries]
+    return await visit.page(
+        "buckets",
+        listing=listing,
+        deleted=(await store.list_buckets("", ENTRIES_PER_PAGE, deleted=True)).entries,
+        troubles=await store.troubled_buckets(),
+        public=await store.public_among(shown),
+    )
 
 
 async def create_bucket(visit: Visit) -> Response:
@@ -48,13 +56,13 @@ async def create_bucket(visit: Visit) -> Response:
 
 
 async def bucket(visit: Visit) -> Response:
-    name, prefix, text = (visit.text(it) for it in ("bucket", "prefix", "search"))
-    # Encoded once more, since a form would change its line breaks.
-    prefix = prefix or requests.decoded(visit.text("below"), "The folder")
+    name, prefix, text = visit.text("bucket"), visit.folder(), visit.text("search")
     query, store = Query(prefix, "/", visit.text("after"), ENTRIES_PER_PAGE), visit.store
     return await visit.page(
         "bucket",
-        bucket=(await store.bucket(name)).info,
+        bucket=(record := await store.bucket(name)).info,
+        sharing=record.extras.sharing,
+        troubles=await store.troubled_files(name, prefix),
         listing=await (
             store.search(name, query, text) if text else store.list_objects(name, query)
         ),
@@ -69,27 +77,25 @@ async def one_object(visit: Visit) -> Response:
     name = visit.text("bucket"), visit.text("key")
     return await visit.page(
         "object",
-        info=await visit.store.detail(*name),
+        info=(info := await visit.store.detail(*name)),
+        preview=previews.kind_of(info),
+        public_url=f"{visit.gateway_url}/{quote('/'.join(name))}",
         map=await visit.store.map_of(*name, visit.number("at") or 0),
         folders=folders_above(name[1]),
     )
 
 
 async def download(visit: Visit) -> Response:
-    headers, key = visit.request.headers, visit.text("key")
-    # A browser that resumes a download may name the revision so, and not by If-Range.
-    conditions = Conditions(
-        headers.get("if-match"),
-        if_unmodified_since=requests.http_date(headers.get("if-unmodified-since")),
-    )
-    wanted, version = (headers.get("range"), headers.get("if-range")), visit.text("version") or None
-    asked = Asked(visit.text("bucket"), key, conditions, *wanted, version=version)
-    name = quote(key.rpartition("/")[2] or "object", safe="")
-    own = {
-        "content-disposition": f"attachment; filename*=UTF-8''{name}",
-        "cache-control": "no-store",
-    }
-    return Content(visit.store, asked, lambda _stored, _whole: own)
+    name = visit.text("bucket"), visit.text("key")
+    return content.download(visit.store, visit.request, name, visit.text("version") or None)
+
+
+async def share(visit: Visit) -> Response:
+    name, days = (visit.text("bucket"), visit.text("key")), visit.amount("days", "the days")
+    if not (days and days * DAY_S <= LINK_LIFE_S_MAX):
+        raise InvalidRequestError("A link lasts for more than 0 days, and for 366 at most.")
+    link = await visit.link_to(name, LinkRequest(life_s=max(days * DAY_S, 1)))
+    return await visit.page("share", shared=link, bucket=name[0], key=name[1])
 
 
 async def upload(visit: Visit) -> Response:
@@ -104,24 +110,33 @@ async def upload(visit: Visit) -> Response:
     return Response(status_code=HTTPStatus.NO_CONTENT)
 
 
+async def confirm_edit(visit: Visit) -> Response:
+    (change, data), target = _asked_edit(visit), _seen(visit)
+    stored = await visit.store.stored(target.bucket, target.key)
+    target.conditions.require_for_write(stored.info)
+    own = await visit.store.bucket(target.bucket)
+    return await visit.page("edit", info=stored.info, bucket=own.info, change=change, data=data)
+
+
 async def edit(visit: Visit) -> Response:
+    (change, data), target = _asked_edit(visit), _seen(visit)
+
+    async def chunks() -> AsyncIterator[bytes]:
+        yield data
+
+    await visit.store.edit(target, [change], Incoming(chunks(), len(data)))
+    return redirect(
+        "object", bucket=target.bucket, key=target.key, at=max((change.offset or 0) - 1, 0)
+    )
+
+
+def _asked_edit(visit: Visit) -> tuple[Edit, bytes]:
     if (op := _OPERATIONS.get(visit.text("op"))) is None:
         raise InvalidRequestError(f"Choose one of {', '.join(_OPERATIONS)}.")
     data = _typed_bytes(visit.text("data"), visit.text("form"))
     if not (data or visit.number("length")):
         raise InvalidRequestError("This would change nothing. Give new bytes, or some to remove.")
-
-    async def chunks() -> AsyncIterator[bytes]:
-        yield data
-
-    change, target = (
-        Edit(op, visit.number("offset"), visit.number("length"), len(data)),
-        _seen(visit),
-    )
-    await visit.store.edit(target, [change], Incoming(chunks(), len(data)))
-    return redirect(
-        "object", bucket=target.bucket, key=target.key, at=max((change.offset or 0) - 1, 0)
-    )
+    return Edit(op, visit.number("offset"), visit.number("length"), len(data)), data
 
 
 async def confirm_delete(visit: Visit) -> Response:

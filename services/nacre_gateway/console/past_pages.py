@@ -4,7 +4,6 @@ from datetime import UTC, datetime
 
 from starlette.responses import Response
 
-from nacre_core.runtime.http import requests
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.versions import Restoration, RestoreRequest
 from nacre_gateway.console.object_pages import ENTRIES_PER_PAGE, folders_above
@@ -21,7 +20,7 @@ async def versions(visit: Visit) -> Response:
 
 
 async def deleted(visit: Visit) -> Response:
-    bucket, prefix = visit.text("bucket"), visit.text("prefix")
+    bucket, prefix = visit.text("bucket"), visit.folder()
     query = Query(prefix, "/", visit.text("after"), ENTRIES_PER_PAGE)
     page = await visit.store.version_page(bucket, query, deleted=True)
     facts = {"bucket": bucket, "prefix": prefix, "listing": page, "folders": folders_above(prefix)}
@@ -39,8 +38,7 @@ async def restore(visit: Visit) -> Response:
 async def _run(visit: Visit, *, dry_run: bool) -> Response:
     bucket, version = visit.text("bucket"), visit.text("version") or None
     asked = RestoreRequest(
-        # Encoded once more in a form, which would change its line breaks.
-        path=visit.text("path") or requests.decoded(visit.text("folder"), "The folder"),
+        path=visit.text("path") or visit.folder(),
         as_of=None if version else _time_in(visit.text("as_of")),
         version=version,
         delete_later=bool(visit.text("delete_later")),

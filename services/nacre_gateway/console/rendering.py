@@ -1,6 +1,7 @@
 """Turns templates into pages that run nothing but their own script and style."""
 
 import hashlib
+import re
 import secrets
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -9,11 +10,12 @@ from importlib.resources import files
 from urllib.parse import quote, urlencode
 
 import jinja2
+from markupsafe import Markup
 from starlette.responses import Response
 
 from nacre_core.reports import wording
 from nacre_core.wire import words
-from nacre_core.wire.names import CONSOLE_PATH, printable
+from nacre_core.wire.names import printable
 from nacre_gateway.console import advice
 
 ASSETS = {"console.css": "text/css", "console.js": "text/javascript", "icon.svg": "image/svg+xml"}
@@ -21,8 +23,10 @@ ASSETS = {"console.css": "text/css", "console.js": "text/javascript", "icon.svg"
 # By nonce, and not by 'self': stored objects are served from this origin too.
 _POLICY = (
     "default-src 'none'; script-src 'nonce-{0}'; style-src 'nonce-{0}'; img-src 'self'; "
-    "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+    "frame-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; "
+    "frame-ancestors 'none'"
 )
+_COMMAND = re.compile(r"`((?:nacre |--)[^`]*|\w+)`")
 _HEADERS = {
     "Cache-Control": "no-store",
     "X-Content-Type-Options": "nosniff",
@@ -32,9 +36,9 @@ _HEADERS = {
 
 
 def link(page: str, **values: object) -> str:
-    """Names go in the query, since a browser would tidy `..` out of a path."""
+    """Relative, for a proxy's sake. Names go in the query, since a browser would tidy a path."""
     query = urlencode({name: it for name, it in values.items() if it}, quote_via=quote)
-    return f"{CONSOLE_PATH}{page}{'?' if query else ''}{query}"
+    return f"{page or './'}{'?' if query else ''}{query}"
 
 
 def page(template: str, status: int, facts: Mapping[str, object]) -> Response:
@@ -58,6 +62,14 @@ def _asset_link(name: str) -> str:
     return link(name, v=hashlib.sha256(_content(name)).hexdigest()[:12])
 
 
+def _prose(message: str) -> Markup:
+    """For our own messages, which put commands between backticks."""
+    pieces = _COMMAND.split(printable(message))
+    return Markup().join(
+        Markup("<code>{}</code>").format(it) if at % 2 else it for at, it in enumerate(pieces)
+    )
+
+
 def _ago(moment: datetime) -> str:
     seconds = (datetime.now(UTC) - moment).total_seconds()
     return "just now" if seconds < 120 else f"{words.duration(seconds)} ago"
@@ -76,7 +88,12 @@ def _environment() -> jinja2.Environment:
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
     environment.filters.update(
-        size=words.size, counted=words.counted, ago=_ago, commas="{:,}".format, printable=printable
+        size=words.size,
+        counted=words.counted,
+        ago=_ago,
+        commas="{:,}".format,
+        printable=printable,
+        prose=_prose,
     )
     environment.globals.update(link=link, asset=_asset_link, wording=wording, advice=advice)
     environment.globals.update(

@@ -11,7 +11,6 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from nacre_core.wire.errors import ForbiddenError
-from nacre_core.wire.names import CONSOLE_PATH
 from nacre_store.api import Backend
 
 LIFE_S = 12 * 3600
@@ -49,7 +48,7 @@ class Sessions:
 
     async def end(self, request: Request, session: Session) -> Response:
         await self._sign_outs.add(bytes.fromhex(session.form_key), LIFE_S)
-        return self._set(request, "", 0, CONSOLE_PATH)
+        return self._set(request, "", 0, "./")
 
     async def of(self, request: Request) -> Session | None:
         salt = (await self._keyring.current()).salt
@@ -70,7 +69,7 @@ class Sessions:
             self._name,
             value,
             life_s,
-            path=CONSOLE_PATH,
+            path=None,  # so the browser takes the console's folder, behind any prefix
             secure=secure,
             httponly=True,
             samesite="strict",

@@ -18,6 +18,7 @@ from nacre_core.wire.api import PROBLEM_TYPE, Problem
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import HEALTH_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_gateway.auditor_link import AuditorLink
+from nacre_gateway.fairness import await_turn
 from nacre_gateway.rest import (
     buckets,
     deposits,
@@ -26,6 +27,7 @@ from nacre_gateway.rest import (
     keys,
     objects,
     operations,
+    sharing,
     upkeep,
     versions,
 )
@@ -47,6 +49,7 @@ def rest_app(backend: Backend, auditor: AuditorLink) -> ASGIApp:
         # Here and not in each route, so that a new one is closed unless it is opened.
         if not f"{scope['path']}/".startswith(f"{buckets.BUCKETS_PATH}/"):
             access.require_administrator()
+        await await_turn(scope, access)
         scope["store"] = backend.store(access)
         return True
 
@@ -66,6 +69,7 @@ def rest_app(backend: Backend, auditor: AuditorLink) -> ASGIApp:
     buckets.add_routes(app)
     versions.add_routes(app)
     files.add_routes(app)
+    sharing.add_routes(app, backend)
     deposits.add_routes(app, backend.administration)
     keys.add_routes(app, backend.keys, backend.keyring)
     operations.add_routes(app, backend.membership, auditor)

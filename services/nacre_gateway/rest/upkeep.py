@@ -34,7 +34,8 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
     async def audit(request: Request) -> Response:
         """The audit runs to its end, and its report is stored, even if the client leaves."""
         asked = await read_json(request, AuditRequest)
-        return await while_connected(request.scope, auditor.post("/v1/audits", asked))
+        reply = await while_connected(request.scope, auditor.post("/v1/audits", asked))
+        return _behind(request.scope["prefix"], reply)
 
     @app.get("/v1/audits", dependencies=takes("after", "limit"))
     async def list_reports(after: After = "", limit: Limit = PAGE_ENTRIES_MAX) -> ReportPage:
@@ -88,3 +89,10 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
         asked = await read_json(request, CollectionRequest)
         await administration.require_may_collect(store.access, asked)
         return await while_connected(request.scope, auditor.post("/v1/gc", asked))
+
+
+def _behind(prefix: str, reply: Response) -> Response:
+    """The auditor knows of no proxy."""
+    if "location" in reply.headers:
+        reply.headers["location"] = prefix + reply.headers["location"]
+    return reply

@@ -9,9 +9,10 @@ from nacre_core.wire import names
 from nacre_core.wire.api import BucketSettings
 from nacre_core.wire.errors import ConflictError, InvalidRequestError
 from nacre_core.wire.rules import ObjectLockRequest
-from nacre_gateway.s3 import locking, rendering, tagging
+from nacre_gateway.s3 import acls, locking, publishing, rendering, tagging
 from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error, lacking
+from nacre_store.api import Sharing
 
 DEFAULT_REGION = "us-east-1"
 BUCKETS_PER_PAGE_MAX = 10_000
@@ -60,14 +61,19 @@ async def create(call: Call) -> Response:
         raise S3Error("InvalidLocationConstraint", "Give a region of up to 64 letters and digits.")
     region = "" if region == DEFAULT_REGION else region
     lock = ObjectLockRequest() if call.head.flag(locking.ENABLED_HEADER) else None
+    sharing = Sharing(lists_by_acl=bool(acls.is_public_in(call)))
+    if ownership := call.head.headers.get("x-amz-object-ownership"):
+        sharing = sharing.model_copy(update={"ownership": publishing.ownership_in(ownership)})
     exists = S3Error("BucketAlreadyOwnedByYou", f"Bucket {name} exists. Nothing was changed.")
     try:
         asked = BucketSettings(object_lock=lock)
-        _, new = await call.store.create_bucket(name, asked, region=region, tags=tags)
+        _, new = await call.store.create_bucket(name, asked, sharing, region=region, tags=tags)
     except ConflictError:
         raise exists from None
     # S3 takes a second creation in its first region only, and clients count on both answers.
-    if not new and (tags or region or (await call.store.bucket(name)).extras.region):
+    if not new and (
+        tags or region or sharing.lists_by_acl or (await call.store.bucket(name)).extras.region
+    ):
         raise exists
     return Response(headers={"location": f"/{name}"})
 

@@ -66,6 +66,11 @@ class Call:
         except TooLargeError as error:
             raise S3Error("MaxMessageLengthExceeded", error.detail) from None
 
+    async def text(self, bytes_max: int) -> bytes:
+        """A short body that is no XML."""
+        self.store.access.require_write(self.head.bucket, self.head.key or None)
+        return bytes(await self._incoming(bytes_max).whole(bytes_max))
+
     async def required(self, root_name: str, bytes_max: int = DOCUMENT_BYTES_MAX) -> Element:
         if (document := await self.document(root_name, bytes_max)) is None:
             raise parsing.malformed(f"the body is empty, and needs {root_name}")

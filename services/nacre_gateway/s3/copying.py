@@ -44,20 +44,19 @@ async def copy_object(call: Call) -> Response:
     new_metadata = head.choice("x-amz-metadata-directive", "COPY", "REPLACE") == "REPLACE"
     new_tags = head.choice("x-amz-tagging-directive", "COPY", "REPLACE") == "REPLACE"
     algorithm = digests.algorithm_in(head.headers, "x-amz-checksum-algorithm")
-    restated = head.headers.keys() & {"x-amz-storage-class", *ENCRYPTED}
+    restated = head.headers.keys() & {describing.CLASS_HEADER, *ENCRYPTED}
     restated |= {it for it in head.headers if it.startswith(locking.HEADER_PREFIX)}
     is_changed = new_metadata or new_tags or algorithm or restated or source.version
     if source[:2] == call.name and not is_changed:
         raise S3Error(
             "InvalidRequest", "A copy onto itself must change something. Use the REPLACE directive."
         )
-    given = describing.description(head)
+    given = describing.description(call)
 
     def describe(old: Description) -> Description:
         tags = (given if new_tags else old).tags
-        return (given if new_metadata else old).model_copy(
-            update={"tags": tags, "lock": given.lock}
-        )
+        own = {name: getattr(given, name) for name in ("lock", "is_public", "storage_class")}
+        return (given if new_metadata else old).model_copy(update={"tags": tags, **own})
 
     async def copy() -> _Result:
         old, new = await call.store.copy(source, call.target, describe, algorithm)

@@ -5,7 +5,8 @@ import contextlib
 import re
 
 from nacre_core.wire.names import METADATA_ENTRIES_MAX
-from nacre_gateway.s3 import locking, stamps, tagging
+from nacre_gateway.s3 import acls, locking, stamps, tagging
+from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_gateway.s3.head import Head
 from nacre_store.api import Description, Stored
@@ -13,6 +14,7 @@ from nacre_store.api import Description, Stored
 METADATA_BYTES_MAX = 2048
 HEADERS_BYTES_MAX = 8192
 METADATA_PREFIX = "x-amz-meta-"
+CLASS_HEADER = "x-amz-storage-class"
 KEPT_HEADERS = (
     "cache-control",
     "content-disposition",
@@ -26,7 +28,8 @@ _DEFAULT_TYPE = "binary/octet-stream"
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
 
-def description(head: Head) -> Description:
+def description(call: Call) -> Description:
+    head = call.head
     metadata = {
         name.removeprefix(METADATA_PREFIX): _decoded(_text(value))
         for name, value in head.headers.items()
@@ -52,6 +55,8 @@ def description(head: Head) -> Description:
         headers={name: value for name, value in headers.items() if value},
         tags=tagging.in_header(head),
         lock=locking.in_headers(head),
+        is_public=bool(acls.is_public_in(call)),
+        storage_class=(head.headers.get(CLASS_HEADER) or "STANDARD").upper(),
     )
 
 
@@ -64,11 +69,13 @@ def overrides(head: Head) -> dict[str, str]:
     return {name.removeprefix("response-"): value for name, value in given.items()}
 
 
-def headers_of(stored: Stored) -> dict[str, str]:
+def headers_of(stored: Stored, *, is_anonymous: bool) -> dict[str, str]:
     metadata = {METADATA_PREFIX + name: _encoded(it) for name, it in stored.info.metadata.items()}
     tags = {"x-amz-tagging-count": str(len(stored.extras.tags))} if stored.extras.tags else {}
     lock = locking.as_headers(stored.lock)
-    return stored.extras.headers | metadata | tags | lock | stamps.of_version(stored)
+    label = stored.extras.storage_class
+    own = stored.extras.headers | metadata | ({} if label == "STANDARD" else {CLASS_HEADER: label})
+    return own | stamps.of_version(stored) | ({} if is_anonymous else tags | lock)
 
 
 def _text(value: str) -> str:

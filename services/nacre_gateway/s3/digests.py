@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from nacre_gateway.s3.errors import S3Error
-from nacre_store.api import Algorithm, Claim, Extras, checksums
+from nacre_store.api import Algorithm, Claim, Extras, JoinedPart, checksums
 
 HEADERS = {f"x-amz-checksum-{algorithm.lower()}": algorithm for algorithm in checksums.ALGORITHMS}
 FIELDS = {f"Checksum{algorithm}": algorithm for algorithm in checksums.ALGORITHMS}
@@ -43,6 +43,12 @@ def as_headers(extras: Extras) -> dict[str, str]:
         return {}
     name = f"x-amz-checksum-{checksum.algorithm.lower()}"
     return {name: checksum.value + _suffix(extras), "x-amz-checksum-type": checksum.type}
+
+
+def of_part(extras: Extras, part: JoinedPart) -> dict[str, str]:
+    if not (extras.checksum and (value := part.digests.get(extras.checksum.algorithm))):
+        return {}
+    return as_headers(extras) | {f"x-amz-checksum-{extras.checksum.algorithm.lower()}": value}
 
 
 def as_fields(extras: Extras, *, counted: bool = True) -> dict[str, str]:

@@ -7,9 +7,11 @@ from starlette.responses import Response
 
 from nacre_core.runtime.process import logs
 from nacre_core.wire import errors
+from nacre_gateway.fairness import CrowdingError
 from nacre_gateway.s3 import rendering
 from nacre_store.api import (
     AbsentError,
+    AclsOffError,
     BucketStateError,
     DigestMismatchError,
     HiddenError,
@@ -27,11 +29,12 @@ from nacre_store.api import (
 _STATUSES = {
     code: status
     for status, codes in {
-        403: "AccessDenied InvalidAccessKeyId QuotaExceeded RequestTimeTooSkewed "
+        403: "AccessDenied AccessForbidden InvalidAccessKeyId QuotaExceeded RequestTimeTooSkewed "
         "SignatureDoesNotMatch",
         404: "NoSuchBucket NoSuchKey NoSuchUpload NoSuchTagSet NoSuchBucketPolicy "
         "NoSuchCORSConfiguration NoSuchLifecycleConfiguration NoSuchWebsiteConfiguration "
-        "NoSuchObjectLockConfiguration NoSuchVersion "
+        "NoSuchObjectLockConfiguration NoSuchPublicAccessBlockConfiguration NoSuchVersion "
+        "OwnershipControlsNotFoundError "
         "ObjectLockConfigurationNotFoundError ReplicationConfigurationNotFoundError",
         405: "MethodNotAllowed",
         409: "BucketAlreadyOwnedByYou BucketNotEmpty ConditionalRequestConflict InvalidBucketState",
@@ -40,12 +43,14 @@ _STATUSES = {
         416: "InvalidPartNumber InvalidRange",
         500: "InternalError",
         501: "NotImplemented",
-        503: "ServiceUnavailable",
+        503: "ServiceUnavailable SlowDown",
     }.items()
     for code in codes.split()
 }
 _CODES: dict[type, str] = {
     DigestMismatchError: "BadDigest",
+    AclsOffError: "AccessControlListNotSupported",
+    CrowdingError: "SlowDown",
     AbsentError: "NoSuchKey",
     MarkerError: "MethodNotAllowed",
     VersionNotFoundError: "NoSuchVersion",

@@ -24,10 +24,17 @@ class Head:
     key: str
     query: dict[str, str]
     headers: dict[str, str]  # in Latin-1, so that each character is one byte
+    prefix: str = ""  # of the path, that a proxy has taken off
 
     @classmethod
     def parse(
-        cls, method: str, path: bytes, query: bytes, headers: RawHeaders, domain: str | None
+        cls,
+        method: str,
+        path: bytes,
+        query: bytes,
+        headers: RawHeaders,
+        domain: str | None,
+        prefix: str = "",
     ) -> "Head":
         sent = path.decode("latin-1")
         bucket, key = (hosted := hosted_bucket(headers, domain)) or "", sent[1:]
@@ -41,7 +48,8 @@ class Head:
             folded[name] = f"{folded[name]},{value}" if name in folded else value
         name = unescaped(bucket, "The bucket name", "InvalidURI")
         key = unescaped(key, "The key", "InvalidURI")
-        return cls(method, sent, bool(hosted), name, key, pairs_in(query.decode("latin-1")), folded)
+        pairs = pairs_in(query.decode("latin-1"))
+        return cls(method, sent, bool(hosted), name, key, pairs, folded, prefix)
 
     @property
     def version(self) -> str | None:

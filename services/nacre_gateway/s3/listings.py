@@ -45,7 +45,7 @@ class _Page:
             "ChecksumType": checksum and checksum.type,
             "Size": info.size,
             "Owner": owner,
-            "StorageClass": "STANDARD",
+            "StorageClass": stored.extras.storage_class,
         }
 
     async def reply(
@@ -148,7 +148,7 @@ async def uploads(call: Call) -> Response:
             "Initiated": upload.created_at,
             "Initiator": call.owner,
             "Owner": call.owner,
-            "StorageClass": "STANDARD",
+            "StorageClass": upload.plan.description.storage_class,
             "ChecksumAlgorithm": upload.plan.algorithm,
             "ChecksumType": upload.plan.algorithm and upload.plan.type,
         }

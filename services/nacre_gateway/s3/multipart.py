@@ -6,6 +6,7 @@ from http import HTTPStatus
 from starlette.responses import Response
 
 from nacre_core.wire.api import PAGE_ENTRIES_MAX
+from nacre_gateway import proxies
 from nacre_gateway.s3 import describing, digests, rendering, stamps
 from nacre_gateway.s3.call import ENCRYPTED, LIST_BYTES_MAX, Call
 from nacre_gateway.s3.deleting import time_in
@@ -48,7 +49,7 @@ async def begin(call: Call) -> Response:
         raise S3Error(
             "InvalidRequest", f"A {kind} checksum needs another x-amz-checksum-algorithm. Name one."
         )
-    plan = UploadPlan(description=describing.description(call.head), algorithm=algorithm, type=kind)
+    plan = UploadPlan(description=describing.description(call), algorithm=algorithm, type=kind)
     upload = await call.store.begin_multipart(*call.name, plan)
     told = {"x-amz-checksum-algorithm": algorithm, "x-amz-checksum-type": kind} if algorithm else {}
     fields = {"Bucket": call.head.bucket, "Key": call.head.key, "UploadId": upload.id}
@@ -75,7 +76,7 @@ async def list_parts(call: Call) -> Response:
         "UploadId": call.head.query["uploadId"],
         "Initiator": call.owner,
         "Owner": call.owner,
-        "StorageClass": "STANDARD",
+        "StorageClass": plan.description.storage_class,
         "ChecksumAlgorithm": plan.algorithm,
         "ChecksumType": plan.algorithm and plan.type,
         "PartNumberMarker": after,
@@ -113,7 +114,7 @@ async def complete(call: Call) -> Response:
     completion = Completion(parts, digests.claim_in(claimed), _checksum_type(head), size)
     stored = await named(call).complete(completion, head.conditions())
     fields = {
-        "Location": f"{call.request.scope['scheme']}://{head.headers.get('host')}{head.path}",
+        "Location": proxies.own_url(call.request.scope) + head.path,
         "Bucket": head.bucket,
         "Key": head.key,
         "ETag": stored.info.etag,

@@ -1,5 +1,6 @@
-"""Which operation a request asks for. No parameter or condition is ever ignored."""
+"""Which operation a request asks for. Nothing is ignored that would change its meaning."""
 
+import contextlib
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import NamedTuple
@@ -9,14 +10,17 @@ from starlette.responses import Response
 from nacre_core.runtime.http import unheeded
 from nacre_core.runtime.http.unheeded import CONDITIONS
 from nacre_gateway.s3 import (
+    acls,
     buckets,
     copying,
+    cors,
     deleting,
     describing,
     features,
     listings,
     locking,
     multipart,
+    publishing,
     reading,
     rules,
     tagging,
@@ -25,6 +29,7 @@ from nacre_gateway.s3 import (
 from nacre_gateway.s3.call import Call
 from nacre_gateway.s3.errors import S3Error, lacking
 from nacre_gateway.s3.head import Head, check_name, version_in
+from nacre_store.api import not_public
 
 Handler = Callable[[Call], Awaitable[Response]]
 
@@ -44,6 +49,21 @@ _OF_SOURCE = f"{copying.SOURCE_HEADER}-"
 _LOCK = locking.HEADER_PREFIX
 _OF_DELETE = (*CONDITIONS, "x-amz-if-match-size", "x-amz-if-match-last-modified-time")
 _OWN_CONDITIONS = ("x-amz-if-", _OFFSET, f"{_OF_SOURCE}if-", f"{_OF_SOURCE}range")
+# Every query parameter that S3 has on any operation, in lower case.
+_PARAMETERS = frozenset(
+    """
+    abac accelerate acl analytics annotation annotation-prefix annotationname attributes
+    bucket-region continuation-token cors delete delimiter encoding-type encryption fetch-owner
+    id intelligent-tiering inventory key-marker legal-hold lifecycle list-type location logging
+    marker max-annotation-results max-buckets max-directory-buckets max-keys max-parts
+    max-uploads metadataannotationtable metadataconfiguration metadatainventorytable
+    metadatajournaltable metadatatable metrics notification object-lock ownershipcontrols
+    part-number-marker partnumber policy policystatus prefix publicaccessblock renameobject
+    replication requestpayment restore retention select select-type session start-after tagging
+    torrent upload-id-marker uploadid uploads version-id-marker versionid versioning versions
+    website
+    """.split()  # noqa: SIM905
+)
 
 # By what the path names and the method, then by subresource. The plain operation is under "".
 _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
@@ -70,7 +90,12 @@ _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
         "object-lock": _Operation(locking.get_configuration),
         "location": _Operation(buckets.location),
         "tagging": _Operation(tagging.get_of_bucket),
-        "acl": _Operation(features.get_acl),
+        "acl": _Operation(acls.get),
+        "cors": _Operation(cors.get),
+        "policy": _Operation(publishing.get_policy),
+        "policyStatus": _Operation(publishing.get_status),
+        "publicAccessBlock": _Operation(publishing.get_blocks),
+        "ownershipControls": _Operation(publishing.get_ownership),
         **{name: _Operation(partial(features.probe, name)) for name in features.PROBES},
     },
     ("bucket", "HEAD"): {"": _Operation(buckets.head)},
@@ -80,19 +105,27 @@ _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
         "lifecycle": _Operation(rules.put_lifecycle),
         "object-lock": _Operation(locking.put_configuration),
         "tagging": _Operation(tagging.put_on_bucket),
-        "acl": _Operation(features.put_acl),
+        "acl": _Operation(acls.put),
+        "cors": _Operation(cors.put),
+        "policy": _Operation(publishing.put_policy),
+        "publicAccessBlock": _Operation(publishing.put_blocks),
+        "ownershipControls": _Operation(publishing.put_ownership),
     },
     ("bucket", "POST"): {"delete": _Operation(deleting.delete_many)},
     ("bucket", "DELETE"): {
         "": _Operation(buckets.delete),
         "lifecycle": _Operation(rules.delete_lifecycle),
         "tagging": _Operation(tagging.delete_from_bucket),
+        "cors": _Operation(cors.delete),
+        "policy": _Operation(publishing.delete_policy),
+        "publicAccessBlock": _Operation(publishing.delete_blocks),
+        "ownershipControls": _Operation(publishing.delete_ownership),
     },
     ("object", "GET"): {
         "": _READ,
         "attributes": _Operation(reading.attributes, _VERSION, CONDITIONS),
         "tagging": _Operation(tagging.get_of_object, _VERSION, CONDITIONS),
-        "acl": _Operation(features.get_acl, _VERSION),
+        "acl": _Operation(acls.get, _VERSION),
         "retention": _Operation(locking.get_retention, _VERSION),
         "legal-hold": _Operation(locking.get_legal_hold, _VERSION),
         "uploadId": _Operation(multipart.list_parts, ("max-parts", "part-number-marker")),
@@ -101,7 +134,7 @@ _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
     ("object", "PUT"): {
         "": _Operation(writing.put, (), (*CONDITIONS, _OFFSET, _LOCK)),
         "tagging": _Operation(tagging.put_on_object, _VERSION, CONDITIONS),
-        "acl": _Operation(features.put_acl, _VERSION),
+        "acl": _Operation(acls.put, _VERSION),
         "retention": _Operation(locking.put_retention, _VERSION),
         "legal-hold": _Operation(locking.put_legal_hold, _VERSION),
         "uploadId": _Operation(multipart.put_part, _PART),
@@ -120,6 +153,7 @@ _OPERATIONS: dict[tuple[str, str], dict[str, _Operation]] = {
         "uploadId": _Operation(multipart.abort, (), ("x-amz-if-match-initiated-time",)),
     },
 }
+_FOR_ANYONE = reading.get, listings.objects_v1, listings.objects_v2, buckets.head
 
 
 def choose(head: Head) -> tuple[str, Handler]:
@@ -132,8 +166,7 @@ def choose(head: Head) -> tuple[str, Handler]:
     subresource = next((name for name in head.query if name in offered), "")
     operation = offered.get(subresource)
     known = (subresource, *operation.takes) if operation else ()
-    # S3 leaves names that begin with x- to clients, for their own logs.
-    if stray := [name for name in head.query if name not in known and not name.startswith("x-")]:
+    if stray := [name for name in head.query if name not in known and _has_meaning(head, name)]:
         raise lacking(f"{head.method} with the parameter {stray[0][:40]!r} on this {level}")
     if operation is None or "" in head.query:
         raise lacking(f"this {head.method}")
@@ -144,6 +177,22 @@ def choose(head: Head) -> tuple[str, Handler]:
     elif head.bucket:
         check_name(head.bucket, head.key)
     return subresource, operation.run
+
+
+def choose_unsigned(head: Head) -> Handler:
+    """The store then decides whether this bucket or object is public."""
+    with contextlib.suppress(S3Error):
+        if (run := choose(head)[1]) in _FOR_ANYONE:
+            return run
+    raise not_public()
+
+
+def _has_meaning(head: Head, name: str) -> bool:
+    """Or may have. On a write, a name without a value could be an operation that we do not know."""
+    if name.startswith("x-"):  # which S3 leaves to clients, for their own logs
+        return False
+    is_bare_write = head.method not in ("GET", "HEAD") and not head.query[name]
+    return is_bare_write or name.lower() in _PARAMETERS or name.startswith("response-")
 
 
 def _refuse_unheeded(head: Head, operation: _Operation) -> None:

@@ -31,18 +31,23 @@ async def get(call: Call) -> Response:
         raise S3Error("InvalidRequest", "Ask for a range or for a part, and not for both.")
     if byte_range is not None and not ranges.is_one_range(byte_range):
         byte_range = None  # as S3 does
-    overrides = describing.overrides(head)
+    overrides, is_anonymous = describing.overrides(head), call.store.access.is_anonymous
+    if overrides and is_anonymous:
+        raise S3Error("InvalidRequest", "The response- parameters need a signature. Sign the URL.")
     with_checksum = head.choice("x-amz-checksum-mode", "ENABLED")
 
     def describe(stored: Stored, whole: bool) -> dict[str, str]:
-        headers = describing.headers_of(stored) | overrides | ENCRYPTED
+        headers = describing.headers_of(stored, is_anonymous=is_anonymous) | overrides | ENCRYPTED
         if part and stored.extras.part_count:
             headers["x-amz-mp-parts-count"] = str(stored.extras.part_count)
+        if with_checksum and content.part:
+            return headers | digests.of_part(stored.extras, content.part)
         return headers | digests.as_headers(stored.extras) if with_checksum and whole else headers
 
     if_range = head.headers.get("if-range")
     asked = Asked(*call.name, head.conditions(), byte_range, if_range, part, head.version)
-    return Content(call.store, asked, describe)
+    content = Content(call.store, asked, describe)
+    return content
 
 
 async def attributes(call: Call) -> Response:
@@ -63,7 +68,7 @@ async def attributes(call: Call) -> Response:
         "ETag": info.etag,
         "Checksum": digests.as_fields(extras, counted=False) or None,
         "ObjectParts": _parts(stored, parts, after, limit) if extras.part_count else None,
-        "StorageClass": "STANDARD",
+        "StorageClass": extras.storage_class,
         "ObjectSize": info.size,
     }
     shown = {name: value for name, value in fields.items() if name in wanted}

@@ -1,11 +1,11 @@
-"""Signature Version 4, in a header or a URL, and Version 2 in a URL. Free of I/O and of clocks."""
+"""Signature Version 4, in a header, a URL or a form, and Version 2. Free of I/O and of clocks."""
 
 import base64
 import contextlib
 import hashlib
 import hmac
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -22,6 +22,7 @@ UNSIGNED = "UNSIGNED-PAYLOAD"
 _V4 = "AWS4-HMAC-SHA256"
 _V4_PARAMETERS = ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
 _V4_NAMES = tuple(f"X-Amz-{name}" for name in _V4_PARAMETERS)
+_V4_FIELDS = ("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature")
 _V2_PARAMETERS = ("AWSAccessKeyId", "Expires", "Signature")
 _V2_HEADERS = ("content-md5", "content-type")
 _V2_SIGNED = re.compile(
@@ -87,6 +88,10 @@ class Version4:
                 return Chain(key, self.stamp, self.scope, expected)
         raise _mismatch()
 
+    def verify_policy(self, policy: str, secret: str) -> None:
+        if not _same(_mac(_signing_key(secret, self.scope), policy).hex(), self.signature):
+            raise _mismatch()
+
     def _canonical_requests(self, head: Head, signed: list[str]) -> Iterator[str]:
         """With the path as it was sent, and as the specification would have it encoded."""
         pairs = sorted(
@@ -101,9 +106,9 @@ class Version4:
             payloads += [UNSIGNED, head.query.get("X-Amz-Content-Sha256", UNSIGNED)]
         _require_plain(self.scope, *payloads)
         for payload in dict.fromkeys(payloads):
-            yield f"{head.method}\n{head.path}\n{rest}\n{payload}"
+            yield f"{head.method}\n{head.prefix}{head.path}\n{rest}\n{payload}"
             name = head.key if head.hosted else f"{head.bucket}/{head.key}"
-            yield f"{head.method}\n/{quote(name)}\n{rest}\n{payload}"
+            yield f"{head.method}\n{head.prefix}/{quote(name)}\n{rest}\n{payload}"
 
 
 @dataclass(frozen=True)
@@ -120,13 +125,21 @@ class Version2:
         query = "&".join(f"{name}={_as_header(value)}" if value else name for name, value in signed)
         path = f"/{head.bucket}{head.path}" if head.hosted else head.path
         paths = [path] if head.key or not head.bucket else [f"/{head.bucket}/", f"/{head.bucket}"]
+        paths += [head.prefix + it for it in paths if head.prefix]  # clients differ on that
         _require_plain(*lines, *paths, query)
         for each in paths:
             text = "\n".join([*lines, f"{each}?{query}" if query else each])
-            digest = hmac.digest(secret.encode(), text.encode("latin-1", "replace"), "sha1")
-            if _same(base64.b64encode(digest).decode(), self.signature):
+            if self._signs(text, secret):
                 return
         raise _mismatch()
+
+    def verify_policy(self, policy: str, secret: str) -> None:
+        if not self._signs(policy, secret):
+            raise _mismatch()
+
+    def _signs(self, text: str, secret: str) -> bool:
+        digest = hmac.digest(secret.encode(), text.encode("latin-1", "replace"), "sha1")
+        return _same(base64.b64encode(digest).decode(), self.signature)
 
     @staticmethod
     def require_covered(subresource: str) -> None:
@@ -139,30 +152,42 @@ class Version2:
             )
 
 
-def parse(head: Head, now: float, *, takes_v2: bool = True) -> Version4 | Version2:
-    """Refuses a signature that is malformed, or not for this time."""
+def parse(head: Head, now: float, *, takes_v2: bool = True) -> Version4 | Version2 | None:
+    """Refuses a signature that is malformed, or not for this time. None if there is none."""
     ways = ("authorization" in head.headers, "X-Amz-Algorithm" in head.query)
     if sum(ways) + ("AWSAccessKeyId" in head.query) > 1:
         raise S3Error("InvalidArgument", "The request is signed in two ways. Use one.")
     if "x-amz-security-token" in head.headers.keys() | map(str.lower, head.query):
-        raise S3Error("InvalidToken", "Nacre has no session tokens. Unset AWS_SESSION_TOKEN.")
+        raise _no_tokens()
     if "authorization" in head.headers:
         return _from_header(head, now)
     if "X-Amz-Algorithm" in head.query:
         return _from_url(head, now)
     if "AWSAccessKeyId" in head.query:
-        if not takes_v2:
-            raise S3Error(
-                "InvalidRequest", f"This gateway takes no Signature Version 2. Sign with {_V4}."
-            )
+        _require_v2_taken(takes_v2)
         return _from_old_url(head, now)
-    if head.headers.get("content-type", "").startswith("multipart/form-data"):
-        raise lacking("uploads from HTML forms")
-    raise S3Error(
-        "AccessDenied",
-        "The request is not signed. Use an access key from `nacre key create`. "
-        "The console is at /ui/, and REST at /v1/.",
-    )
+    return None
+
+
+def in_form(fields: Mapping[str, str], *, takes_v2: bool) -> Version4 | Version2:
+    """Their names are in lower case. The policy that it signs has the time."""
+    if "x-amz-security-token" in fields:
+        raise _no_tokens()
+    if not fields.keys() & {"policy", "signature", "x-amz-signature"}:
+        raise S3Error("AccessDenied", "Nobody may write unsigned. Give the form a signed policy.")
+    is_old = "x-amz-algorithm" not in fields
+    needed = ("awsaccesskeyid", "signature") if is_old else _V4_FIELDS
+    if absent := [name for name in ("policy", *needed) if not fields.get(name)]:
+        raise S3Error("InvalidArgument", f"The form has no {absent[0]} before its file. Add it.")
+    if is_old:
+        _require_v2_taken(takes_v2)
+        return Version2(fields["awsaccesskeyid"], "", fields["signature"])
+    algorithm, credential, stamp, signature = (fields[name] for name in _V4_FIELDS)
+    if algorithm != _V4:
+        raise lacking(f"any signature but {_V4}")
+    _time_of(stamp, "InvalidArgument")
+    given = {"Credential": credential, "SignedHeaders": "host", "Signature": signature}
+    return _version4(given, stamp, "InvalidArgument", presigned=True)
 
 
 def absorb(head: Head, signature: Version4 | Version2) -> None:
@@ -242,6 +267,17 @@ def _time_of(stamp: str, code: str) -> float:
         if _STAMP.fullmatch(stamp):
             return datetime.fromisoformat(stamp).timestamp()
     raise S3Error(code, "The request has no valid time. Give x-amz-date as 20260131T235959Z.")
+
+
+def _require_v2_taken(takes_v2: bool) -> None:
+    if not takes_v2:
+        raise S3Error(
+            "InvalidRequest", f"This gateway takes no Signature Version 2. Sign with {_V4}."
+        )
+
+
+def _no_tokens() -> S3Error:
+    return S3Error("InvalidToken", "Nacre has no session tokens. Unset AWS_SESSION_TOKEN.")
 
 
 def _require_unexpired(expires_at: float, now: float) -> None:

@@ -21,7 +21,7 @@ from nacre_store.api import (
 
 
 async def put(call: Call) -> Response:
-    description, incoming = describing.description(call.head), call.body()
+    description, incoming = describing.description(call), call.body()
     offset = call.head.number("x-amz-write-offset-bytes")
     if offset is None:
         return await _store(call, call.target, description, incoming)
@@ -38,8 +38,10 @@ async def put(call: Call) -> Response:
             raise S3Error("InvalidWriteOffset", "Another write has made the object.") from None
     if description.lock:
         raise S3Error("InvalidRequest", "An append takes no lock. Set its retention afterwards.")
-    if description.metadata or description.tags:
-        raise S3Error("InvalidRequest", "An append keeps the metadata and tags. Leave them out.")
+    if description.metadata or description.tags or description.is_public:
+        raise S3Error(
+            "InvalidRequest", "An append keeps the metadata, tags and ACL. Leave them out."
+        )
     for name, value in description.headers.items():
         # Else gzip, say, would be appended to an object that is not.
         if value != kept.get(name, "identity" if name == "content-encoding" else None):

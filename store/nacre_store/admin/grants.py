@@ -92,6 +92,7 @@ def _compose(db: Connection, cluster: Cluster, info: GrantInfo) -> Grant:
         ],
         authority=authority.root(cluster.master),
         segments=manifest,
+        url=cluster.public_url,
         signer=key.public.hex(),
     )
     signature = key.signed("grant", grant.model_dump(mode="json"))["signature"]

@@ -29,6 +29,7 @@ class AccessKeys:
             revoked_at=None,
             secret_key=secret_key,
             token=token,
+            url=self._cluster.public_url,
         )
         await self._catalog.write(access_keys.add, key)
         return key

@@ -182,7 +182,9 @@ objects = Table(
     Column("body_id", LargeBinary, ForeignKey(bodies.c.id), nullable=False, unique=True),
     *_attributes(),
     Column("has_sha256", Boolean),  # among its extras; null if not
+    Column("is_public", Boolean),  # likewise
     _mac(),
+    _index_if_set("objects_public", "bucket_id", "key", "is_public"),
     _index_undigested("objects_undigested"),
     _index_if_set("objects_by_broken", "broken"),
     sqlite_with_rowid=False,
@@ -207,7 +209,9 @@ versions = Table(
     Column("dropped_at", Double),  # into undo
     Column("uptime_s", Double),  # at that time; null while a deposit keeps it
     Column("has_sha256", Boolean),
+    Column("is_public", Boolean),
     _mac(),
+    _index_if_set("versions_public", "bucket_id", "key", "is_public"),
     _index_undigested("versions_undigested", " AND dropped_at IS NULL AND body_id IS NOT NULL"),
     _index_if_set("versions_by_null_of", "bucket_id", "null_of"),
     _index_if_set("versions_by_bucket_and_age", "bucket_id", "uptime_s", "dropped_at"),

@@ -34,6 +34,7 @@ class Access:
     viewer: float = 0.0  # see `namespace.objects`
     salt: bytes | None = None  # of the administrator's token that was shown
     has_master_key: bool = False
+    is_anonymous: bool = False  # then it has no bucket, and only what asks for this lets it in
 
     def without_undo(self) -> "Access":
         """As S3 sees things."""
@@ -80,6 +81,10 @@ class Access:
                 "made with --bypass-governance."
             )
 
+    def require_may_publish(self, does: bool) -> None:
+        if does:
+            self.require_administrator("make anything public")
+
     def require_master_key(self, locked: BucketRecord | None, what: str) -> None:
         """Else a stolen token could move locked data to where it can be destroyed."""
         if locked and not self.has_master_key:
@@ -123,6 +128,7 @@ class Access:
 
 _ADMINISTRATOR = Access(administrator=True, bypass_governance=True)
 _ADMINISTRATOR_IN_S3 = _ADMINISTRATOR.without_undo()
+ANONYMOUS = Access(read_only=True, buckets=(), viewer=WITHOUT_UNDO, is_anonymous=True)
 
 
 class Authenticator:
@@ -137,7 +143,7 @@ class Authenticator:
         admin = (await self._keyring.current()).secrets
         if access_key == admin.access_key:
             return admin.secret_key, _ADMINISTRATOR_IN_S3
-        if access := await self._access_of(access_key):
+        if access := await self.access_of(access_key):
             return self._master.access_secrets(access_key)[0], access.without_undo()
         return None
 
@@ -152,9 +158,9 @@ class Authenticator:
         access_key = token.removeprefix("nacre_").partition("_")[0]
         if not _is_same(token, self._master.access_secrets(access_key)[1]):
             return None
-        return await self._access_of(access_key)
+        return await self.access_of(access_key)
 
-    async def _access_of(self, access_key: str) -> Access | None:
+    async def access_of(self, access_key: str) -> Access | None:
         if not _ACCESS_KEY.fullmatch(access_key):
             return None
         key = await self._catalog.look_up(access_keys.find, access_key)

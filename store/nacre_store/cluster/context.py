@@ -28,6 +28,7 @@ class Settings:
     lease_s: float
     node_deadline_s: float
     workers: int = 1  # the processes of this service
+    public_url: str | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Cluster:
     upload_memory: Budget
     coding_memory: Budget
     read_memory: Budget
+    public_url: str | None = None
 
 
 def identify(catalog: Catalog, key_path: Path) -> tuple[ClusterRecord, MasterKey]:

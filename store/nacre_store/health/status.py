@@ -18,11 +18,12 @@ from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import Health
 from nacre_core.wire.node import LACKS
 from nacre_core.wire.rules import DAY_S
+from nacre_core.wire.sharing import Publicity
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.admin.nodes import Holding
 from nacre_store.catalog.backup import snapshots
-from nacre_store.catalog.namespace import buckets, deposits, usage
+from nacre_store.catalog.namespace import buckets, deposits, public, usage
 from nacre_store.catalog.namespace.records import ObjectRecord
 from nacre_store.catalog.schema import moment
 from nacre_store.catalog.storage import pages, segments
@@ -49,6 +50,7 @@ class _Facts(NamedTuple):
     unfinished: list[jobs.JobRecord]
     undo_cut_at: float | None
     changed_deposits: list[str]
+    public: list[Publicity]
 
     @classmethod
     def read(cls, db: Connection) -> "_Facts":
@@ -64,7 +66,15 @@ class _Facts(NamedTuple):
             jobs.unfinished(db),
             cluster_table.state(db).undo_cut_at,
             deposits.changed(db, _DEPOSITS_NAMED_MAX),
+            _public(db),
         )
+
+
+def _public(db: Connection) -> list[Publicity]:
+    try:
+        return public.of_cluster(db)
+    except DamagedRowError:  # which the status tells
+        return []
 
 
 async def of_nodes(cluster: Cluster) -> list[NodeInfo]:
@@ -112,6 +122,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         healthy=whole and spread and facts.queue_is_empty and not problems,
         catalog_problems=problems,
         changed_deposits=facts.changed_deposits,
+        public=facts.public,
         shared_disks=_shared_disks(cluster.roster.active),
         snapshot_at=snapshot.info.taken_at if snapshot else None,
         **facts.totals._asdict(),
@@ -210,12 +221,14 @@ def _node_warning(info: NodeInfo, node: Node) -> str | None:
 
 
 async def of_object(cluster: Cluster, find: Callable[[Connection], ObjectRecord]) -> ObjectDetail:
-    def look_up(db: Connection) -> tuple[ObjectRecord, usage.Storage, int]:
+    def look_up(db: Connection) -> tuple[ObjectRecord, usage.Storage, int, bool]:
         record = find(db)
         pending = pages.pending_count(db, record.body_id) if record.state == "current" else 0
-        return record, usage.storage(db, record.body_id), pending
+        sharing = buckets.get(db, record.info.bucket, or_deleted=True).extras.sharing
+        is_public = public.is_open(sharing, record, by_id=record.state != "current")
+        return record, usage.storage(db, record.body_id), pending, is_public
 
-    record, storage, pending_pages = await cluster.catalog.read(look_up)
+    record, storage, pending_pages, is_public = await cluster.catalog.read(look_up)
     holders = [node for node in cluster.roster.nodes if node.record.id in storage.node_ids]
     health: Health = "ok"
     if storage.lost or record.row.broken:
@@ -234,6 +247,7 @@ async def of_object(cluster: Cluster, find: Callable[[Connection], ObjectRecord]
         checksums=record.stored.checksums,
         expiry=record.stored.outlook.expiry,
         nodes=[node.name for node in holders],
+        is_public=is_public,
     )
 
 

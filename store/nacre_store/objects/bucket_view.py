@@ -6,15 +6,16 @@ from functools import partial
 from sqlalchemy import Connection
 
 from nacre_core.coding.profile import Profile
-from nacre_core.wire import api
+from nacre_core.wire import api, names
 from nacre_core.wire.errors import ConflictError
 from nacre_core.wire.events import Action
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import nodes
 from nacre_store.catalog.engine import events
-from nacre_store.catalog.namespace import buckets, deposits, locks
+from nacre_store.catalog.namespace import buckets, deposits, locks, public
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.deposits import ACTIVE, CLOSING, FILLING
+from nacre_store.catalog.namespace.extras import Sharing
 from nacre_store.catalog.namespace.listing import Listing
 from nacre_store.errors import BucketStateError
 from nacre_store.journal import copies
@@ -26,10 +27,19 @@ _OPEN_TO_KEYS = {"versioning", "object_lock", "lifecycle"}
 
 class BucketView(View):
     async def create_bucket(
-        self, name: str, settings: api.BucketSettings, **extras: object
+        self,
+        name: str,
+        settings: api.BucketSettings,
+        sharing: Sharing | None = None,
+        **extras: object,
     ) -> tuple[api.Bucket, bool]:
         """The bucket, and whether it is new."""
         self._may_write(name)
+        if sharing:
+            self.access.require_may_publish(sharing.lists_by_acl)
+            if sharing.lists_by_acl:
+                public.require_acls(sharing)
+            extras["sharing"] = sharing
         given = settings.model_dump(exclude_none=True).keys()
         if given & {"undo_s", "quota_bytes"}:
             self.access.require_administrator("set a bucket's undo or quota")
@@ -89,7 +99,10 @@ class BucketView(View):
         await self._catalog.write(tag)
 
     async def bucket(self, name: str) -> BucketRecord:
-        self._may_read(name)
+        if self.access.is_anonymous:
+            await self._catalog.read(public.require_list, names.check_bucket_name(name), "")
+        else:
+            self._may_read(name)
         return await self._catalog.read(buckets.get, name)
 
     async def delete_bucket(self, name: str) -> None:
@@ -139,10 +152,6 @@ class BucketView(View):
         self, db: Connection, action: Action, name: str, settings: api.BucketSettings | None = None
     ) -> None:
         events.note(db, self.access.actor, action, name, detail=events.detail_of(settings))
-
-    def _may_manage(self, name: str) -> None:
-        self._may_read(name)
-        self.access.require_manage(name)
 
     async def _checked(self, settings: api.BucketSettings) -> api.BucketSettings:
         if settings.profile is None:

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.events import NACRE
 from nacre_core.wire.rules import Lock
-from nacre_store.catalog.namespace import buckets, history, locks, objects
+from nacre_store.catalog.namespace import buckets, history, locks, objects, public
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.extras import (
     Algorithm,
@@ -74,7 +74,11 @@ class Target(NamedTuple):
             self.conditions.require_for_write(old.info if old else None)
         return bucket
 
-    def draft(self, description: Description, content: Content, page_count: int = 0) -> Draft:
+    def draft(
+        self, db: Connection, description: Description, content: Content, page_count: int = 0
+    ) -> Draft:
+        if description.is_public:
+            public.require_acls(buckets.get(db, self.bucket).extras.sharing)
         info = ObjectInfo(
             bucket=self.bucket,
             key=self.key,
@@ -90,6 +94,8 @@ class Target(NamedTuple):
             checksum=content.checksum,
             part_count=content.part_count,
             digests=dict(content.digests),
+            is_public=description.is_public,
+            storage_class=description.storage_class,
         )
         return Draft(Stored(info, extras), page_count, description.lock, actor=self.actor)
 
@@ -105,5 +111,5 @@ class Target(NamedTuple):
         """The object, and whether its key is new."""
         if self.adds_only:
             history.require_vacant(db, buckets.again(db, bucket), self.key)
-        draft = self.draft(description, content, page_count)
+        draft = self.draft(db, description, content, page_count)
         return history.commit(db, bucket, draft, body_id, self.conditions.require_for_write)

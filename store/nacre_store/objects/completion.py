@@ -66,6 +66,12 @@ class Completion(NamedTuple):
             )
         if self.type not in (None, plan.type):
             raise DigestMismatchError("x-amz-checksum-type", "upload")
+        bare = [it.number for it in self.parts if plan.algorithm not in it.digests]
+        if plan.type == "COMPOSITE" and bare:
+            raise InvalidRequestError(
+                f"This upload has a composite {plan.algorithm} checksum, and the list gives none "
+                f"for part {bare[0]}. Name what each part's upload returned."
+            )
         if self.claim:
             self._verify(self.claim, plan, chosen)
         algorithm = plan.algorithm or checksums.DEFAULT

@@ -32,7 +32,7 @@ class Source(NamedTuple):
     def look_up(self, db: Connection) -> ObjectRecord:
         return objects.get(db, self.bucket, self.key, self.version)
 
-    def choose(self, stored: Stored, _part: range | None = None) -> range:
+    def choose(self, stored: Stored, _part: object = None) -> range:
         self.conditions.require_of_source(stored.info)
         return self.span_of(stored.info.size)
 
@@ -113,7 +113,7 @@ class Copy:
         if self._onto_itself and not self._target.adds_only:
             self._target.conditions.require_for_write(info)
             bodies.abandon(db, body_id)
-            stored = history.revise(db, record, self._target.draft(description, content))
+            stored = history.revise(db, record, self._target.draft(db, description, content))
         else:
             history.clone(db, record.require_whole(), body_id)
             stored, _ = self._target.commit(db, bucket, body_id, description, content, pages_shared)

@@ -46,7 +46,7 @@ async def compute(
     With `reread`, they are of what was read now.
     """
 
-    def choose(stored: Stored, _part: range | None) -> range:
+    def choose(stored: Stored, _part: object) -> range:
         return range(stored.info.size if is_needed(stored) else 0)
 
     def is_needed(stored: Stored) -> bool:

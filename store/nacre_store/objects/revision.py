@@ -8,7 +8,8 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from nacre_core.wire.errors import DataLostError, UnavailableError
-from nacre_store.catalog.namespace import joined_parts, objects
+from nacre_store.catalog.namespace import joined_parts, objects, public
+from nacre_store.catalog.namespace.joined_parts import JoinedPart
 from nacre_store.catalog.namespace.records import ObjectRecord, Stored
 from nacre_store.catalog.storage import pages
 from nacre_store.cluster.context import Cluster
@@ -18,9 +19,9 @@ from nacre_store.pages import piece_table
 from nacre_store.streams.download import Download, is_short
 from nacre_store.streams.read_plan import BodyGoneError, Located, locate
 
-# Picks the bytes to read, given the object and where the part asked for lies, if one was. It may
+# Picks the bytes to read, given the object and the part that was asked for, if one was. It may
 # raise, and may be called again.
-SpanChoice = Callable[[Stored, range | None], range]
+SpanChoice = Callable[[Stored, JoinedPart | None], range]
 
 
 class Reading(NamedTuple):
@@ -36,21 +37,24 @@ class Wanted(NamedTuple):
     part_number: int | None = None
     version: str | None = None
     viewer: float = objects.WITHOUT_UNDO
+    is_anonymous: bool = False
 
     def look_up(self, db: Connection) -> tuple[ObjectRecord, range]:
-        record = objects.get(db, self.bucket, self.key, self.version, self.viewer)
+        if self.is_anonymous:
+            record = public.get(db, self.bucket, self.key, self.version)
+        else:
+            record = objects.get(db, self.bucket, self.key, self.version, self.viewer)
         return record, self.choose(record.stored, self._part(db, record))
 
-    def _part(self, db: Connection, record: ObjectRecord) -> range | None:
+    def _part(self, db: Connection, record: ObjectRecord) -> JoinedPart | None:
         if self.part_number is None:
             return None
         if self.part_number > (count := record.extras.part_count or 1):
             raise PartNumberError(f"The object has no such part. Ask for one from 1 to {count}.")
-        if count == 1:
-            return range(record.info.size)
-        return joined_parts.page(db, record.body_id, range(self.part_number, self.part_number + 1))[
-            0
-        ].span
+        if not record.extras.part_count:
+            return JoinedPart(1, 0, record.info.size, record.stored.digests)
+        numbers = range(self.part_number, self.part_number + 1)
+        return joined_parts.page(db, record.body_id, numbers)[0]
 
 
 class _Revision(NamedTuple):

@@ -6,8 +6,17 @@ from contextlib import AbstractAsyncContextManager
 from sqlalchemy import Connection
 
 from nacre_core.wire import api, names
-from nacre_store.catalog.namespace import joined_parts, listing, objects, uploads
+from nacre_store.catalog.namespace import (
+    buckets,
+    folders,
+    joined_parts,
+    listing,
+    objects,
+    public,
+    uploads,
+)
 from nacre_store.catalog.namespace.extras import Algorithm, Description, UploadPlan
+from nacre_store.catalog.namespace.folders import KeyRange
 from nacre_store.catalog.namespace.joined_parts import JoinedPart
 from nacre_store.catalog.namespace.listing import Listing, Query
 from nacre_store.catalog.namespace.records import ObjectRecord, Stored
@@ -16,7 +25,7 @@ from nacre_store.catalog.storage import quotas
 from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
-from nacre_store.health import status
+from nacre_store.health import status, troubles
 from nacre_store.objects import block_map, revision
 from nacre_store.objects.bucket_view import BucketView
 from nacre_store.objects.commit import Content, Target
@@ -25,6 +34,7 @@ from nacre_store.objects.copies import Copy, Pair, Source
 from nacre_store.objects.edits import Editing
 from nacre_store.objects.file_view import FileView
 from nacre_store.objects.multipart import Multipart
+from nacre_store.objects.public_view import PublicView
 from nacre_store.objects.revision import Reading, Wanted
 from nacre_store.objects.version_view import VersionView
 from nacre_store.pages.edits import Edit
@@ -35,7 +45,7 @@ from nacre_store.streams.packer import Packer
 from nacre_store.streams.upload import ingest
 
 
-class Store(BucketView, FileView, VersionView):
+class Store(BucketView, FileView, PublicView, VersionView):
     """One caller's view. Names, metadata and rights are checked here, whichever protocol asks."""
 
     def __init__(
@@ -46,7 +56,27 @@ class Store(BucketView, FileView, VersionView):
         self._packer = packer
 
     async def list_objects(self, bucket: str, query: Query) -> Listing[Stored]:
+        def if_public(db: Connection) -> Listing[Stored]:
+            public.require_list(db, names.check_bucket_name(bucket), query.prefix)
+            return listing.of_objects(db, bucket, query)
+
+        if self.access.is_anonymous:
+            return await self._catalog.read(if_public)
         return await self._catalog.read(listing.of_objects, bucket, self._narrowed(bucket, query))
+
+    async def totals(self, bucket: str, prefix: str) -> folders.Totals:
+        keys = KeyRange(*self._narrowed(bucket, Query(prefix, "", "", 0)).bounds())
+        return await self._catalog.read(
+            lambda db: folders.totals(db, buckets.get(db, bucket).id, keys)
+        )
+
+    async def troubled_files(self, bucket: str, prefix: str) -> troubles.Troubles:
+        keys = KeyRange(*self._narrowed(bucket, Query(prefix, "", "", 0)).bounds())
+        return await troubles.below(self._cluster, bucket, keys)
+
+    async def troubled_buckets(self) -> troubles.Troubles:
+        keys = KeyRange.below(self.access.prefix)
+        return await troubles.of_buckets(self._cluster, self.access.buckets, keys)
 
     async def search(self, bucket: str, query: Query, text: str) -> Listing[Stored]:
         return await self._catalog.read(listing.search, bucket, self._narrowed(bucket, query), text)
@@ -56,7 +86,10 @@ class Store(BucketView, FileView, VersionView):
         return await self._catalog.read(listing.of_uploads, bucket, query, after_id)
 
     async def stored(self, bucket: str, key: str, version: str | None = None) -> Stored:
-        return (await self._catalog.read(self._finder(bucket, key, version))).stored
+        return (await self.record(bucket, key, version)).stored
+
+    async def record(self, bucket: str, key: str, version: str | None = None) -> ObjectRecord:
+        return await self._catalog.read(self._finder(bucket, key, version))
 
     async def with_parts(
         self, bucket: str, key: str, version: str | None, after: int, limit: int
@@ -90,7 +123,7 @@ class Store(BucketView, FileView, VersionView):
         self, target: Target, description: Description, incoming: Incoming
     ) -> tuple[Stored, bool]:
         """The object, once it is durable, and whether its key is new."""
-        target, lock = self._writable(target), _check(description).lock
+        target, lock = self._writable(target), self._check(description).lock
         bucket = await self._catalog.look_up(target.refuse_early, lock, incoming.length or 0)
         algorithm = incoming.algorithm or checksums.DEFAULT
         with self._packer.admitting(bucket, incoming.length or 0) as is_admitted:
@@ -118,7 +151,7 @@ class Store(BucketView, FileView, VersionView):
     ) -> Pair:
         target = self._writable(target)
         self._may_read(source.bucket, source.key, source.version)
-        copy = Copy(source, target, lambda old: _check(describe(old)), algorithm)
+        copy = Copy(source, target, lambda old: self._check(describe(old)), algorithm)
         return await copy.run(self._cluster)
 
     async def set_metadata(self, target: Target, metadata: dict[str, str]) -> Stored:
@@ -145,12 +178,14 @@ class Store(BucketView, FileView, VersionView):
     async def begin_multipart(self, bucket: str, key: str, plan: UploadPlan) -> UploadRecord:
         target, lock = (
             self._writable(Target(bucket, key, Conditions())),
-            _check(plan.description).lock,
+            self._check(plan.description).lock,
         )
         plan = plan.model_copy(update={"owner": self.access.access_key})
 
         def begin(db: Connection) -> UploadRecord:
             quotas.refuse_more_parts(db, own := target.refuse_early(db, lock))
+            if plan.description.is_public:
+                public.require_acls(own.extras.sharing)
             return uploads.create(db, own.id, key, plan)
 
         return await self._catalog.write(begin)
@@ -166,6 +201,10 @@ class Store(BucketView, FileView, VersionView):
         return lambda db: objects.get(db, bucket, key, version, self.access.viewer)
 
     def _allowed(self, wanted: Wanted) -> Wanted:
+        if self.access.is_anonymous:
+            names.check_bucket_name(wanted.bucket)
+            names.check_key(wanted.key)
+            return wanted._replace(is_anonymous=True)
         self._may_read(wanted.bucket, wanted.key, wanted.version)
         return wanted._replace(viewer=self.access.viewer) if wanted.version else wanted
 
@@ -173,8 +212,8 @@ class Store(BucketView, FileView, VersionView):
         self._may_write(target.bucket, target.key)
         return target._replace(adds_only=self.access.add_only, actor=self.access.actor)
 
-
-def _check(description: Description) -> Description:
-    names.check_content_type(description.content_type)
-    names.check_metadata(description.metadata)
-    return description
+    def _check(self, description: Description) -> Description:
+        names.check_content_type(description.content_type)
+        names.check_metadata(description.metadata)
+        self.access.require_may_publish(description.is_public)
+        return description

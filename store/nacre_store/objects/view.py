@@ -33,6 +33,10 @@ class View:
         self._may_read(bucket, key, version)
         self.access.require_change(bucket)
 
+    def _may_manage(self, bucket: str) -> None:
+        self._may_read(bucket)
+        self.access.require_manage(bucket)
+
     def _narrowed(self, bucket: str, query: Query) -> Query:
         self.access.require_list(names.check_bucket_name(bucket), query.prefix)
         return query._replace(within=self.access.prefix)

@@ -1,29 +1,13 @@
 """Who may see and do what, and what the console says of safety."""
 
-import contextlib
 import re
 
 import httpx
-import pytest
 
 import nacre
 from benchmarks.seeding import seed_names
 from nacre_store.catalog.namespace.listing import SEARCHED_KEYS_MAX
 from support.data import MIB, flip_block, payload
-
-
-@pytest.fixture
-def sign_in(cluster):
-    def begin(token=cluster.token):
-        web = stack.enter_context(
-            httpx.Client(base_url=f"{cluster.url}/ui/", verify=False, trust_env=False)
-        )
-        assert web.post("sign-in", data={"token": token}).status_code == 303
-        web.headers["X-Form-Key"] = re.search(r'form_key" value="(\w+)', web.get("buckets").text)[1]
-        return web
-
-    with contextlib.ExitStack() as stack:
-        yield begin
 
 
 def test_signing_in(cluster, bucket):
@@ -35,7 +19,7 @@ def test_signing_in(cluster, bucket):
         assert web.post("sign-in", data=asked, headers={"Origin": "null"}).status_code == 403
         reply = web.post("sign-in", data=asked)
         cookie = reply.headers["set-cookie"]
-        assert reply.headers["location"] == "/ui/"
+        assert reply.headers["location"] == "./"
         assert "HttpOnly" in cookie and "SameSite=strict" in cookie and cluster.token not in cookie
         page = web.get("buckets")
         assert bucket in page.text
@@ -74,7 +58,7 @@ def test_a_limited_key_sees_only_its_own_buckets(client, bucket, sign_in):
     client.put(client.create_bucket("other").name, "k", b"secret")
     key, report = client.create_key(buckets=[bucket], read_only=True), client.audit()
     web = sign_in(key.token)
-    assert web.get("").headers["location"] == "/ui/buckets"
+    assert web.get("").headers["location"] == "buckets"
     assert bucket in web.get("buckets").text and "other" not in web.get("buckets").text
     asked = {"bucket": "other", "key": "k", "id": report.id, "format": "json", "search": "k"}
     for page in (
@@ -87,9 +71,10 @@ def test_a_limited_key_sees_only_its_own_buckets(client, bucket, sign_in):
         "object",
         "download",
         "delete",
+        *("preview", "zip", "settings", "certificate", "access", "revoke", "log"),
     ):
         assert web.get(page, params=asked).status_code == 403, page
-    for page in ("audits", "monitor", "buckets", "delete"):
+    for page in ("audits", "monitor", "buckets", "delete", "keys", "revoke"):
         assert (
             web.post(page, params={"bucket": bucket, "name": bucket, "key": "k"}).status_code == 403
         )
@@ -160,7 +145,7 @@ def test_a_search_reads_a_bounded_stretch_and_goes_on_from_there(start_cluster):
         web.post("/ui/sign-in", data={"token": own.token})
         first = web.get("/ui/bucket?bucket=many&search=needle").text
         further = re.search(r'href="([^"]+)">Search further', first)[1].replace("&amp;", "&")
-        assert ("z/Needle" in first, "z/Needle" in web.get(further).text) == (False, True)
+        assert ("z/Needle" in first, "z/Needle" in web.get(f"/ui/{further}").text) == (False, True)
 
 
 def test_no_header_that_changes_a_request_is_ignored(client, bucket, sign_in):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from nacre_gateway.s3.operations import _PARAMETERS
 from support.s3 import code_of, refused
 
 TAGS = [{"Key": "a b", "Value": "é<&>"}, {"Key": "empty", "Value": ""}]
@@ -94,7 +95,7 @@ def test_probes_get_truthful_answers(s3, bucket, at):
 @pytest.mark.parametrize(
     "option",
     [
-        {"ACL": "public-read"},
+        {"ACL": "public-read-write"},
         {"GrantRead": "id=1"},
         {"StorageClass": "GLACIER"},
         {"ServerSideEncryption": "aws:kms"},
@@ -112,6 +113,29 @@ def test_a_lacking_option_is_never_silent_success(s3, at, option):
     with refused("NotImplemented", 501):
         s3.copy_object(**at, CopySource=at, MetadataDirective="REPLACE", **option)
     assert s3.get_object(**at)["Body"].read() == b"old"
+
+
+def test_what_is_harmless_is_taken(plain, s3, bucket, at):
+    s3.put_object(**at, Body=b"x", ACL="bucket-owner-full-control", StorageClass="STANDARD_IA")
+    assert s3.head_object(**at)["StorageClass"] == "STANDARD_IA"
+    assert s3.list_objects_v2(Bucket=bucket)["Contents"][0]["StorageClass"] == "STANDARD_IA"
+    s3.copy_object(**at, CopySource=at, StorageClass="STANDARD")
+    assert "StorageClass" not in s3.head_object(**at)
+    assert plain.send("PUT", f"/{bucket}/k?v=2", b"y").status_code == 200
+    for query in ("v=2", "download", "_=1&partNumber=1"):
+        assert plain.send("GET", f"/{bucket}/k?{query}").content == b"y"
+
+    model = s3.meta.service_model
+    for operation in map(model.operation_model, model.operation_names):
+        members = operation.input_shape.members.values() if operation.input_shape else ()
+        names = [
+            it.serialization["name"]
+            for it in members
+            if it.serialization.get("location") == "querystring"
+        ]
+        names += re.findall(r"[?&]([\w-]+)", operation.http["requestUri"])
+        assert {it.lower() for it in names if not it.startswith(("x-", "response-"))} <= _PARAMETERS
+    assert code_of(plain.send("DELETE", f"/{bucket}/k?versionid=1")) == "NotImplemented"
 
 
 def test_the_manual_gives_the_true_state_of_every_operation(s3, plain, client, bucket):
@@ -136,7 +160,7 @@ def test_the_manual_gives_the_true_state_of_every_operation(s3, plain, client, b
             for path in (f"/{bucket}", f"/{bucket}/k"):
                 assert code_of(plain.send(method, f"{path}?{query}")) == "NotImplemented"
     with refused("NotImplemented"):
-        s3.create_bucket(Bucket="open", ACL="public-read")
+        s3.create_bucket(Bucket="open", ACL="authenticated-read")
     assert list(client.objects(bucket)) == [info]
     assert [it.name for it in client.buckets()] == [bucket]
 

@@ -55,7 +55,7 @@ def test_parts_of_any_size_and_order_are_joined_without_a_write(cluster, endpoin
     for number, content in enumerate(CONTENTS, 1):
         part = s3.get_object(**at, PartNumber=number)
         assert (part["Body"].read(), part["PartsCount"]) == (content, 3)
-        assert not any(name.startswith("Checksum") for name in part)
+        assert part["ChecksumCRC64NVME"] == b64(DIGESTS["CRC64NVME"](content))
 
 
 def test_a_repeated_completion_changes_nothing(s3, at):
@@ -130,6 +130,17 @@ def test_full_and_composite_checksums(s3, at, algorithm, kind):
         assert told["ObjectParts"]["Parts"] == [
             {"PartNumber": 2, "Size": len(CONTENTS[1]), field: parts[1][field]}
         ]
+
+
+def test_a_composite_needs_its_parts_checksums_and_a_part_gives_its_own(s3, at):
+    upload, parts = upload_parts(s3, at, CONTENTS, ChecksumAlgorithm="SHA256")
+    bare = {name: parts[1][name] for name in ("PartNumber", "ETag")}
+    with refused("InvalidRequest"):
+        complete(s3, upload, [parts[0], bare, *parts[2:]])
+    complete(s3, upload, parts)
+    got = s3.get_object(**at, PartNumber=2, ChecksumMode="ENABLED")
+    assert (got["ChecksumSHA256"], got["ChecksumType"]) == (parts[1]["ChecksumSHA256"], "COMPOSITE")
+    assert got["Body"].read() == CONTENTS[1]
 
 
 def test_a_checksum_must_fit_its_upload(s3, at):

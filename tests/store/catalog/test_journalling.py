@@ -44,7 +44,7 @@ COVERED = {
     "monitor": "id pins report_number report_digest",
     "nodes": "id name url zone state is_local",
     "objects": "bucket_id key body_id size etag content_type metadata modified_at "
-    "extras page_count broken has_sha256",
+    "extras page_count broken has_sha256 is_public",
     "pages": "body_id number offset removed start length created_at",
     "parts": "upload_id number body_id size digests modified_at",
     "receipts": "id fingerprint reply expires_at uptime_s",
@@ -55,7 +55,7 @@ COVERED = {
     "sign_outs": "id expires_at uptime_s",
     "versions": "bucket_id place key body_id size etag content_type metadata modified_at extras "
     "page_count broken base_bytes page_bytes own_bytes null_of dropped_at uptime_s "
-    "has_sha256",
+    "has_sha256 is_public",
 }
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
 from starlette.responses import Response
@@ -58,6 +59,7 @@ class Refusing(Protocol):
 class WatchedProtocol(HttpToolsProtocol):
     # Those that serve no request, the longest idle first.
     _idle: ClassVar[dict["WatchedProtocol", None]] = {}
+    _by_address: ClassVar[Counter[str]] = Counter()
     _stall: asyncio.TimerHandle | None = None
     is_last = False  # no request after this one is read
 
@@ -65,8 +67,13 @@ class WatchedProtocol(HttpToolsProtocol):
         super().connection_made(transport)
         self._gone = self.loop.create_future()
         self._rest(self.timeout_keep_alive)
+        self._address = self.client[0] if self.client else ""
+        self._by_address[self._address] += 1
         if len(self.connections) > CONNECTIONS_MAX:
-            oldest = next(iter(self._idle))
+            # So that no address can push out the connections of one that has fewer.
+            [(greediest, _)] = self._by_address.most_common(1)
+            own = (it for it in self._idle if it._address == greediest)
+            oldest = next(own, next(iter(self._idle)))
             del self._idle[oldest]
             oldest.transport.abort()
 
@@ -75,6 +82,9 @@ class WatchedProtocol(HttpToolsProtocol):
         if self._stall:
             self._stall.cancel()
         self._gone.cancel()
+        self._by_address[self._address] -= 1
+        if not self._by_address[self._address]:
+            del self._by_address[self._address]
         served.count_closed()
         super().connection_lost(exc)
 

@@ -2,6 +2,7 @@
 "use strict";
 
 const REFRESH_MS = 2000;
+const UPLOADS_AT_ONCE = 4;
 const byId = (id) => document.getElementById(id);
 const parse = (text) => new DOMParser().parseFromString(text, "text/html");
 // What the server last sent for each region, since the pointer changes what is on the page.
@@ -13,11 +14,13 @@ function problemIn(page) {
 }
 
 function replace(region, fresh) {
-  const controls = (root) => [...root.querySelectorAll("a, button, [tabindex]")];
-  const purpose = (control) => control.id || control.href || control.form?.action;
+  const controls = (root) => [...root.querySelectorAll("a, button, input, [tabindex]")];
+  const purpose = (control) => control.id || control.href || control.value || control.form?.action;
   const focused = region.contains(document.activeElement) && purpose(document.activeElement);
   received.set(region.id, fresh.outerHTML);
+  const ticked = new Set([...region.querySelectorAll("input:checked")].map(purpose));
   region.replaceWith(fresh);
+  for (const box of fresh.querySelectorAll("[type=checkbox]")) box.checked = ticked.has(purpose(box));
   controls(fresh).find((it) => purpose(it) === focused)?.focus({ preventScroll: true });
   light(litGroup);
 }
@@ -25,7 +28,7 @@ function replace(region, fresh) {
 async function refresh() {
   let problem;
   try {
-    const reply = await fetch(location.href, { signal: AbortSignal.timeout(15000) });
+    const reply = await fetch(byId("main").dataset.address || location.href, { signal: AbortSignal.timeout(15000) });
     const page = parse(await reply.text());
     problem = problemIn(page);
     for (const region of problem ? [] : document.querySelectorAll("[data-live]")) {
@@ -47,40 +50,117 @@ async function keepFresh() {
   }
 }
 
-function send(input, file, bar, overwrite) {
+function send({ path, file }, overwrite, onProgress) {
+  const { address, formKey } = byId("upload").dataset;
   return new Promise((done) => {
     const request = new XMLHttpRequest(); // since fetch reports no progress
-    request.open("PUT", input.dataset.address + encodeURIComponent(file.name) + (overwrite ? "&overwrite=1" : ""));
-    request.setRequestHeader("X-Form-Key", input.dataset.formKey);
-    request.upload.onprogress = (event) => (bar.value = event.loaded / (event.total || 1));
+    request.open("PUT", address + encodeURIComponent(path) + (overwrite ? "&overwrite=1" : ""));
+    request.setRequestHeader("X-Form-Key", formKey);
+    request.upload.onprogress = (event) => onProgress(event.loaded);
     request.onloadend = () => done(request);
     request.send(file);
   });
 }
 
-async function upload(input, file, row, overwrite) {
-  const [bar, state] = ["progress", "span"].map((name) => document.createElement(name));
-  state.textContent = "Uploading. Keep this page open.";
-  row.replaceChildren(file.name, bar, state);
-  const request = await send(input, file, bar, overwrite);
-  bar.remove();
-  if (request.status === 204) {
-    state.textContent = "✓ Stored.";
-    return refresh();
-  }
-  const exists = request.status === 412;
-  const problem = exists ? "An object of this name exists." : problemIn(parse(request.responseText));
-  state.textContent = `✕ ${problem ?? "The connection broke."}`;
-  const again = row.appendChild(document.createElement("button"));
-  again.textContent = exists ? "Replace it" : "Try again";
-  again.onclick = () => upload(input, file, row, overwrite || exists);
+const uploads = { waiting: [], running: 0, count: 0, stored: 0, bytes: 0, sentBytes: 0 };
+
+function showProgress() {
+  const { running, count, stored, bytes, sentBytes } = uploads;
+  const [bar, state] = byId("progress").children;
+  byId("progress").hidden = false;
+  bar.hidden = !running;
+  bar.value = sentBytes / (bytes || 1);
+  const told = `Stored ${stored} of ${count} ${count === 1 ? "file" : "files"}.`;
+  state.textContent = running ? `${told} Keep this page open.` : `${stored === count ? "✓" : "✕"} ${told}`;
 }
 
-byId("upload")?.addEventListener("change", async ({ target: input }) => {
-  const files = [...input.files];
-  input.value = "";
-  for (const file of files) await upload(input, file, byId("uploads").appendChild(document.createElement("li")));
-});
+function showFailure(path, problem, label, retry) {
+  const row = byId("uploads").appendChild(document.createElement("li"));
+  row.append(path, Object.assign(document.createElement("span"), { textContent: `✕ ${problem}` }));
+  if (!retry) return;
+  const again = row.appendChild(Object.assign(document.createElement("button"), { textContent: label }));
+  again.onclick = () => {
+    row.remove();
+    uploads.count--;
+    retry();
+  };
+}
+
+async function uploadWaiting() {
+  for (let item; (item = uploads.waiting.shift()); ) {
+    let sent = 0;
+    const advance = (loaded) => {
+      uploads.sentBytes += loaded - sent;
+      sent = loaded;
+      showProgress();
+    };
+    const own = item;
+    const request = await send(own, own.overwrite, advance);
+    const exists = request.status === 412;
+    if (request.status === 204) uploads.stored++;
+    else {
+      const problem = exists ? "An object of this name exists." : problemIn(parse(request.responseText));
+      const retry = () => upload([{ ...own, overwrite: own.overwrite || exists }]);
+      showFailure(own.path, problem ?? "The connection broke, or the file could not be read.", exists ? "Replace it" : "Try again", retry);
+    }
+    advance(own.file.size);
+  }
+  uploads.running--;
+  showProgress();
+  if (!uploads.running) await refresh();
+}
+
+function upload(items) {
+  for (const item of items) {
+    uploads.waiting.push(item);
+    uploads.count++;
+    uploads.bytes += item.file.size;
+  }
+  while (uploads.running < UPLOADS_AT_ONCE && uploads.waiting.length) {
+    uploads.running++;
+    uploadWaiting();
+  }
+  showProgress();
+}
+
+async function uploadDropped(entry) {
+  const path = entry.fullPath.slice(1);
+  try {
+    if (entry.isFile) return upload([{ path, file: await new Promise((ok, fail) => entry.file(ok, fail)) }]);
+    const reader = entry.createReader();
+    // It gives a hundred at a time.
+    for (let some; (some = await new Promise((ok, fail) => reader.readEntries(ok, fail))).length; ) {
+      for (const child of some) await uploadDropped(child);
+    }
+  } catch {
+    uploads.count++;
+    showFailure(path, "The browser could not read it.");
+    showProgress();
+  }
+}
+
+if (byId("upload")) {
+  for (const input of [byId("upload"), byId("upload-folder")]) {
+    input.addEventListener("change", () => {
+      upload([...input.files].map((file) => ({ path: file.webkitRelativePath || file.name, file })));
+      input.value = "";
+    });
+  }
+  addEventListener("dragover", (event) => {
+    if (!event.dataTransfer.types.includes("Files")) return;
+    event.preventDefault();
+    byId("files").classList.add("dropping");
+  });
+  addEventListener("dragleave", () => byId("files").classList.remove("dropping"));
+  addEventListener("drop", async (event) => {
+    byId("files").classList.remove("dropping");
+    // At once, since the list is emptied when this event has passed.
+    const entries = [...event.dataTransfer.items].map((it) => it.webkitGetAsEntry()).filter(Boolean);
+    if (entries.length) event.preventDefault();
+    for (const entry of entries) await uploadDropped(entry);
+  });
+  addEventListener("beforeunload", (event) => uploads.running && event.preventDefault());
+}
 
 let litGroup = Math.floor((byId("blocks")?.dataset.groups ?? 0) / 8);
 
@@ -122,7 +202,17 @@ if (byId("edit")) {
   byId("edit").addEventListener("change", fitEditForm);
   addEventListener("pageshow", fitEditForm);
 }
-addEventListener("submit", ({ target }) => target.setAttribute("aria-busy", "true"));
+addEventListener("submit", ({ target }) => {
+  if (!target.matches("#selection, [data-downloads]")) target.setAttribute("aria-busy", "true"); // those stay on the page
+});
+addEventListener("change", ({ target }) => {
+  if (target.id === "tick-all") for (const box of byId("listing").querySelectorAll("[type=checkbox]")) box.checked = target.checked;
+});
+byId("secret")?.addEventListener("focus", ({ target }) => target.select());
+if (byId("copy") && navigator.clipboard) {
+  byId("copy").hidden = false;
+  byId("copy").onclick = ({ target }) => navigator.clipboard.writeText(byId("secret").value).then(() => (target.textContent = "✓ Copied"));
+}
 addEventListener("pageshow", () => document.querySelector("[aria-busy]")?.removeAttribute("aria-busy"));
 light(litGroup);
 keepFresh();

@@ -216,7 +216,12 @@ def delete(db: Connection, name: str, default_profile: str) -> None:
     if _has_any(db, objects, bucket) or _has_any(db, versions, bucket, versions.c.place < UNDO):
         rows.refuse(db, buckets)  # its count is wrong
     uploads.remove_all(db, bucket.id)
-    extras = bucket.extras.model_copy(update={"deleted_uptime_s": clock.uptime_s(db)})
+    # Else a key could make it public again by restoring it.
+    sharing = bucket.extras.sharing.model_copy(
+        update={"openings": [], "policy": "", "lists_by_acl": False}
+    )
+    changed = {"deleted_uptime_s": clock.uptime_s(db), "sharing": sharing}
+    extras = bucket.extras.model_copy(update=changed)
     _set(db, bucket, deleted_at=time.time(), extras=extras.dump())
     if not extras.undo_s:
         forget(db, get(db, name, or_deleted=True), default_profile)
@@ -325,5 +330,6 @@ def _record(row: rows.Row) -> BucketRecord:
         versioning=extras.versioning,
         object_lock=extras.object_lock,
         lifecycle=extras.lifecycle,
+        openings=extras.sharing.in_force,
     )
     return BucketRecord(row.id, info, extras)

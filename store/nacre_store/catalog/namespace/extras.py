@@ -13,6 +13,7 @@ from nacre_core.wire.rules import (
     ObjectLock,
     Versioning,
 )
+from nacre_core.wire.sharing import Opening, Right
 from nacre_store.catalog.admin.clock import Deadline
 
 Crc = Literal["CRC32", "CRC32C", "CRC64NVME"]
@@ -49,6 +50,66 @@ class Digest(_Stored):
     is_sender_s: bool = False
 
 
+class CorsRule(_Stored):
+    origins: list[str]
+    methods: list[str]
+    headers: list[str] = Field(default_factory=list)
+    exposed: list[str] = Field(default_factory=list)
+    max_age_s: int | None = None
+    id: str | None = None
+
+
+class PublicBlocks(_Stored):
+    """S3's four switches."""
+
+    refuses_acls: bool = False
+    ignores_acls: bool = False
+    refuses_policy: bool = False
+    ignores_policy: bool = False
+
+
+class Sharing(_Stored):
+    """All that a bucket's settings say about anonymous callers."""
+
+    openings: list[Opening] = Field(default_factory=list)  # its policy
+    policy: str = ""  # the same, as it was sent over S3, if it was
+    lists_by_acl: bool = False
+    blocks: PublicBlocks | None = PublicBlocks()  # None once S3 has deleted them
+    ownership: str | None = "BucketOwnerPreferred"
+
+    @property
+    def switches(self) -> PublicBlocks:
+        return self.blocks or PublicBlocks()
+
+    @property
+    def has_acls(self) -> bool:
+        return self.ownership != "BucketOwnerEnforced"
+
+    @property
+    def heeds_acls(self) -> bool:
+        return self.has_acls and not self.switches.ignores_acls
+
+    @property
+    def in_force(self) -> list[Opening]:
+        found = [] if self.switches.ignores_policy else self.openings
+        if self.lists_by_acl and self.heeds_acls:
+            return [*found, Opening(right="list", path="", is_prefix=True)]
+        return found
+
+    def allows(self, right: Right, path: str) -> bool:
+        return any(it.right == right and it.covers(path) for it in self.in_force)
+
+    def is_within(self, other: "Sharing") -> bool:
+        """Whether it opens nothing that the other does not, and lifts none of its guards."""
+        switches = zip(dict(self.switches).values(), dict(other.switches).values(), strict=True)
+        return (
+            set(self.openings) <= set(other.openings)
+            and self.lists_by_acl <= other.lists_by_acl
+            and self.has_acls <= other.has_acls
+            and all(own >= old for own, old in switches)
+        )
+
+
 class BucketExtras(_Stored):
     region: str = ""  # only a name, given at creation
     tags: dict[str, str] = Field(default_factory=dict)
@@ -62,6 +123,8 @@ class BucketExtras(_Stored):
     locked: Deadline | None = None  # the end of its last compliance lock
     deleted_uptime_s: float | None = None
     namesakes: int = 0  # that had this row before it
+    cors: list[CorsRule] = Field(default_factory=list)
+    sharing: Sharing = Field(default_factory=Sharing)
 
     @classmethod
     @lru_cache(maxsize=256)  # since every request needs its bucket's
@@ -100,6 +163,8 @@ class Extras(_Stored):
     digests: dict[Algorithm, Digest] = Field(default_factory=dict)
     # Those that list this version. One that is not closed keeps it.
     deposits: list[str] = Field(default_factory=list)
+    is_public: bool = False  # by its own ACL
+    storage_class: str = "STANDARD"  # only a label
 
 
 class Description(_Stored):
@@ -110,6 +175,8 @@ class Description(_Stored):
     headers: dict[str, str] = Field(default_factory=dict)
     tags: dict[str, str] = Field(default_factory=dict)
     lock: Lock | None = None
+    is_public: bool = False
+    storage_class: str = "STANDARD"
 
 
 class UploadPlan(_Stored):

@@ -190,7 +190,7 @@ def restore(db: Connection, bucket: BucketRecord, record: ObjectRecord, actor: s
     turns = [record.info.modified_at.timestamp(), *record.stored.version.turns]
     like = [*record.stored.version.like, *zip(turns[::2], turns[1::2], strict=False)]
     draft = Draft(
-        Stored(info, record.extras),
+        Stored(info, record.extras).with_extras(is_public=False),  # nothing is public unasked
         record.log.page_count,
         origin=origin,
         like=like[-_TURNS_KEPT:],

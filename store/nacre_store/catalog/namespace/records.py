@@ -123,7 +123,11 @@ class Stored(NamedTuple):
         return plain | {"modified_at": info.modified_at.timestamp()} | self.extra_columns()
 
     def extra_columns(self) -> dict[str, Any]:
-        return {"extras": self.extras.dump(), "has_sha256": True if self.sha256 else None}
+        indexed = {
+            "has_sha256": bool(self.sha256) or None,
+            "is_public": self.extras.is_public or None,
+        }
+        return {"extras": self.extras.dump(), **indexed}
 
     @classmethod
     def of(cls, row: rows.Row, bucket: str) -> "Stored":
