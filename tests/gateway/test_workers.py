@@ -116,7 +116,7 @@ def test_each_serves_https(cluster, bucket, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "told"),
     [
-        (["--workers", "4", "--memory-mib", "128"], "--memory-mib 256"),
+        (["--workers", "4", "--memory-mib", "128"], "256 MiB"),
         (["--workers", "3", "--catalog", "/nowhere/catalog.db"], "/nowhere/catalog.db"),
     ],
 )

@@ -146,6 +146,10 @@ async def repack(
         segments.set_checked(db, [write.segment.id], began)
         merging.move(db, {old_id: places[old_id] for old_id in some}, write.segment.id)
 
+    def finish(db: Connection) -> None:
+        bodies.abandon(db, intent.id)
+        monitor.add(db, "bytes_repacked", write.segment.stored_bytes)
+
     async def is_weaker() -> bool:
         return aim != "salvage" and await write.is_crowded()
 
@@ -168,7 +172,7 @@ async def repack(
                 await intent.record(partial(step, some))
                 some, count = [], 0
         await intent.record(partial(step, some))
-        await intent.commit(lambda db: bodies.abandon(db, intent.id))
+        await intent.commit(finish)
     return write.segment.id
 
 

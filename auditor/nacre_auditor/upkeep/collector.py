@@ -27,7 +27,7 @@ from nacre_store.catalog.engine import events
 from nacre_store.catalog.namespace import buckets, receipts, uploads
 from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.segments import PlacedSegment
-from nacre_store.catalog.upkeep import repairs, reports, undo
+from nacre_store.catalog.upkeep import monitor, repairs, reports, undo
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
 from nacre_store.deposits.making import close_unfinished
@@ -58,6 +58,7 @@ class Collector:
     async def collect_on_request(self, request: CollectionRequest) -> Collection:
         async with self._turn:
             await self._roster.probe()
+            repacked = await self._catalog.read(_repacked)
             if request.accept_catalog:
                 await self._catalog_audits.accept()
             hold = (await self._catalog.read(cluster_table.state)).hold
@@ -79,6 +80,7 @@ class Collector:
             fragments_waiting=counts["waiting"],
             fragments_unknown=counts["unknown"],
             undo_ended=ended,
+            bytes_written=max(await self._catalog.read(_repacked) - repacked, 0),
             held=(await self._catalog.read(cluster_table.state)).hold,
         )
 
@@ -217,6 +219,10 @@ class Collector:
         if short:
             await self._catalog.record(repairs.notice_all, short)
         return [it for it in names if it.segment_id in whole or it.segment_id not in living]
+
+
+def _repacked(db: Connection) -> int:
+    return monitor.totals(db).get(("bytes_repacked", ""), 0)
 
 
 def _living(db: Connection, segment_ids: set[bytes]) -> tuple[set[bytes], list[PlacedSegment]]:

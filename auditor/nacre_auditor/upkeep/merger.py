@@ -160,6 +160,7 @@ class Merger:
         if new_id is None:
             raise UnavailableError("A merged segment was not stored safely. See `nacre status`.")
         await self._catalog.record(monitor.add, "bytes_merged", len(plaintext))
+        log.info("merged small segments", bucket=bucket.info.name, count=len(batch))
         if is_full or _GROWTH * len(pieces) > _EXTENTS_MAX:
             await self._catalog.record(merging.settle, [new_id])
 

@@ -170,6 +170,13 @@ def gc(
             keep_undo=keep_undo,
         )
     lines = [f"Freed {size(done.bytes_freed)} in {counted(done.fragments_deleted, 'fragment')}."]
+    if done.bytes_written:
+        gain, written = max(done.bytes_freed - done.bytes_written, 0), size(done.bytes_written)
+        lines = [f"Freed {size(gain)}, after writing {written} to merge or compact small files."]
+    elif done.undo_ended and not done.bytes_freed:
+        lines.append(
+            "A file that shares its space frees it only once others there are deleted too."
+        )
     if done.undo_ended:
         lines.append(f"Versions that can no longer be restored: {done.undo_ended:,}.")
     if done.fragments_waiting:

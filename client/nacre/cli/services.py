@@ -92,7 +92,7 @@ def gateway(
             envvar="NACRE_WORKERS",
             min=1,
             max=64,
-            help="Processes. Default: one for each core, while each gets 160 of --memory-mib.",
+            help="Processes. The default depends on the cores and --memory-mib, and is usually 2.",
         ),
     ] = None,
     memory_mib: settings.Memory = _MEMORY_MIB,
@@ -119,8 +119,8 @@ def gateway(
     own_mib = memory_mib // workers
     if own_mib < settings.MEMORY_MIB_MIN:
         raise InvalidRequestError(
-            f"{workers} workers need --memory-mib {workers * settings.MEMORY_MIB_MIN} or more. "
-            "Raise that, or give fewer --workers."
+            f"{workers} workers need {workers * settings.MEMORY_MIB_MIN} MiB or more. "
+            "Raise NACRE_MEMORY_MIB, or lower NACRE_WORKERS."
         )
     shared = Settings(catalog, master_key, own_mib, lease_s, node_deadline_s, workers, public_url)
     proxies = settings.networks_in(trusted_proxies)

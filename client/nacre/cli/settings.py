@@ -111,7 +111,9 @@ def _check_value(context: typer.Context, option: Any, source: str, text: str) ->
         option.process_value(context, text)
     except typer.BadParameter as error:
         is_number = type(option.default) in (int, float) or option.name == "workers"
-        advice = "Give a plain number, with no unit." if is_number else "Mend it."
+        advice = (
+            "Give a plain number, with no unit." if is_number and not text.isdigit() else "Mend it."
+        )
         raise InvalidRequestError(
             f"{source} is {text[:40]!a}: {error.message.removesuffix('.')}. {advice}"
         ) from None

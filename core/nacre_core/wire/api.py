@@ -223,3 +223,6 @@ class Collection(Reply):
         default=0, description="Always 0, since snapshots no longer keep deleted data."
     )
     undo_ended: int = Field(default=0, description="Versions that can no longer be restored.")
+    bytes_written: int = Field(
+        default=0, description="To merge or compact small objects. The gain is that much less."
+    )

@@ -50,6 +50,7 @@ _COUNTERS = {
     "groups_recovered": ("", "Groups recovered."),
     "pages_patched": ("", "Pages patched in."),
     "bytes_merged": ("", "Bytes that merging small segments has written, without parity."),
+    "bytes_repacked": ("", "Bytes that merging, compaction and salvage have put on the nodes."),
     "bytes_rewritten": ("", "Bytes that patching has written, without parity."),
 }
 

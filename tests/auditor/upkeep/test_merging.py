@@ -99,7 +99,8 @@ def test_a_delete_gives_its_space_back_and_leaves_its_neighbours(cluster, client
     assert client.stat(bucket, "000").stored_bytes == pytest.approx(whole / 12, rel=0.01)
     client.delete(bucket, "005")
     del contents["005"]
-    client.collect()
+    done = client.collect()
+    assert done.bytes_freed - done.bytes_written == whole - stored_bytes(cluster)
     assert stored_bytes(cluster) == pytest.approx(whole * 11 / 12, rel=0.01)
     assert read(client, bucket) == contents
     for key in contents:

@@ -92,7 +92,7 @@ class Crew:
             worker.is_ready = bool(worker.channel.recv(1))
         if not worker.is_ready:
             asyncio.get_running_loop().remove_reader(worker.channel)
-            log.error("a worker has ended, and the others take its place", pid=worker.pid)
+            log.error("a worker has ended; restart the gateway to get it back", pid=worker.pid)
 
 
 class Follower:
