@@ -1,6 +1,7 @@
 """A real `nacre up`, whose processes a test can kill, pause and replace."""
 
 import contextlib
+import itertools
 import json
 import os
 import secrets
@@ -40,10 +41,18 @@ def run_nacre(*arguments, env=None, stdin=b"", cwd=None):
     return done
 
 
+_PORTS_PER_WORKER = 1500
+_port_turns = itertools.count(secrets.randbelow(_PORTS_PER_WORKER))
+
+
 def free_port():
-    """Below the range that the system hands out, so that no `--port 0` takes it meanwhile."""
+    """Below the range that the system hands out, so that no `--port 0` takes it meanwhile.
+
+    Each worker of the test run goes round a range of its own, so that no other test does either.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw7").removeprefix("gw")) % 8
     while True:
-        port = 20_000 + secrets.randbelow(12_000)
+        port = 20_000 + worker * _PORTS_PER_WORKER + next(_port_turns) % _PORTS_PER_WORKER
         with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
 

@@ -47,9 +47,8 @@ class Rig:
         self.kill(*self.processes)
 
     def url(self, name):
-        while name not in self.ports:
-            if (port := free_port()) not in self.ports.values():
-                self.ports[name] = port
+        if name not in self.ports:
+            self.ports[name] = free_port()
         return f"{'http' if name.startswith('gateway') else self.scheme}://127.0.0.1:{self.ports[name]}"
 
     def address(self, name):
