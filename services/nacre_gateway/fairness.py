@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self
 
 from starlette.types import Scope
@@ -16,6 +16,8 @@ RUNNING_PER_KEY_MAX = 192
 REQUESTS_PER_KEY_MAX = 2 * RUNNING_PER_KEY_MAX
 # Above one key's, since several may share an address.
 REQUESTS_PER_ADDRESS_MAX = 2 * REQUESTS_PER_KEY_MAX
+# Of callers without a key, who may have many addresses: from one, and from all.
+RUNNING_PER_STRANGER_MAX, RUNNING_STRANGERS_MAX = 48, 96
 
 
 class CrowdingError(UnavailableError):
@@ -28,9 +30,7 @@ class CrowdingError(UnavailableError):
 
 @dataclass
 class _Share:
-    running: asyncio.Semaphore = field(
-        default_factory=lambda: asyncio.Semaphore(RUNNING_PER_KEY_MAX)
-    )
+    running: asyncio.Semaphore
     count: int = 0  # running and waiting
 
 
@@ -38,6 +38,7 @@ class Fairness:
     def __init__(self) -> None:
         self.by_address = Counter[str]()
         self.by_key: dict[str, _Share] = {}
+        self.strangers = asyncio.Semaphore(RUNNING_STRANGERS_MAX)
 
 
 class Turn:
@@ -47,7 +48,7 @@ class Turn:
         self._all = fairness
         self._address = address
         self._key: str | None = None
-        self._is_running = False
+        self._held: list[asyncio.Semaphore] = []
 
     def __enter__(self) -> Self:
         if self._all.by_address[self._address] >= REQUESTS_PER_ADDRESS_MAX:
@@ -59,26 +60,35 @@ class Turn:
         self._all.by_address[self._address] -= 1
         if not self._all.by_address[self._address]:
             del self._all.by_address[self._address]
+        for running in self._held:
+            running.release()
         if self._key is not None:
             share = self._all.by_key[self._key]
             share.count -= 1
-            if self._is_running:
-                share.running.release()
             if not share.count:
                 del self._all.by_key[self._key]
 
     async def take(self, access: Access | None) -> None:
         """Once. Without a key, callers count by their addresses."""
-        key = access.actor if access and not access.is_anonymous else f"at {self._address}"
-        share = self._all.by_key.get(key) or self._all.by_key.setdefault(key, _Share())
+        actor = access.actor if access and not access.is_anonymous else None
+        key = actor or f"at {self._address}"
+        if (share := self._all.by_key.get(key)) is None:
+            limit = RUNNING_PER_KEY_MAX if actor else RUNNING_PER_STRANGER_MAX
+            share = self._all.by_key[key] = _Share(asyncio.Semaphore(limit))
         if share.count >= REQUESTS_PER_KEY_MAX:
             raise CrowdingError("client")
         share.count, self._key = share.count + 1, key
+        await self._wait_for(share.running)
+        if not actor:
+            await self._wait_for(self._all.strangers)
+
+    async def _wait_for(self, running: asyncio.Semaphore) -> None:
         try:
-            async with asyncio.timeout(WAIT_S_MAX if share.running.locked() else None):
-                self._is_running = await share.running.acquire()
+            async with asyncio.timeout(WAIT_S_MAX if running.locked() else None):
+                await running.acquire()
         except TimeoutError:
             raise CrowdingError("client") from None
+        self._held.append(running)
 
 
 async def await_turn(scope: Scope, access: Access | None) -> None:

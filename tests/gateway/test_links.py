@@ -32,6 +32,15 @@ def test_a_link_names_the_version_that_was_shared(cluster, client, bucket):
     assert fetch(newest).status_code == 404
 
 
+def test_it_ends_when_its_version_is_deleted_by_id(client, bucket):
+    client.change_bucket(bucket, versioning="enabled")
+    client.put(bucket, "k", b"right")
+    client.put(bucket, "k", b"sent by mistake")
+    link = client.share(bucket, "k")
+    client.delete(bucket, "k", version=link.version)
+    assert fetch(link.url).status_code == 404
+
+
 def test_it_ends_with_its_time_or_with_its_maker_s_rights(start_cluster):
     own = start_cluster("--nodes", "2", "--profile", "rs:1+1", env={"NACRE_LOG_LEVEL": "debug"})
     client = own.client

@@ -67,7 +67,7 @@ class Takeover:
         if ours and ours.info.etag != theirs.info.etag and (is_contested or bucket.id != bucket_id):
             key = _renamed(theirs)
         elif ours and is_contested:
-            _take_lock(db, bucket, ours, theirs)
+            _take_guards(db, bucket, ours, theirs)
             return "kept, since it has the same bytes here"
         if (
             ours
@@ -76,7 +76,7 @@ class Takeover:
             and ours.extras != theirs.extras
         ):
             history.annotate(db, ours, tags=theirs.extras.tags)
-            _take_lock(db, bucket, ours, theirs)
+            _take_guards(db, bucket, objects.get(db, bucket.info.name, key), theirs)
         else:
             _commit(db, bucket, key, theirs, self._copy_body(db, other, theirs, bucket))
         return (
@@ -97,7 +97,7 @@ class Takeover:
             history.forget(db, ours.row)
         elif ours:
             if ours.state != "undo":
-                _take_lock(db, bucket, ours, theirs)
+                _take_guards(db, bucket, ours, theirs)
             return "kept, since this history has it too"
         latest = objects.find_in(db, bucket, key) or versions.newest(db, bucket, key)
         if not theirs.body_id:
@@ -168,17 +168,23 @@ def _commit(
     db: Connection, bucket: BucketRecord, key: str, theirs: ObjectRecord, body_id: bytes
 ) -> None:
     info = theirs.info.model_copy(update={"bucket": bucket.info.name, "key": key})
-    draft = Draft(Stored(info, theirs.extras), theirs.log.page_count, id=theirs.id)
+    stored = Stored(info, theirs.extras)
+    if key != theirs.info.key:  # nobody has opened that name
+        stored = stored.with_extras(is_public=False)
+    draft = Draft(stored, theirs.log.page_count, id=theirs.id)
     history.commit(db, bucket, draft, body_id)
-    _take_lock(db, bucket, objects.get(db, bucket.info.name, key), theirs)
+    _take_guards(db, bucket, objects.get(db, bucket.info.name, key), theirs)
 
 
-def _take_lock(
+def _take_guards(
     db: Connection, bucket: BucketRecord, ours: ObjectRecord, theirs: ObjectRecord
 ) -> None:
+    """The stricter lock, and the more private ACL."""
+    lock, is_public = ours.extras.lock, ours.extras.is_public and theirs.extras.is_public
     if theirs.extras.lock:
-        locks.note(db, bucket, lock := locks.stricter(theirs.extras.lock, ours.extras.lock))
-        history.annotate(db, ours, lock=lock)
+        locks.note(db, bucket, lock := locks.stricter(theirs.extras.lock, lock))
+    if (lock, is_public) != (ours.extras.lock, ours.extras.is_public):
+        history.annotate(db, ours, lock=lock, is_public=is_public)
 
 
 def _take_row(db: Connection, change: Change, is_contested: bool) -> str:

@@ -48,7 +48,8 @@ def open_place(
     target: Place,
     listing: Annotated[bool, typer.Option("--list", help="Anyone may list its names too.")] = False,
     old_versions: Annotated[
-        bool, typer.Option("--old-versions", help="Also those that versioning keeps.")
+        bool,
+        typer.Option("--old-versions", help="Also open the old versions that versioning keeps."),
     ] = False,
     as_json: Json = False,
 ) -> None:

@@ -93,7 +93,7 @@ async def delete(visit: Visit) -> Response:
 
 
 async def _zip(visit: Visit, chosen: _Selection) -> Response:
-    await chosen.count()
+    count = await chosen.count()
     troubles = await visit.store.troubled_files(chosen.bucket, chosen.prefix)
     if lost := [key for key, it in troubles.names.items() if it == "lost" and chosen.has(key)]:
         raise DataLostError(f"No zip was made, since {lost[0]} is lost. Select the others.")
@@ -103,4 +103,4 @@ async def _zip(visit: Visit, chosen: _Selection) -> Response:
             for key in page:
                 yield key
 
-    return Zip(visit.store, chosen.bucket, chosen.prefix, keys())
+    return Zip(visit.store, chosen.bucket, chosen.prefix, keys(), count)

@@ -1,5 +1,6 @@
 """Files as one zip, which is sent while it is made."""
 
+import asyncio
 import contextlib
 import re
 import zipfile
@@ -17,6 +18,9 @@ from nacre_store.api import Store, Wanted
 # What some system would read as a separator, a drive or a way upwards; and the escape itself.
 _UNSAFE = re.compile(r"[\x00-\x1f\\:]|%(?=[0-9A-F]{2}|$)|[. ]$")
 _FIRST_DAY, _LAST_DAY = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 0, 0, 0)
+# A zip's list of files is in memory until its end, so long ones take turns.
+_SMALL_FILES_MAX = 1000
+_large_zips = asyncio.Semaphore(2)
 
 
 def safe_path(key: str) -> str:
@@ -52,8 +56,11 @@ class _Sink:
 class Zip(Response):
     """If a file cannot be read, the reply is cut, so that the browser reports a failure."""
 
-    def __init__(self, store: Store, bucket: str, prefix: str, keys: AsyncIterable[str]) -> None:
+    def __init__(
+        self, store: Store, bucket: str, prefix: str, keys: AsyncIterable[str], count: int
+    ) -> None:
         super().__init__()
+        self._turn = _large_zips if count > _SMALL_FILES_MAX else contextlib.nullcontext()
         self._store = store
         self._bucket = bucket
         self._prefix = prefix
@@ -65,8 +72,12 @@ class Zip(Response):
         own = content.as_attachment(f"{self._root}.zip") | {"content-type": "application/zip"}
         raw = [(name.encode(), value.encode()) for name, value in own.items()]
         await send({"type": "http.response.start", "status": 200, "headers": raw})
-        await requests.while_connected(scope, self._stream(send))
+        await requests.while_connected(scope, self._stream_in_turn(send))
         await send({"type": "http.response.body"})
+
+    async def _stream_in_turn(self, send: Send) -> None:
+        async with self._turn:
+            await self._stream(send)
 
     async def _stream(self, send: Send) -> None:
         async def drain() -> None:

@@ -71,10 +71,12 @@ async def create(call: Call) -> Response:
     except ConflictError:
         raise exists from None
     # S3 takes a second creation in its first region only, and clients count on both answers.
-    if not new and (
-        tags or region or sharing.lists_by_acl or (await call.store.bucket(name)).extras.region
-    ):
-        raise exists
+    if not new:
+        old = (await call.store.bucket(name)).extras
+        is_other_acl = acls.is_public_in(call) not in (None, old.sharing.lists_by_acl)
+        is_other_owner = ownership and sharing.ownership != old.sharing.ownership
+        if tags or region or old.region or is_other_acl or is_other_owner:
+            raise exists
     return Response(headers={"location": f"/{name}"})
 
 

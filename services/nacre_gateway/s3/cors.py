@@ -16,6 +16,8 @@ from nacre_gateway.s3.parsing import Element, integer, malformed
 from nacre_store.api import CorsRule, Store
 
 RULES_MAX = 100
+# An unsigned preflight holds each header that it names against each pattern.
+PATTERNS_MAX, ASKED_HEADERS_MAX = 500, 64
 
 _METHODS = ("GET", "PUT", "HEAD", "POST", "DELETE")
 _LISTS = {
@@ -44,7 +46,10 @@ async def put(call: Call) -> Response:
     given = (await call.required("CORSConfiguration", 64 * KIB)).only("CORSRule").children
     if not 1 <= len(given) <= RULES_MAX:
         raise malformed(f"it must have from 1 to {RULES_MAX} rules")
-    await call.store.set_cors(call.head.bucket, list(map(_rule, given)))
+    rules = list(map(_rule, given))
+    if sum(len(it.headers) for it in rules) > PATTERNS_MAX:
+        raise malformed(f"its rules may have {PATTERNS_MAX} AllowedHeaders in all")
+    await call.store.set_cors(call.head.bucket, rules)
     return Response()
 
 
@@ -65,7 +70,8 @@ def preflight(head: Head, rules: Sequence[CorsRule]) -> Response:
     if not (origin and method):
         raise S3Error("BadRequest", "OPTIONS needs Origin and Access-Control-Request-Method.")
     asked = head.headers.get("access-control-request-headers", "").lower().split(",")
-    names = [it.strip() for it in asked if it.strip()]
+    if len(names := [it.strip() for it in asked if it.strip()]) > ASKED_HEADERS_MAX:
+        raise S3Error("BadRequest", f"A preflight may name {ASKED_HEADERS_MAX} headers at most.")
     if not (rule := _first(rules, origin, method, names)):
         raise S3Error(
             "AccessForbidden",

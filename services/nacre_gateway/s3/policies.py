@@ -71,15 +71,16 @@ def _openings(statement: Mapping[str, object], bucket: str, has_escapes: bool) -
     if len(paths) + resources.count(_ARN + bucket) < len(resources):
         raise _malformed(f"each Resource must be {_ARN}{bucket}, or lie below it")
     found = list[Opening]()
-    for action in _texts(statement["Action"], "Action"):
-        if (right := _RIGHTS.get(action.lower())) is None:
+    # Each once, or a short text could ask for a product of long lists.
+    for lowered, action in {it.lower(): it for it in _texts(statement["Action"], "Action")}.items():
+        if (right := _RIGHTS.get(lowered)) is None:
             raise lacking(f"the Action {action[:60]} in a policy")
         if right != "list" and "Condition" in statement:
             raise lacking(f"a Condition on {_ACTIONS[right]}")
         own = paths
         if right == "list":
             own = _prefixes(statement.get("Condition")) if _ARN + bucket in resources else []
-        found += (_opening(right, it, has_escapes) for it in own)
+        found += (_opening(right, it, has_escapes) for it in dict.fromkeys(own))
     if not found:
         raise _malformed("a statement has no Action that applies to its Resource")
     yield from found

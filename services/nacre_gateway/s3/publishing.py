@@ -23,6 +23,8 @@ _OWNERSHIPS = ("BucketOwnerPreferred", "ObjectWriter", "BucketOwnerEnforced")
 
 
 async def get_policy(call: Call) -> Response:
+    if call.store.access.prefix:
+        raise S3Error("AccessDenied", "A key that is limited to a prefix may not read the policy.")
     if not (sharing := await _sharing(call)).openings:
         raise S3Error("NoSuchBucketPolicy", "The bucket has no policy.")
     text = sharing.policy or policies.text_of(sharing.openings, call.head.bucket)
@@ -30,6 +32,7 @@ async def get_policy(call: Call) -> Response:
 
 
 async def put_policy(call: Call) -> Response:
+    call.store.access.require_manage(call.head.bucket)
     try:
         text = (await call.text(POLICY_BYTES_MAX)).decode("utf-8-sig")
     except UnicodeDecodeError:

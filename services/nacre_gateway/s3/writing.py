@@ -6,7 +6,7 @@ from starlette.responses import Response
 
 from nacre_core.wire.api import ObjectInfo
 from nacre_core.wire.errors import ObjectNotFoundError, PreconditionFailedError
-from nacre_gateway.s3 import describing, digests, stamps
+from nacre_gateway.s3 import acls, describing, digests, stamps
 from nacre_gateway.s3.call import ENCRYPTED, Call
 from nacre_gateway.s3.errors import S3Error
 from nacre_store.api import (
@@ -27,7 +27,7 @@ async def put(call: Call) -> Response:
         return await _store(call, call.target, description, incoming)
     call.store.access.require_write(*call.name)
     try:
-        kept = (await call.store.stored(*call.name)).extras.headers
+        kept = (await call.store.stored(*call.name)).extras
     except ObjectNotFoundError:
         if offset or call.target.conditions.if_match:
             raise
@@ -38,13 +38,17 @@ async def put(call: Call) -> Response:
             raise S3Error("InvalidWriteOffset", "Another write has made the object.") from None
     if description.lock:
         raise S3Error("InvalidRequest", "An append takes no lock. Set its retention afterwards.")
-    if description.metadata or description.tags or description.is_public:
+    if (
+        description.metadata
+        or description.tags
+        or acls.is_public_in(call) not in (None, kept.is_public)
+    ):
         raise S3Error(
             "InvalidRequest", "An append keeps the metadata, tags and ACL. Leave them out."
         )
     for name, value in description.headers.items():
         # Else gzip, say, would be appended to an object that is not.
-        if value != kept.get(name, "identity" if name == "content-encoding" else None):
+        if value != kept.headers.get(name, "identity" if name == "content-encoding" else None):
             raise S3Error("InvalidRequest", f"An append keeps the object's {name}. Leave it out.")
     return await _append(call, offset, incoming)
 

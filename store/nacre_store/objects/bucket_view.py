@@ -59,9 +59,9 @@ class BucketView(View):
                 self._log(db, "bucket-created", name, settings)
             return bucket, new
 
-        made = await self._catalog.write(create)
+        made, is_new = await self._catalog.write(create)
         await copies.top_up_if_short(self._cluster)  # for a profile that bears more losses
-        return made
+        return (await self.bucket(name)).info if self.access.prefix else made, is_new
 
     async def change_bucket(
         self, name: str, settings: api.BucketSettings, *, needs_versioning: bool = False
@@ -103,7 +103,7 @@ class BucketView(View):
             await self._catalog.read(public.require_list, names.check_bucket_name(name), "")
         else:
             self._may_read(name)
-        return await self._catalog.read(buckets.get, name)
+        return (await self._catalog.read(buckets.get, name)).within(self.access.prefix)
 
     async def delete_bucket(self, name: str) -> None:
         """Its unfinished multipart uploads go with it."""
@@ -111,7 +111,9 @@ class BucketView(View):
 
         def delete(db: Connection) -> None:
             default = cluster_table.get(db).default_profile
-            self.access.require_may_delete(own := buckets.get(db, name).info, default)
+            self.access.require_may_delete(own := (record := buckets.get(db, name)).info, default)
+            if record.extras.sharing.is_guarded:  # made anew, it would not be
+                self.access.require_administrator("delete a bucket that blocks public access")
             if own.object_lock and own.object_lock.mode:
                 self.access.require_bypass("delete a bucket that has a default retention")
             if kept := deposits.in_state(db, (FILLING, ACTIVE, CLOSING), name):
@@ -130,7 +132,11 @@ class BucketView(View):
         page = partial(buckets.page, deleted=deleted)
         found = await self._catalog.read(page, after, limit + 1, prefix, self.access.buckets)
         following = found[limit - 1].info.name if len(found) > limit else None
-        seen = [it for it in found[:limit] if it.is_seen_by(self.access.viewer)]
+        seen = [
+            it.within(self.access.prefix)
+            for it in found[:limit]
+            if it.is_seen_by(self.access.viewer)
+        ]
         return Listing(seen, [], following)
 
     def _as_namesake(

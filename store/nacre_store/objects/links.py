@@ -71,5 +71,7 @@ def _is_there(db: Connection, shared: Shared, viewer: float) -> bool:
     record = objects.find_version(db, bucket, shared.key, shared.version, viewer)
     if record is None or record.state != "undo":
         return record is not None
+    if record.info.version or bucket.info.versioning == "enabled":  # which keeps what is replaced
+        return False
     current = objects.find_in(db, bucket, shared.key)
     return current is not None and current.stored.key_since <= record.info.modified_at.timestamp()

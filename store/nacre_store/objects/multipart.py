@@ -76,7 +76,7 @@ class Multipart:
         """Its time of creation is what `conditions.modified_at` is held against."""
 
         def remove(db: Connection) -> None:
-            conditions.require_time(self._own(db)[1].created_at)
+            conditions.require_time(self._own(db, to_abort=True)[1].created_at)
             uploads.remove(db, [self._id])
 
         await self._catalog.write(remove)
@@ -144,12 +144,13 @@ class Multipart:
 
         return await intent.commit(commit)
 
-    def _own(self, db: Connection) -> tuple[BucketRecord, UploadRecord]:
+    def _own(self, db: Connection, *, to_abort: bool = False) -> tuple[BucketRecord, UploadRecord]:
         """For a change. A key that may only add must not spoil what others are adding."""
         self._access.require_write(self._bucket)
         bucket, upload = self._get(db)
         if upload.plan.owner != self._access.access_key:
             self._access.require_change(self._bucket)
+        self._access.require_may_publish(upload.plan.description.is_public and not to_abort)
         return bucket, upload
 
     def _get(self, db: Connection) -> tuple[BucketRecord, UploadRecord]:

@@ -7,8 +7,9 @@ from sqlalchemy import Connection
 from nacre_core.wire import names
 from nacre_core.wire.errors import ConflictError, InvalidRequestError, ObjectNotFoundError
 from nacre_core.wire.sharing import Opening, PublicChange, Publicity, Right
+from nacre_store.catalog import schema
 from nacre_store.catalog.engine import events
-from nacre_store.catalog.namespace import buckets, history, objects, public
+from nacre_store.catalog.namespace import buckets, history, objects, public, uploads
 from nacre_store.catalog.namespace.extras import CorsRule, PublicBlocks, Sharing
 from nacre_store.catalog.namespace.folders import KeyRange
 from nacre_store.catalog.namespace.records import ObjectRecord, Stored
@@ -40,7 +41,7 @@ class PublicView(View):
         self._may_read(bucket)
         prefix = self.access.prefix
         return await self._catalog.read(
-            lambda db: public.of_bucket(db, buckets.get(db, bucket), prefix)
+            lambda db: public.of_bucket(db, buckets.get(db, bucket).within(prefix), prefix)
         )
 
     async def public_among(self, shown: Collection[str]) -> set[str]:
@@ -121,7 +122,9 @@ class PublicView(View):
             return {**changed, "lists_by_acl": old.lists_by_acl and bool(path)}
 
         def close_some(db: Connection) -> bool:
-            found = public.by_acl(db, buckets.get(db, bucket), keys, _STEP_ROWS)
+            own = buckets.get(db, bucket)
+            uploads.make_private(db, own.id, keys.holds(schema.uploads.c.key))
+            found = public.by_acl(db, own, keys, _STEP_ROWS)
             for record in found:
                 self._set_acl(db, record, is_public=False)
             return len(found) == _STEP_ROWS

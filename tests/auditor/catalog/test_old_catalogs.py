@@ -216,6 +216,26 @@ def test_a_take_over_brings_old_versions_and_locks(rig, tmp_path):
     assert client.audit().catalog.findings == []
 
 
+def test_a_take_over_brings_an_acl_that_was_made_private(rig, tmp_path):
+    own = rig(4, "rs:1+1").start()
+    client, at = own.client, {"Bucket": "bkt", "Key": "k"}
+    client.create_bucket("bkt")
+    shown = json.loads(own.ok("token", "show", "--json", "--data", own.layout.root))
+    s3 = Endpoint(client.url, shown["access_key"], shown["secret_key"]).boto
+    holders = [it for it in own.nodes if entries_in(own.layout.nodes / it)]
+    s3.put_object(**at, Body=b"x", ACL="public-read")
+    backup = back_up(own.layout.catalog, tmp_path / "backup")
+    own.kill(*(others := [it for it in own.nodes if it not in holders]))
+    s3.put_object_acl(**at, ACL="private")
+    own.kill(*holders, *TRUSTED)
+    roll_back(own.start(*others), backup)
+    client.put("bkt", "ours", b"4")
+    own.start(*holders)
+    wait_until(lambda: "second history" in str(client.status().warnings), "it is noticed")
+    assert client.histories(take_over=True).held is None
+    assert fetch(f"{client.url}/bkt/k").status_code == 403
+
+
 def test_it_stops_using_tag_keys_whose_use_it_has_forgotten(start_cluster, tmp_path):
     cluster = start_cluster("--nodes", "2", "--profile", "rs:1+1")
     cluster.client.create_bucket("past")

@@ -236,3 +236,52 @@ def test_each_block_does_what_amazon_says(client, s3, bucket, readable):
     assert readable() == {"one"}
     with refused("AccessControlListNotSupported", 400):
         s3.put_object_acl(**at, ACL="public-read")
+
+
+def test_nothing_stays_or_becomes_public_by_a_side_door(cluster, client, s3, bucket, at, anyone):
+    own = Endpoint.of(cluster, client.create_key()).boto
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    upload, parts = upload_parts(s3, at, [b"1"], ACL="public-read")
+    with refused("AccessDenied", 403):
+        own.upload_part(**upload, PartNumber=1, Body=b"the key's")
+    client.close_public(bucket)
+    complete(s3, upload, parts)
+    assert anyone("/k").status_code == 403
+
+    first = s3.put_object(**at, Body=b"1", ACL="public-read")["VersionId"]
+    with refused("InvalidRequest", 400):
+        own.put_object(**at, Body=b"2", WriteOffsetBytes=1, ACL="private")
+    own.put_object(**at, Body=b"2", WriteOffsetBytes=1)
+    assert (anyone("/k").content, anyone(f"/k?versionId={first}").status_code) == (b"12", 403)
+
+    s3.put_bucket_acl(Bucket=bucket, ACL="public-read")
+    with refused("BucketAlreadyOwnedByYou", 409):
+        s3.create_bucket(Bucket=bucket, ACL="private")
+    client.block_public(client.create_bucket("blocked").name)
+    with refused("AccessDenied", 403):
+        own.delete_bucket(Bucket="blocked")
+
+
+def test_a_key_for_one_prefix_learns_no_public_name_outside_it(cluster, client, bucket):
+    for path in ("mine/a/", "unguessable/"):
+        client.open_public(bucket, path)
+    key = client.create_key(buckets=[bucket], prefix="mine/")
+    for path in ("", f"/{bucket}", f"/{bucket}/public"):
+        seen = cluster.http.get(
+            f"/v1/buckets{path}", headers={"Authorization": f"Bearer {key.token}"}
+        ).text
+        assert ("mine/a/" in seen, "unguessable" in seen) == (True, False)
+    with refused("AccessDenied", 403):
+        Endpoint.of(cluster, key).boto.get_bucket_policy(Bucket=bucket)
+
+
+def test_what_would_be_long_work_for_a_short_request_is_refused(s3, bucket, anyone):
+    rule = {"AllowedOrigins": ["*"], "AllowedMethods": ["GET"]}
+    many = [f"h{it}" for it in range(501)]
+    with refused("MalformedXML", 400):
+        s3.put_bucket_cors(
+            Bucket=bucket, CORSConfiguration={"CORSRules": [rule | {"AllowedHeaders": many}]}
+        )
+    asked = {"Origin": "http://a", "Access-Control-Request-Method": "GET"}
+    asked["Access-Control-Request-Headers"] = ",".join(many)
+    assert code_of(anyone("/k", "OPTIONS", headers=asked)) == "BadRequest"

@@ -62,6 +62,16 @@ class BucketRecord(NamedTuple):
     def can_be_undeleted(self) -> bool:
         return self.extras.deleted_uptime_s is not None
 
+    def within(self, prefix: str) -> "BucketRecord":
+        """As a key sees it that is limited to this prefix: openings name other keys."""
+        old = self.extras.sharing
+        if not (prefix and old.openings):
+            return self
+        own = [it for it in old.openings if it.path.startswith(prefix) or it.covers(prefix)]
+        sharing = old.model_copy(update={"openings": own, "policy": ""})
+        info = self.info.model_copy(update={"openings": sharing.in_force})
+        return BucketRecord(self.id, info, self.extras.model_copy(update={"sharing": sharing}))
+
     def is_seen_by(self, viewer: float) -> bool:
         at = self.info.deleted_at
         return at is None or (self.can_be_undeleted and at.timestamp() >= viewer)

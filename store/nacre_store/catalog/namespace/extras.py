@@ -90,6 +90,10 @@ class Sharing(_Stored):
         return self.has_acls and not self.switches.ignores_acls
 
     @property
+    def is_guarded(self) -> bool:
+        return any(dict(self.switches).values())
+
+    @property
     def in_force(self) -> list[Opening]:
         found = [] if self.switches.ignores_policy else self.openings
         if self.lists_by_acl and self.heeds_acls:

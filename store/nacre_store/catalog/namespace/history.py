@@ -98,7 +98,11 @@ def revise(db: Connection, old: ObjectRecord, draft: Draft, removed_bytes: int =
     objects.require_current(db, old, draft.page_count)
     stored = _numbered(db, bucket, old, draft)
     bodies.add_sharer(db, old.body_id)
-    _supersede(db, bucket, old, stored.info.modified_at, removed_bytes)
+    # A public ACL moves on, or what an edit removes would stay public.
+    past = old._replace(stored=old.stored.with_extras(is_public=False))
+    _supersede(
+        db, bucket, past if stored.extras.is_public else old, stored.info.modified_at, removed_bytes
+    )
     page_count = old.row.page_count + draft.page_count
     _make_current(db, bucket, old, stored, page_count=page_count, broken=old.row.broken)
     log(db, draft.actor, "described" if stored.info.etag == old.info.etag else "edited", stored)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from sqlalchemy import Connection, select
+from sqlalchemy import ColumnElement, Connection, select
 
 from nacre_store.catalog.admin import clock
 from nacre_store.catalog.engine import rows
@@ -50,6 +50,14 @@ def find(db: Connection, bucket_id: bytes, key: str, upload_id: str) -> UploadRe
 
 def record_of(row: rows.Row) -> UploadRecord:
     return UploadRecord(row.id, row.key.decode(), UploadPlan.load(row.plan), moment(row.created_at))
+
+
+def make_private(db: Connection, bucket_id: bytes, chosen: ColumnElement[bool]) -> None:
+    among = uploads.c.bucket_id == bucket_id, chosen
+    for row in rows.where(db, uploads, *among, uploads.c.plan.contains('"is_public":')):
+        plan = UploadPlan.load(row.plan)
+        private = plan.description.model_copy(update={"is_public": False})
+        rows.change(db, uploads, row, plan=plan.model_copy(update={"description": private}).dump())
 
 
 def commit_part(db: Connection, upload_id: str, part: Part) -> None:
