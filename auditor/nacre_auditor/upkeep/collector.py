@@ -58,9 +58,9 @@ class Collector:
     async def collect_on_request(self, request: CollectionRequest) -> Collection:
         async with self._turn:
             await self._roster.probe()
-            repacked = await self._catalog.read(_repacked)
             if request.accept_catalog:
                 await self._catalog_audits.accept()
+            repacked = await self._catalog.read(_repacked)
             hold = (await self._catalog.read(cluster_table.state)).hold
             if request.drop_snapshot and not hold:
                 await self._catalog_audits.drop_spare_snapshot()
