@@ -31,6 +31,8 @@ def share(
     from nacre_core.wire.sharing import LINK_LIFE_S_MAX
 
     name, life_s = split_object(target), quantities.period_s(life)
+    if name[1].endswith("/"):
+        raise InvalidRequestError("A link is for one file. For a folder, see `nacre public open`.")
     if not 1 <= life_s <= LINK_LIFE_S_MAX:
         raise InvalidRequestError("Give --for from 1s to 366d. For longer, see `nacre public`.")
     with connect() as client:
@@ -57,7 +59,7 @@ def open_place(
     bucket, path = split(target)
     with connect() as client:
         _show(client.open_public(bucket, path, listing=listing, old_versions=old_versions), as_json)
-    output.hint(f"A file's address is that of the gateway, and then /{bucket}/KEY.")
+        output.hint(f"A file's address is {client.url}/{bucket}/ and then its name.")
 
 
 @public.command()
@@ -84,7 +86,7 @@ def list_public(
 
 @public.command()
 def block(bucket: str, as_json: Json = False) -> None:
-    """Keep everything in a bucket private, whatever its policy and ACLs say."""
+    """Stop all public reading of a bucket, whatever its policy and ACLs say. Links go on."""
     with connect() as client:
         _show(client.block_public(bucket_name(bucket)), as_json)
 

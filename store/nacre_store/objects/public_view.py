@@ -107,7 +107,9 @@ class PublicView(View):
     async def _close(self, bucket: str, path: str, *, is_prefix: bool) -> None:
         keys = KeyRange.below(path) if is_prefix else KeyRange.only(path)
 
-        def remove(_db: Connection, old: Sharing) -> dict[str, object]:
+        def remove(db: Connection, old: Sharing) -> dict[str, object]:
+            if not (is_prefix or any(it.path == path for it in old.openings)):
+                _refuse_if_folder(db, bucket, path)
             kept = [
                 it
                 for it in old.openings
@@ -164,3 +166,13 @@ class PublicView(View):
             history.annotate(db, record, is_public=is_public)
             detail = "public" if is_public else "private"
             history.log(db, self.access.actor, "acl-changed", record.stored, detail)
+
+
+def _refuse_if_folder(db: Connection, bucket: str, path: str) -> None:
+    """Else its owner would take the folder for closed."""
+    own, below = buckets.get(db, bucket), KeyRange.below(f"{path}/")
+    is_open = any(below.has(it.path.encode()) for it in own.extras.sharing.openings)
+    if (is_open or public.by_acl(db, own, below, 1)) and not objects.find_in(db, own, path):
+        raise ConflictError(
+            f"Nothing was closed, since {path!r} is no object. For the folder, add a slash."
+        )

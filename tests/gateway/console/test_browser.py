@@ -110,6 +110,7 @@ def test_the_map_lights_a_group_and_the_page_says_when_it_is_stale(
 ):
     client.put(bucket, "k", payload(4 * MIB))
     browser.driver.get(f"{cluster.url}/ui/object?bucket={bucket}&key=k")
+    browser.driver.execute_script("document.getElementById('blocks').scrollIntoView()")
     ActionChains(browser.driver).move_to_element(browser.find(".file [data-group='9']")).perform()
     assert (browser.count(".ribbon .lit"), browser.count(".file .lit[data-group='9']")) == (4, 6)
     browser.find("#blocks").send_keys(Keys.ARROW_RIGHT)

@@ -4,6 +4,7 @@ import json
 import re
 from urllib.parse import quote
 
+import botocore.session
 import pytest
 
 import nacre
@@ -143,10 +144,11 @@ def test_an_old_version_stays_private_unless_it_is_opened_too(client, s3, bucket
     assert statuses() == [403] * 3
 
 
-def test_no_other_operation_answers_unsigned(cluster, client, plain, s3, bucket):
+def test_no_other_operation_answers_unsigned(cluster, client, plain, bucket):
     info = client.put(bucket, "k", b"kept")
     client.open_public(bucket, listing=True, old_versions=True)
-    model, served = s3.meta.service_model, set()
+    # Not a client's own model, from whose paths it takes the bucket once it has used them.
+    model, served = botocore.session.Session().get_service_model("s3"), set()
     for name in model.operation_names:
         operation = model.operation_model(name)
         path = operation.http["requestUri"].replace("{Bucket}", bucket).replace("{Key+}", "k")
@@ -197,6 +199,7 @@ def test_only_the_administrator_opens(cluster, client, s3, bucket, at, anyone):
     with nacre.Client(cluster.url, key.token) as rest:
         with pytest.raises(nacre.ForbiddenError):
             rest.open_public(bucket)
+        s3.delete_public_access_block(Bucket=bucket)
         client.open_public(bucket)
         rest.delete(bucket, "k")
         rest.delete_bucket(bucket)
@@ -285,3 +288,9 @@ def test_what_would_be_long_work_for_a_short_request_is_refused(s3, bucket, anyo
     asked = {"Origin": "http://a", "Access-Control-Request-Method": "GET"}
     asked["Access-Control-Request-Headers"] = ",".join(many)
     assert code_of(anyone("/k", "OPTIONS", headers=asked)) == "BadRequest"
+
+
+def test_a_folder_without_its_slash_is_not_taken_as_closed(cluster, client, bucket):
+    client.open_public(bucket, "open/")
+    done = cluster.run("public", "close", f"{bucket}/open")
+    assert (done.returncode, "add a slash" in done.err) == (1, True)
