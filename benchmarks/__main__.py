@@ -12,6 +12,7 @@ from benchmarks import (
     small,
     store,
     versions,
+    witness,
 )
 
 BENCHMARKS = {
@@ -36,6 +37,7 @@ BENCHMARKS = {
     "sync": folders.sync,
     "verify": folders.verify,
     "full-audit": audits.full_audit,
+    "light-audit": witness.light_audit,
     "rebuild": audits.rebuild,
     "background": audits.background,
     "many": audits.many,

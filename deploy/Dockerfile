@@ -16,7 +16,7 @@ FROM ${BASE_IMAGE}
 COPY --from=build /opt/nacre /opt/nacre
 COPY deploy/ready.py /opt/nacre/ready.py
 # A new volume takes its owner from the directory that it is first mounted on.
-RUN install -d -o 10001 -g 10001 -m 700 /node /cluster /cluster/nodes $(seq -f /cluster/nodes/node-%g 32)
+RUN install -d -o 10001 -g 10001 -m 700 /node /grant /witness /cluster /cluster/nodes $(seq -f /cluster/nodes/node-%g 32)
 ENV PATH=/opt/nacre/bin:/usr/local/bin:/usr/bin:/bin HOME=/tmp NACRE_HOST=0.0.0.0 NACRE_PORT=7400
 USER 10001:10001
 HEALTHCHECK --interval=5s --timeout=10s --start-period=60s CMD ["python3", "-IS", "/opt/nacre/ready.py"]

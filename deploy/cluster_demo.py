@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from images import CHECKOUT, bases, run, succeeds
-from nacre import Client, NacreError, SetupError
+from nacre import Client, NacreError, Report, SetupError
 from nacre.cli.demo import Story, heading
 
 _START_S_MAX = 300
@@ -25,7 +25,9 @@ class Containers:
     def __init__(self, images: dict[str, str]) -> None:
         self.project = f"nacredemo{secrets.token_hex(4)}"
         self._env = (
-            os.environ | images | {"PORT": "", "MANUAL": "true", "COMPOSE_HTTP_TIMEOUT": "300"}
+            os.environ
+            | images
+            | {"PORT": "", "WITNESS_PORT": "", "MANUAL": "true", "COMPOSE_HTTP_TIMEOUT": "300"}
         )
         has_plugin = succeeds("compose", "version")
         if not (has_plugin or shutil.which("docker-compose")):
@@ -57,9 +59,21 @@ class Containers:
         return {it["Config"]["Labels"]["com.docker.compose.service"]: it for it in found}
 
     def client(self) -> Client:
-        [port] = self.inspect()["gateway"]["NetworkSettings"]["Ports"]["7400/tcp"]
         token = run("docker", "exec", *self._ids("gateway"), "cat", "/cluster/token")
-        return Client(f"http://127.0.0.1:{port['HostPort']}", token)
+        return Client(self._url("gateway"), token)
+
+    def witness(self, client: Client, bucket: str) -> Report:
+        grant = "grant", "create", bucket, "/grant/witness.grant", "--label", "The demo"
+        self.compose("run", "--rm", "--no-deps", "-T", "admin", *grant)
+        self._env["CLUSTER_KEY"] = client.public_key()
+        self.compose("--profile", "witness", "up", "--detach", "--no-deps", "witness")
+        give_up_at = time.monotonic() + _START_S_MAX
+        with Client(self._url("witness"), "none is needed") as own:
+            while time.monotonic() < give_up_at:
+                with contextlib.suppress(NacreError):
+                    return own.report("1")
+                time.sleep(1)
+        raise SetupError(f"The witness gave no report:\n{self.compose('logs', 'witness')}")
 
     def python(self, service: str, code: str) -> str:
         return run("docker", "exec", *self._ids(service), "python3", "-c", code)
@@ -73,12 +87,17 @@ class Containers:
         run("docker", "network", "disconnect", f"{self.project}_storage", *self._ids(second))
         return f"We kill {first}'s container, and cut {second} off the network."
 
+    def _url(self, service: str) -> str:
+        [port] = self.inspect()[service]["NetworkSettings"]["Ports"]["7400/tcp"]
+        return f"http://127.0.0.1:{port['HostPort']}"
+
     def _build(self) -> None:
         """Once, and then tagged for each service, since Compose would send the source each time."""
         self.compose("build", "admin")
         listed = run("docker", "images", "--format={{.Repository}}", f"{self.project}?admin")
         stem = listed.strip().removesuffix("admin")  # the two kinds of Compose name it differently
-        for service in set(self.compose("config", "--services").split()) - {"admin", "postgres"}:
+        services = self.compose("--profile", "witness", "config", "--services").split()
+        for service in set(services) - {"admin", "postgres"}:
             run("docker", "tag", f"{stem}admin", stem + service)
 
     def _ids(self, service: str | None = None) -> list[str]:
@@ -104,7 +123,9 @@ def running() -> Iterator[Containers]:
             containers.start()
             yield containers
         finally:
-            containers.compose("down", "--volumes", "--rmi", "local", "--timeout", "2")
+            containers.compose(
+                "--profile", "witness", "down", "--volumes", "--rmi", "local", "--timeout", "2"
+            )
 
 
 def main() -> None:

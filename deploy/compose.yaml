@@ -1,4 +1,4 @@
-# Seven nodes, a gateway, an auditor and PostgreSQL. See docs/running.md.
+# Seven nodes, a gateway, an auditor and PostgreSQL, and on request a witness. See docs/running.md.
 version: "3.9"
 
 x-nacre: &nacre
@@ -39,7 +39,7 @@ services:
   gateway:
     <<: *service
     command: gateway --auditor https://auditor:7400
-    networks: [front, storage, database]
+    networks: [front, outside, storage, database]
     ports: ["127.0.0.1:${PORT-7400}:7400"]
     volumes: &secrets ["cluster:/cluster:ro", "database-url:/database:ro", "scratch:/var/tmp"]
     environment: &trusted
@@ -57,6 +57,18 @@ services:
       NACRE_TLS: "true"
       NACRE_MANUAL: ${MANUAL:-false}
       NACRE_WEBHOOK_URL: ${NACRE_WEBHOOK_URL:-}
+
+  # An outsider: it reaches only the gateway, and has only its grant. See docs/witness.md.
+  witness:
+    <<: *nacre
+    profiles: [witness]
+    restart: unless-stopped
+    command: witness --grant /grant/witness.grant --key=${CLUSTER_KEY:-} --data /witness --port 7400
+    networks: [outside]
+    ports: ["127.0.0.1:${WITNESS_PORT-7402}:7400"]
+    volumes: ["grant:/grant:ro", "witness:/witness"]
+    healthcheck: {interval: "${HEALTH_INTERVAL:-5s}"}
+    environment: {NACRE_WEBHOOK_URL: "${WITNESS_WEBHOOK_URL:-}"}
 
   # Makes the cluster at the first start. Later, `docker compose run --rm admin status`.
   admin:
@@ -82,6 +94,7 @@ services:
       - cluster:/cluster
       - database-url:/database:ro
       - scratch:/var/tmp
+      - grant:/grant
       - node-1:/cluster/nodes/node-1
       - node-2:/cluster/nodes/node-2
       - node-3:/cluster/nodes/node-3
@@ -125,6 +138,7 @@ services:
 
 networks:
   front: {}
+  outside: {}
   storage: {internal: true}
   database: {internal: true}
 
@@ -133,6 +147,8 @@ volumes:
   catalog: {}
   database-url: {}
   scratch: {}
+  grant: {}
+  witness: {}
   node-1: {}
   node-2: {}
   node-3: {}

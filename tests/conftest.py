@@ -2,9 +2,11 @@ import contextlib
 import itertools
 import json
 import os
+import re
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import httpx
 import pytest
 from hypothesis import settings
 
@@ -165,3 +167,17 @@ def receive_alerts(of_catalog):
         threading.Thread(target=server.serve_forever).start()
         yield f"http://127.0.0.1:{server.server_port}/secret-path", taken
         server.shutdown()
+
+
+@pytest.fixture
+def sign_in(cluster):
+    def begin(token=cluster.token):
+        web = stack.enter_context(
+            httpx.Client(base_url=f"{cluster.url}/ui/", verify=False, trust_env=False)
+        )
+        assert web.post("sign-in", data={"token": token}).status_code == 303
+        web.headers["X-Form-Key"] = re.search(r'form_key" value="(\w+)', web.get("buckets").text)[1]
+        return web
+
+    with contextlib.ExitStack() as stack:
+        yield begin

@@ -16,7 +16,6 @@ from nacre_core.runtime.http import requests, responses
 from nacre_core.runtime.http.guard import Guard
 from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.api import CollectionRequest, PublicKey
-from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.names import DUTY_PATH, METRICS_PATH, PUBLIC_KEY_PATH, READY_PATH
 from nacre_core.wire.operations import HistoriesRequest
 from nacre_core.wire.reports import AuditRequest
@@ -47,9 +46,7 @@ def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:
         return responses.json_response(await cluster.catalog.read(reports.page, after, limit))
 
     async def get_report(request: Request) -> Response:
-        form = requests.query(request, "format").get("format", "json")
-        if form not in serving.MEDIA_TYPES:
-            raise InvalidRequestError("Give `format` as json, csv or html.")
+        form = serving.form_in(request)
         text = await cluster.catalog.read(reports.text, request.path_params["id"])
         return await compute(serving.reply, text, form)
 

@@ -13,7 +13,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from nacre_core.wire.errors import IntegrityError
 
-Purpose = Literal["report", "grant", "right", "ticket", "receipt", "certificate", "event"]
+Purpose = Literal[
+    "report", "grant", "right", "ticket", "receipt", "certificate", "event", "manifest", "head"
+]
 Document = dict[str, Any]
 
 

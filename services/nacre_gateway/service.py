@@ -10,10 +10,12 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.http.responses import problem_response
 from nacre_core.wire.errors import NacreError
+from nacre_core.wire.manifests import GRANTED_PATH
 from nacre_core.wire.names import CONSOLE_PATH
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.console.app import Console
 from nacre_gateway.fairness import CrowdingError, Fairness, Turn
+from nacre_gateway.granted import granted_app
 from nacre_gateway.links import SHARED_PATH, SharedFiles
 from nacre_gateway.proxies import Proxies
 from nacre_gateway.rest.app import rest_app
@@ -25,6 +27,7 @@ from nacre_store.api import Backend, Settings, open_backend
 # None of them is a legal bucket name.
 _CONSOLE_ROOT = CONSOLE_PATH.encode()
 _SHARED_ROOT = SHARED_PATH.encode()
+_GRANTED_ROOT = GRANTED_PATH.encode()
 _OWN_ROOTS = (b"/v1/", b"/-/", _CONSOLE_ROOT)
 
 
@@ -34,6 +37,7 @@ class _Front:
         self._s3 = s3
         self._console = Console(backend, auditor)
         self._shared = SharedFiles(backend)
+        self._granted = granted_app(backend.outsiders)
         self._proxies = proxies
         self._fairness = Fairness()
 
@@ -52,6 +56,8 @@ class _Front:
             return self._s3
         if (scope["raw_path"] + b"/").startswith(_CONSOLE_ROOT):
             return self._console
+        if scope["raw_path"].startswith(_GRANTED_ROOT):
+            return self._granted
         return self._shared if scope["raw_path"].startswith(_SHARED_ROOT) else self._rest
 
     def _is_s3(self, scope: Scope) -> bool:

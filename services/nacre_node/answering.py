@@ -1,7 +1,8 @@
 """Answers reads, and challenges from the bytes that are on disk now. It admits what is wrong."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
+from typing import NamedTuple, Protocol
 
 from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.field.signature import Signer, stored_signer
@@ -27,7 +28,6 @@ from nacre_core.wire.node import (
     Selection,
     stripes_in,
 )
-from nacre_node.disk import Disk
 from nacre_node.fragment_file import FragmentFile, Stretch
 from nacre_node.receiving import segment_of
 
@@ -40,13 +40,27 @@ _UNCOPIED_BYTES_MIN = 256 * KIB
 Selected = tuple[FragmentName, Segment, list[int]]
 
 
+class Files(Protocol):
+    """A node's disk, or the part of it that a grant opens."""
+
+    def open(
+        self, name: FragmentName, *, cached: bool = False
+    ) -> AbstractContextManager[FragmentFile | None]: ...
+
+
+class Examined(NamedTuple):
+    asked: list[Selected]
+    answers: list[FragmentAnswer]
+    proofs: dict[KeyIds, bytearray]
+
+
 def selected(asked: Selection) -> Selected:
     name = FragmentName.parse(asked.name)
     segment = segment_of(name, asked.header)
     return name, segment, stripes_in(asked.ranges, segment.geometry.stripes)
 
 
-def read(disk: Disk, asked: Sequence[Selected], held: ExitStack) -> list[Buffer | Stretch]:
+def read(disk: Files, asked: Sequence[Selected], held: ExitStack) -> list[Buffer | Stretch]:
     """The page cache may answer, since the reader checks each block, and it proves nothing."""
     exists, pieces = bytearray(), list[Buffer | Stretch]()
     for name, segment, stripes in asked:
@@ -64,20 +78,25 @@ def read(disk: Disk, asked: Sequence[Selected], held: ExitStack) -> list[Buffer 
     return [exists, *pieces]
 
 
-def answer(disk: Disk, challenge: Challenge) -> bytes:
+def examine(disk: Files, challenge: Challenge) -> Examined:
     signer, asked = Signer(challenge.alpha), [selected(each) for each in challenge.fragments]
     lengths = proof.lengths(segment for _, segment, _ in asked) if challenge.seed else {}
     proofs = {key_ids: bytearray(length) for key_ids, length in lengths.items()}
     answers = [_answer_one(disk, signer, challenge.seed, proofs, each) for each in asked]
+    return Examined(asked, answers, proofs)
+
+
+def answer(disk: Files, challenge: Challenge) -> bytes:
+    _, answers, proofs = examine(disk, challenge)
     text = Answers(fragments=answers).model_dump_json(exclude_defaults=True)
     return b"".join([text.encode(), b"\n", *proofs.values()])
 
 
-def maps(disk: Disk, asked: Sequence[Selected]) -> Maps:
+def maps(disk: Files, asked: Sequence[Selected]) -> Maps:
     return Maps(signatures=[_recorded(disk, *each) for each in asked])
 
 
-def headers(disk: Disk, names: Sequence[FragmentName]) -> Headers:
+def headers(disk: Files, names: Sequence[FragmentName]) -> Headers:
     found = []
     for name in names:
         with disk.open(name) as opened:
@@ -105,7 +124,7 @@ def _steps(
 
 
 def _answer_one(
-    disk: Disk, signer: Signer, seed: bytes, proofs: Mapping[KeyIds, bytearray], asked: Selected
+    disk: Files, signer: Signer, seed: bytes, proofs: Mapping[KeyIds, bytearray], asked: Selected
 ) -> FragmentAnswer:
     """Reads each byte once, for its signature, its own check and the proof."""
     name, segment, stripes = asked
@@ -132,7 +151,7 @@ def _answer_one(
         )
 
 
-def _recorded(disk: Disk, name: FragmentName, segment: Segment, stripes: list[int]) -> bytes:
+def _recorded(disk: Files, name: FragmentName, segment: Segment, stripes: list[int]) -> bytes:
     signatures = []
     with disk.open(name) as file:
         if file is None or _file_damage(file, segment, segment.header(name.number)):

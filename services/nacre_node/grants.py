@@ -1,13 +1,36 @@
 """Admits the holders of grants, to challenges and reads of their own segments and nothing else."""
 
+import contextlib
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 
+from nacre_core.format.segment import HEADER_BYTES, FormatError, parse_header
 from nacre_core.wire.errors import ForbiddenError, UnavailableError
-from nacre_core.wire.node import FragmentName, Selection
+from nacre_core.wire.node import GRANTED_PATHS, FragmentName, Selection
 from nacre_core.wire.operations import Identity
+from nacre_node.answering import Files
+from nacre_node.fragment_file import FragmentFile
+from nacre_node.receiving import segment_of
 
-_OPEN_TO_GRANTS = ("/v1/challenges", "/v1/reads")
+
+class _UnderKeys:
+    """A ticket for a key opens only files that name that key themselves. Others seem absent."""
+
+    def __init__(self, disk: Files, key_ids: Mapping[FragmentName, bytes]) -> None:
+        self._disk = disk
+        self._key_ids = key_ids
+
+    @contextlib.contextmanager
+    def open(self, name: FragmentName, *, cached: bool = False) -> Iterator[FragmentFile | None]:
+        with self._disk.open(name, cached=cached) as file:
+            is_hidden = file and name in self._key_ids and self._key_ids[name] not in _keys(file)
+            yield None if is_hidden else file
+
+
+def _keys(file: FragmentFile) -> Iterator[bytes]:
+    for offset in (0, max(file.size - HEADER_BYTES, 0)):
+        with contextlib.suppress(FormatError):
+            yield parse_header(file.read(offset, HEADER_BYTES))[0].key_ids.grant
 
 
 class Grants:
@@ -27,16 +50,23 @@ class Grants:
         """The grant's id."""
         from nacre_core.nodes import rights  # loads cryptography, which most nodes never need
 
-        if path not in _OPEN_TO_GRANTS:
+        if path not in GRANTED_PATHS:
             raise ForbiddenError("A grant allows challenges and reads, and nothing else.")
         if self.revoked is None:
             raise UnavailableError("The node has not yet heard which grants are revoked. Retry.")
         return rights.check_right(self._public_key, self._node_id, right, self.revoked)
 
-    def require_tickets(self, grant_id: str | None, asked: Iterable[Selection]) -> None:
-        if grant_id is not None:
-            from nacre_core.nodes import rights
+    def opened(self, disk: Files, grant_id: str | None, asked: Iterable[Selection]) -> Files:
+        """Each needs a ticket: for its grant key, or for its own segment."""
+        if grant_id is None:
+            return disk
+        from nacre_core.nodes import rights
 
-            for each in asked:
-                segment_id = FragmentName.parse(each.name).segment_id
-                rights.check_ticket(self._public_key, grant_id, segment_id, each.ticket)
+        key_ids = {}
+        for each in asked:
+            segment = segment_of(name := FragmentName.parse(each.name), each.header)
+            if rights.is_ticket(self._public_key, grant_id, segment.key_ids.grant, each.ticket):
+                key_ids[name] = segment.key_ids.grant
+            elif not rights.is_ticket(self._public_key, grant_id, segment.id, each.ticket):
+                raise ForbiddenError(f"Segment {segment.id.hex()} is not in the grant.")
+        return _UnderKeys(disk, key_ids)

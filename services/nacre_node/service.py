@@ -13,6 +13,8 @@ from urllib.parse import unquote
 from nacre_core.buffers import KIB, MIB
 from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
 from nacre_core.field import kernel
+from nacre_core.format import proof
+from nacre_core.nodes.steps import Step
 from nacre_core.runtime.process import files
 from nacre_core.runtime.process.budget import WAIT_S_MAX, busy
 from nacre_core.wire import documents, errors
@@ -25,6 +27,7 @@ from nacre_node.disk import Disk
 from nacre_node.exchange import Reply, Request
 from nacre_node.grants import Grants
 from nacre_node.journal import Journal
+from nacre_node.proof_jobs import ProofJobs
 from nacre_node.scrub import Scrub
 from nacre_node.sequence import SequenceMark
 
@@ -41,6 +44,7 @@ class _Share:
     def __init__(self, memory_bytes: int, document_bytes_max: int, challenges: int) -> None:
         self.document_bytes_max = document_bytes_max
         self.challenges = threading.Semaphore(challenges)
+        self.proofs = ProofJobs(memory_bytes // 2)
         self._total_bytes = self._free_bytes = memory_bytes
         self._freed = threading.Condition()
 
@@ -90,8 +94,9 @@ class Node:
         self._routes: dict[tuple[str, str], Callable[[_Call], Reply]] = {
             ("PUT", _FRAGMENTS_PATH): self._put,
             ("PATCH", _FRAGMENTS_PATH): self._put,
-            ("POST", "/v1/reads"): self._read,
-            ("POST", "/v1/challenges"): self._challenge,
+            ("POST", wire.READS_PATH): self._read,
+            ("POST", wire.CHALLENGES_PATH): self._challenge,
+            ("POST", wire.PROOFS_PATH): self._prove,
             ("POST", "/v1/maps"): self._maps,
             ("POST", "/v1/scrub-findings"): self._scrub_findings,
             ("POST", "/v1/revocations"): self._revoke,
@@ -148,18 +153,30 @@ class Node:
 
     def _read(self, call: _Call) -> Reply:
         asked = self._document(call, wire.Reads).fragments
-        self._grants.require_tickets(call.grant_id, asked)
+        opened = self._grants.opened(self._disk, call.grant_id, asked)
         selected = [answering.selected(each) for each in asked]
         total = sum(len(stripes) * segment.record_bytes for _, segment, stripes in selected)
         call.share.reserve(call.held, total, _FRAGMENT_BYTES_MAX)
-        pieces = answering.read(self._disk, selected, call.held)
+        pieces = answering.read(opened, selected, call.held)
         return Reply(HTTPStatus.OK, sum(map(len, pieces)), pieces)
 
     def _challenge(self, call: _Call) -> Reply:
         challenge = self._document(call, wire.Challenge)
-        self._grants.require_tickets(call.grant_id, challenge.fragments)
+        opened = self._open_for(call, challenge)
         with call.share.challenges:
-            return Reply.of(answering.answer(self._disk, challenge))
+            return Reply.of(answering.answer(opened, challenge))
+
+    def _prove(self, call: _Call) -> Reply:
+        step = Step.unpack(bytes(self._body(call, call.share.document_bytes_max)))
+        opened = self._open_for(call, step.challenge)
+        with call.share.challenges:
+            return Reply.of(call.share.proofs.answer(opened, step))
+
+    def _open_for(self, call: _Call, challenge: wire.Challenge) -> answering.Files:
+        opened = self._grants.opened(self._disk, call.grant_id, challenge.fragments)
+        lengths = proof.lengths(answering.selected(it)[1] for it in challenge.fragments)
+        call.share.reserve(call.held, sum(lengths.values()), _FRAGMENT_BYTES_MAX)
+        return opened
 
     def _maps(self, call: _Call) -> Reply:
         selected = [answering.selected(each) for each in self._document(call, wire.Reads).fragments]

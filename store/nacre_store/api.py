@@ -4,6 +4,7 @@ from nacre_core.wire.files import PARTS_MAX
 from nacre_store.admin.administration import Administration
 from nacre_store.admin.keys import AccessKeys, SignOuts
 from nacre_store.admin.membership import Membership
+from nacre_store.admin.outsiders import Outsiders
 from nacre_store.backend import Backend, open_backend
 from nacre_store.catalog.admin.log import Filter as LogFilter
 from nacre_store.catalog.namespace.extras import (
@@ -94,6 +95,7 @@ __all__ = [
     "Multipart",
     "NamedPart",
     "NoSuchKeyError",
+    "Outsiders",
     "Part",
     "PartNumberError",
     "PartOrderError",

@@ -11,6 +11,7 @@ from nacre_store.admin.administration import Administration
 from nacre_store.admin.keys import AccessKeys, SignOuts
 from nacre_store.admin.membership import Membership
 from nacre_store.admin.metrics import Metrics
+from nacre_store.admin.outsiders import Outsiders
 from nacre_store.cluster.access import Access, Authenticator
 from nacre_store.cluster.context import Cluster, Settings
 from nacre_store.journal import old_packs
@@ -38,6 +39,7 @@ class Backend:
         self.links = Links(cluster, self.authenticator)
         self.keys = AccessKeys(cluster)
         self.administration = Administration(cluster)
+        self.outsiders = Outsiders(cluster)
         self.membership = Membership(cluster)
         self.metrics = Metrics(cluster)
 

@@ -21,6 +21,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from nacre import Client
 from nacre.local import chaos
 from nacre.local.directory import Layout
+from nacre_core.crypto import key_file
 from support import launcher
 from support.launcher import NACRE, ROGUE
 
@@ -283,6 +284,9 @@ class Cluster:
 
     def fragments(self, bucket, key):
         return chaos.fragments_of(self.layout, bucket, key)
+
+    def signing_key(self):
+        return key_file.load(self.layout.master_key).signing_key()
 
     def _command(self, name):
         trusted = ["--catalog", self.layout.catalog, "--master-key", self.layout.master_key]

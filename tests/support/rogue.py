@@ -136,10 +136,10 @@ def clock(offset_s, jump_s=0):
 def failing_challenges():
     from nacre_node import answering
 
-    def answer(*_arguments):
+    def examine(*_arguments):
         raise OSError(5, os.strerror(5))
 
-    answering.answer = answer
+    answering.examine = examine
 
 
 def forget_writes():
@@ -153,6 +153,18 @@ def short_answers():
     from nacre_node import answering
 
     answering._answer_one = lambda *_arguments: FragmentAnswer(signatures=b"short")
+
+
+def short_steps():
+    from nacre_auditor.audit import survey
+
+    survey._BATCH_BYTES = 1
+
+
+def forget_proofs():
+    from nacre_node.proof_jobs import ProofJobs
+
+    ProofJobs._put_aside = lambda *_arguments: None
 
 
 def forget_repairs():
@@ -211,10 +223,9 @@ def proof(trick):
     """Signatures stay honest, and the proof is not."""
     from nacre_node import answering
 
-    honest, first = answering.answer, []
+    honest, first = answering.examine, []
 
-    def answer(disk, challenge):
-        text, _, given = honest(disk, challenge).partition(b"\n")
+    def forge(given):
         first.append(given)
         forged = {
             "replayed": first[0].rjust(len(given), b"\0")[: len(given)],
@@ -222,9 +233,13 @@ def proof(trick):
             "short": given[:-1],
             "long": given + bytes(32 << 20),
         }
-        return text + b"\n" + forged[trick]
+        return bytearray(forged[trick])
 
-    answering.answer = answer
+    def examine(disk, challenge):
+        found = honest(disk, challenge)
+        return found._replace(proofs={key: forge(bytes(it)) for key, it in found.proofs.items()})
+
+    answering.examine = examine
 
 
 def run(fault, *arguments):

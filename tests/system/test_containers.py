@@ -44,7 +44,11 @@ def test_the_story_runs_in_containers_that_keep_their_secrets_apart(monkeypatch,
         assert all(it.url.startswith("https://") for it in client.nodes())
         assert "healthy" in containers.compose("run", "--rm", "-T", "admin", "status")
         cluster_demo.Story(containers, client, None).tell()
-    assert "The bytes are identical." in capsys.readouterr().out
+        witness = containers.inspect()["witness"]
+        assert [*witness["NetworkSettings"]["Networks"]] == [f"{containers.project}_outside"]
+        assert sorted(it["Destination"] for it in witness["Mounts"]) == ["/grant", "/witness"]
+    told = " ".join(capsys.readouterr().out.split())
+    assert ("Its verdict: intact." in told, "The bytes are identical." in told) == (True, True)
     for kind in ("container", "volume", "network", "image"):
         assert containers.project not in cluster_demo.run(
             "docker", kind, "ls", *["-a"] * (kind == "container")

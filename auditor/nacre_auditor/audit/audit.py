@@ -78,6 +78,11 @@ class Audit:
         return self._survey.report(self._finished_at)
 
     @property
+    def is_settled(self) -> bool:
+        """Whether no segment so far still waits for its proof."""
+        return self._survey.is_settled
+
+    @property
     def is_noteworthy(self) -> bool:
         is_mended = any(finding.repaired for finding in self._tally.findings)
         return (
@@ -166,6 +171,9 @@ class Audit:
             await self._files.count_in(ids)
             if len(self._damaged) >= _DAMAGED_SEGMENTS_MAX:
                 await self._conclude_damaged()
+        async for cases in self._survey.settle():
+            await self._sort_out(cases, ())
+            await self._enter_debts(cases, set())
         await self._conclude_damaged()
         await self._enter_debts([], set())
         await self._report_absences()

@@ -85,12 +85,18 @@ class Reporter:
     def compose(
         self, event: AlertEvent, text: str, nodes: Iterable[str] = (), report_id: str | None = None
     ) -> Alert:
-        return Alert(
-            id=secrets.token_hex(16),
-            event=event,
-            at=datetime.now(UTC),
-            cluster_id=self._cluster_id,
-            text=text,
-            nodes=list(nodes),
-            report=report_id,
-        )
+        return compose(self._cluster_id, event, text, nodes, report_id)
+
+
+def compose(
+    cluster_id: str, event: AlertEvent, text: str, nodes: Iterable[str], report_id: str | None
+) -> Alert:
+    return Alert(
+        id=secrets.token_hex(16),
+        event=event,
+        at=datetime.now(UTC),
+        cluster_id=cluster_id,
+        text=text,
+        nodes=list(nodes),
+        report=report_id,
+    )

@@ -1,5 +1,6 @@
 """The part of an audit that needs no catalog and no data key, and so serves an outsider too."""
 
+import time
 from collections import Counter
 from collections.abc import AsyncIterator, Container, Iterator
 from datetime import UTC, datetime
@@ -8,15 +9,17 @@ from nacre_auditor.audit.tally import AuditSpec, Tally
 from nacre_auditor.challenge import sampling
 from nacre_auditor.challenge.evidence import Fault
 from nacre_auditor.challenge.examiner import Asked, Case, Examiner
+from nacre_auditor.challenge.screening import Screening
 from nacre_core.buffers import MIB
-from nacre_core.format.segment import HEADER_BYTES
+from nacre_core.coding.geometry import BLOCK_BYTES_MAX
+from nacre_core.format.segment import HEADER_BYTES, KeyIds
 from nacre_core.nodes.client import Meter
 from nacre_core.wire.node import ranges_of
 from nacre_core.wire.reports import Finding, ObjectName, Report
-from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment
 from nacre_store.cluster.roster import Node
 
-# What all nodes together read for one challenge. Each sends a block's length of proof for it.
+# What all nodes together read for one challenge, or one step of a long proof.
 _BATCH_BYTES = 2048 * MIB
 
 
@@ -24,30 +27,72 @@ class Survey:
     def __init__(self, examiner: Examiner, spec: AuditSpec) -> None:
         self._examiner = examiner
         self._spec = spec
+        self._screening = Screening(examiner)
+        # Faults cluster, and a batch that fails its screening is read twice.
+        self._is_wary = False
         self._fragments_away: Counter[Node] = Counter()
         self._fragments_moved: Counter[Node] = Counter()
         self.tally = Tally(spec, datetime.now(UTC))
         self.meter = Meter()
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether all that it was given has come back as a case."""
+        return not self._screening.held
+
     def report(self, finished_at: datetime | None) -> Report:
         tags_checked = self._examiner.tags_checked.total()
-        return self.tally.report(self.meter.bytes_transferred, tags_checked, finished_at)
+        report = self.tally.report(self.meter.bytes_transferred, tags_checked, finished_at)
+        progress = 0 if finished_at else self._screening.held_bytes
+        return report.model_copy(update={"bytes_covered": report.bytes_covered + progress})
 
     async def examine(
         self, page: list[PlacedSegment], queued: Container[bytes]
     ) -> AsyncIterator[list[Case]]:
-        """What is `queued` is examined whole, so nothing known is overlooked."""
-        for batch in _batches(self._sample(page, queued)):
-            cases = [await self._widened(case) for case in await self._examiner.examine(batch)]
-            for case in cases:
+        """What is `queued` is examined whole and in detail, so nothing known is overlooked.
+
+        What looks sound may come only with a later page, or from `settle`.
+        """
+        for batch in self._batches(self._sample(page, queued)):
+            doubted = batch
+            if not self._is_wary:
+                doubted = [it for it in batch if it.placed.segment.id in queued]
+                doubted += await self._screening.screen(
+                    it for it in batch if it.placed.segment.id not in queued
+                )
+            if doubted:
+                yield await self._in_detail(doubted)
+            held = self._screening.held
+            if self._screening.is_full or (
+                held and not 0 <= time.time() - held[0].challenged_at < self._spec.proof_s
+            ):
+                async for cases in self.settle():
+                    yield cases
+
+    async def settle(self) -> AsyncIterator[list[Case]]:
+        sound, doubted = await self._screening.close()
+        for first in range(0, len(sound), SEGMENTS_PER_PAGE):
+            some = sound[first : first + SEGMENTS_PER_PAGE]
+            cases = await self._examiner.open_cases(it.asked for it in some)
+            for case, held in zip(cases, some, strict=True):
+                case.holders, case.challenged_at = held.holders, held.challenged_at
+                case.evidence.passed_screening()
                 self._count(case)
             yield cases
+        for batch in self._batches(doubted):
+            yield await self._in_detail(batch)
 
     async def examine_again(self, stale: Case, placed: PlacedSegment) -> Case:
         [case] = await self._examiner.examine([Asked.whole(placed)])
-        self._fragments_away.subtract(stale.holders[number] for number in stale.evidence.away)
+        self.forget(stale)
         self._count_absent(case)
         return case
+
+    def forget(self, stale: Case) -> None:
+        self._fragments_away.subtract(stale.holders[number] for number in stale.evidence.away)
+
+    def left_unchecked(self, node: Node) -> bool:
+        return self._fragments_away[node] > 0
 
     def add_findings(self, case: Case, name: ObjectName | None) -> None:
         for number, fault in sorted(case.evidence.faults.items()):
@@ -81,6 +126,26 @@ class Survey:
             placed = rng.choice(page)
             return [Asked(placed, [rng.randrange(placed.segment.geometry.groups)])]
         return asked
+
+    def _batches(self, asked: list[Asked]) -> Iterator[list[Asked]]:
+        batch, size, keys = list[Asked](), 0, set[KeyIds]()
+        keys_max = self._examiner.access.proof_bytes // BLOCK_BYTES_MAX
+        for item in asked:
+            batch.append(item)
+            keys.add(item.placed.segment.key_ids)
+            size += item.stored_bytes
+            if size >= _BATCH_BYTES or len(batch) >= SEGMENTS_PER_PAGE or len(keys) >= keys_max:
+                yield batch
+                batch, size, keys = [], 0, set()
+        if batch:
+            yield batch
+
+    async def _in_detail(self, asked: list[Asked]) -> list[Case]:
+        cases = [await self._widened(case) for case in await self._examiner.examine(asked)]
+        for case in cases:
+            self._count(case)
+        self._is_wary = any(case.evidence.faults for case in cases)
+        return cases
 
     async def _widened(self, sampled: Case) -> Case:
         """Faults cluster, so one in a sample has its whole segment examined at once."""
@@ -135,17 +200,3 @@ class Survey:
             detail=fault.detail,
         )
         self.tally.add_finding(finding)
-
-
-def _batches(asked: list[Asked]) -> Iterator[list[Asked]]:
-    batch: list[Asked] = []
-    size = 0
-    for item in asked:
-        batch.append(item)
-        segment = item.placed.segment
-        size += segment.stored_bytes * len(item.groups) // segment.geometry.groups
-        if size >= _BATCH_BYTES:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch

@@ -23,6 +23,10 @@ _METHOD = (
     "The answers were checked with {}, and against each other. Where an answer was wrong, the data "
     "was fetched to find the damage."
 )
+_OUTSIDERS_KEYS = {
+    "grant": "the outside auditor's keys",
+    "witness": "the witness's own hashes, or else the grant's keys",
+}
 _CATALOG_METHOD = "The catalog of names was compared, row by row, with its copy on the nodes."
 _DEPOSIT_METHOD = "The SHA-256 of each deposited file was compared with its signed receipt."
 _DAMAGED_SHARES = (0.0001, 0.001, 0.01, 0.1)
@@ -33,7 +37,9 @@ class AuditSpec:
     """What an audit is to do."""
 
     cluster_id: str
-    origin: Literal["request", "pass", "sample", "node", "queue", "catalog", "deposit", "grant"]
+    origin: Literal[
+        "request", "pass", "sample", "node", "queue", "catalog", "deposit", "grant", "witness"
+    ]
     scope: str
     bucket: str | None = None
     key: str | None = None
@@ -41,6 +47,7 @@ class AuditSpec:
     coverage: float = 1.0  # of the groups in the segments that it is given
     repair: bool = True
     share_of_segments: float = 1.0  # of those in the scope, which it is given at random
+    proof_s: float = math.inf  # for which one proof may grow
 
     @property
     def keys(self) -> KeyRange:
@@ -148,7 +155,7 @@ class Tally:
 
     def _method(self) -> str:
         origin = self.spec.origin
-        keys = "the outside auditor's keys" if origin == "grant" else "the owner's secret keys"
+        keys = _OUTSIDERS_KEYS.get(origin, "the owner's secret keys")
         parts = {
             _METHOD.format(keys): origin not in ("catalog", "deposit"),
             _CATALOG_METHOD: self.catalog,

@@ -122,6 +122,10 @@ class Evidence:
             self._find(number, kind, _ADMITTED[kind], [stripe])
         return True
 
+    def passed_screening(self) -> None:
+        """Every node has proved these groups, and the sums of their signatures agree."""
+        self._answers, self._open = dict.fromkeys(range(self._shape.n), b""), set()
+
     def missing(self, number: int) -> None:
         self._answers.pop(number, None)
         self._open = None

@@ -28,6 +28,7 @@ from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
 
 _SEGMENTS_AT_ONCE = 16
+_FETCH_BYTES_MAX = 4 * MIB
 # For all the calls that follow up one failed proof.
 _INQUIRY_S, _INQUIRY_BYTES_PER_S = 60.0, MIB
 # What a node misses beyond this waits for the next pass.
@@ -38,6 +39,7 @@ class NodeAccess(Protocol):
     """What an auditor has to work with: the cluster's own, or an outsider with a grant."""
 
     memory: Budget
+    proof_bytes: int  # that a node is asked for at once, under all keys together
 
     async def holders(self, placed: PlacedSegment) -> list[Node]: ...
 
@@ -45,6 +47,8 @@ class NodeAccess(Protocol):
 
 
 class ClusterAccess:
+    proof_bytes = 16 * MIB
+
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         # Not the budget of which a repair holds a part while it waits for a fetch.
@@ -59,11 +63,16 @@ class ClusterAccess:
 
 class Asked(NamedTuple):
     placed: PlacedSegment
-    groups: list[int]
+    groups: Sequence[int]
+
+    @property
+    def stored_bytes(self) -> int:
+        segment = self.placed.segment
+        return segment.stored_bytes * len(self.groups) // segment.geometry.groups
 
     @classmethod
     def whole(cls, placed: PlacedSegment) -> "Asked":
-        return cls(placed, list(range(placed.segment.geometry.groups)))
+        return cls(placed, range(placed.segment.geometry.groups))
 
 
 @dataclass(eq=False)
@@ -94,7 +103,7 @@ class Examiner:
     """A node that fails once is not asked again, so it delays the audit by one deadline at most."""
 
     def __init__(self, access: NodeAccess) -> None:
-        self._access = access
+        self.access = access
         self.rng = secrets.SystemRandom()
         self.absences: dict[Node, Absence] = {}
         self.tags_checked: Counter[Node] = Counter()
@@ -107,19 +116,29 @@ class Examiner:
 
     async def examine(self, asked: Iterable[Asked]) -> list[Case]:
         """Challenges these groups of these segments, and follows up whatever does not fit."""
-        now, signer = time.time(), await _fresh_signer()
-        cases = []
+        cases = await self.open_cases(asked)
         by_node: dict[Node, list[_Held]] = defaultdict(list)
-        for placed, groups in asked:
-            unwritten = {item.name.number for item in placed.fragments if not item.written}
-            holders = await self._access.holders(placed)
-            evidence = Evidence(placed.segment, groups, unwritten, signer.alpha)
-            cases.append(Case(placed, holders, evidence, signer, now))
-            for number, node in enumerate(holders):
-                by_node[node].append((cases[-1], number))
-        await together(self._challenge(node, held, signer) for node, held in by_node.items())
+        for case in cases:
+            for number, node in enumerate(case.holders):
+                by_node[node].append((case, number))
+        await together(self._challenge(*it, cases[0].signer) for it in by_node.items())
         await each(cases, self.settle, _SEGMENTS_AT_ONCE)
         return cases
+
+    async def open_cases(self, asked: Iterable[Asked]) -> list[Case]:
+        """With no evidence yet."""
+        now, signer, cases = time.time(), await _fresh_signer(), []
+        for placed, groups in asked:
+            unwritten = {item.name.number for item in placed.fragments if not item.written}
+            evidence = Evidence(placed.segment, list(groups), unwritten, signer.alpha)
+            cases.append(Case(placed, await self.access.holders(placed), evidence, signer, now))
+        return cases
+
+    def expects_answer(self, node: Node) -> bool:
+        return node not in self._skipped and node.problem is None
+
+    async def left_unanswered(self, node: Node, asked: Iterable[Asked], error: NodeError) -> None:
+        self._note_silence(node, await self.open_cases(asked), error)
 
     async def settle(self, case: Case) -> None:
         while wanted := case.evidence.blocks_to_fetch():
@@ -143,15 +162,24 @@ class Examiner:
         for node in [node for node in self._skipped if not node.problem]:
             self.owed += self._skipped.pop(node)
 
-    def _owe_sampled(self, cases: Iterable[Case]) -> None:
-        self.owed += [case.placed for case in cases if not case.evidence.complete]
+    def _note_silence(self, node: Node, cases: Sequence[Case], error: NodeError) -> None:
+        self.went_away(cases[0], node, error)
+        if error.was_asked:
+            self.owed += [case.placed for case in cases if not case.evidence.complete]
+            self.debts |= {Debt(node.record.id, case.placed.segment.id) for case in cases}
 
     async def fetch(self, case: Case, number: int, stripes: list[int]) -> dict[int, bytes]:
         """Weighs these blocks, and returns the residual of each that it got."""
+        count, found = max(_FETCH_BYTES_MAX // case.placed.segment.record_bytes, 1), {}
+        for first in range(0, len(stripes), count):
+            found.update(await self._fetch(case, number, stripes[first : first + count]))
+        return found
+
+    async def _fetch(self, case: Case, number: int, stripes: list[int]) -> dict[int, bytes]:
         if self.is_away(case, number):
             return {}
         node, segment = case.holders[number], case.placed.segment
-        with await self._access.memory.reserve(len(stripes) * segment.record_bytes):
+        with await self.access.memory.reserve(len(stripes) * segment.record_bytes):
             try:
                 records = await node.client.records(*case.read(number, stripes))
             except FragmentMissingError:
@@ -164,9 +192,7 @@ class Examiner:
                 if error.was_asked:
                     self.debts.add(Debt(node.record.id, segment.id))
                 return {}
-            checks = await compute(
-                _check, case, self._access.keys(segment.key_ids), number, records
-            )
+            checks = await compute(_check, case, self.access.keys(segment.key_ids), number, records)
         for stripe, (damage, signature, _) in checks.items():
             case.evidence.weigh(stripe, number, damage, signature)
         self.tags_checked[node] += len(checks)
@@ -177,10 +203,7 @@ class Examiner:
             try:
                 await self._hear(node, held, signer)
             except NodeError as error:
-                self.went_away(held[0][0], node, error)
-                if error.was_asked:
-                    self._owe_sampled(case for case, _ in held)
-                    self.debts |= {Debt(node.record.id, it.placed.segment.id) for it, _ in held}
+                self._note_silence(node, [case for case, _ in held], error)
         for case, number in held:
             if self.is_away(case, number):
                 self._skipped[node].append(case.placed)
@@ -197,7 +220,7 @@ class Examiner:
             if case.evidence.claimed(number):
                 by_keys[case.placed.segment.key_ids].append((case, number))
         for key_ids, own in by_keys.items():
-            keys = self._access.keys(key_ids)
+            keys = self.access.keys(key_ids)
             claims = [Claim(case.placed.segment, at, case.evidence.claimed(at)) for case, at in own]
             failed = await compute(possession.residual, keys, claims, seed, proofs[key_ids])
             if is_zero(failed):

@@ -27,7 +27,7 @@ from nacre_core.wire.errors import (
 from nacre_store.catalog.namespace import buckets, history, joined_parts, objects, versions
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.namespace.records import ObjectRecord
-from nacre_store.catalog.storage import bodies, pages, segments
+from nacre_store.catalog.storage import bodies, pages, segments, successions
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
@@ -127,19 +127,16 @@ class Patcher:
         if job.steps is None:
             return await self._catalog.write(_settle, job.record)
         self._require_nodes(job.bucket, job.steps)
-        rewritten = position = 0
-        kept: list[tuple[range, int]] = []
+        position, kept, moved = 0, list[tuple[range, int]](), list[tuple[range, int]]()
         async with Intent(self._cluster, is_upkeep=True) as intent:
             for step in job.steps:
                 if step.rewrite:
-                    size = await self._rewrite(job, intent, step.pieces, position)
-                    rewritten, position = rewritten + size, position + size
-                    continue
+                    await self._rewrite(job, intent, step.pieces, position)
                 for piece in step.pieces:
-                    kept.append((piece, position))
+                    (moved if step.rewrite else kept).append((piece, position))
                     position += len(piece)
             await self._challenge(intent.id)
-            return await intent.commit(lambda db: _swap(db, job, intent.id, kept, rewritten))
+            return await intent.commit(lambda db: _swap(db, job, intent.id, kept, moved))
 
     async def _challenge(self, body_id: bytes) -> None:
         """The old segments go only after the new have passed."""
@@ -165,14 +162,13 @@ class Patcher:
                 "are up. See `nacre status`, then retry."
             )
 
-    async def _rewrite(self, job: _Job, intent: Intent, pieces: list[range], start: int) -> int:
+    async def _rewrite(self, job: _Job, intent: Intent, pieces: list[range], start: int) -> None:
         size = sum(map(len, pieces))
         # Full tolerance, so that a patch while nodes are away cannot weaken what it replaces.
         tolerance = Profile.parse(job.bucket.info.profile).m
         upload = Upload(self._cluster, intent, job.bucket, start=start, tolerance_min=tolerance)
         async with Download(self._cluster, job.record.body_id, pieces) as download:
             await upload.receive(download.chunks(), size, evenly=True)
-        return upload.size
 
 
 def _ragged(db: Connection, after: bytes) -> tuple[list[bytes], list[bytes]]:
@@ -240,7 +236,11 @@ def _settle(db: Connection, patched: ObjectRecord) -> monitor.Counts:
 
 
 def _swap(
-    db: Connection, job: _Job, new_id: bytes, kept: list[tuple[range, int]], rewritten: int
+    db: Connection,
+    job: _Job,
+    new_id: bytes,
+    kept: list[tuple[range, int]],
+    moved: list[tuple[range, int]],
 ) -> monitor.Counts:
     patched = job.record
     now, page_count = _as_it_is_now(db, patched)
@@ -249,9 +249,11 @@ def _swap(
     size = patched.info.size
     if bodies.measure(db, new_id) != (size, size):
         raise IntegrityError("The patched extents do not add up to the object. Report this bug.")
+    pairs = successions.of_patch(db, patched.body_id, new_id, moved)
+    successions.note(db, job.bucket.info.name, pairs)
     pages.carry_over(db, patched.body_id, patched.log, now.log, new_id, size)
     joined_parts.copy(db, patched.body_id, now.extras.part_count, new_id)
     bodies.set_ragged(db, new_id, job.leaves_work)
     history.swap_body(db, now, new_id)
-    monitor.count(db, done := monitor.Counts(page_count, rewritten))
+    monitor.count(db, done := monitor.Counts(page_count, sum(len(it) for it, _ in moved)))
     return done

@@ -20,7 +20,7 @@ from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.errors import UnavailableError
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.namespace.buckets import BucketRecord
-from nacre_store.catalog.storage import bodies, merging, moves, segments
+from nacre_store.catalog.storage import bodies, merging, moves, segments, successions
 from nacre_store.catalog.storage.merging import Piece
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import monitor
@@ -98,7 +98,12 @@ async def rewrite(
         write = await SegmentWrite.place(cluster, intent, bucket, 0, len(plaintext))
         if not await _passes(cluster, examiner, write, plaintext):
             return False
-        await intent.commit(lambda db: bodies.exchange_segments(db, old_id, intent.id))
+
+        def exchange(db: Connection) -> None:
+            bodies.exchange_segments(db, old_id, intent.id)
+            successions.note(db, bucket.info.name, [(old_id, write.segment.id)])
+
+        await intent.commit(exchange)
     return True
 
 
@@ -145,6 +150,7 @@ async def repack(
             raise UnavailableError("The bucket's profile has changed meanwhile.")
         segments.set_checked(db, [write.segment.id], began)
         merging.move(db, {old_id: places[old_id] for old_id in some}, write.segment.id)
+        successions.note(db, bucket.info.name, ((old_id, write.segment.id) for old_id in some))
 
     def finish(db: Connection) -> None:
         bodies.abandon(db, intent.id)

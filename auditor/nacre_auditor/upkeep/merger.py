@@ -13,6 +13,7 @@ from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import each
 from nacre_core.wire.errors import DataLostError, NacreError, UnavailableError
 from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.admin import grants
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import merging, segments
@@ -81,8 +82,10 @@ class Merger:
             self._cluster, Profile.parse(bucket.info.profile), needs_room=True
         ):
             return None
-        # An outside auditor's grant lists the segments, and would find the old ones missing.
-        is_watched = await self._catalog.read(merging.has_outside_auditor, bucket.info.name)
+        # A grant that does not follow its bucket would find the old segments missing.
+        is_watched = await self._catalog.read(
+            lambda db: grants.has_any(db, bucket.info.name, following=False)
+        )
         return None if is_watched else bucket
 
     async def _merge_bucket(self, bucket_id: bytes, newest: int) -> None:

@@ -20,6 +20,8 @@ from nacre_store.cluster.context import Cluster
 _TICK_S = 1.0
 # A long pass is reported in legs of at most this length. So often, too, a quiet audit is reported.
 _REPORT_PERIOD_S = 3600.0
+# Of the period. A pass keeps its place only at each proof, so a crash costs so much.
+_PROOF_SHARE = 1 / 1000
 _SAMPLE_SEGMENTS = 64
 _SAMPLE_COVERAGE = 0.02
 _NODE_PASS_HASTE = 8
@@ -60,10 +62,9 @@ class Schedule:
 
     async def _leg(self, walk: Walk, spec: AuditSpec) -> None:
         """Goes on until the walk ends, or its time does, or there is damage to mend and tell."""
-        audit, ends_at = (
-            Audit(self._cluster, self._policy, spec),
-            time.monotonic() + _REPORT_PERIOD_S,
-        )
+        spec.proof_s = self._period_s * _PROOF_SHARE
+        audit = Audit(self._cluster, self._policy, spec)
+        ends_at = time.monotonic() + _REPORT_PERIOD_S
 
         async def pages() -> AsyncIterator[list[PlacedSegment]]:
             async for step in walk.steps():
@@ -71,7 +72,8 @@ class Schedule:
                 yield step
                 if audit.met_new_damage or time.monotonic() > ends_at:
                     return
-                await walk.save()
+                if audit.is_settled:
+                    await walk.save()
             audit.readmit_returned()
 
         async def conclude() -> None:

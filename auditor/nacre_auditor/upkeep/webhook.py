@@ -23,7 +23,7 @@ async def deliver(catalog: Catalog, url: str) -> None:
         nonlocal failures
         while waiting := await catalog.read(alerts.oldest):
             number, document = waiting
-            if problem := await _post(url, document):
+            if problem := await post(url, document):
                 # The address is left out, since it is often a secret.
                 log.warning("the webhook did not take an alert", detail=problem)
                 await asyncio.sleep(min(2**failures, _BACKOFF_S_MAX))
@@ -49,13 +49,14 @@ async def watch_catalog(cluster: Cluster, reporter: Reporter, url: str) -> None:
                 if seen
                 else reporter.compose("catalog-well", "The catalog is well again.")
             )
-            if not await _post(url, alert.model_dump_json()):
+            if not await post(url, alert.model_dump_json()):
                 told = seen
 
     await every(_WATCH_PERIOD_S, look, "watching the catalog")
 
 
-async def _post(url: str, document: str) -> str | None:
+async def post(url: str, document: str) -> str | None:
+    """Returns what went wrong, if anything."""
     import httpx  # which few auditors need
 
     headers = {"Content-Type": "application/json"}

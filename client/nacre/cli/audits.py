@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nacre.cli import output
-from nacre.cli.grants import audit_under
+from nacre.cli.documents import read_grant
+from nacre.cli.grants import Direct, GatewayUrl, audit_under, route_for
 from nacre.cli.nodes import node_lines
 from nacre.cli.output import EXIT_FAILURE, Json, Yes, counted, local_time, size
 from nacre.cli.reports import print_report
@@ -112,18 +113,28 @@ def audit(
         Path | None,
         typer.Option(metavar="FILE", help="With --grant: your last report, to chain to."),
     ] = None,
+    public: Annotated[
+        str | None,
+        typer.Option("--key", metavar="PUBLIC", help="With --grant: the cluster's public key."),
+    ] = None,
+    url: GatewayUrl = None,
+    direct: Direct = False,
     as_json: Json = False,
 ) -> None:
     """Check every stored byte, name any node at fault, and repair. Deposits are checked too.
 
     Exits with 0 if the verdict is intact or repaired, 1 otherwise, and 2 on misuse.
     """
-    if (target if grant else signing_key or previous) is not None:
+    if (
+        target if grant else signing_key or previous or public or url or direct or None
+    ) is not None:
         raise InvalidRequestError(
-            "--grant takes no bucket; --signing-key and --previous need --grant."
+            "--grant takes no bucket, and --signing-key, --previous, --key, --url and --direct "
+            "need --grant."
         )
     if grant:
-        result = audit_under(grant, coverage, signing_key, previous)
+        route = route_for(held := read_grant(grant, public), url, direct=direct)
+        result = audit_under(held, route, coverage, signing_key, previous)
     else:
         bucket, key = (None, None) if target is None else split(target)
         with connect() as client:

@@ -1,6 +1,7 @@
 """Commands that damage a local cluster on purpose, for demos and tests."""
 
 import json
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 from urllib.parse import urlsplit
@@ -23,6 +24,7 @@ Data = Annotated[Path, typer.Option(help="The cluster's directory.")]
 AnyHolder = Annotated[str | None, typer.Option(help="Default: one that holds part of the object.")]
 NodeName = Annotated[str, typer.Option()]
 
+_DECOY_BYTES = 4 << 20  # so that it is one segment, which is never merged
 _FILE_FAULTS = {
     "truncate": "Cut the last quarter off one fragment's file.",
     "extend": "Make one fragment's file too long.",
@@ -50,6 +52,35 @@ def forge(
     from nacre.local.directory import Layout
 
     _tell(chaos.forge(Layout(data), *split_object(target), node), as_json)
+
+
+@chaos.command()
+def decoy(target: ObjectName, data: Data, as_json: Json = False) -> None:
+    """Store a new object of random bytes, under keys of its own, for `retag` to alter."""
+    from nacre.local import chaos
+    from nacre.local.directory import Layout
+    from nacre.sdk.client import Client
+    from nacre.sdk.discovery import running_in
+
+    if (address := running_in(data)) is None:
+        raise SetupError(f"No cluster is running in {data}. Check --data, or start `nacre up`.")
+    with Client(address.url, address.token, ca_file=address.ca_file) as client:
+        client.put(*split_object(target), os.urandom(_DECOY_BYTES), if_none_match="*")
+    files = chaos.isolate(Layout(data), *split_object(target))
+    told = f"Stored {target}. Let the witness take it in, and then run `nacre chaos retag`."
+    output.show({"nodes": [it.node for it in files]}, as_json, told)
+
+
+@chaos.command()
+def retag(target: ObjectName, data: Data, as_json: Json = False) -> None:
+    """Play a dishonest owner: change one byte of a decoy, and make parity and all tags anew.
+
+    The owner's own audit still says `intact`. A witness that has taken the decoy in finds it.
+    """
+    from nacre.local import chaos
+    from nacre.local.directory import Layout
+
+    _tell(chaos.retag(Layout(data), *split_object(target)), as_json)
 
 
 @chaos.command()

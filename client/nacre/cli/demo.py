@@ -1,5 +1,6 @@
 """The demo: one file's bad day on a real cluster. Every claim that it prints is checked."""
 
+import asyncio
 import contextlib
 import hashlib
 import os
@@ -20,6 +21,9 @@ from nacre.local.up import LocalCluster, Options, running
 from nacre.sdk.client import Client
 from nacre.sdk.discovery import CLUSTER_FILE
 from nacre.sdk.edits import Edit
+from nacre_auditor.outside.route import Route
+from nacre_auditor.witness.rounds import Plan
+from nacre_auditor.witness.service import once
 from nacre_core.buffers import MIB
 from nacre_core.coding.geometry import STAGGERED_BYTES_MIN
 from nacre_core.wire.errors import IntegrityError, InvalidRequestError, SetupError
@@ -64,6 +68,9 @@ class Stage(Protocol):
     def take_away(self, first: str, second: str) -> str:
         """Says how."""
 
+    def witness(self, client: Client, bucket: str) -> Report:
+        """Gives a new witness a grant, and returns its first report."""
+
 
 class _Processes:
     unit = "process"
@@ -79,6 +86,11 @@ class _Processes:
             self._cluster.children[name].process.kill()
             self._cluster.children[name].process.join()
         return f"We kill {first} and {second}."
+
+    def witness(self, client: Client, bucket: str) -> Report:
+        grant, own = client.create_grant(bucket, label="The demo"), self._cluster.layout.root
+        plan = Plan(grant, Route(grant.url, False, is_direct=False), 3600, 1024 * MIB, 0.1, None)
+        return asyncio.run(once(plan, own / "witness"))
 
 
 class Story:
@@ -109,6 +121,7 @@ class Story:
             "A power cut tears the ends off files": self.cut_tails,
             "Insert a line": self.edit,
             "Everything is deleted, and comes back": self.undo,
+            "An outsider checks for themselves": self.witness,
             "Two nodes are gone": self.kill,
             "Download, and compare": self.compare,
         }
@@ -202,6 +215,16 @@ class Story:
         _tell(
             "We delete the file, and then its bucket. For seven days, `nacre restore` can undo "
             f"that. Both are back in {seconds * 1000:.0f} ms, since no data moves."
+        )
+
+    def witness(self) -> None:
+        report = self._stage.witness(self._client, _BUCKET)
+        own = report.witness.bytes_by_own_hashes if report.witness else 0
+        _require(report.verdict == "intact" and own > 0, f"the witness said {report.verdict}")
+        _tell(
+            "A witness gets a grant and the cluster's public key, and cannot read the file. It "
+            f"fetches the encrypted blocks once, and checks {size(own)} against hashes of its own. "
+            f"Now not even the owner could change a byte unseen. Its verdict: {report.verdict}."
         )
 
     def kill(self) -> None:

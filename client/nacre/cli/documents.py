@@ -1,6 +1,7 @@
 """Reports and grants in files that users name."""
 
 import contextlib
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from nacre_core.wire.reports import Report
 
 _DOCUMENT_BYTES_MAX = 256 << 20
+_PUBLIC_KEY = re.compile(r"[0-9a-f]{64}")
 
 
 def read_document(name: str) -> object:
@@ -45,8 +47,8 @@ def as_report(document: object, name: str) -> "Report":
         ) from None
 
 
-def read_grant(file: Path) -> "Grant":
-    """The signature shows that the file is whole. Whether it is the cluster's, the nodes judge."""
+def read_grant(file: Path, public: str | None) -> "Grant":
+    """Without the cluster's public key, only the nodes can show whose the grant is."""
     from pydantic import ValidationError
 
     from nacre_core import signing
@@ -64,4 +66,22 @@ def read_grant(file: Path) -> "Grant":
         and signing.is_signed(bytes.fromhex(held.signer), "grant", document)
     ):
         raise IntegrityError(f"The grant {file} has been altered. Ask for a fresh copy.")
+    if public is not None and read_public_key(public).hex() != held.signer:
+        raise IntegrityError(
+            f"The grant {file} is not signed with the key that you gave. It is another cluster's, "
+            "or was altered. Check both with the owner."
+        )
     return held
+
+
+def read_public_key(given: str) -> bytes:
+    from nacre_core.runtime.process.files import read_text, significant
+
+    is_file = not _PUBLIC_KEY.fullmatch(given.strip().lower()) and Path(given[:4000]).is_file()
+    text = significant(read_text(Path(given)) if is_file else given)
+    if not _PUBLIC_KEY.fullmatch(text):
+        cause = "names a file without" if is_file else "names no file, and is not"
+        raise InvalidRequestError(
+            f"--key {cause} the 64 hex digits that `nacre report key` prints. Check it."
+        )
+    return bytes.fromhex(text)

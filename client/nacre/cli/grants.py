@@ -4,19 +4,33 @@ import os
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from urllib.parse import urlsplit
 
 import typer
 
-from nacre.cli import output
-from nacre.cli.documents import as_report, read_document, read_grant
+from nacre.cli import output, settings
+from nacre.cli.documents import as_report, read_document
 from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time
 from nacre.cli.targets import bucket_name, connect
 from nacre.sdk.discovery import default_directory
 from nacre_core.wire.errors import IntegrityError, InvalidRequestError
+from nacre_core.wire.names import is_loopback
 
 if TYPE_CHECKING:
+    from nacre_auditor.outside.route import Route
     from nacre_core.signing import SigningKey
+    from nacre_core.wire.grants import Grant
     from nacre_core.wire.reports import Report
+
+GatewayUrl = Annotated[
+    str | None,
+    typer.Option(
+        callback=settings.public_url, help="The owner's gateway, if it is not where the grant says."
+    ),
+]
+Direct = Annotated[
+    bool, typer.Option("--direct", help="Call the nodes themselves, and not through the gateway.")
+]
 
 grant = typer.Typer(name="grant", help="Let an outsider audit one bucket.", no_args_is_help=True)
 
@@ -29,7 +43,7 @@ def create(
     label: Annotated[str, typer.Option(help="Who it is for.")] = "",
     as_json: Json = False,
 ) -> None:
-    """Write a grant for what the bucket holds now. Its holder can neither read nor change data."""
+    """Write a grant, to audit or witness a bucket. Its holder can neither read nor change data."""
     from nacre_core.runtime.process.files import write_durably
 
     if os.path.lexists(file) or not file.parent.is_dir():
@@ -43,10 +57,15 @@ def create(
     output.show(
         document,
         as_json,
-        f"Grant {made.id} covers {counted(len(made.segments), 'segment')} of {made.bucket}, "
-        f"until {local_time(made.expires_at)}.",
-        f"Send {file} in private. Its holder runs `nacre audit --grant FILE`.",
+        f"Grant {made.id} covers {made.bucket} until {local_time(made.expires_at)}.",
+        f"Send {file} in private. Its holder runs `nacre audit --grant FILE`, or `nacre witness`.",
+        f"Give them the cluster's public key by another way: {made.signer}",
     )
+    if made.url and is_loopback(urlsplit(made.url).hostname or "") and not as_json:
+        output.complain(
+            f"The grant names {made.url}, which works only on this machine. To serve others, start "
+            "Nacre with --host and --public-url."
+        )
 
 
 @grant.command("ls")
@@ -58,7 +77,11 @@ def list_grants(as_json: Json = False) -> None:
             until = (
                 f"{'revoked' if item.revoked_at else state:<8} until {local_time(item.expires_at)}"
             )
-            add(item, f"{item.id}  {until}  {item.bucket}  {item.label}".rstrip())
+            line = f"{item.id}  {until}  {item.bucket}  {item.label}".rstrip()
+            if said := item.witness:
+                alerts = f", with {counted(said.alert_count, 'alert')}" * bool(said.alert_count)
+                line += f"  (its witness said {said.verdict} at {local_time(said.at)}{alerts})"
+            add(item, line)
 
 
 @grant.command()
@@ -81,19 +104,27 @@ def revoke(grant_id: Annotated[str, typer.Argument(metavar="ID")], as_json: Json
         raise typer.Exit(EXIT_FAILURE)
 
 
+def route_for(held: "Grant", url: str | None, *, direct: bool) -> "Route":
+    from nacre.sdk.exchange import trust_for
+    from nacre_auditor.outside.route import Route
+
+    url = (url or held.url) if held.right else None
+    ca_file = os.environ.get("NACRE_CA_FILE") or None
+    return Route(url, trust_for(url or "", ca_file), direct)
+
+
 def audit_under(
-    file: Path, coverage: float, key_path: Path | None, previous: Path | None
+    held: "Grant", route: "Route", coverage: float, key_path: Path | None, previous: Path | None
 ) -> "Report":
     import asyncio
 
-    from nacre_auditor.audit import grant_audit
+    from nacre_auditor.outside import grant_audit
     from nacre_core.reports import chain
     from nacre_core.runtime.process import logs
 
     if not 0 < coverage <= 1:
         raise InvalidRequestError("Give --coverage as a share above 0, and up to 1.")
     logs.configure("audit", "error")
-    held = read_grant(file)
     key = _own_key(key_path or default_directory().with_name("nacre-auditor.key"))
     last = None
     if previous is not None:
@@ -105,7 +136,7 @@ def audit_under(
                 f"{previous} is not an unaltered report signed with your key. Give your own."
             ) from None
         last = as_report(document, str(previous))
-    return asyncio.run(grant_audit.audit(held, coverage, key, last))
+    return asyncio.run(grant_audit.audit(held, route, coverage, key, last))
 
 
 def _own_key(path: Path) -> "SigningKey":

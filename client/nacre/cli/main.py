@@ -100,7 +100,7 @@ for _panel, _commands in {
     "Sharing": (sharing.share,),
     "Undo": (undo.versions, undo.restore),
     "Edits": (edits.edit, edits.monitor),
-    "Safety": (audits.status, audits.audit, audits.gc),
+    "Safety": (audits.status, audits.audit, services.witness, audits.gc),
     "Running a cluster": (nodes.jobs, catalog.snapshot, catalog.recover, extract.extract),
     "One service at a time": (catalog.init, services.node, services.gateway, services.auditor),
 }.items():

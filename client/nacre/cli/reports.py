@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import re
 import sys
 from collections.abc import Iterator
 from itertools import islice
@@ -13,7 +12,7 @@ import typer
 
 from nacre.cli import output
 from nacre.cli.deposits import lines_of
-from nacre.cli.documents import as_report, read_document
+from nacre.cli.documents import as_report, read_document, read_public_key
 from nacre.cli.output import Json, counted, local_time
 from nacre.cli.targets import connect
 from nacre_core.wire.errors import InvalidRequestError
@@ -25,7 +24,6 @@ report = typer.Typer(name="report", help="Read and verify audits' reports.", no_
 
 _FINDINGS_SHOWN_MAX = 50
 _DEPOSITS_SHOWN_MAX = 5
-_PUBLIC_KEY = re.compile(r"[0-9a-f]{64}")
 
 
 @report.command("ls")
@@ -112,6 +110,10 @@ def verify(
     last: Annotated[
         int | None, typer.Option(min=1, help="Fail unless they reach up to this number.")
     ] = None,
+    witness: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE", help="A witness's report: fail unless they have what it saw."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Check that reports are unaltered, and form a chain with no gap. Exits with 1 if not.
@@ -121,24 +123,35 @@ def verify(
     from nacre.sdk.client import fetch_public_key
     from nacre_core.reports import chain
 
-    def documents() -> Iterator[object]:
-        for name in files:
+    def documents(names: list[str]) -> Iterator[object]:
+        for name in names:
             found = read_document(name)
             yield from found if isinstance(found, list) else [found]
 
     if first and last and first > last:
         raise InvalidRequestError("--first is above --last. Give the older report's number first.")
-    public_key = _public_key(fetch_public_key() if public is None else public)
-    opening = list(islice(rest := documents(), 1))
-    if opening and isinstance(opening[0], dict) and "kind" in opening[0]:
+    public_key = read_public_key(fetch_public_key() if public is None else public)
+    heads = {
+        chain.witnessed_head(it, public_key, name)
+        for name in witness or ()
+        for it in documents([name])
+    }
+    opening = list(islice(rest := documents(files), 1))
+    if opening and isinstance(opening[0], dict) and "kind" in opening[0] and not heads:
         told = list(_verify_others([*opening, *rest], public_key, first, last))
         output.show({"statements": told, "public_key": public_key.hex()}, as_json, *told)
         return
-    numbers = chain.verify(itertools.chain(opening, rest), public_key)
+    numbers = chain.verify(chain.watching_for(itertools.chain(opening, rest), heads), public_key)
     chain.require_reach(numbers, first, last)
+    for head in sorted(heads):
+        chain.require_witnessed(numbers, head)
     oldest, newest = numbers[0], numbers[-1]
     which = f"Reports {oldest} to {newest} are in order," if numbers[1:] else f"Report {oldest} is"
     lines = [f"{which} unaltered, and signed by {public_key.hex()}."]
+    if seen := max((it.number for it in heads), default=0):
+        lines.append(f"Up to report {seen}, they are as they were when the witness looked.")
+    elif witness:
+        lines.append("When the witness looked, the cluster had no report yet.")
     if numbers[1:] and oldest > 1 and first is None:
         lines.append(f"Those before {oldest} were not given. To require them, add --first 1.")
     document: dict[str, object] = {"first": oldest, "last": newest, "public_key": public_key.hex()}
@@ -184,24 +197,11 @@ def _verify_others(
     yield f"It is unaltered, and signed by {public_key.hex()}."
 
 
-def _public_key(given: str) -> bytes:
-    from nacre_core.runtime.process.files import read_text, significant
-
-    is_file = not _PUBLIC_KEY.fullmatch(given.strip().lower()) and Path(given[:4000]).is_file()
-    text = significant(read_text(Path(given)) if is_file else given)
-    if not _PUBLIC_KEY.fullmatch(text):
-        cause = "names a file without" if is_file else "names no file, and is not"
-        raise InvalidRequestError(
-            f"--key {cause} the 64 hex digits that `nacre report key` prints. Check it."
-        )
-    return bytes.fromhex(text)
-
-
 def _print_certificate(document: dict[str, object], name: str) -> None:
     from nacre_core.reports import forms, statements
 
     # Its own key shows only that it is whole. `verify` shows whose it is.
-    found = statements.certificate(document, _public_key(str(document.get("signer"))))
+    found = statements.certificate(document, read_public_key(str(document.get("signer"))))
     sys.stdout.buffer.write(forms.certificate_page(found, Path(name).name).encode())
 
 
@@ -226,6 +226,7 @@ def _describe(result: "Report") -> list[str]:
         lines.append(f"Deposits that are as they were delivered: {count:,}.")
     for it in result.deposits:
         lines += lines_of(it) if it.counts or len(sound) <= _DEPOSITS_SHOWN_MAX else []
+    lines += wording.of_witness(result)
     lines += [f"Note: {note}" for note in result.notes]
     if result.key and result.key.endswith("/"):
         lines.append("Note: An object has that very name. To audit all below it, add -r.")
@@ -233,7 +234,7 @@ def _describe(result: "Report") -> list[str]:
     is_left_away = any(
         it.kind in ("offline", "stalled") and not it.repaired for it in result.findings
     )
-    if is_left_away and result.origin != "grant":
+    if is_left_away and result.origin not in ("grant", "witness"):
         lines.append("`nacre status` says what to do about a node that is away.")
     mendable = any(finding.groups for finding in result.findings)
     if (

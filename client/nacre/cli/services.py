@@ -11,6 +11,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nacre.cli import settings
+from nacre.cli.documents import read_grant
+from nacre.cli.grants import Direct, GatewayUrl, route_for
+from nacre.cli.output import EXIT_FAILURE
+from nacre.cli.reports import print_report
 from nacre.cli.settings import amount
 from nacre_core.wire.errors import InvalidRequestError, SetupError
 from nacre_core.wire.names import (
@@ -26,6 +30,7 @@ if TYPE_CHECKING:
     from starlette.types import ASGIApp
 
 _AUDITOR_PORT = DEFAULT_PORT + 1
+_WITNESS_PORT = DEFAULT_PORT + 2
 _NODE_PORT = DEFAULT_PORT + 10
 _MEMORY_MIB, _WORKER_MIB, _LEASE_S, _DEADLINE_S = 320, 160, 60.0, 10.0
 
@@ -189,13 +194,10 @@ def auditor(
     from nacre_core.runtime.http.tls import own_context
     from nacre_store.cluster.context import Settings
 
-    webhook_url = os.environ.get(settings.WEBHOOK_VARIABLE, "").strip() or None  # no flag: a secret
-    if webhook_url and not re.fullmatch(r"https?://[^\s/]\S*", webhook_url):
-        raise SetupError("NACRE_WEBHOOK_URL must be an http:// or https:// address. Check it.")
     shared = Settings(catalog, master_key, memory_mib, lease_s, node_deadline_s)
     periods = pass_period_s, sample_period_s, grace_s, report_retention_days, upload_expiry_s
     policy = Policy(
-        manual, *periods, snapshot_period_s, merge_period_s, move_mib_per_s, webhook_url
+        manual, *periods, snapshot_period_s, merge_period_s, move_mib_per_s, _webhook_url()
     )
     secure = (
         own_context(authority.issue(key_file.load(master_key), authority.AUDITOR_NAME))
@@ -203,6 +205,72 @@ def auditor(
         else None
     )
     _serve(context, "auditor", lambda place: service(shared, policy, place), secure)
+
+
+def witness(
+    context: typer.Context,
+    grant: Annotated[Path, typer.Option(metavar="FILE", help="From the bucket's owner.")],
+    public: Annotated[
+        str,
+        typer.Option("--key", metavar="PUBLIC", help="The cluster's public key, in hex or a file."),
+    ],
+    data: Annotated[Path, typer.Option(help="The witness's own directory. It is made if absent.")],
+    once: Annotated[
+        bool, typer.Option("--once", help="Run one round, and exit with 0 only if it is intact.")
+    ] = False,
+    period_s: Annotated[float, amount(None, "Between rounds.")] = 24 * 3600.0,
+    intake_mib_per_s: Annotated[float, amount(None, "The pace of fetching new data.")] = 50.0,
+    alert_share: Annotated[
+        float,
+        typer.Option(
+            min=0,
+            max=1,
+            callback=settings.finite,
+            help="Raise an alert if more than this share of the bucket goes in one round.",
+        ),
+    ] = 0.1,
+    url: GatewayUrl = None,
+    direct: Direct = False,
+    as_json: Annotated[bool, typer.Option("--json", help="With --once: print JSON.")] = False,
+    host: settings.Host = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="0 picks a free one.")
+    ] = _WITNESS_PORT,
+    tls_cert: settings.TlsCert = None,
+    tls_key: settings.TlsKey = None,
+    log_level: settings.LogLevel = "info",
+    log_format: settings.LogFormat = "text",
+) -> None:
+    """Watch someone else's bucket under a grant, and sign reports of your own.
+
+    It serves a status page, its reports and metrics. If NACRE_WEBHOOK_URL is set, alerts are posted
+    there.
+    """
+    import asyncio
+
+    from nacre_auditor.witness import service
+    from nacre_auditor.witness.rounds import Plan
+    from nacre_core.runtime.http import server
+    from nacre_core.runtime.http.tls import server_context
+    from nacre_core.runtime.process import logs, startup
+
+    route = route_for(held := read_grant(grant, public), url, direct=direct)
+    plan = Plan(held, route, period_s, intake_mib_per_s * 2**20, alert_share, _webhook_url())
+    logs.configure("witness", "warning" if once and log_level == "info" else log_level, log_format)
+    if not once:
+        tls, listener = server_context(tls_cert, tls_key), startup.listen(host, port)
+        server.serve(service.service(plan, data), listener, announce=True, tls=tls)
+        return
+    print_report(report := asyncio.run(service.once(plan, data)), "json" if as_json else "text")
+    if report.verdict != "intact":
+        raise typer.Exit(EXIT_FAILURE)
+
+
+def _webhook_url() -> str | None:
+    url = os.environ.get(settings.WEBHOOK_VARIABLE, "").strip() or None  # no flag: a secret
+    if url and not re.fullmatch(r"https?://[^\s/]\S*", url):
+        raise SetupError("NACRE_WEBHOOK_URL must be an http:// or https:// address. Check it.")
+    return url
 
 
 def _serve(

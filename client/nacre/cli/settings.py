@@ -137,7 +137,7 @@ def finite(value: float) -> float:
     return value
 
 
-def _public_url(url: str | None) -> str | None:
+def public_url(url: str | None) -> str | None:
     if not url:
         return None
     origin, path = re.fullmatch(r"((?:\w+://)?[^/]*)(.*?)/?", url, re.DOTALL).groups()  # type: ignore[union-attr]
@@ -164,7 +164,7 @@ def _domain(value: str | None) -> str | None:
     return value and value.lower()
 
 
-def amount(variable: str, meaning: str, least: float = 0.1) -> object:
+def amount(variable: str | None, meaning: str, least: float = 0.1) -> object:
     return typer.Option(envvar=variable, min=least, max=1e9, callback=finite, help=meaning)
 
 
@@ -218,7 +218,7 @@ PublicUrl = Annotated[
     str | None,
     typer.Option(
         envvar="NACRE_PUBLIC_URL",
-        callback=_public_url,
+        callback=public_url,
         help="How others reach it, for links and keys.",
     ),
 ]

@@ -1,10 +1,11 @@
 """Faults for demos and tests. They touch only a local cluster's own files."""
 
 import contextlib
+import dataclasses
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from nacre_core.format.segment import HEADER_BYTES, TRAILER_BYTES, Segment
 from nacre_core.runtime.process.files import make_directories, write_durably
 from nacre_core.wire import names
 from nacre_core.wire.errors import InvalidRequestError, SetupError
+from nacre_core.wire.node import FragmentName
 from nacre_node import identity
 from nacre_node.disk import fragment_path
 from nacre_store.catalog.admin import nodes
@@ -30,7 +32,7 @@ from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.namespace import buckets, objects
 from nacre_store.catalog.storage import bodies, segments
 from nacre_store.catalog.storage.bodies import Extent
-from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.catalog.storage.segments import Fragment, PlacedSegment
 from nacre_store.cluster.context import identify
 from nacre_store.segments.assembly import Assembly
 
@@ -138,6 +140,43 @@ def damage(layout: Layout, bucket: str, key: str, node: str | None, fault: str) 
     return file
 
 
+def isolate(layout: Layout, bucket: str, key: str) -> list[FragmentOnDisk]:
+    """Writes a decoy's one segment anew, under tag keys that serve it alone."""
+    held, own_id = fragments_of(layout, bucket, key), new_id()
+    key_ids = held[0].segment.key_ids._replace(audit=own_id[:8], grant=own_id[8:])
+    new = dataclasses.replace(held[0].segment, id=own_id, key_ids=key_ids)
+
+    def place(db: Connection, node_ids: list[bytes]) -> PlacedSegment:
+        own = [Fragment(FragmentName(own_id, at, 0), it, True) for at, it in enumerate(node_ids)]
+        segments.add(db, placed := PlacedSegment(new, buckets.get(db, bucket).id, own))
+        return placed
+
+    return _rewrite(layout, held, place, lambda _new, _contents: None)
+
+
+def retag(layout: Layout, bucket: str, key: str) -> list[FragmentOnDisk]:
+    """As an owner could: one byte changes, and parity and every tag are made anew.
+
+    That spends each nonce twice, which would give away the keys to whoever saw both versions.
+    """
+    held, master = fragments_of(layout, bucket, key), key_file.load(layout.master_key)
+    if not held or any(b"".join(it.segment.key_ids[1:]) != it.segment.id for it in held):
+        raise InvalidRequestError(
+            "That object shares its keys with real data, which this would weaken. Make one with "
+            "`nacre chaos decoy`, let the witness take it in, and name that."
+        )
+    plaintext = _plaintext_of(held, master)
+    plaintext[secrets.randbelow(len(plaintext))] ^= 1
+    changed = []
+    for file, content in zip(
+        held, Sealer(held[0].segment, master).sealed(Rope([plaintext])), strict=True
+    ):
+        if file.path.read_bytes() != content:
+            write_durably(file.path, bytes(content))
+            changed.append(file)
+    return changed
+
+
 def node_directory(layout: Layout, node: str) -> Path:
     known = {path.parent.name: path.parent for path in layout.nodes.glob(f"*/{identity.FILE_NAME}")}
     if node not in known:
@@ -210,32 +249,48 @@ def _rewrite_with_wrong_parity(
     layout: Layout, bucket: str, key: str, victim: FragmentOnDisk
 ) -> FragmentOnDisk:
     """As a faulty writer would. It takes a new id, since the old segment's nonces are spent."""
-    master, old, body_id = key_file.load(layout.master_key), victim.segment, new_id()
-    held = [file for file in fragments_of(layout, bucket, key) if file.segment == old]
-    plaintext = _plaintext_of(held, master)
+    master, old = key_file.load(layout.master_key), victim.segment
 
-    def place(db: Connection) -> PlacedSegment:
-        node_ids = [nodes.get(db, file.node).id for file in held]
+    def place(db: Connection, node_ids: list[bytes]) -> PlacedSegment:
         owner = buckets.get(db, bucket)
-        placed = segments.create(db, owner, master.id, old.size, old.geometry, node_ids)
-        bodies.begin(db, body_id, _LEASE_S)
-        bodies.add_extents(db, body_id, [Extent(0, placed.segment.id, 0, old.size)])
-        return placed
+        return segments.create(db, owner, master.id, old.size, old.geometry, node_ids)
 
-    with _catalog_of(layout) as catalog:
-        new, _, fragments = catalog.write_now(place)
-        contents = Sealer(new, master).sealed(Rope([plaintext]))
+    def spoil(new: Segment, contents: Sequence[memoryview]) -> None:
         record = contents[victim.number][new.record_offset(0, victim.number) :][: new.record_bytes]
         record[0] ^= 1
         nonce, block = Trailer.of(record).identity, block_of(record)
         tags = TagKeys.of(master, new.key_ids).tags(nonce, block)
         record[-TRAILER_BYTES:] = Trailer(nonce, *stored_signer().sign([block]), *tags).pack()
+
+    held = [file for file in fragments_of(layout, bucket, key) if file.segment == old]
+    return _rewrite(layout, held, place, spoil)[victim.number]
+
+
+def _rewrite(
+    layout: Layout,
+    held: list[FragmentOnDisk],
+    place: Callable[[Connection, list[bytes]], PlacedSegment],
+    change: Callable[[Segment, Sequence[memoryview]], None],
+) -> list[FragmentOnDisk]:
+    """Puts a new segment with the same plaintext in the place of one, on the same nodes."""
+    master, body_id = key_file.load(layout.master_key), new_id()
+    plaintext = _plaintext_of(held, master)
+
+    def begin(db: Connection) -> PlacedSegment:
+        placed = place(db, [nodes.get(db, file.node).id for file in held])
+        bodies.begin(db, body_id, _LEASE_S)
+        bodies.add_extents(db, body_id, [Extent(0, placed.segment.id, 0, len(plaintext))])
+        return placed
+
+    with _catalog_of(layout) as catalog:
+        new, _, fragments = catalog.write_now(begin)
+        change(new, contents := Sealer(new, master).sealed(Rope([plaintext])))
         paths = [fragment_path(layout.nodes / it.node, fragments[it.number].name) for it in held]
         for path, content in zip(paths, contents, strict=True):
             make_directories(path.parent)
             write_durably(path, bytes(content))
-        catalog.write_now(bodies.exchange_segments, old.id, body_id)
-    return victim._replace(segment=new, path=paths[victim.number])
+        catalog.write_now(bodies.exchange_segments, held[0].segment.id, body_id)
+    return [it._replace(segment=new, path=path) for it, path in zip(held, paths, strict=True)]
 
 
 def _plaintext_of(files: list[FragmentOnDisk], master: MasterKey) -> memoryview:

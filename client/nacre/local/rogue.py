@@ -17,7 +17,14 @@ from typing import cast
 from nacre_core.buffers import Buffer
 from nacre_core.field import gf64
 from nacre_core.format.segment import HEADER_BYTES
-from nacre_core.wire.node import Answers, Challenge, FragmentAnswer
+from nacre_core.wire.node import (
+    CHALLENGES_PATH,
+    GRANTED_PATHS,
+    PROOFS_PATH,
+    Answers,
+    Challenge,
+    FragmentAnswer,
+)
 from nacre_node import identity
 from nacre_node.disk import Disk
 from nacre_node.exchange import Reply, Request
@@ -65,11 +72,14 @@ class Rogue(Node):
         self._first_answers: dict[str, FragmentAnswer] = {}
 
     def answer(self, request: Request, held: contextlib.ExitStack) -> Reply:
-        if self._behaviour in ("hang", "drip") and request.path in ("/v1/challenges", "/v1/reads"):
+        if self._behaviour in ("hang", "drip") and request.path in GRANTED_PATHS:
             reply = super().answer(request, held)
             return reply._replace(parts=self._dawdle(reply.length))
-        if self._behaviour != "bad-sector" and request.path == "/v1/challenges":
+        if self._behaviour != "bad-sector" and request.path == CHALLENGES_PATH:
             return self._lie(request, held)
+        if self._behaviour != "bad-sector" and request.path == PROOFS_PATH:
+            honest = super().answer(request, held)
+            return self._lie_in_brief(b"".join(cast(list[bytes], honest.parts)))
         return super().answer(request, held)
 
     def _dawdle(self, length: int) -> Iterator[bytes]:
@@ -90,6 +100,13 @@ class Rogue(Node):
         if self._behaviour == "false-proof":
             proofs = bytes(len(proofs))
         return Reply.of(told.model_dump_json(exclude_defaults=True).encode() + b"\n" + proofs)
+
+    def _lie_in_brief(self, true: bytes) -> Reply:
+        if len(true) != gf64.SIZE:  # a proof, and no sum
+            return Reply.of(bytes(len(true)) if self._behaviour == "false-proof" else true)
+        if self._behaviour == "false-proof" or (self._behaviour == "deny" and any(true)):
+            return Reply.of(true)
+        return Reply.of(gf64.ZERO if self._behaviour == "zeros" else secrets.token_bytes(gf64.SIZE))
 
     def _alter(self, name: str, answer: FragmentAnswer) -> FragmentAnswer:
         if self._behaviour == "replay":

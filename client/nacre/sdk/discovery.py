@@ -1,5 +1,6 @@
 """Finds the cluster: by argument, by variable, or as a `nacre up` that this user is running."""
 
+import contextlib
 import fcntl
 import json
 import os
@@ -98,16 +99,17 @@ def _checked_url(url: str) -> str:
 def _running() -> dict[str, Address]:
     """Each local cluster, by its URL."""
     named = os.environ.get("NACRE_DATA")
-    found = {}
-    for directory in [Path(named)] if named else [default_directory(), *registry().glob("*")]:
-        try:
-            if _is_locked(directory / LOCK_FILE):
-                document = json.loads((directory / CLUSTER_FILE).read_bytes())
-                url, token = str(document["url"]), str(document["token"])
-                found[url] = Address(url, token, document.get("certificate"), True, directory)
-        except (OSError, ValueError, KeyError, TypeError):
-            continue
-    return found
+    directories = [Path(named)] if named else [default_directory(), *registry().glob("*")]
+    return {it.url: it for it in map(running_in, directories) if it}
+
+
+def running_in(directory: Path) -> Address | None:
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        if _is_locked(directory / LOCK_FILE):
+            document = json.loads((directory / CLUSTER_FILE).read_bytes())
+            url, token = str(document["url"]), str(document["token"])
+            return Address(url, token, document.get("certificate"), True, directory)
+    return None
 
 
 def _is_locked(path: Path) -> bool:

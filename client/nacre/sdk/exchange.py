@@ -4,6 +4,7 @@ import contextlib
 import ssl
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import httpx
@@ -94,24 +95,26 @@ def http_options(address: Address, timeout_s: float) -> dict[str, Any]:
         "timeout": httpx.Timeout(timeout_s, connect=min(timeout_s, _CONNECT_TIMEOUT_S)),
         # A proxy named in the environment must not be shown a local cluster's token.
         "trust_env": not address.is_loopback,
-        "verify": _trust(address),
+        "verify": trust_for(address.url, address.ca_file, pinned=address.pinned),
     }
 
 
-def _trust(address: Address) -> ssl.SSLContext | bool:
-    if not address.url.startswith("https:"):
+def trust_for(
+    url: str, ca_file: Path | str | None, *, pinned: bool = False
+) -> ssl.SSLContext | bool:
+    if not url.startswith("https:"):
         return False  # spares loading the certificates, which no redirect can come to need
-    if address.ca_file is None:
+    if ca_file is None:
         return True
     try:
-        context = ssl.create_default_context(cafile=address.ca_file)
+        context = ssl.create_default_context(cafile=ca_file)
     except OSError:
         raise SetupError(
-            f"Cannot read certificates from {address.ca_file}. Give a file in PEM as NACRE_CA_FILE."
+            f"Cannot read certificates from {ca_file}. Give a file in PEM as NACRE_CA_FILE."
         ) from None
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     # A local cluster is known by its very certificate, whatever names that gives.
-    context.check_hostname = not address.pinned
+    context.check_hostname = not pinned
     return context
 
 

@@ -56,6 +56,10 @@ class Checks:
             return not any(row.strip(b"\0") for row in syndromes)
         return bool(self._explanations(self._absent(blocks), _span(syndromes), 0))
 
+    def share(self, blocks: Mapping[int, Buffer]) -> bytes:
+        """These blocks' part of the syndromes. The parts of a whole codeword add up to zero."""
+        return b"".join(self._syndromes(blocks))
+
     def diagnose(self, blocks: Mapping[int, Buffer]) -> Diagnosis:
         absent = self._absent(blocks)
         if (spare := self._m - len(absent)) <= 0:

@@ -36,6 +36,9 @@ class MasterKey:
     def grant_key(self, key_id: bytes) -> bytes:
         return self._derive("grant", key_id)
 
+    def grant_secret(self, grant_id: str) -> bytes:
+        return self._derive("grant secret", grant_id.encode())
+
     def entry_key(self, entry_id: bytes) -> bytes:
         return self._derive("journal entry", entry_id)
 

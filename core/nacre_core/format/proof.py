@@ -4,7 +4,8 @@ docs/proofs.md gives the argument. Making one needs no key.
 """
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate, pairwise
 
 from nacre_core.field import kernel
 from nacre_core.field.gf128 import WORD
@@ -36,6 +37,11 @@ def lengths(segments: Iterable[Segment]) -> dict[KeyIds, int]:
             found.get(segment.key_ids, 0), segment.coded_bytes + TAGS_BYTES
         )
     return found
+
+
+def split(joined: bytes, lengths: Mapping[KeyIds, int]) -> dict[KeyIds, bytes]:
+    spans = pairwise(accumulate(lengths.values(), initial=0))
+    return {it: joined[start:end] for it, (start, end) in zip(lengths, spans, strict=True)}
 
 
 def add(proof: bytearray, factors: Sequence[bytes], records: Sequence[memoryview]) -> None:

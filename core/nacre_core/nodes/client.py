@@ -11,8 +11,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
 from http import HTTPStatus
-from itertools import accumulate, pairwise
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 from urllib.parse import quote
 
 from pydantic import BaseModel, ValidationError
@@ -21,7 +20,8 @@ from nacre_core.buffers import KIB, MIB, Buffer
 from nacre_core.format import proof
 from nacre_core.format.entry import VOLUME_BYTES_MAX
 from nacre_core.format.segment import KeyIds, Segment
-from nacre_core.runtime.http.client import BadReplyError, ConnectError, ConnectionPool, Peer, Reply
+from nacre_core.nodes.steps import Step
+from nacre_core.runtime.http.client import BadReplyError, ConnectError, Peer, Reply
 from nacre_core.runtime.process.batching import Batcher
 from nacre_core.wire import node as wire
 from nacre_core.wire.api import Problem
@@ -34,6 +34,7 @@ Records = dict[int, memoryview]  # by stripe
 # A call's deadline is the base deadline, plus the time that its work takes a slow disk or link.
 _SLOW_BYTES_PER_S = 4 * MIB
 _SLOW_FILE_S = 0.02
+_RELAYED_S_MAX = 900
 _DOCUMENT_BYTES_MAX = 16 * MIB
 # Below this, a call costs more than its bytes, so reads that come together share one.
 _BATCHED_READ_BYTES_MAX = 132 * KIB
@@ -102,10 +103,23 @@ class Challenged(NamedTuple):
     proofs: dict[KeyIds, bytes]
 
 
+class Caller(Protocol):
+    """A pool of connections to the nodes, or a gateway that relays the calls."""
+
+    async def call(
+        self,
+        peer: Peer,
+        line: str,
+        headers: Mapping[str, str],
+        body: Sequence[Buffer],
+        limit_bytes: int,
+    ) -> Reply: ...
+
+
 class NodeClient:
     def __init__(
         self,
-        pool: ConnectionPool,
+        pool: Caller,
         url: str,
         authorization: str,
         *,
@@ -187,7 +201,7 @@ class NodeClient:
         body = [wire.Reads(fragments=self._selections(reads)).model_dump_json().encode()]
         deadline_s = self._deadline(length, len(reads))
         with self._noting_silence(reads):
-            reply = await self._call("POST", "/v1/reads", deadline_s, body, length)
+            reply = await self._call("POST", wire.READS_PATH, deadline_s, body, length)
         _require_success(reply)
         found: list[Records | FragmentMissingError] = []
         position = len(reads)
@@ -212,17 +226,32 @@ class NodeClient:
         limit = sum(lengths.values()) + sum(128 + 48 * len(read.stripes) for read in asked) + KIB
         body = [challenge.model_dump_json(exclude_defaults=True).encode()]
         with self._noting_silence(asked):
-            reply = await self._call("POST", "/v1/challenges", deadline_s, body, limit)
+            reply = await self._call("POST", wire.CHALLENGES_PATH, deadline_s, body, limit)
         _require_success(reply)
         text, _, rest = bytes(reply.body).partition(b"\n")
         answers = _parse(reply._replace(body=memoryview(text)), wire.Answers).fragments
         _require_count(answers, asked)
         if len(rest) != sum(lengths.values()):
             raise NodeError("stalled", "sent a malformed proof")
-        spans = pairwise(accumulate(lengths.values(), initial=0))
-        return Challenged(
-            answers, {it: rest[start:end] for it, (start, end) in zip(lengths, spans, strict=True)}
-        )
+        return Challenged(answers, proof.split(rest, lengths))
+
+    async def step(self, step: Step, asked: Sequence[Read], reply_bytes: int) -> bytes | None:
+        """Sends `step` with these fragments. None if the node has lost the job."""
+        challenge = step.challenge.model_copy(update={"fragments": self._selections(asked)})
+        body = [step._replace(challenge=challenge).pack()]
+        deadline_s = self._deadline(reply_bytes + sum(read.length for read in asked), len(asked))
+        with self._noting_silence(asked):
+            reply = await self._call("POST", wire.PROOFS_PATH, deadline_s, body, reply_bytes)
+        if reply.status == HTTPStatus.NOT_FOUND:
+            return None
+        _require_success(reply)
+        if len(reply.body) != reply_bytes:
+            raise NodeError("stalled", "sent a malformed proof")
+        return bytes(reply.body)
+
+    async def relay(self, path: str, body: Buffer, limit_bytes: int) -> Reply:
+        """An outsider's call, as it came. The outsider has the deadline that counts."""
+        return await self._call("POST", path, _RELAYED_S_MAX, [body], limit_bytes)
 
     async def maps(self, asked: Sequence[Read]) -> list[bytes]:
         """See `wire.Maps`."""
@@ -293,7 +322,8 @@ class NodeClient:
         try:
             yield
         except NodeError:
-            self._unanswered = reads[0]._replace(stripes=reads[0].stripes[:1])
+            if reads:
+                self._unanswered = reads[0]._replace(stripes=reads[0].stripes[:1])
             raise
 
     def _selections(self, reads: Iterable[Read]) -> list[wire.Selection]:
@@ -302,7 +332,8 @@ class NodeClient:
                 name=str(name),
                 header=segment.header(name.number),
                 ranges=wire.ranges_of(stripes),
-                ticket=self._tickets.get(segment.id, b""),
+                ticket=self._tickets.get(segment.id)
+                or self._tickets.get(segment.key_ids.grant, b""),
             )
             for name, segment, stripes in reads
         ]
@@ -369,6 +400,8 @@ def _require_success(reply: Reply) -> None:
         reason, code = "no reason given", ""
     if code == wire.DiskAwayError.code:
         raise NodeError("offline", _NO_DISK, status=reply.status)
+    if code == wire.NodeAwayError.code:
+        raise NodeError("offline", "cannot be reached through the gateway")
     what = "the grant" if reply.status == HTTPStatus.FORBIDDEN else f"the call with {reply.status}"
     raise NodeError("stalled", f"refused {what}: {reason.rstrip('.')}", status=reply.status)
 

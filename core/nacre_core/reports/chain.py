@@ -1,12 +1,12 @@
 """Each report is signed, and holds the hash of the one before it."""
 
 import hashlib
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple, cast
 
 from nacre_core import signing
 from nacre_core.signing import Document, SigningKey
-from nacre_core.wire.errors import IntegrityError
+from nacre_core.wire.errors import IntegrityError, InvalidRequestError
 from nacre_core.wire.reports import REPORT_VERSION, Report
 
 
@@ -70,3 +70,39 @@ def require_reach(
                 f"{what} {expected} is missing: those given run from {numbers[0]} to "
                 f"{numbers[-1]}. Ask for the rest of the chain."
             )
+
+
+def witnessed_head(document: object, public_key: bytes, name: str) -> Link:
+    """What a witness's report noted of this cluster's chain. The cluster itself has signed that."""
+    noted = document.get("witness") if isinstance(document, dict) else None
+    head = noted.get("head") if isinstance(noted, dict) else None
+    if not isinstance(head, dict):
+        raise InvalidRequestError(
+            f"{name} is not a witness's report that has noted a chain. Give one, as JSON."
+        )
+    if not signing.is_signed(public_key, "head", head):
+        raise IntegrityError(
+            f"What {name} noted is not signed by this key. It was altered, or is another's."
+        )
+    return Link(head["number"], head["digest"])
+
+
+def watching_for(documents: Iterable[object], heads: Collection[Link]) -> Iterator[object]:
+    """Passes the reports on to `verify`, and fails at one that is not as a witness noted it."""
+    for document in documents:
+        yield document
+        own = Link.of(cast(Document, document))  # which `verify` has accepted by now
+        if any(it.number == own.number and it != own for it in heads):
+            raise IntegrityError(
+                f"Report {own.number} is not the one that the cluster had when the witness looked. "
+                "The chain was rewritten since."
+            )
+
+
+def require_witnessed(numbers: range, head: Link) -> None:
+    if head.number > numbers[-1]:
+        raise IntegrityError(
+            f"The cluster had {head.number} reports when the witness looked, and those given end "
+            f"at {numbers[-1]}. Ask for the rest. If there is none, the chain was cut short."
+        )
+    require_reach(numbers, head.number or None, None)

@@ -10,6 +10,7 @@ import jinja2
 
 from nacre_core.reports import wording
 from nacre_core.wire.deposits import Certificate, DepositCheck
+from nacre_core.wire.grants import Grant
 from nacre_core.wire.names import printable
 from nacre_core.wire.reports import Finding, Report
 
@@ -33,6 +34,7 @@ def as_csv(report: Report) -> str:
         *(("catalog", dict(each) | {"detail": str(each)}) for each in rows_found),
         *(("lost", dict(name)) for name in report.objects_lost),
         *(row for check in report.deposits for row in _deposit_rows(check)),
+        *(("witness", {"detail": line}) for line in wording.of_witness(report)),
         *(("note", {"detail": note}) for note in report.notes),
     ]
     text = io.StringIO()
@@ -51,6 +53,14 @@ def as_page(report: Report) -> str:
 def certificate_page(certificate: Certificate, source: str) -> str:
     """`source` names the file that has its JSON."""
     return _template("certificate.html").render(it=certificate, source=source)
+
+
+def witness_page(grant: Grant, public_key: bytes, activity: str, reports: list[Report]) -> str:
+    """`reports` are the latest, newest first."""
+    own = {"bucket": grant.bucket, "cluster_key": grant.signer, "expires_at": grant.expires_at}
+    return _template("witness.html").render(
+        own, key=public_key.hex(), activity=activity, reports=reports
+    )
 
 
 def _deposit_rows(check: DepositCheck) -> Iterator[tuple[str, dict[str, object]]]:

@@ -55,6 +55,8 @@ def meaning(report: Report) -> str:
 
 def summary(report: Report) -> str:
     """What was checked, and whether any of it is damaged."""
+    if report.origin in ("grant", "witness") and not report.bytes_covered:
+        return "Nothing was checked."
     if report.origin in ("catalog", "deposit"):
         return "This audit compared records, and did not check the files' bytes."
     nodes = f" on {counted(report.node_count, 'node')}" if report.node_count else ""
@@ -80,6 +82,28 @@ def traffic(report: Report) -> str:
         f"With parity, that is {size(report.bytes_covered)} on the nodes. The audit sent "
         f"{size(report.bytes_transferred)} over the network."
     )
+
+
+def of_witness(report: Report) -> list[str]:
+    if (it := report.witness) is None:
+        return []
+    lines = [f"ALERT: {text}" for text in it.alerts]
+    if report.bytes_covered:
+        lines.append(
+            f"It checked {size(it.bytes_by_own_hashes)} with its own hashes, and "
+            f"{size(it.bytes_by_tags_only)} only with the owner's tags so far."
+        )
+    if it.bytes_taken_in:
+        lines.append(f"It took in {size(it.bytes_taken_in)}, which it need not fetch again.")
+    lines.append(
+        f"Since the round before, {size(it.bytes_added)} was added, {size(it.bytes_replaced)} was "
+        f"replaced, and {size(it.bytes_left)} left without a replacement."
+    )
+    if it.bytes_replaced:
+        lines.append("That replaced data is the same as before is only the owner's word.")
+    if it.head and it.head.number:
+        lines.append(f"The owner's chain of reports ended at number {it.head.number:,}.")
+    return lines
 
 
 def of_finding(finding: Finding) -> str:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from nacre_core.wire.documents import Reply, Request, Signed
+from nacre_core.wire.names import Verdict
 
 GRANT_SEGMENTS_MAX = 200_000
 
@@ -18,6 +19,16 @@ class GrantRequest(Request):
     label: str = Field(default="", max_length=200, pattern=r"^[^\x00]*$", description="Who has it.")
 
 
+class WitnessVerdict(Reply):
+    """What a witness last said. It is the witness's own word."""
+
+    verdict: Verdict
+    at: datetime = Field(description="When the cluster heard it.")
+    report_number: int = Field(ge=1, lt=2**53)
+    alert_count: int = Field(ge=0, le=1000)
+    public_key: str = Field(pattern=r"^[0-9a-f]{64}$")
+
+
 class GrantInfo(Reply):
     id: str
     bucket: str
@@ -25,6 +36,7 @@ class GrantInfo(Reply):
     created_at: datetime
     expires_at: datetime
     revoked_at: datetime | None
+    witness: WitnessVerdict | None = None
 
 
 class GrantPage(Reply):
@@ -65,10 +77,17 @@ class Grant(Signed):
     expires_at: datetime
     keys: dict[Hex, Hex] = Field(repr=False)
     nodes: list[GrantedNode] = Field(repr=False)
-    segments: list[GrantedSegment] = Field(repr=False)
+    segments: list[GrantedSegment] = Field(repr=False, description="Empty if there are too many.")
     authority: str = Field(default="", repr=False, description="Of the nodes' certificates.")
     file_count: int | None = None
     file_bytes: int | None = None
-    url: str | None = Field(default=None, description="The cluster's public address, if it is set.")
+    url: str | None = Field(default=None, description="Of the cluster's gateways.")
+    right: str = Field(
+        default="",
+        pattern=r"^[0-9a-f.]*$",
+        repr=False,
+        description="Opens the gateways. Without it, the grant is only for its own `segments`.",
+    )
+    secret: Hex | None = Field(default=None, repr=False, description="Unwraps later keys.")
     signer: Hex
     signature: str = ""

@@ -13,6 +13,8 @@ from nacre_core.wire.names import NODE_NAME, DamageKind
 
 INTRODUCTION_PATH = "/v1/introduction"
 JOURNAL_PATH = "/v1/journal"
+READS_PATH, CHALLENGES_PATH, PROOFS_PATH = "/v1/reads", "/v1/challenges", "/v1/proofs"
+GRANTED_PATHS = (READS_PATH, CHALLENGES_PATH, PROOFS_PATH)
 SEQUENCE_HEADER = "nacre-sequence"
 
 BATCH_FRAGMENTS_MAX = 1024
@@ -39,6 +41,12 @@ class DiskAwayError(UnavailableError):
     """The node runs, but its own disk is not in its place."""
 
     code = "disk-away"
+
+
+class NodeAwayError(UnavailableError):
+    """A gateway could not pass an outsider's call on."""
+
+    status, code = 502, "node-away"
 
 
 class FragmentName(NamedTuple):
@@ -177,7 +185,7 @@ class Selection(Message):
     name: str
     header: bytes  # what the file should start and end with; the node trusts no header on disk
     ranges: list[tuple[Count, Count]] = Items  # first stripe and count, in stripe order
-    ticket: bytes = b""  # under a grant
+    ticket: bytes = Field(default=b"", max_length=64)  # under a grant
 
 
 class Reads(Message):

@@ -18,7 +18,20 @@ from nacre_core.wire.names import FindingKind, Verdict
 REPORT_VERSION = 1
 
 AlertEvent = Literal[
-    "damage", "loss", "node-away", "node-back", "catalog", "catalog-well", "undo-cut", "deposit"
+    "damage",
+    "loss",
+    "node-away",
+    "node-back",
+    "catalog",
+    "catalog-well",
+    "undo-cut",
+    "deposit",
+    "unchecked",
+    "well",
+    "altered",
+    "data-left",
+    "lock-broken",
+    "chain-changed",
 ]
 
 # A later release may add fields to a report, which a program may want to read.
@@ -111,11 +124,42 @@ class CatalogCheck(Reply):
         return f"{checked} {wrong}{short}"
 
 
+class ChainHead(Signed):
+    """The cluster's own signed word on its last report."""
+
+    model_config = _KEEP_UNKNOWN
+
+    cluster_id: str
+    number: int = Field(ge=0, lt=2**53)
+    digest: str | None
+    signature: str = ""
+
+
+class WitnessRound(Reply):
+    """What a witness adds to its report. Changes count from its round before."""
+
+    model_config = _KEEP_UNKNOWN
+
+    grant_id: str
+    cluster_key: str
+    bytes_by_own_hashes: int = Field(default=0, description="Of `bytes_covered`.")
+    bytes_by_tags_only: int = Field(default=0, description="The rest of it.")
+    bytes_taken_in: int = Field(default=0, description="Stored bytes, hashed in this round.")
+    manifest_bytes: int = Field(default=0, description="Traffic, beside `bytes_transferred`.")
+    bytes_listed: int = Field(default=0, description="Without parity, as all that follow.")
+    bytes_added: int = 0
+    bytes_replaced: int = Field(default=0, description="Written anew, by the owner's word.")
+    bytes_left: int = Field(default=0, description="Gone, and not replaced.")
+    locked_bytes_left: int = 0
+    head: ChainHead | None = None
+    alerts: list[str] = Field(default=[], description="In words.")
+
+
 class AuditSummary(Reply):
     id: str
     number: int | None = Field(description="Its place in the chain. Null while the audit runs.")
     origin: str = Field(
-        description="request, pass, sample, node, queue, catalog, deposit or grant."
+        description="request, pass, sample, node, queue, catalog, deposit, grant or witness."
     )
     scope: str
     bucket: str | None
@@ -167,6 +211,7 @@ class Report(AuditSummary, Signed):
         default=[], description="Those that have changed, and the first 100 others."
     )
     log: LogHead | None = None
+    witness: WitnessRound | None = None
     previous: str | None = Field(default=None, description="The SHA-256 of the report before.")
     signer: str | None = Field(default=None, description="A hint only: get the key elsewhere.")
     signature: str | None = None

@@ -43,7 +43,7 @@ async def create_key(visit: Visit) -> Response:
 async def create_grant(visit: Visit) -> Response:
     given = {"bucket": visit.text("bucket").strip(), "label": visit.text("auditor")}
     asked = document(GrantRequest, **given, days=visit.amount("grant_days", "the days") or 0)
-    grant = await visit.administration.create_grant(asked)
+    grant = await visit.administration.create_grant(asked, visit.gateway_url)
     return await compute(json_response, grant, 200, content.as_attachment(f"{grant.bucket}.grant"))
 
 

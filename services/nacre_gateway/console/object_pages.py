@@ -45,6 +45,7 @@ async def buckets(visit: Visit) -> Response:
         deleted=(await store.list_buckets("", ENTRIES_PER_PAGE, deleted=True)).entries,
         troubles=await store.troubled_buckets(),
         public=await store.public_among(shown),
+        witnesses=await visit.administration.witnesses() if store.access.administrator else [],
     )
 
 

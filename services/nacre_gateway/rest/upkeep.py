@@ -12,6 +12,7 @@ from nacre_core.wire.api import PAGE_ENTRIES_MAX, Collection, CollectionRequest,
 from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
 from nacre_core.wire.names import PUBLIC_KEY_PATH
 from nacre_core.wire.reports import AuditRequest, Report, ReportPage
+from nacre_gateway import proxies
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.parameters import After, CallersStore, Limit, json_body, takes
 from nacre_store.api import Administration
@@ -67,7 +68,8 @@ def add_routes(app: FastAPI, administration: Administration, auditor: AuditorLin
     )
     async def create_grant(request: Request) -> Response:
         """The reply is the grant's file. It is not kept, so it cannot be shown again."""
-        grant = await administration.create_grant(await read_json(request, GrantRequest))
+        asked = await read_json(request, GrantRequest)
+        grant = await administration.create_grant(asked, proxies.own_url(request.scope))
         return await compute(json_response, grant, 201)
 
     @app.get("/v1/grants", dependencies=takes("after", "limit"))

@@ -6,7 +6,7 @@ from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire import api
 from nacre_core.wire.edits import MonitorState, Pins
 from nacre_core.wire.events import ADMINISTRATOR, Event, EventPage
-from nacre_core.wire.grants import Grant, GrantPage, GrantRequest, Revocation
+from nacre_core.wire.grants import Grant, GrantInfo, GrantPage, GrantRequest, Revocation
 from nacre_core.wire.reports import ReportPage
 from nacre_store.admin.grants import create_grant, revoke_grant
 from nacre_store.catalog.admin import grants, log
@@ -79,8 +79,11 @@ class Administration:
     def public_key(self) -> api.PublicKey:
         return api.PublicKey(public_key=self._cluster.master.signing_key().public.hex())
 
-    async def create_grant(self, request: GrantRequest) -> Grant:
-        return await create_grant(self._cluster, request)
+    async def create_grant(self, request: GrantRequest, own_url: str) -> Grant:
+        return await create_grant(self._cluster, request, own_url)
+
+    async def witnesses(self) -> list[GrantInfo]:
+        return await self._catalog.read(grants.witnessed)
 
     async def list_grants(self, after: str, limit: int) -> GrantPage:
         return await self._catalog.read(grants.page, after, limit)

@@ -157,6 +157,7 @@ buckets = Table(
     _working(_count("undo_bytes")),
     _working(_count("stored_bytes")),  # of all its segments
     _working(_count("deposited_count")),
+    _working(Column("tag_key_until", Double), None),  # when a grant that has that key expires
     _mac(),
 )
 
@@ -532,7 +533,18 @@ grants = Table(
     Column("created_at", Double, nullable=False),
     Column("expires_at", Double, nullable=False),
     Column("revoked_at", Double, index=True),
+    Column("follows", Boolean),  # the bucket; null if it is only for the segments that it lists
+    _working(Column("witness", Text), None),  # its last verdict
     _mac(),
+)
+
+# Which segments took the bytes of others, while a grant follows the bucket.
+successions = Table(
+    "successions",
+    metadata,
+    Column("old_id", LargeBinary, primary_key=True),
+    Column("new_id", LargeBinary, primary_key=True),
+    Column("at", Double, nullable=False, index=True),
 )
 
 alerts = Table(

@@ -212,11 +212,12 @@ class Roster:
             node.owes = record.id in debtors
         self.nodes = [self._nodes[record.id] for record in records]
 
-    def client_for(self, record: NodeRecord) -> NodeClient:
+    def client_for(self, record: NodeRecord, authorization: str | None = None) -> NodeClient:
+        """By default, with the cluster's own rights."""
         return NodeClient(
             self._pool,
             record.url,
-            f"Bearer {self._master.node_secret(self._cluster_id, record.id)}",
+            authorization or f"Bearer {self._master.node_secret(self._cluster_id, record.id)}",
             sequence=lambda: self._catalog.sequence,
             deadline_s=self._deadline_s,
             tls_name=authority.node_name(record.id),

@@ -1,4 +1,6 @@
+import dataclasses
 import json
+import time
 
 import httpx
 import pytest
@@ -6,9 +8,12 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from nacre_core.format.record import Trailer, block_of
 from nacre_core.format.segment import TRAILER_BYTES
+from nacre_core.signing import SigningKey
+from nacre_core.wire.grants import Grant
 from nacre_core.wire.node import Challenge, Reads, Selection
-from support.cluster import run_nacre, wait_until
+from support.cluster import fetch, run_nacre, wait_until
 from support.data import MIB, flip_block, overwrite, payload
+from support.tampering import destroy
 
 
 @pytest.fixture
@@ -23,6 +28,13 @@ def outsider(tmp_path):
         return done
 
     return audit
+
+
+def resigned(grant, key, **changed):
+    document = grant.model_copy(update=changed | {"signer": key.public.hex()}).model_dump(
+        mode="json"
+    )
+    return Grant.model_validate(key.signed("grant", document))
 
 
 def told(report):
@@ -57,7 +69,126 @@ def test_an_outsider_audits_the_nodes_itself_and_signs_with_its_own_key(
     assert run_nacre(*both, cluster.info["public_key"]).returncode == 1
 
 
-def test_an_absence_blames_nobody_until_a_fresh_manifest_confirms_it(
+def test_it_audits_the_bucket_as_it_is_now_through_the_gateway(cluster, client, bucket, outsider):
+    for key in ("kept", "deleted"):
+        client.put(bucket, key, payload(MIB))
+    grant = client.create_grant(bucket)
+    client.delete(bucket, "deleted")
+    client.revoke_grant(client.create_grant(bucket).id)  # so the next has a key that it lacks
+    client.put(bucket, "later", payload(MIB))
+    client.collect()
+    nowhere = [it.model_copy(update={"url": "https://127.0.0.1:1"}) for it in grant.nodes]
+    private = resigned(grant, cluster.signing_key(), nodes=nowhere)
+    report = outsider(private, "--key", client.public_key()).report
+    assert (told(report), report["file_count"]) == (("intact", []), 2)
+    assert report["bytes_covered"] == sum(path.stat().st_size for path in cluster.files())
+    (gone := cluster.fragments(bucket, "later")[0]).path.unlink()
+    for flags in ([], ["--direct"]):
+        assert told(outsider(grant, *flags).report) == ("damaged", [(gone.node, "missing", True)])
+
+
+def test_a_list_under_another_key_or_with_nothing_in_it_is_never_intact(
+    cluster, client, bucket, outsider
+):
+    empty, expired = client.create_grant(bucket), client.create_grant(bucket, days=1e-6)
+    assert outsider(empty).report["verdict"] == "inconclusive"
+    wait_until(lambda: "expired" in outsider(expired).err, "it has expired")
+    for key in ("a", "b"):
+        client.put(bucket, key, payload(MIB))
+    grant, other = client.create_grant(bucket), SigningKey(bytes(32))
+    for changed, words in [
+        ({}, "not signed with the cluster's key"),
+        ({"url": None, "segments": grant.segments[:1]}, "altered"),
+    ]:
+        done = outsider(resigned(grant, other, **changed))
+        assert (done.returncode, done.report, words in done.err) == (1, None, True)
+    assert "key that you gave" in outsider(grant, "--key", other.public.hex()).err
+
+
+def test_a_key_tags_nothing_more_once_a_grant_for_it_has_ended(cluster, client, bucket):
+    def key_of_a_write():
+        client.put(bucket, "k", b"x")
+        return cluster.fragments(bucket, "k")[0].segment.key_ids.grant
+
+    first, grant = key_of_a_write(), client.create_grant(bucket)
+    assert key_of_a_write() == first
+    client.revoke_grant(grant.id)
+    assert first != (second := key_of_a_write())
+    brief = client.create_grant(bucket, days=1e-6)
+    wait_until(lambda: time.time() > brief.expires_at.timestamp(), "it has expired")
+    assert second != key_of_a_write() == key_of_a_write()
+
+
+def test_a_grant_newer_than_the_snapshot_can_be_revoked_after_a_recovery(start_cluster, outsider):
+    own = start_cluster("--nodes", "2", "--profile", "rs:1+1")
+    own.client.put(own.client.create_bucket("bkt").name, "k", b"x")
+    own.client.snapshot()
+    grant = own.client.create_grant("bkt")
+    own.stop()
+    destroy(own.layout.catalog)
+    assert run_nacre("recover", "--data", own.directory).returncode == 0
+    own.start().client.revoke_grant(grant.id)
+    assert "revoked" in outsider(grant, "--url", own.url).err
+    own.kill("gateway")
+    assert "revoked" in outsider(grant).err
+
+
+def test_what_the_relay_does_not_allow(cluster, client, bucket):
+    client.create_bucket("other", profile="rs:5+2")
+    client.put("other", "k", payload(MIB))
+    client.put(bucket, "k", payload(MIB))
+    grant, ours = client.create_grant(bucket), cluster.fragments(bucket, "k")[0]
+    [theirs] = [item for item in cluster.fragments("other", "k") if item.node == ours.node]
+    rights, before = {node.name: node.right for node in grant.nodes}, cluster.snapshot()
+
+    def post(path, right, body, method="POST"):
+        headers = {"Authorization": f"Bearer {right}"}
+        return fetch(f"{cluster.url}/v1/granted/{path}", method, content=body, headers=headers)
+
+    def manifest(right=grant.right, **asked):
+        return post("manifest", right, json.dumps({"nonce": "0" * 32} | asked))
+
+    def read(segment, item, right=rights[ours.node]):
+        asked = {"name": item.path.name, "header": segment.header(item.number), "ticket": ticket}
+        body = Reads(fragments=[Selection(**asked, ranges=[(0, 1)])]).model_dump_json()
+        return post(f"nodes/{ours.node}/v1/reads", right, body)
+
+    [key] = manifest().json()["keys"]
+    ticket = bytes.fromhex(key["ticket"])
+    assert key["key"] not in grant.keys.values()
+    assert len(read(ours.segment, ours).content) == 1 + ours.segment.record_bytes
+    disguised = dataclasses.replace(theirs.segment, key_ids=ours.segment.key_ids)
+    assert read(disguised, theirs).content == b"\0"  # as if there were no such file
+    asked = manifest(ids=[theirs.segment.id.hex()]).json()
+    assert (asked["segments"], asked["keys"]) == ([], [])
+    relay, names = f"nodes/{ours.node}/v1", json.dumps({"names": [ours.path.name]})
+    refused = [
+        read(theirs.segment, theirs),
+        read(ours.segment, ours, grant.right),
+        read(ours.segment, ours, cluster.token),
+        manifest(rights[ours.node]),
+        *(
+            post(f"{relay}/{it}", rights[ours.node], names)
+            for it in ("deletions", "headers", "journal", f"fragments/{ours.path.name}")
+        ),
+    ]
+    assert [it.status_code for it in refused] == [403] * len(refused)
+    assert post(f"{relay}/reads", rights[ours.node], b"", "PUT").status_code == 405
+    assert (
+        cluster.http.get(
+            "/v1/buckets", headers={"Authorization": f"Bearer {grant.right}"}
+        ).status_code
+        == 401
+    )
+    assert cluster.snapshot() == before
+
+    client.delete(bucket, "k")
+    client.delete_bucket(bucket)
+    client.create_bucket(bucket)  # which may be someone else's, and so ends the grant
+    assert [it.status_code for it in (manifest(), read(ours.segment, ours))] == [403, 403]
+
+
+def test_without_a_gateway_an_absence_blames_nobody_until_a_fresh_grant_confirms_it(
     cluster, client, bucket, outsider, tmp_path
 ):
     for key in ("kept", "deleted"):
@@ -66,12 +197,14 @@ def test_an_absence_blames_nobody_until_a_fresh_manifest_confirms_it(
     client.delete(bucket, "deleted")
     client.collect()
     gone.path.unlink()
-    first = outsider(grant)
+    nowhere = "--url", "http://127.0.0.1:1"
+    first = outsider(grant, *nowhere)
     verdict, found = told(first.report)
     assert (verdict, len(found), any(blamed for *_, blamed in found)) == ("inconclusive", 7, False)
     (tmp_path / "first").write_text(first.out)
-    assert outsider(grant, "--previous", tmp_path / "first").report["verdict"] == "inconclusive"
-    confirmed = outsider(client.create_grant(bucket), "--previous", tmp_path / "first")
+    flags = *nowhere, "--previous", tmp_path / "first"
+    assert outsider(grant, *flags).report["verdict"] == "inconclusive"
+    confirmed = outsider(client.create_grant(bucket), *flags)
     assert told(confirmed.report) == ("damaged", [(gone.node, "missing", True)])
 
 

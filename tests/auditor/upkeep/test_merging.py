@@ -10,6 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import nacre
+from nacre.local import chaos
+from nacre_store.catalog.engine import rows
+from nacre_store.catalog.schema import grants
 from support import tampering
 from support.cluster import Cluster, query, state_of, wait_until
 from support.data import KIB, MIB, flip_block, payload
@@ -218,9 +221,14 @@ def test_the_old_stay_unless_the_new_passes_a_challenge(start_cluster):
     assert (own.files(), read(own.client, "bkt")) == (before, contents)
 
 
-def test_an_outside_auditor_s_segments_stay_while_the_grant_holds(cluster, client, bucket):
+def test_segments_stay_while_a_grant_holds_that_does_not_follow_them(cluster, client, bucket):
     put_singly(client, bucket, 8)
     grant, before = client.create_grant(bucket), cluster.files()
+    with chaos._catalog_of(cluster.layout) as catalog:  # as an earlier release made it
+        catalog.write_now(
+            lambda db: rows.change(db, grants, rows.get(db, grants, id=grant.id), follows=None)
+        )
+    client.create_grant(bucket)
     client.collect()
     assert cluster.files() == before
     client.revoke_grant(grant.id)

@@ -28,11 +28,14 @@ class Guard:
         app: ASGIApp,
         *,
         routes: Sequence[BaseRoute],
-        admit_token: Callable[[Scope, str], Awaitable[bool]],
+        admit_token: Callable[[Scope, str], Awaitable[bool]] | None,
         open_paths: Collection[str] = (),
         heeded_at: Callable[[str], Collection[str]] = lambda _path: (),
     ) -> None:
-        """`heeded_at` names the headers, of those in `unheeded`, that a path's routes read."""
+        """`heeded_at` names the headers, of those in `unheeded`, that a path's routes read.
+
+        Without `admit_token`, every path is open.
+        """
         self._app = app
         self._routes = [route for route in routes if isinstance(route, Route)]
         self._admit_token = admit_token
@@ -63,8 +66,8 @@ class Guard:
             await send(message)
 
         try:
-            if scope["path"] not in self._open_paths:
-                await self._authenticate(scope)
+            if self._admit_token and scope["path"] not in self._open_paths:
+                await _authenticate(scope, self._admit_token)
             unheeded.refuse(Request(scope), self._heeded_at(scope["path"]))
             await self._app(scope, receive, watched_send)
         except ClientDisconnect:
@@ -76,17 +79,6 @@ class Guard:
             if not replying:
                 await problem_response(known)(scope, receive, send)
 
-    async def _authenticate(self, scope: Scope) -> None:
-        given = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
-        scheme, _, token = given.decode("latin-1").partition(" ")
-        if scheme.lower() != "bearer" or not await self._admit_token(scope, token.strip()):
-            cause = (
-                "The token is wrong, revoked or expired." if given else "The request has no token."
-            )
-            raise errors.AuthenticationError(
-                f"{cause} {BEARER_ADVICE}", headers={"WWW-Authenticate": "Bearer"}
-            )
-
     def _unrouted(self, scope: Scope) -> errors.NacreError:
         fitting = [route for route in self._routes if route.path_regex.match(scope["path"])]
         allowed = ", ".join(sorted({name for route in fitting for name in route.methods or ()}))
@@ -95,6 +87,16 @@ class Guard:
         return errors.MethodNotAllowedError(
             f"This route does not take {scope['method']}. Use one of {allowed}.",
             headers={"Allow": allowed},
+        )
+
+
+async def _authenticate(scope: Scope, admit_token: Callable[[Scope, str], Awaitable[bool]]) -> None:
+    given = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
+    scheme, _, token = given.decode("latin-1").partition(" ")
+    if scheme.lower() != "bearer" or not await admit_token(scope, token.strip()):
+        cause = "The token is wrong, revoked or expired." if given else "The request has no token."
+        raise errors.AuthenticationError(
+            f"{cause} {BEARER_ADVICE}", headers={"WWW-Authenticate": "Bearer"}
         )
 
 

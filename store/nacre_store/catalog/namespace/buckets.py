@@ -11,7 +11,7 @@ from nacre_core.wire.api import Bucket, BucketSettings
 from nacre_core.wire.errors import BucketNotFoundError, ConflictError, InvalidRequestError
 from nacre_core.wire.rules import DEFAULT_UNDO_S
 from nacre_core.wire.words import counted
-from nacre_store.catalog.admin import clock
+from nacre_store.catalog.admin import clock, grants
 from nacre_store.catalog.admin.clock import Deadline
 from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.engine import rows
@@ -141,6 +141,7 @@ def create(
         return old.info, False
     values = {"profile": default_profile, "grouping": "shell", "created_at": time.time()}
     values |= _of_row(settings)
+    grants.revoke_for_namesake(db, name)
     if old is None:
         extras = _ruled(db, BucketExtras(), settings).dump()
         rows.add(db, buckets, id=new_id(), name=name, **values, extras=extras)

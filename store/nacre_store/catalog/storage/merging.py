@@ -1,6 +1,5 @@
 """Finding small segments to merge, and moving their extents into the merged one."""
 
-import time
 from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -11,7 +10,7 @@ from sqlalchemy import Connection, exists, func, select, tuple_
 from nacre_core.format.segment import parse_header
 from nacre_store.catalog import schema
 from nacre_store.catalog.engine import rows
-from nacre_store.catalog.schema import extents, grants, objects, repairs, segments, versions
+from nacre_store.catalog.schema import extents, objects, repairs, segments, versions
 from nacre_store.catalog.storage import bodies, garbage, packs
 
 _PAGE_SEGMENTS = 500
@@ -64,11 +63,6 @@ def next_bucket(db: Connection, after: bytes | None) -> bytes | None:
     if after is not None:
         query = query.where(segments.c.bucket_id > after)
     return db.scalar(query.order_by(segments.c.bucket_id).limit(1))
-
-
-def has_outside_auditor(db: Connection, bucket: str) -> bool:
-    is_valid = grants.c.revoked_at.is_(None), grants.c.expires_at > time.time()
-    return bool(db.scalar(select(exists().where(grants.c.bucket == bucket, *is_valid))))
 
 
 def page(db: Connection, bucket_id: bytes, after: Place, newest: int) -> Page:

@@ -25,7 +25,7 @@ from nacre_core.crypto.keys import KEY_ID_BYTES, MasterKey
 from nacre_core.format.segment import KeyIds, Purpose, Segment, parse_header
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog import schema
-from nacre_store.catalog.admin import clock, nodes
+from nacre_store.catalog.admin import clock, grants, nodes
 from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.engine import ledger, rows
 from nacre_store.catalog.engine.prepared import Prepared
@@ -72,7 +72,7 @@ _COUNT_BLOCKS = {
         owner.update()
         .where(row)
         .values(tagged_blocks=owner.c.tagged_blocks + bindparam("blocks"))
-        .returning(owner.c.tag_key_id, owner.c.tagged_blocks)
+        .returning(*(it for it in owner.c if it.name.startswith("tag")))
     )
     for owner, row in _OWNERS.items()
 }
@@ -126,10 +126,10 @@ def create(
     Without a bucket, it is part of a snapshot.
     """
     blocks = geometry.n * geometry.stripes
-    audit = _tag_key(db, schema.cluster, b"", blocks) or b""
+    audit = _tag_key(db, None, blocks) or b""
     grant, purpose = secrets.token_bytes(KEY_ID_BYTES), Purpose.CATALOG_SNAPSHOT
     if bucket:
-        own = _tag_key(db, schema.buckets, bucket.id, blocks)
+        own = _tag_key(db, bucket, blocks)
         if own is None:
             raise not_found(bucket.info.name)
         grant, purpose = own, Purpose.OBJECT_DATA
@@ -322,16 +322,26 @@ def _set_state(db: Connection, name: FragmentName, state: str) -> None:
     db.execute(fragments.update().where(named(name), HELD).values(state=state))
 
 
-def _tag_key(db: Connection, owner: Table, owner_id: bytes, blocks: int) -> bytes | None:
-    """Counts `blocks` against the owner's key, and moves to a new key before it wears out."""
+def _tag_key(db: Connection, bucket: BucketRecord | None, blocks: int) -> bytes | None:
+    """Counts `blocks` against the bucket's key, or else the cluster's.
+
+    It moves to a new key before that wears out, and when a grant that has it has expired.
+    """
+    owner, owner_id = (schema.buckets, bucket.id) if bucket else (schema.cluster, b"")
     found = _COUNT_BLOCKS[owner].first(db, owner=owner_id, blocks=blocks)
     if found is None:
         return None
     key_id: bytes = found.tag_key_id
+    until = found.tag_key_until if bucket else None
+    is_fit = until is None or (isinstance(until, int | float) and time.time() < until)
     # A row that is new, or comes from the journal, has no key yet.
-    if len(key_id) != KEY_ID_BYTES or not 0 < found.tagged_blocks <= BLOCKS_PER_TAG_KEY_MAX:
+    if not (
+        is_fit and len(key_id) == KEY_ID_BYTES and 0 < found.tagged_blocks <= BLOCKS_PER_TAG_KEY_MAX
+    ):
         # Random, so that a restored catalog cannot hand out a worn key as new.
         key_id = secrets.token_bytes(KEY_ID_BYTES)
         fresh = owner.update().where(_OWNERS[owner]).values(tag_key_id=key_id, tagged_blocks=blocks)
+        if bucket:
+            fresh = fresh.values(tag_key_until=grants.first_expiry(db, bucket.info.name))
         db.execute(fresh, {"owner": owner_id} if owner_id else {})
     return key_id
