@@ -109,9 +109,8 @@ def headers(disk: Files, names: Sequence[FragmentName]) -> Headers:
 def is_sound(file: FragmentFile, segment: Segment, number: int) -> bool:
     """The scrub's check. It goes by stripes, and so finds a block that lies in another's slot."""
     steps = _steps(file, segment, number, range(segment.geometry.stripes))
-    return not _file_damage(file, segment, segment.header(number)) and not any(
-        find_damage(segment, number, run, records) for run, records in steps
-    )
+    is_damaged = any(find_damage(segment, number, run, records) for run, records in steps)
+    return not (is_damaged or _file_damage(file, segment, segment.header(number)))
 
 
 def _steps(
@@ -180,7 +179,7 @@ def _cause(file: FragmentFile, offset: int, length: int, otherwise: DamageKind) 
 def _file_damage(file: FragmentFile, segment: Segment, header: bytes) -> DamageKind | None:
     mangled: DamageKind = "truncated" if file.size < segment.fragment_bytes else "corrupt"
     for offset in (0, segment.fragment_bytes - HEADER_BYTES):
-        found = file.read(offset, HEADER_BYTES)
+        found = file.header(offset)
         if found != header:
             kind = "misdirected" if _is_header(found) else mangled
             return _cause(file, offset, HEADER_BYTES, kind)

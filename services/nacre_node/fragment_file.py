@@ -12,7 +12,7 @@ from itertools import pairwise
 
 from nacre_core.buffers import Buffer
 from nacre_core.format.record import Trailer, identity_at
-from nacre_core.format.segment import Segment
+from nacre_core.format.segment import HEADER_BYTES, Segment
 from nacre_node import direct
 from nacre_node.direct import SECTOR_BYTES
 
@@ -44,13 +44,28 @@ class FragmentFile:
         self.readable = status is not None and stat.S_ISREG(status.st_mode)
         self.size = status.st_size if status and self.readable else 0
         self.bad_sectors: list[int] = []
+        self._headers: dict[int, bytes] = {}  # by offset
 
     def records(self, segment: Segment, number: int, run: Sequence[int]) -> Buffer:
         """The records of stripes that are adjacent in the file."""
         start = segment.record_offset(run[0], number)
-        if self.size == segment.fragment_bytes:
-            return self.read(start, len(run) * segment.record_bytes)
-        return b"".join(self._displaced_record(segment, number, stripe) for stripe in run)
+        if self.size != segment.fragment_bytes:
+            return b"".join(self._displaced_record(segment, number, stripe) for stripe in run)
+        end = start + len(run) * segment.record_bytes
+        if not self._is_direct:
+            return self.read(start, end - start)
+        # A header or a footer beside them comes along, which spares the disk a call for each.
+        first = 0 if start == HEADER_BYTES else start
+        found = memoryview(
+            self.read(first, end - first + HEADER_BYTES * (end + HEADER_BYTES == self.size))
+        )
+        for offset in (0, self.size - HEADER_BYTES):
+            if first <= offset < first + len(found):
+                self._headers[offset] = bytes(found[offset - first :][:HEADER_BYTES])
+        return found[start - first : end - first]
+
+    def header(self, offset: int) -> Buffer:
+        return self._headers.get(offset) or self.read(offset, HEADER_BYTES)
 
     def stretch(self, segment: Segment, number: int, run: Sequence[int]) -> Buffer | Stretch:
         """Like `records`, but unread if the file has its right length."""

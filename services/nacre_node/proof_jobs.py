@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from nacre_core.buffers import KIB
 from nacre_core.field import gf64, kernel
 from nacre_core.format.segment import KeyIds
-from nacre_core.format.signature_sum import SignatureSum
+from nacre_core.format.signature_sum import Signed, signature_sum
 from nacre_core.nodes.steps import Step
 from nacre_core.wire.errors import NotFoundError
 from nacre_node import answering
@@ -56,10 +56,11 @@ class ProofJobs:
         self._put_aside(step.job, job)
         if any(it.file_damage or it.block_damage for it in answers):
             return gf64.ZERO
-        summed = SignatureSum(step.challenge.alpha, step.challenge.seed)
-        for (name, segment, stripes), answer in zip(asked, answers, strict=True):
-            summed.add(segment, name.number, stripes, answer.signatures)
-        return summed.total
+        signed = [
+            Signed(segment, name.number, stripes, answer.signatures)
+            for (name, segment, stripes), answer in zip(asked, answers, strict=True)
+        ]
+        return signature_sum(step.challenge.alpha, step.challenge.seed, signed)
 
     def _put_aside(self, job_id: bytes, job: _Job) -> None:
         with self._lock:

@@ -174,8 +174,9 @@ class Node:
 
     def _open_for(self, call: _Call, challenge: wire.Challenge) -> answering.Files:
         opened = self._grants.opened(self._disk, call.grant_id, challenge.fragments)
-        lengths = proof.lengths(answering.selected(it)[1] for it in challenge.fragments)
-        call.share.reserve(call.held, sum(lengths.values()), _FRAGMENT_BYTES_MAX)
+        if call.grant_id:  # whose holder could name so many keys that the proofs fill the memory
+            lengths = proof.lengths(answering.selected(it)[1] for it in challenge.fragments)
+            call.share.reserve(call.held, sum(lengths.values()), _FRAGMENT_BYTES_MAX)
         return opened
 
     def _maps(self, call: _Call) -> Reply:

@@ -9,7 +9,7 @@ import pytest
 from nacre_core.field import gf64, gf256
 from nacre_core.field.signature import Signer
 from nacre_core.format.record import block_of
-from nacre_core.format.signature_sum import SignatureSum
+from nacre_core.format.signature_sum import Signed, signature_sum
 from nacre_core.nodes.steps import Step
 from nacre_core.wire.errors import InvalidRequestError
 from support.data import KIB, MIB, findings, flip_block, payload
@@ -19,14 +19,15 @@ ALPHA, SEED = payload(8), payload(32)
 
 
 def total(held):
-    sums = [SignatureSum(ALPHA, SEED) for _ in range(held[0].shape.n)]
-    for sealed in held:
+    def signed(sealed, number):
         stripes = range(sealed.shape.stripes)
-        for number, own in enumerate(sums):
-            signed = Signer(ALPHA).sign([block_of(sealed.record(it, number)) for it in stripes])
-            own.add(sealed.segment, number, stripes, b"".join(signed))
-    assert all(it.total != gf64.ZERO for it in sums)
-    return reduce(gf256.add, (it.total for it in sums))
+        blocks = [block_of(sealed.record(it, number)) for it in stripes]
+        return Signed(sealed.segment, number, stripes, b"".join(Signer(ALPHA).sign(blocks)))
+
+    numbers = range(held[0].shape.n)
+    sums = [signature_sum(ALPHA, SEED, [signed(it, at) for it in held]) for at in numbers]
+    assert gf64.ZERO not in sums
+    return reduce(gf256.add, sums)
 
 
 @pytest.mark.parametrize("profile", ["rs:4+2", "pqrs:4", "array:4+2", "xor:3", "copies:3"])
