@@ -4,7 +4,7 @@ import asyncio
 
 from benchmarks.harness import BUCKET, MIB, chunks, cluster, judge, show
 from nacre_auditor.outside.route import Route
-from nacre_auditor.witness.rounds import Plan
+from nacre_auditor.witness.plan import Plan
 from nacre_auditor.witness.service import once
 from nacre_auditor.witness.state import STATE_FILE
 

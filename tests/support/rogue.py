@@ -161,6 +161,21 @@ def short_steps():
     survey._BATCH_BYTES = 1
 
 
+def short_manifests():
+    from nacre_store.admin import outsiders
+
+    outsiders._PAGE_EXTENTS = 3
+
+
+def failing_reads():
+    from nacre_node import answering
+
+    def read(*_arguments):
+        raise OSError(5, os.strerror(5))
+
+    answering.read = read
+
+
 def forget_proofs():
     from nacre_node.proof_jobs import ProofJobs
 

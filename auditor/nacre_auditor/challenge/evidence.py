@@ -20,6 +20,7 @@ _ZERO = bytes(SIGNATURE_BYTES)
 UNWRITTEN = (
     "The node has a new disk, or was away when this segment was written or the catalog recovered."
 )
+FAILED_TAG = "A block fails its keyed tag."
 _ADMITTED: dict[DamageKind, str] = {
     "corrupt": "The node reports bytes that do not match their checksum.",
     "missing": "The node has no such file.",
@@ -157,7 +158,7 @@ class Evidence:
         if damage is None:
             self._find(number, "corrupt", "The node's answer contradicts its own block.", [stripe])
         else:
-            self._find(number, damage, "A block fails its keyed tag.", [stripe])
+            self._find(number, damage, FAILED_TAG, [stripe])
         self._open = None
 
     def distrust(self) -> None:

@@ -249,8 +249,9 @@ def _swap(
     size = patched.info.size
     if bodies.measure(db, new_id) != (size, size):
         raise IntegrityError("The patched extents do not add up to the object. Report this bug.")
-    pairs = successions.of_patch(db, patched.body_id, new_id, moved)
-    successions.note(db, job.bucket.info.name, pairs)
+    successions.note(
+        db, job.bucket.info.name, successions.of_patch(db, patched.body_id, new_id, moved)
+    )
     pages.carry_over(db, patched.body_id, patched.log, now.log, new_id, size)
     joined_parts.copy(db, patched.body_id, now.extras.part_count, new_id)
     bodies.set_ragged(db, new_id, job.leaves_work)

@@ -32,6 +32,7 @@ class Inspection:
         *,
         absent_before: Collection[FragmentName] = (),
         on_changes: Callable[[Changes], object] = lambda _: None,
+        on_proved: Callable[[list[bytes]], object] = lambda _: None,
     ) -> None:
         """`absent_before` were missing before the manifest was made, and so are owed."""
         self._source = source
@@ -39,6 +40,7 @@ class Inspection:
         self._examiner = Examiner(access)
         self._absent_before = absent_before
         self._on_changes = on_changes
+        self._on_proved = on_proved
         self.survey = Survey(self._examiner, spec)
         self.tally = self.survey.tally
 
@@ -73,6 +75,7 @@ class Inspection:
     async def _conclude(self, cases: Sequence[Case]) -> None:
         """A fault counts if the owner lists the same places before and after it was found."""
         for attempt in range(_ATTEMPTS):
+            self._on_proved([it.placed.segment.id for it in cases if it.evidence.margin >= 0])
             if not (cases := [it for it in cases if it.evidence.faults or it.evidence.away]):
                 return
             ids = [it.placed.segment.id for it in cases]

@@ -46,11 +46,11 @@ class Changes(NamedTuple):
 
 class Fates(NamedTuple):
     listed: Entries
-    successors: dict[bytes, list[bytes]]
+    successors: dict[bytes, tuple[int, set[bytes]]]  # the bytes that moved, and where to
 
 
 class Source(Protocol):
-    first: Manifest | None  # the last one given for the first stretch
+    first: Manifest | None  # the first stretch that was given
     bytes_transferred: int
 
     async def changes(self, after: bytes, until: bytes | None, known: Entries) -> Changes: ...
@@ -94,8 +94,11 @@ class GatewaySource:
             raise malformed("does not cover what was asked for")
         if not all(after < it and (end is None or it <= end) for it in listed):
             raise malformed("has an entry out of its place")
-        self.first = self.first if after else found
         unmatched = set(found.unmatched)
+        matched = (it for at, it in enumerate(known) if at not in unmatched)
+        if end and end != until and end not in listed and end not in matched:
+            raise malformed("stops where it has no entry")
+        self.first = self.first or found
         absent = (it for at, it in enumerate(known) if at in unmatched and it not in listed)
         return Changes(listed, [it for it in absent if end is None or it <= end], end)
 
@@ -106,7 +109,10 @@ class GatewaySource:
             found = await self._ask(ids=some, with_successors=with_successors)
             fates.listed.update(_by_id(found.segments))
             for old, heirs in found.successors.items():
-                fates.successors[bytes.fromhex(old)] = list(map(bytes.fromhex, heirs))
+                fates.successors[bytes.fromhex(old)] = (
+                    heirs.size,
+                    set(map(bytes.fromhex, heirs.ids)),
+                )
         return fates
 
     async def tell(self, said: WitnessVerdict) -> None:
@@ -143,7 +149,9 @@ class GatewaySource:
                     "has a certificate that is not trusted",
                     "Set NACRE_CA_FILE to it, or to its issuer's.",
                 ) from None
-            raise self._no_answer("takes no connection") from None
+            raise self._no_answer(
+                "speaks no TLS" if "SSL" in str(error) else "takes no connection"
+            ) from None
         except (BadReplyError, OSError):
             raise self._no_answer("gave no usable answer in time") from None
         self.bytes_transferred += len(body) + len(reply.body)
@@ -160,7 +168,9 @@ class GatewaySource:
         raise self._no_answer("refused the call", reason)
 
     def _no_answer(
-        self, what: str, advice: str = "If it has another address now, give that with --url."
+        self,
+        what: str,
+        advice: str = "If its address has changed, or has https in the place of http, use --url.",
     ) -> UnreachableError:
         return UnreachableError(f"The owner's gateway at {self._url} {what}. {advice}")
 

@@ -23,6 +23,7 @@ from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import bodies, merging, moves, segments, successions
 from nacre_store.catalog.storage.merging import Piece
 from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.catalog.storage.successions import Succession
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster import placement
 from nacre_store.cluster.context import Cluster
@@ -101,7 +102,8 @@ async def rewrite(
 
         def exchange(db: Connection) -> None:
             bodies.exchange_segments(db, old_id, intent.id)
-            successions.note(db, bucket.info.name, [(old_id, write.segment.id)])
+            moved = Succession(old_id, write.segment.id, len(plaintext))
+            successions.note(db, bucket.info.name, [moved])
 
         await intent.commit(exchange)
     return True
@@ -150,7 +152,10 @@ async def repack(
             raise UnavailableError("The bucket's profile has changed meanwhile.")
         segments.set_checked(db, [write.segment.id], began)
         merging.move(db, {old_id: places[old_id] for old_id in some}, write.segment.id)
-        successions.note(db, bucket.info.name, ((old_id, write.segment.id) for old_id in some))
+        moved = (
+            Succession(it, write.segment.id, len(span)) for it in some for span, _ in places[it]
+        )
+        successions.note(db, bucket.info.name, moved)
 
     def finish(db: Connection) -> None:
         bodies.abandon(db, intent.id)

@@ -47,13 +47,16 @@ class WitnessAccess(GrantAccess):
         super().__init__(grant, caller, relay_url)
         self.hasher = Hasher(state.secret)
         self.uses_own_hashes = False
-        # Segments with a block whose tag is valid, and whose bytes are not those taken in.
-        self.altered = set[bytes]()
+        self._state = state
         self._stored = lru_cache(maxsize=256)(state.hashes)
 
     def keys(self, key_ids: KeyIds) -> TagKeys:
         granted = super().keys(key_ids)
         return _WithOwnHashes(granted, self) if self.uses_own_hashes else granted
+
+    def note_altered(self, segment: Segment) -> None:
+        """It has a block whose tag is valid, and whose bytes are not those that were taken in."""
+        self._state.run("INSERT OR IGNORE INTO altered VALUES (?)", segment.id)
 
     def stored(self, segment: Segment) -> bytes:
         if (words := self._stored(segment.id)) is None:
@@ -73,7 +76,7 @@ class _WithOwnHashes(TagKeys):
         own = gf256.add(self._access.hasher.hash(block_of(record)), stored)
         of_tag = super().residual(segment, stripe, number, record)[WORD:]
         if any(own) and not any(of_tag):
-            self._access.altered.add(segment.id)
+            self._access.note_altered(segment)
         return own + of_tag
 
     def residual_of_proof(

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import defaultdict
 from collections.abc import Mapping
 
 from nacre_auditor.witness import hashes
@@ -17,6 +18,7 @@ from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.cluster.roster import Node
 
 _READ_BYTES = 2 * MIB
+_SILENCE_S = 120  # for which a node that has failed is not asked
 
 
 class Intake:
@@ -24,7 +26,7 @@ class Intake:
         self._access = access
         self._bytes_per_s = bytes_per_s
         self._rest_until = 0.0
-        self._silent = set[Node]()
+        self._silent_until = defaultdict[Node, float](float)
 
     async def take(self, placed: PlacedSegment) -> bytes | None:
         """Its hashes. None unless each group has enough blocks with valid tags, and they agree."""
@@ -53,12 +55,14 @@ class Intake:
         self, node: Node, name: FragmentName, segment: Segment, stripes: list[int]
     ) -> Records:
         """Whatever is wrong here is for the audit to find."""
+        if time.monotonic() < self._silent_until[node]:
+            return {}
         try:
-            return {} if node in self._silent else await node.client.records(name, segment, stripes)
+            return await node.client.records(name, segment, stripes)
         except FragmentMissingError:
             return {}
         except NodeError:
-            self._silent.add(node)
+            self._silent_until[node] = time.monotonic() + _SILENCE_S
             return {}
 
     def _hash(

@@ -40,7 +40,11 @@ def app(grant: Grant, state: State, activity: Callable[[], str]) -> ASGIApp:
 
     async def status(_request: Request) -> Response:
         reports = await compute(lambda: list(newest(None, _SHOWN_MAX)))
-        return HTMLResponse(forms.witness_page(grant, state.key.public, activity(), reports))
+        alerted = (
+            next(newest(number + 1, 1), None) if (number := state.fact("alerted_in")) else None
+        )
+        page = forms.witness_page(grant, state.key.public, activity(), reports, alerted)
+        return HTMLResponse(page)
 
     async def list_reports(request: Request) -> Response:
         after, limit = requests.paging(requests.query(request, "after", "limit"))

@@ -11,7 +11,8 @@ from starlette.types import ASGIApp
 
 from nacre_auditor.upkeep import webhook
 from nacre_auditor.witness import routes
-from nacre_auditor.witness.rounds import Plan, Round
+from nacre_auditor.witness.plan import Plan
+from nacre_auditor.witness.rounds import Round
 from nacre_auditor.witness.state import State
 from nacre_core.reports import wording
 from nacre_core.runtime.process.logs import log

@@ -16,7 +16,7 @@ from nacre_core.crypto import key_file
 from nacre_core.runtime.process import files
 from nacre_core.wire.errors import NotFoundError, SetupError
 from nacre_core.wire.grants import Grant
-from nacre_core.wire.reports import Report
+from nacre_core.wire.reports import ChainHead, Report
 
 VERSION = 1
 KEY_FILE, STATE_FILE, REPORTS = "signing.key", "state.db", "reports"
@@ -27,11 +27,18 @@ PRAGMA auto_vacuum = FULL;
 BEGIN;
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE segments (
-    id BLOB PRIMARY KEY, entry TEXT NOT NULL, used INTEGER NOT NULL, promise TEXT,
-    spent INTEGER NOT NULL DEFAULT 0
+    id BLOB PRIMARY KEY, entry TEXT NOT NULL,
+    used INTEGER NOT NULL,              -- by its entry
+    seen INTEGER NOT NULL DEFAULT 0,    -- that, as of the round's audit
+    counted INTEGER NOT NULL DEFAULT 0, -- the part that was reported as added, or as a replacement
+    is_proved INTEGER NOT NULL DEFAULT 0,
+    promise TEXT NOT NULL DEFAULT '[]'  -- locks that its entry no longer gives
 ) WITHOUT ROWID;
 CREATE TABLE hashes (id BLOB NOT NULL UNIQUE, words BLOB NOT NULL);
-CREATE TABLE losses (id BLOB PRIMARY KEY, size INTEGER NOT NULL, locked INTEGER NOT NULL);
+CREATE TABLE losses (
+    id BLOB PRIMARY KEY, size INTEGER NOT NULL, locks TEXT NOT NULL, rounds INTEGER NOT NULL
+);
+CREATE TABLE altered (id BLOB PRIMARY KEY);
 CREATE TABLE alerts (number INTEGER PRIMARY KEY, document TEXT NOT NULL);
 PRAGMA user_version = {VERSION};
 COMMIT;
@@ -42,6 +49,8 @@ _CHECK_BYTES = 16
 class State:
     def __init__(self, directory: Path, grant: Grant) -> None:
         """A renewed grant for the same bucket goes on with the same state."""
+        if directory.exists() and not directory.is_dir():
+            raise SetupError(f"{directory} is a file. Give --data a directory, which may be new.")
         files.make_directories(directory / REPORTS)
         self._lock_file = files.lock(directory / "lock", "`nacre witness`")
         self._directory = directory
@@ -98,6 +107,10 @@ class State:
     def last_report(self) -> Report | None:
         return Report.model_validate(found) if (found := self.fact("report")) else None
 
+    @property
+    def noted_head(self) -> ChainHead | None:
+        return last.witness.head if (last := self.last_report) and last.witness else None
+
     def publish(self) -> None:
         """The last report goes to its file only after its commit, so no number is signed twice."""
         if (last := self.last_report) and not (path := self._path(last.number or 0)).exists():
@@ -124,6 +137,7 @@ class State:
             if self.fact("subject") is None:
                 self.set_fact("subject", subject)
                 self.set_fact("secret", secrets.token_hex(32))
+                self.set_fact("began_anew", bool(self.report_numbers()))
             if (own := self.fact("subject")) != subject:
                 raise SetupError(
                     f"{self._directory} is the witness of {own}. Give each bucket its own --data."

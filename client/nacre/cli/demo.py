@@ -22,7 +22,7 @@ from nacre.sdk.client import Client
 from nacre.sdk.discovery import CLUSTER_FILE
 from nacre.sdk.edits import Edit
 from nacre_auditor.outside.route import Route
-from nacre_auditor.witness.rounds import Plan
+from nacre_auditor.witness.plan import Plan
 from nacre_auditor.witness.service import once
 from nacre_core.buffers import MIB
 from nacre_core.coding.geometry import STAGGERED_BYTES_MIN

@@ -54,7 +54,13 @@ def read_grant(file: Path, public: str | None) -> "Grant":
     from nacre_core import signing
     from nacre_core.wire.grants import Grant
 
-    document = read_document(str(file))
+    try:
+        document = read_document(str(file))
+    except IntegrityError:
+        raise IntegrityError(
+            f"{file} is not a whole grant, which is one line of JSON. Check the path. If mail has "
+            "broken the line, have the file sent as an attachment."
+        ) from None
     try:
         held = Grant.model_validate(document)
     except ValidationError:  # which would quote the keys
@@ -79,6 +85,7 @@ def read_public_key(given: str) -> bytes:
 
     is_file = not _PUBLIC_KEY.fullmatch(given.strip().lower()) and Path(given[:4000]).is_file()
     text = significant(read_text(Path(given)) if is_file else given)
+    text = found[1] if (found := re.fullmatch(r'\{"public_key":"(\w+)"\}', text)) else text
     if not _PUBLIC_KEY.fullmatch(text):
         cause = "names a file without" if is_file else "names no file, and is not"
         raise InvalidRequestError(

@@ -10,7 +10,7 @@ import typer
 
 from nacre.cli import output, settings
 from nacre.cli.documents import as_report, read_document
-from nacre.cli.output import EXIT_FAILURE, Json, counted, local_time
+from nacre.cli.output import EXIT_FAILURE, Json, local_time
 from nacre.cli.targets import bucket_name, connect
 from nacre.sdk.discovery import default_directory
 from nacre_core.wire.errors import IntegrityError, InvalidRequestError
@@ -46,10 +46,10 @@ def create(
     """Write a grant, to audit or witness a bucket. Its holder can neither read nor change data."""
     from nacre_core.runtime.process.files import write_durably
 
-    if os.path.lexists(file) or not file.parent.is_dir():
-        raise InvalidRequestError(
-            f"Cannot make {file}. Name a new file, in a directory that exists."
-        )
+    if os.path.lexists(file):
+        raise InvalidRequestError(f"{file} exists. Name a new file.")
+    if not file.parent.is_dir():
+        raise InvalidRequestError(f"Cannot make {file}. Name one in a directory that exists.")
     with connect() as client:
         made = client.create_grant(bucket_name(bucket), days=days, label=label)
     write_durably(file, made.model_dump_json().encode() + b"\n", replace=False)
@@ -79,8 +79,8 @@ def list_grants(as_json: Json = False) -> None:
             )
             line = f"{item.id}  {until}  {item.bucket}  {item.label}".rstrip()
             if said := item.witness:
-                alerts = f", with {counted(said.alert_count, 'alert')}" * bool(said.alert_count)
-                line += f"  (its witness said {said.verdict} at {local_time(said.at)}{alerts})"
+                told = f"Its witness said {said.verdict} at {local_time(said.at)}."
+                line += f"  {' '.join([told, *said.alerts])}"
             add(item, line)
 
 

@@ -249,7 +249,7 @@ def witness(
     import asyncio
 
     from nacre_auditor.witness import service
-    from nacre_auditor.witness.rounds import Plan
+    from nacre_auditor.witness.plan import Plan
     from nacre_core.runtime.http import server
     from nacre_core.runtime.http.tls import server_context
     from nacre_core.runtime.process import logs, startup

@@ -55,11 +55,13 @@ def certificate_page(certificate: Certificate, source: str) -> str:
     return _template("certificate.html").render(it=certificate, source=source)
 
 
-def witness_page(grant: Grant, public_key: bytes, activity: str, reports: list[Report]) -> str:
-    """`reports` are the latest, newest first."""
+def witness_page(
+    grant: Grant, public_key: bytes, activity: str, reports: list[Report], alerted: Report | None
+) -> str:
+    """`reports` are the latest, newest first. `alerted` is the last that had an alert."""
     own = {"bucket": grant.bucket, "cluster_key": grant.signer, "expires_at": grant.expires_at}
     return _template("witness.html").render(
-        own, key=public_key.hex(), activity=activity, reports=reports
+        own, key=public_key.hex(), activity=activity, reports=reports, alerted=alerted
     )
 
 

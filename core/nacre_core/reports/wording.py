@@ -45,6 +45,8 @@ def shortened(name: str, most: int | None) -> str:
 
 
 def meaning(report: Report) -> str:
+    if report.witness and (count := len(report.witness.alerts)):
+        return f"{_MEANINGS[report.verdict]} The witness has raised {counted(count, 'alert')}."
     if not (report.verdict and any(it.is_changed for it in report.deposits)):
         return _MEANINGS[report.verdict]
     rows = report.catalog.findings if report.catalog else []
@@ -95,13 +97,14 @@ def of_witness(report: Report) -> list[str]:
         )
     if it.bytes_taken_in:
         lines.append(f"It took in {size(it.bytes_taken_in)}, which it need not fetch again.")
-    lines.append(
-        f"Since the round before, {size(it.bytes_added)} was added, {size(it.bytes_replaced)} was "
-        f"replaced, and {size(it.bytes_left)} left without a replacement."
-    )
+    if it.is_complete or it.bytes_left:
+        lines.append(
+            f"Since the round before, {size(it.bytes_added)} was added, {size(it.bytes_replaced)} "
+            f"was replaced, and {size(it.bytes_left)} was removed."
+        )
     if it.bytes_replaced:
-        lines.append("That replaced data is the same as before is only the owner's word.")
-    if it.head and it.head.number:
+        lines.append("The witness cannot tell whether a replacement holds the same data.")
+    if it.is_complete and it.head and it.head.number:
         lines.append(f"The owner's chain of reports ended at number {it.head.number:,}.")
     return lines
 
@@ -110,7 +113,11 @@ def of_finding(finding: Finding) -> str:
     fault = f"{finding.node} {FAULTS[finding.kind]} ({finding.kind})"
     if finding.kind in ("offline", "stalled") and not finding.repaired:
         return f"{fault}. {finding.detail}"
-    owner = "Data of no named file" if finding.key is None else f"{finding.bucket}/{finding.key}"
+    owner = (
+        f"Segment {finding.segment[:8]}"
+        if finding.key is None
+        else f"{finding.bucket}/{finding.key}"
+    )
     owner += f" (version {finding.version})" * bool(finding.version)
     return f"{owner}: {fault}. {'It is repaired' if finding.repaired else 'It is not repaired'}."
 

@@ -25,7 +25,7 @@ class WitnessVerdict(Reply):
     verdict: Verdict
     at: datetime = Field(description="When the cluster heard it.")
     report_number: int = Field(ge=1, lt=2**53)
-    alert_count: int = Field(ge=0, le=1000)
+    alerts: list[Annotated[str, Field(max_length=300)]] = Field(max_length=10)
     public_key: str = Field(pattern=r"^[0-9a-f]{64}$")
 
 

@@ -55,6 +55,11 @@ class WrappedKey(Reply):
     ticket: Hex
 
 
+class Successors(Reply):
+    size: int = Field(ge=0, description="Of the bytes that were written anew.")
+    ids: list[Hex] = Field(description="The segments that have them now.")
+
+
 class Manifest(Signed):
     """A part of it, as it is now."""
 
@@ -65,7 +70,7 @@ class Manifest(Signed):
     segments: list[ListedSegment]
     until: Hex | None = Field(default=None, description="Where it ends. Null at the very end.")
     unmatched: list[int] = Field(default=[], description="Places in `known` that fit no entry.")
-    successors: dict[Hex, list[Hex]] = Field(default={}, description="That took a segment's bytes.")
+    successors: dict[Hex, Successors] = Field(default={}, description="By the old segment.")
     file_count: int | None = Field(default=None, description="Only with the first stretch.")
     file_bytes: int | None = None
     head: ChainHead | None = Field(default=None, description="Likewise.")

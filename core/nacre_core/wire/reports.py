@@ -142,9 +142,11 @@ class WitnessRound(Reply):
 
     grant_id: str
     cluster_key: str
+    is_complete: bool = Field(default=True, description="The round ran to its end.")
     bytes_by_own_hashes: int = Field(default=0, description="Of `bytes_covered`.")
     bytes_by_tags_only: int = Field(default=0, description="The rest of it.")
     bytes_taken_in: int = Field(default=0, description="Stored bytes, hashed in this round.")
+    segments_not_taken_in: int = Field(default=0, description="Though it tried.")
     manifest_bytes: int = Field(default=0, description="Traffic, beside `bytes_transferred`.")
     bytes_listed: int = Field(default=0, description="Without parity, as all that follow.")
     bytes_added: int = 0

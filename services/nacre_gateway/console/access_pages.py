@@ -20,6 +20,7 @@ async def access(visit: Visit) -> Response:
         "access",
         keys=await visit.keys.page(visit.text("after_key"), ENTRIES_PER_PAGE),
         grants=await visit.administration.list_grants(visit.text("after_grant"), ENTRIES_PER_PAGE),
+        public_key=visit.administration.public_key().public_key,
         now=datetime.now(UTC),
         is_unjournalled=bool(visit.text("unjournalled")),
     )

@@ -22,6 +22,7 @@ from nacre_core.wire.manifests import (
     ListedSegment,
     Manifest,
     ManifestRequest,
+    Successors,
     WrappedKey,
 )
 from nacre_core.wire.node import GRANTED_PATHS, NodeAwayError
@@ -154,11 +155,17 @@ class _Part:
         ids = list(map(bytes.fromhex, asked.ids or ()))
         if not asked.with_successors:
             return {"segments": self._listed(list(self._own(ids).values()), names)}
-        heirs = {it.hex(): self._own([*successions.heirs(self._db, it)]) for it in ids}
+        heirs = {it: self._own(successions.heirs(self._db, it)) for it in ids}
         every = {new_id: it for own in heirs.values() for new_id, it in own.items()}
         return {
             "segments": self._listed(list(every.values()), names),
-            "successors": {old: [it.hex() for it in own] for old, own in heirs.items() if own},
+            "successors": {
+                old.hex(): Successors(
+                    size=successions.moved_bytes(self._db, old), ids=[it.hex() for it in own]
+                )
+                for old, own in heirs.items()
+                if own
+            },
         }
 
     def _own(self, ids: Sequence[bytes]) -> dict[bytes, PlacedSegment]:

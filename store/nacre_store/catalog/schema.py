@@ -544,6 +544,7 @@ successions = Table(
     metadata,
     Column("old_id", LargeBinary, primary_key=True),
     Column("new_id", LargeBinary, primary_key=True),
+    Column("size", BigInteger, nullable=False),  # of the bytes that moved
     Column("at", Double, nullable=False, index=True),
 )
 

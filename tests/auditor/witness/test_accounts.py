@@ -1,8 +1,11 @@
 """A witness holds the owner to account for what leaves a bucket, and for the chain of reports."""
 
+import contextlib
 import json
 import os
 import signal
+import sqlite3
+from itertools import pairwise
 
 from nacre import Edit, ObjectLock
 from nacre.local import chaos
@@ -11,6 +14,7 @@ from nacre_store.catalog.upkeep import reports as stored_reports
 from support.cluster import NACRE, await_health, fetch, free_port, query, run_nacre, wait_until
 from support.data import KIB, MIB, payload
 from support.launcher import spawn
+from support.s3 import Endpoint
 from support.witness import Witness
 
 
@@ -66,18 +70,66 @@ def test_a_patch_replaces_and_a_large_deletion_raises_an_alert(client, tmp_path,
     assert [(it["event"], it["text"].endswith(alert)) for it in taken] == [("data-left", True)]
 
 
-def test_an_owner_cannot_pass_off_one_segment_as_the_successor_of_all(small, tmp_path):
+def test_only_new_bytes_that_pass_a_proof_replace_anything(small, tmp_path):
     client = small.client
     client.create_bucket("bkt", undo_s=0)
-    for key in "abc":
+    for key in "abcd":
         client.put("bkt", key, payload(2 * MIB))
     witness = Witness(client, "bkt", tmp_path)
     witness.intact()
-    ids = {key: small.fragments("bkt", key)[0].segment.id for key in "abc"}
-    for key, expected in (("a", (2 * MIB, 0)), ("b", (0, 2 * MIB))):
-        query(small, "INSERT INTO successions VALUES (?, ?, 0)", ids[key], ids["c"])
-        client.delete("bkt", key)
-        assert changes(witness.intact())[1:3] == expected
+
+    def pass_off(old, new):
+        ids = [small.fragments("bkt", it)[0].segment.id for it in (old, new)]
+        query(small, "INSERT INTO successions VALUES (?, ?, ?, 0)", *ids, 2 * MIB)
+        client.delete("bkt", old)
+
+    pass_off("a", "d")
+    assert changes(witness.intact())[:3] == (0, 0, 2 * MIB)
+    client.put("bkt", "new", payload(2 * MIB))
+    for old in "bc":
+        pass_off(old, "new")
+    assert changes(witness.intact())[:3] == (0, 2 * MIB, 2 * MIB)
+
+    client.put("bkt", "hollow", payload(2 * MIB))
+    for fragment in small.fragments("bkt", "hollow"):
+        fragment.path.unlink()
+    pass_off("d", "hollow")
+    assert [changes(witness.round().witness)[1:3] for _ in range(2)] == [(0, 0), (0, 2 * MIB)]
+
+
+def test_a_lock_s_date_outlives_a_rewrite_and_a_lifted_hold_raises_nothing(small, tmp_path):
+    client, s3 = small.client, Endpoint.of(small).boto
+    client.create_bucket("bkt", undo_s=0, object_lock=ObjectLock(mode="governance", days=3650))
+    versions = {it: client.put("bkt", it, payload(10 * KIB)).version for it in "abcdefgh"}
+    s3.put_object_legal_hold(Bucket="bkt", Key="a", LegalHold={"Status": "ON"})
+    witness = Witness(client, "bkt", tmp_path)
+    witness.intact()
+    s3.put_object_legal_hold(Bucket="bkt", Key="a", LegalHold={"Status": "OFF"})
+    for key in versions:
+        s3.put_object_retention(Bucket="bkt", Key=key, Retention={}, BypassGovernanceRetention=True)
+    client.collect()
+    report = witness.round()
+    assert changes(report.witness) == (0, 80 * KIB, 0, [])
+    assert "80.0 KiB is no longer locked" in report.notes[0]
+    client.delete("bkt", "b", version=versions["b"])
+    assert witness.intact().locked_bytes_left == 10 * KIB
+
+
+def test_a_long_line_of_successors_is_followed_to_its_end(small, tmp_path):
+    client = small.client
+    client.create_bucket("bkt", undo_s=0)
+    client.put("bkt", "k", payload(10 * KIB))
+    witness, first = Witness(client, "bkt", tmp_path), small.fragments("bkt", "k")[0].segment.id
+    witness.intact()
+    client.put("bkt", "k", payload(10 * KIB))
+    line = [
+        first,
+        *(it.to_bytes(16) for it in range(2000)),
+        small.fragments("bkt", "k")[0].segment.id,
+    ]
+    with contextlib.closing(sqlite3.connect(small.layout.catalog, timeout=30)) as db, db:
+        db.executemany("INSERT INTO successions VALUES (?, ?, 10240, 0)", pairwise(line))
+    assert changes(witness.intact()) == (0, 10 * KIB, 0, [])
 
 
 def test_a_chain_that_was_cut_or_rewritten_shows(small, tmp_path):
@@ -132,6 +184,6 @@ def test_it_runs_on_its_schedule_resumes_after_a_crash_and_shows_in_the_console(
     [newest] = pages["/v1/audits?limit=1"].json()["reports"]
     assert (newest["verdict"], witness.round().number > newest["number"]) == ("intact", True)
 
-    assert "its witness said intact" in cluster.run("grant", "ls").out
+    assert "Its witness said intact" in cluster.run("grant", "ls").out
     page = sign_in().get("buckets").text
     assert ("Witnesses" in page, "State &lt;archive&gt;" in page) == (True, True)

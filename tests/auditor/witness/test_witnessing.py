@@ -1,5 +1,6 @@
 """What a witness finds, and what it must not."""
 
+import asyncio
 import contextlib
 import json
 import sqlite3
@@ -10,6 +11,10 @@ from itertools import count
 import pytest
 
 from nacre import Edit
+from nacre_auditor.outside.route import Route
+from nacre_auditor.witness import accounts
+from nacre_auditor.witness.plan import Plan
+from nacre_auditor.witness.service import once
 from support.cluster import run_nacre, wait_until
 from support.data import KIB, MIB, flip_block, payload
 from support.witness import Witness
@@ -57,7 +62,7 @@ def test_an_owner_who_makes_every_tag_anew_is_found(cluster, client, tmp_path, p
     for _ in range(2):
         found = witness.round()
         assert (found.verdict, blamed(found)) == ("lost", guilty)
-        assert "has valid tags all the same" in found.witness.alerts[0]
+        assert "given valid tags" in found.witness.alerts[0]
 
 
 def test_damage_is_blamed_and_a_repair_restores_what_it_took_in(cluster, client, bucket, witness):
@@ -86,6 +91,38 @@ def test_what_waits_for_its_turn_is_checked_with_the_tags(cluster, client, bucke
     first = witness.intact(*slowly)
     assert first.bytes_by_own_hashes > 0 < first.bytes_by_tags_only
     assert witness.intact().bytes_taken_in == first.bytes_by_tags_only
+
+
+def test_nodes_that_prove_and_will_not_be_read_raise_an_alert(small, tmp_path):
+    small.client.put(small.client.create_bucket("bkt").name, "k", payload(MIB))
+    witness = Witness(small.client, "bkt", tmp_path)
+    small.revive(*small.nodes, rogue="failing_reads")
+    small.client.status()  # which tells them what is revoked
+    first, second = witness.intact(), witness.intact()
+    assert (first.bytes_by_own_hashes, first.segments_not_taken_in, first.alerts) == (0, 1, [])
+    assert "could not take in" in second.alerts[0]
+
+
+def test_a_manifest_of_many_stretches_is_followed(cluster, client, tmp_path, monkeypatch):
+    bucket = client.create_bucket("bkt", undo_s=0).name
+    for key in range(11):
+        client.put(bucket, str(key), b"x" * 100)
+    cluster.revive("gateway", rogue="short_manifests")
+    monkeypatch.setattr(accounts, "PAGE_SEGMENTS_MAX", 4)
+    grant = client.create_grant(bucket)
+    plan = Plan(grant, Route(grant.url, False, is_direct=False), 1e6, 1e9, 1, None)
+
+    def changes():
+        report = asyncio.run(once(plan, tmp_path))
+        assert (report.verdict, report.witness.bytes_by_tags_only) == ("intact", 0)
+        return report.segments_checked, report.witness.bytes_added, report.witness.bytes_left
+
+    assert changes() == (11, 1100, 0)
+    for key in range(5):
+        client.delete(bucket, str(key))
+    for key in "abc":
+        client.put(bucket, key, b"x" * 100)
+    assert changes() == (9, 300, 500)
 
 
 def test_no_evidence_is_never_intact(cluster, client, bucket, witness, tmp_path):
@@ -120,6 +157,7 @@ def test_its_own_rot_blames_nobody_and_its_chain_outlives_its_state(client, buck
     assert "move it away" in witness.run().err
     state.unlink()
     last = witness.round()
+    assert ("begun anew" in last.witness.alerts[0], last.witness.bytes_added) == (True, 0)
     files = sorted(witness.data.glob("reports/*"))
     assert "1 to 3" in run_nacre("report", "verify", *files, "--key", last.signer).out
 
@@ -156,7 +194,7 @@ def test_rounds_during_every_kind_of_change_blame_nobody(rig, location, tmp_path
 
     def watch():
         while not stop.is_set():
-            reports.append(witness.round())
+            reports.append(witness.round("--alert-share", "0.08"))
 
     def after_rounds(more):
         wanted = len(reports) + more
@@ -188,4 +226,5 @@ def test_rounds_during_every_kind_of_change_blame_nobody(rig, location, tmp_path
     assert [it for it in healthy if it.verdict != "intact"] == []
     assert [finding for it in reports for finding in blamed(it)] == []
     assert sum(it.witness.bytes_replaced for it in reports)
+    assert [alert for it in reports for alert in it.witness.alerts] == []
     witness.intact()

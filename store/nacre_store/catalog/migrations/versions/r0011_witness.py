@@ -15,6 +15,7 @@ def upgrade() -> None:
         "successions",
         sa.Column("old_id", sa.LargeBinary(), nullable=False),
         sa.Column("new_id", sa.LargeBinary(), nullable=False),
+        sa.Column("size", sa.BigInteger(), nullable=False),
         sa.Column("at", sa.Double(), nullable=False),
         sa.PrimaryKeyConstraint("old_id", "new_id", name="successions_key"),
     )
