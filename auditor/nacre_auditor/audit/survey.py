@@ -1,5 +1,6 @@
 """The part of an audit that needs no catalog and no data key, and so serves an outsider too."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Container, Iterator
@@ -21,6 +22,7 @@ from nacre_store.cluster.roster import Node
 
 # What all nodes together read for one challenge, or one step of a long proof.
 _BATCH_BYTES = 2048 * MIB
+_PROOF_S_MIN = 8
 
 
 class Survey:
@@ -30,6 +32,8 @@ class Survey:
         self._screening = Screening(examiner)
         # Faults cluster, and a batch that fails its screening is read twice.
         self._is_wary = False
+        # A pass begins with short proofs, so that it gets on however often it is cut short.
+        self._proof_s = spec.proof_s if math.isinf(spec.proof_s) else 0.0
         self._fragments_away: Counter[Node] = Counter()
         self._fragments_moved: Counter[Node] = Counter()
         self.tally = Tally(spec, datetime.now(UTC))
@@ -64,13 +68,14 @@ class Survey:
                 yield await self._in_detail(doubted)
             held = self._screening.held
             if self._screening.is_full or (
-                held and not 0 <= time.time() - held[0].challenged_at < self._spec.proof_s
+                held and not 0 <= time.time() - held[0].challenged_at < self._proof_s
             ):
                 async for cases in self.settle():
                     yield cases
 
     async def settle(self) -> AsyncIterator[list[Case]]:
         sound, doubted = await self._screening.close()
+        self._proof_s = min(4 * max(self._proof_s, _PROOF_S_MIN), self._spec.proof_s)
         for first in range(0, len(sound), SEGMENTS_PER_PAGE):
             some = sound[first : first + SEGMENTS_PER_PAGE]
             cases = await self._examiner.open_cases(it.asked for it in some)

@@ -23,7 +23,7 @@ from support.tampering import sql
 # A new table must be journalled, or be named here as one whose loss costs a user nothing.
 WORKING = """
     alerts audits counters debts fragments histories outbox passes pins quarantine repairs samples
-    sparse tunings unchecked
+    sparse successions tunings unchecked
 """
 # The stored format: a column may only be added at the end.
 COVERED = {
@@ -37,7 +37,7 @@ COVERED = {
     "event_head": "id first last digest",
     "events": "number at actor action bucket key version size sha256 detail previous uptime_s",
     "extents": "body_id start segment_id offset length",
-    "grants": "id bucket label created_at expires_at revoked_at",
+    "grants": "id bucket label created_at expires_at revoked_at follows",
     "jobs": "kind subject_id subject started_at finished_at",
     "joined_parts": "body_id number start size digests",
     "logs": "body_id base_bytes page_count page_bytes oldest_at settled_count settled_bytes",
