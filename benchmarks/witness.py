@@ -1,11 +1,10 @@
 """What a clean audit moves, and what a witness keeps."""
 
-import asyncio
+import subprocess
+import sys
 
 from benchmarks.harness import BUCKET, MIB, chunks, cluster, judge, show
-from nacre_auditor.outside.route import Route
-from nacre_auditor.witness.plan import Plan
-from nacre_auditor.witness.service import once
+from nacre import Report
 from nacre_auditor.witness.state import STATE_FILE
 
 _TB = 10**12
@@ -21,17 +20,24 @@ def _at_a_terabyte(small, large):
     return _TB / (fixed * -(-_TB // _PROOF_BYTES) + marginal * _TB)
 
 
+def _round(*flags):
+    command = [sys.executable, "-m", "nacre", "witness", "--once", "--json", *flags]
+    done = subprocess.run([*command, "--intake-mib-per-s", "9999"], check=True, capture_output=True)
+    return Report.model_validate_json(done.stdout)
+
+
 def light_audit():
     """a clean audit's traffic, by the owner and by a witness, and the witness's state"""
     seen = {"the owner": [], "a witness": []}
     with cluster() as (local, client):
         grant, directory = client.create_grant(BUCKET), local.layout.root / "witness"
-        plan = Plan(grant, Route(grant.url, False, is_direct=False), 1e6, 1e10, 0.1, None)
+        (file := local.layout.root / "grant").write_text(grant.model_dump_json())
+        flags = "--grant", file, "--key", grant.signer, "--data", directory
         for number in range(64):
             client.put(BUCKET, str(number), chunks(64 * MIB))
             if number + 1 in (16, 64):
                 own = client.audit()
-                intake, other = (asyncio.run(once(plan, directory)) for _ in range(2))
+                intake, other = (_round(*flags) for _ in range(2))
                 assert own.verdict == other.verdict == "intact"
                 assert other.witness.bytes_by_own_hashes == other.bytes_covered
                 moved = other.bytes_transferred + other.witness.manifest_bytes

@@ -85,6 +85,12 @@ def freeze_merging():
     around(relocation, "_passes", after=lambda: os.kill(os.getpid(), signal.SIGSTOP))
 
 
+def freeze_before_intake():
+    from nacre_auditor.witness.rounds import Round
+
+    around(Round, "_take_in", before=lambda: os.kill(os.getpid(), signal.SIGSTOP))
+
+
 def die_before_shipping():
     from nacre_store.cluster.shipper import Shipper
 

@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import json
+import os
+import signal
 import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -15,8 +17,9 @@ from nacre_auditor.outside.route import Route
 from nacre_auditor.witness import accounts
 from nacre_auditor.witness.plan import Plan
 from nacre_auditor.witness.service import once
-from support.cluster import run_nacre, wait_until
+from support.cluster import ROGUE, run_nacre, state_of, wait_until
 from support.data import KIB, MIB, flip_block, payload
+from support.launcher import spawn
 from support.witness import Witness
 
 
@@ -123,6 +126,27 @@ def test_a_manifest_of_many_stretches_is_followed(cluster, client, tmp_path, mon
     for key in "abc":
         client.put(bucket, key, b"x" * 100)
     assert changes() == (9, 300, 500)
+
+
+def test_what_is_deleted_or_moved_during_a_round_blames_nobody(start_cluster, tmp_path):
+    own = start_cluster("--nodes", "4", "--profile", "rs:2+1")
+    own.client.create_bucket("bkt")
+    for key in ("deleted", "moved"):
+        own.client.put("bkt", key, payload(4 * MIB))
+    witness = Witness(own.client, "bkt", tmp_path)
+    witness.intact()
+    command = [*ROGUE, "freeze_before_intake", *map(str, witness.command), "--once"]
+    process = spawn(command, log := tmp_path / "log", os.environ)
+    try:
+        wait_until(lambda: state_of(process.pid) == "T", "it has its manifest")
+        own.client.delete("bkt", "deleted")
+        holder = own.fragments("bkt", "moved")[0].node
+        assert own.run("nodes", "drain", holder, "--wait").returncode == 0
+        own.client.collect()
+    finally:
+        process.send_signal(signal.SIGCONT)
+    assert process.wait(60) == 0, log.read_text()
+    assert "4.0 MiB was removed" in log.read_text()
 
 
 def test_no_evidence_is_never_intact(cluster, client, bucket, witness, tmp_path):
