@@ -120,3 +120,21 @@ def test_services_that_start_together_migrate_once_and_keep_the_rows(location):
     assert opened[1].read_now(segments.totals) == (1, 600)
     for each in opened:
         each.close()
+
+
+def test_a_cursor_that_outlives_its_transaction_shows_no_later_one_an_old_state(catalog, location):
+    def count(db):
+        return db.scalar(text("SELECT count(*) FROM objects"))
+
+    def begin_to_read(db):
+        kept.append(result := db.execute(text("SELECT * FROM nodes")))
+        next(result)
+
+    kept = []
+    for _ in range(10):  # on each connection of the pool
+        catalog.read_now(begin_to_read)
+    with contextlib.closing(Catalog(location)) as other:
+        other.unlock(catalog.master, catalog.cluster_id)
+        other.write_now(put, "k")
+    assert catalog.read_now(count) == 1
+    catalog.write_now(put, "next")

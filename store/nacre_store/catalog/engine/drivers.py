@@ -8,6 +8,7 @@ import sqlite3
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
+from weakref import WeakSet
 
 from sqlalchemy import URL, Connection, Dialect, Engine, create_engine, event, exc, make_url
 
@@ -43,6 +44,35 @@ _CONNECTING = {
     "keepalives_interval": 5,
     "target_session_attrs": "read-write",  # of several hosts, the primary
 }
+
+
+class _Connection(sqlite3.Connection):
+    """Closes its cursors as a transaction ends.
+
+    One that is half read, as in an exception's traceback, would keep its old snapshot for every
+    later transaction on this connection.
+    """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._cursors = WeakSet[sqlite3.Cursor]()
+
+    def cursor(self, *arguments: Any) -> Any:
+        self._cursors.add(made := super().cursor(*arguments))
+        return made
+
+    def commit(self) -> None:
+        self._close_cursors()
+        super().commit()
+
+    def rollback(self) -> None:
+        self._close_cursors()
+        super().rollback()
+
+    def _close_cursors(self) -> None:
+        while self._cursors:
+            with contextlib.suppress(KeyError):  # it has just been freed
+                self._cursors.pop().close()
 
 
 def url_of(location: str) -> URL:
@@ -152,7 +182,7 @@ def _sqlite(url: URL, pool_size: int, create: bool) -> Engine:
         pool_size=pool_size,
         json_deserializer=load_json,
         hide_parameters=True,
-        connect_args={"isolation_level": None, "timeout": _LOCK_WAIT_S},
+        connect_args={"isolation_level": None, "timeout": _LOCK_WAIT_S, "factory": _Connection},
     )
 
     @event.listens_for(engine, "connect")
