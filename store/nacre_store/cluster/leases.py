@@ -15,6 +15,7 @@ from nacre_core.runtime.process.tasks import every
 from nacre_core.wire.errors import UnavailableError
 from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.storage import bodies
+from nacre_store.catalog.storage.garbage import LEASE_S_MAX
 from nacre_store.cluster.context import Cluster
 
 T = TypeVar("T")
@@ -61,7 +62,7 @@ class _Lease:
 
         self._stop()
         # Most leases end long before they would need a task.
-        period_s = self._cluster.lease_s / 3
+        period_s = min(self._cluster.lease_s, LEASE_S_MAX) / 3
         self._renewing = asyncio.get_running_loop().call_later(period_s, begin)
 
     def _stop(self) -> bool:

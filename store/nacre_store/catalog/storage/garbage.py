@@ -4,11 +4,11 @@ import time
 from collections import Counter
 from collections.abc import Collection, Mapping
 
-from sqlalchemy import Connection, exists, func, select, tuple_
+from sqlalchemy import ColumnElement, Connection, Table, exists, func, select, tuple_
 
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog import schema
-from nacre_store.catalog.admin import cluster
+from nacre_store.catalog.admin import clock, cluster
 from nacre_store.catalog.engine import rows
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.schema import (
@@ -26,6 +26,8 @@ from nacre_store.catalog.storage.segments import DEAD, named, set_dead
 
 # Each step is one short transaction, so that writers never wait long behind it.
 _STEP_ROWS = 500
+# No lease lasts longer unless it is renewed.
+LEASE_S_MAX = 3600.0
 
 _NAMES = select(*fragments.c[FragmentName._fields])
 _UNPINNED = select(bodies.c.id).where(
@@ -37,11 +39,24 @@ def has_work(db: Connection) -> bool:
     """Whether `sweep` would change anything. It spares an idle cluster the write."""
     now = time.time()
     queries = (
-        select(bodies.c.id).where(bodies.c.state == OPEN, bodies.c.expires_at < now),
-        select(pins.c.id).where(pins.c.expires_at < now),
+        select(bodies.c.id).where(
+            bodies.c.state == OPEN, (bodies.c.expires_at < now) | _is_far(bodies)
+        ),
+        select(pins.c.id).where((pins.c.expires_at < now) | _is_far(pins)),
         _UNPINNED,
     )
     return any(db.execute(query.limit(1)).first() for query in queries)
+
+
+def _is_far(leases: Table) -> ColumnElement[bool]:
+    return clock.is_ahead(leases.c.expires_at, LEASE_S_MAX)
+
+
+def _shorten_far_leases(db: Connection) -> None:
+    """One from a clock that was ahead must not outlive its holder by that much."""
+    sooner = {"expires_at": time.time() + LEASE_S_MAX}
+    db.execute(bodies.update().where(bodies.c.state == OPEN, _is_far(bodies)).values(sooner))
+    db.execute(pins.update().where(_is_far(pins)).values(sooner))
 
 
 def end_leases(db: Connection) -> None:
@@ -59,6 +74,7 @@ def expire_leases(db: Connection, before: float) -> None:
 def sweep(db: Connection) -> None:
     """Drops some retired bodies, and declares dead the segments that only they used."""
     expire_leases(db, time.time())
+    _shorten_far_leases(db)
     gone = rows.where(db, bodies, bodies.c.id.in_(_UNPINNED.limit(_STEP_ROWS).correlate(None)))
     body_ids = [row.id for row in gone]
     is_named = any(
