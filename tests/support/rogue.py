@@ -91,6 +91,18 @@ def freeze_before_intake():
     around(Round, "_take_in", before=lambda: os.kill(os.getpid(), signal.SIGSTOP))
 
 
+def rot_while_mending():
+    """A second row fails just as the first has been mended."""
+    from nacre_store.journal.differences import Differences
+
+    def mend(differences, write, *rest):
+        plain(differences, write, *rest)
+        Differences.mend = plain
+        write(lambda db: db.exec_driver_sql("UPDATE extents SET length = length + 1"))
+
+    plain, Differences.mend = Differences.mend, mend
+
+
 def die_before_shipping():
     from nacre_store.cluster.shipper import Shipper
 
@@ -130,6 +142,15 @@ def hurry():
     digester._PERIOD_S = digester._QUIET_S_MIN = 1.0
     download_timer._REPORT_PERIOD_S = webhook._WATCH_PERIOD_S = 0.5
     roster._PROBE_PERIOD_S = 1.5
+
+
+def short_pages():
+    """So that a few segments are worth sharing among auditors."""
+    import nacre_auditor.service  # noqa: F401
+
+    for module in [*sys.modules.values()]:
+        if "SEGMENTS_PER_PAGE" in getattr(module, "__dict__", ()):
+            module.SEGMENTS_PER_PAGE = 8
 
 
 def clock(offset_s, jump_s=0):

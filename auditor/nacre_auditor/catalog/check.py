@@ -30,6 +30,9 @@ from nacre_store.journal.placement import LISTED_MAX, Placement
 from nacre_store.journal.replica import NoBaseError, Replica
 from nacre_store.journal.sources import Sources
 
+# Another row may fail while the first are mended. Only damage that keeps coming stops the cluster.
+_MENDING_ROUNDS_MAX = 4
+
 
 @dataclass
 class Outcome:
@@ -168,7 +171,7 @@ class _Check:
         def mend() -> None:
             self._differences.mend(self._catalog.write_aside_now, self._keep_up)
             if len(self._differences):
-                self._lost = self._catalog.write_aside_now(give_way)
+                self._lost += self._catalog.write_aside_now(give_way)
                 soundness.mark_all(self._catalog)
 
         def give_way(db: Connection) -> list[Change]:
@@ -178,12 +181,16 @@ class _Check:
         if not (found := await self._find()):
             return
         count, is_mended = await self._replica.scratch.run(len, self._differences), False
-        if self._repair:
+        for _ in range(_MENDING_ROUNDS_MAX * self._repair):
             await self._replica.spool.follow()
             await self._replica.scratch.run(mend)
-            if not (is_mended := not await self._find()):
-                await self._catalog.write_aside(cluster_table.hold, holds.CORRUPT)
-                self._outcome.verdicts.append(("damaged", holds.CORRUPT))
+            if is_mended := not (left := await self._find()):
+                break
+            fresh = [it for it in left if it not in found]
+            found, count = found + fresh, count + len(fresh)
+        if self._repair and not is_mended:
+            await self._catalog.write_aside(cluster_table.hold, holds.CORRUPT)
+            self._outcome.verdicts.append(("damaged", holds.CORRUPT))
         lost = {(it.table, *it.key) for it in self._lost}
         for change, kind in found:
             owner = await self._catalog.peek(_owner, change)

@@ -344,3 +344,17 @@ def test_a_journal_that_all_nodes_have_lost_is_sent_again_or_replaced(small):
     report = client.audit()
     assert (report.verdict, kinds(report)) == ("inconclusive", [("objects", "altered", "k", True)])
     assert (client.audit().verdict, client.get("bkt", "k")) == ("intact", b"data")
+
+
+def test_a_row_that_rots_during_the_mending_of_another_stops_nothing(start_cluster):
+    own = start_cluster("--nodes", "2", "--profile", "rs:1+1")
+    own.client.put(own.client.create_bucket("bkt").name, "k", b"content")
+    own.kill("auditor")
+    own.revive("auditor", rogue="rot_while_mending")
+    sql(own.layout.location, "UPDATE objects SET size = size + 1")
+    report = own.client.audit()
+    assert (report.verdict, {it.table for it in report.catalog.findings}) == (
+        "repaired",
+        {"objects", "extents"},
+    )
+    assert own.client.get("bkt", "k") == b"content"
