@@ -18,7 +18,6 @@ from nacre_core.buffers import MIB, Buffer
 from nacre_core.runtime.process import files
 from nacre_core.wire.errors import ConflictError, SetupError, UnavailableError
 from nacre_core.wire.node import (
-    INVENTORY_NAMES_MAX,
     LACKS,
     DiskAwayError,
     FragmentName,
@@ -27,8 +26,8 @@ from nacre_core.wire.node import (
 )
 from nacre_node import direct, identity
 from nacre_node.fragment_file import FragmentFile
+from nacre_node.inventory import Inventories
 
-_SHARDS = [f"{number:02x}" for number in range(256)]
 _TOMBSTONES_MAX = 50_000
 # Longer than any write is under way. Not for ever, since a restored catalog may want it back.
 _TOMBSTONE_S = 1800
@@ -49,6 +48,7 @@ class Disk:
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         self._fragments = directory / "fragments"
+        self._inventories = Inventories(self._fragments)
         self._incoming = directory / "incoming"
         self._numbers = itertools.count(secrets.randbits(60))
         self._naming = threading.Lock()
@@ -154,14 +154,7 @@ class Disk:
 
     def inventory(self, after: str) -> Inventory:
         self.require_mounted()
-        names: list[str] = []
-        for shard in _SHARDS:
-            if shard >= after[:2] and os.path.isdir(folder := f"{self._fragments}/{shard}"):
-                names += sorted(entry.name for entry in os.scandir(folder) if entry.name > after)
-            if len(names) > INVENTORY_NAMES_MAX:
-                names = names[:INVENTORY_NAMES_MAX]
-                return Inventory(names=names, next=names[-1])
-        return Inventory(names=names, next=None)
+        return self._inventories.page(after)
 
     def copies(self, segment_id: bytes) -> list[str]:
         """The names of its files of this segment, whatever their numbers and generations."""
