@@ -1,27 +1,32 @@
-"""Of the auditors that share a catalog, one is on duty. The others stand by for its lease."""
+"""Of the auditors that share a catalog, one is on duty. The others stand by for its lease.
 
+On PostgreSQL, they meanwhile share its passes and repairs.
+"""
+
+import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from nacre_auditor.audit import leftovers
 from nacre_auditor.audit.catalog import CatalogAudits
 from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.audit.requests import AuditRequests
 from nacre_auditor.jobs.runner import Runner
-from nacre_auditor.monitor.loop import Monitor
+from nacre_auditor.monitor.loop import Monitor, assist
 from nacre_auditor.monitor.patcher import Patcher
 from nacre_auditor.policy import Policy
 from nacre_auditor.upkeep import room
 from nacre_auditor.upkeep.collector import Collector
 from nacre_auditor.upkeep.webhook import deliver, watch_catalog
 from nacre_core.runtime.process.logs import log
-from nacre_core.runtime.process.tasks import background, every
+from nacre_core.runtime.process.tasks import background, cancel, every
 from nacre_core.wire.errors import UnavailableError
 from nacre_store.catalog.admin import clock, duty
-from nacre_store.catalog.admin import cluster as cluster_table
+from nacre_store.catalog.engine.claims import RENEWAL_PERIOD_S
 from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
 from nacre_store.journal import copies
@@ -43,6 +48,8 @@ class Duty:
         self._lease_s = max(cluster.lease_s / 4, 2.0)
         self._term = contextlib.AsyncExitStack()
         self._workers: Workers | None = None
+        self._requests = 0  # that use the workers of this term, or of an earlier one
+        self._assisting: asyncio.Task[None] | None = None
         self._watched: duty.Lease | None = None
         self._watched_since = self._counted_at = time.monotonic()
 
@@ -50,19 +57,28 @@ class Duty:
     def is_on(self) -> bool:
         return self._workers is not None
 
-    def require(self) -> Workers:
+    @contextlib.contextmanager
+    def workers(self) -> Iterator[Workers]:
+        """For a request."""
         if self._workers is None:
             raise UnavailableError(
                 "This auditor stands by, while another has the lease. Ask a gateway, or retry.",
                 headers={"Retry-After": "5"},
             )
-        return self._workers
+        self._requests += 1
+        try:
+            yield self._workers
+        finally:
+            self._requests -= 1
 
     @contextlib.asynccontextmanager
     async def served(self) -> AsyncIterator[None]:
         try:
             await self._keep_or_seek()
-            async with background(every(self._lease_s / 4, self._keep_or_seek, "the lease")):
+            async with (
+                background(every(self._lease_s / 4, self._keep_or_seek, "the lease")),
+                background(every(RENEWAL_PERIOD_S, self._catalog.claims.renew, "renewing claims")),
+            ):
                 yield
         finally:
             was_on_duty = self.is_on
@@ -77,11 +93,21 @@ class Duty:
                 log.warning("another auditor has taken over")
                 await self._stand_down()
         elif self._may_take(lease := await self._catalog.peek(duty.current)):
-            await self._stand_down()  # from a term whose start failed
+            await self._stand_down()  # from assisting, or from a term whose start failed
             if term := await self._catalog.write_aside(duty.take, self._name, self._lease_s, lease):
                 self._catalog.term, self._counted_at = term, time.monotonic()
                 self._workers = await self._begin()
                 log.debug("on duty", term=term)
+        elif self._may_assist:
+            await self._stand_down()
+            self._catalog.term = None
+            self._assisting = asyncio.create_task(assist(self._cluster, self._policy))
+
+    @property
+    def _may_assist(self) -> bool:
+        """That lifts the fence of its last term, so no request from that may be left."""
+        is_wanted = self._catalog.claims.are_shared and not self._policy.manual
+        return is_wanted and not (self._assisting or self._requests)
 
     def _renew(self, db: Connection, term: int) -> bool:
         if not duty.renew(db, term, self._lease_s):
@@ -104,8 +130,7 @@ class Duty:
         collector = Collector(cluster, policy, catalog_audits, patcher.tidy)
         # On a catalog that is on hold, it must still come on duty, to be asked to end that.
         with contextlib.suppress(UnavailableError):
-            if not (await self._catalog.peek(cluster_table.state)).hold:
-                await audits.open()
+            await leftovers.close(cluster, policy)
         self._term.push_async_callback(audits.close)
         if await self._catalog.peek(monitor.pass_period_s) != policy.pass_period_s:
             await self._catalog.write_aside(monitor.set_pass_period_s, policy.pass_period_s)
@@ -123,5 +148,6 @@ class Duty:
         return Workers(audits, collector, patcher, catalog_audits)
 
     async def _stand_down(self) -> None:
-        self._workers = None
+        self._workers, assisting, self._assisting = None, self._assisting, None
+        await cancel(filter(None, [assisting]))
         await self._term.aclose()

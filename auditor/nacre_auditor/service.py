@@ -37,7 +37,8 @@ async def service(settings: Settings, policy: Policy, name: str) -> AsyncIterato
 def _audit_routes(cluster: Cluster, duty: Duty) -> list[Route]:
     async def audit(request: Request) -> Response:
         requests.query(request)
-        report = await duty.require().audits.audit(await requests.read_json(request, AuditRequest))
+        with duty.workers() as own:
+            report = await own.audits.audit(await requests.read_json(request, AuditRequest))
         status = HTTPStatus.OK if report.verdict else HTTPStatus.ACCEPTED
         return responses.json_response(report, status, {"Location": f"/v1/audits/{report.id}"})
 
@@ -72,21 +73,24 @@ def _upkeep_routes(cluster: Cluster, duty: Duty) -> list[Route]:
         return Response(status_code=HTTPStatus.NO_CONTENT if duty.is_on else HTTPStatus.CONFLICT)
 
     async def snapshot(_request: Request) -> Response:
-        return responses.json_response(await duty.require().catalog_audits.snapshot())
+        with duty.workers() as own:
+            return responses.json_response(await own.catalog_audits.snapshot())
 
     async def collect(request: Request) -> Response:
         requests.query(request)
         asked = await requests.read_json(request, CollectionRequest)
-        return responses.json_response(await duty.require().collector.collect_on_request(asked))
+        with duty.workers() as own:
+            return responses.json_response(await own.collector.collect_on_request(asked))
 
     async def histories(request: Request) -> Response:
         asked = await requests.read_json(request, HistoriesRequest)
-        return responses.json_response(
-            await duty.require().catalog_audits.histories(take_over=asked.take_over)
-        )
+        with duty.workers() as own:
+            found = await own.catalog_audits.histories(take_over=asked.take_over)
+        return responses.json_response(found)
 
     async def patch(_request: Request) -> Response:
-        return responses.json_response(await duty.require().patcher.patch_all())
+        with duty.workers() as own:
+            return responses.json_response(await own.patcher.patch_all())
 
     return [
         Route("/v1/monitor/patch", patch, methods=["POST"]),

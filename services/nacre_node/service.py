@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
+from nacre_core import __version__
 from nacre_core.buffers import KIB, MIB
 from nacre_core.coding.geometry import SEGMENT_BYTES_MAX
 from nacre_core.field import kernel
@@ -244,6 +245,7 @@ class Node:
             journal=self._journal.tip,
             disk=self._disk.name(),
             kernel=kernel.active().name,
+            version=__version__,
             revocations=None if revoked is None else wire.digest_of(revoked),
             scrub_findings=len(self._scrub.findings),
             scrubbed_at=self._scrub.finished_at,

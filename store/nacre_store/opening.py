@@ -11,6 +11,7 @@ from nacre_core.runtime.http.client import ConnectionPool
 from nacre_core.runtime.process.budget import Budget
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.engine.epoch import Epoch
+from nacre_store.cluster.chooser import Chooser
 from nacre_store.cluster.context import Cluster, Settings, identify
 from nacre_store.cluster.keyring import Keyring
 from nacre_store.cluster.roster import Roster
@@ -35,6 +36,7 @@ async def open_cluster(settings: Settings) -> AsyncIterator[Cluster]:
                 catalog=catalog,
                 master=master,
                 roster=roster,
+                chooser=Chooser(catalog, roster),
                 shipper=Shipper(catalog, roster),
                 lease_s=settings.lease_s,
                 upload_memory=Budget(share),

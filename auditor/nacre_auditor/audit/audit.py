@@ -1,11 +1,9 @@
 """One audit: examines segments batch by batch, then repairs the most endangered first."""
 
-import asyncio
 import contextlib
 from collections.abc import AsyncIterable, Awaitable, Callable, Container
 from datetime import UTC, datetime
-from typing import Protocol
-from weakref import WeakValueDictionary
+from typing import Protocol, Self
 
 from sqlalchemy import Connection
 
@@ -26,6 +24,7 @@ from nacre_core.runtime.process.tasks import each
 from nacre_core.wire.errors import DataLostError, NacreError
 from nacre_core.wire.node import FragmentName
 from nacre_core.wire.reports import ObjectName, Report
+from nacre_store.catalog.admin.clock import SKEW_S_MAX
 from nacre_store.catalog.backup import snapshots
 from nacre_store.catalog.namespace import usage
 from nacre_store.catalog.storage import segments
@@ -34,13 +33,11 @@ from nacre_store.catalog.upkeep import debts, repairs, reports
 from nacre_store.catalog.upkeep.debts import Debt
 from nacre_store.cluster.context import Cluster
 from nacre_store.errors import DamagedRowError
+from nacre_store.segments import strays
 
 # Repairs wait until this many can be ranked, which also bounds an audit's memory.
 _DAMAGED_SEGMENTS_MAX = 1024
 _REPAIRS_AT_ONCE = 4
-
-# One audit at a time concludes on a segment, so that one fault is mended once.
-_turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
 
 
 class Check(Protocol):
@@ -72,6 +69,15 @@ class Audit:
         self.news = News()
         self.met_new_damage = False
         self.ran_to_its_end = False
+        self._claim = self._catalog.claims.holding("report", self._tally.id.encode())
+
+    async def __aenter__(self) -> Self:
+        """Until its block ends, no auditor takes its report for one that was interrupted."""
+        await self._claim.__aenter__()
+        return self
+
+    async def __aexit__(self, *_error: object) -> None:
+        await self._claim.__aexit__(None, None, None)
 
     def report(self) -> Report:
         """As far as the audit has come."""
@@ -223,16 +229,19 @@ class Audit:
         await each(damaged, self._conclude, _REPAIRS_AT_ONCE)
 
     async def _conclude(self, case: Case) -> None:
-        segment_id = case.placed.segment.id
-        async with _turns.setdefault(segment_id, asyncio.Lock()):
+        """One audit at a time, so that one fault is mended once."""
+        segment_id, claims = case.placed.segment.id, self._catalog.claims
+        async with claims.holding("repair", segment_id):
             placed, mended_at, names = await self._catalog.read(_state, segment_id)
             if placed is None:  # it died during the audit, which blames nobody
                 return
+            mended_at += SKEW_S_MAX * claims.are_shared  # it may be by another machine's clock
             if mended_at >= case.challenged_at or _names(placed) != _names(case.placed):
-                # Another audit got there first.
-                if not names:
+                # Another audit may have got there first.
+                if not names and placed.segment.purpose is Purpose.OBJECT_DATA:
                     return
                 case = await self._survey.examine_again(case, placed)
+            await self._excuse_renamed(case)
             failure = await self._mend(case)
             faults = case.evidence.faults
             mended = all(fault.repaired for fault in faults.values())
@@ -282,6 +291,15 @@ class Audit:
         if news := await self._catalog.record(enter):
             self.news |= news
             log.warning("audit met damage", segment=case.placed.segment.id.hex(), lost=lost)
+
+    async def _excuse_renamed(self, case: Case) -> None:
+        """Placement has no MAC, so it may be the catalog that is wrong about a file's name."""
+        for number, fault in case.evidence.faults.items():
+            holder = case.holders[number]
+            is_doubtful = fault.kind == "missing" and fault.blamed and not holder.problem
+            if is_doubtful and await strays.is_renamed(self._cluster, case.placed, number, holder):
+                fault.blamed = False
+                fault.detail += " It has the fragment under another name, so it is not blamed."
 
     async def _mend(self, case: Case) -> NacreError | None:
         repair = self._repair(case)

@@ -52,14 +52,13 @@ class CatalogAudits:
 
     async def audit(self) -> bool:
         """Of the catalog alone, and reported only if it finds anything. True if it is now sound."""
-        audit = Audit(
-            self._cluster, self._policy, AuditSpec(self._cluster.id.hex(), "catalog", "the catalog")
-        )
-        await audit.run(None, self.check)
-        if audit.is_noteworthy:
-            await audit.file()
-        elif audit.ran_to_its_end:
-            await self._catalog.record(monitor.add, "passes", 1, "catalog")
+        spec = AuditSpec(self._cluster.id.hex(), "catalog", "the catalog")
+        async with Audit(self._cluster, self._policy, spec) as audit:
+            await audit.run(None, self.check)
+            if audit.is_noteworthy:
+                await audit.file()
+            elif audit.ran_to_its_end:
+                await self._catalog.record(monitor.add, "passes", 1, "catalog")
         return audit.report().verdict in ("intact", "repaired")
 
     async def audit_if_due(self) -> None:

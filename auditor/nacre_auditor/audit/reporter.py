@@ -49,6 +49,8 @@ class Reporter:
     def file(self, db: Connection, report: Report, news: News) -> Report:
         """Signs a finished report, and adds it to the chain."""
         report = report.model_copy(update={"log": log.head(db)})
+        if reports.is_filed(db, report.id):  # as interrupted, while its auditor hung
+            report = report.model_copy(update={"id": report.id[:-4] + secrets.token_hex(2)})
         signed, link = chain.append(report, reports.last_link(db), self._key)
         reports.save(db, signed)
         reports.set_last_link(db, link)

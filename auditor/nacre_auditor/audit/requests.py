@@ -3,15 +3,13 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
-from datetime import UTC, datetime
 from functools import partial
 
 from sqlalchemy import Connection
 
-from nacre_auditor.audit import scopes
+from nacre_auditor.audit import leftovers, scopes
 from nacre_auditor.audit.audit import Audit
 from nacre_auditor.audit.catalog import CatalogAudits
-from nacre_auditor.audit.reporter import News, Reporter
 from nacre_auditor.audit.tally import AuditSpec
 from nacre_auditor.catalog.check import Outcome
 from nacre_auditor.policy import Policy
@@ -21,7 +19,6 @@ from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.reports import AuditRequest, Report
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.backup import soundness
-from nacre_store.catalog.storage import moves
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import reports
 from nacre_store.cluster.context import Cluster
@@ -37,19 +34,12 @@ class AuditRequests:
         self._catalog_audits = catalog_audits
         self._cluster = cluster
         self._policy = policy
-        self._reporter = Reporter(cluster, policy)
         self._running: set[asyncio.Task[Report]] = set()
-
-    async def open(self) -> None:
-        """Ends what an earlier run of the auditor left unfinished."""
-        catalog = self._cluster.catalog
-        if await catalog.read(lambda db: bool(reports.running(db) or moves.unfinished(db))):
-            await catalog.record(self._close_interrupted)
 
     async def close(self) -> None:
         await cancel(self._running)
         with contextlib.suppress(UnavailableError):
-            await self.open()
+            await leftovers.close(self._cluster, self._policy)
 
     async def audit(self, request: AuditRequest) -> Report:
         """The finished report, or without `wait` the report of an audit that has just begun."""
@@ -88,16 +78,17 @@ class AuditRequests:
             async for page in scopes.pages(catalog, own):
                 yield page
 
-        async with Pin(self._cluster) as pin:
-            target = None
-            with contextlib.suppress(DamagedRowError):  # then the catalog is mended first
-                target = await scopes.find(catalog, spec, pin)
-            begun.set_result(await save())
-            async with background(every(_PROGRESS_PERIOD_S, save, "saving a report")):
-                await audit.run(
-                    pages(), partial(self._check_catalog, spec), audit.conclude_whole_scope
-                )
-        report = await audit.file()
+        async with audit:
+            async with Pin(self._cluster) as pin:
+                target = None
+                with contextlib.suppress(DamagedRowError):  # then the catalog is mended first
+                    target = await scopes.find(catalog, spec, pin)
+                begun.set_result(await save())
+                async with background(every(_PROGRESS_PERIOD_S, save, "saving a report")):
+                    await audit.run(
+                        pages(), partial(self._check_catalog, spec), audit.conclude_whole_scope
+                    )
+            report = await audit.file()
         log.info("audit ended", id=report.id, verdict=report.verdict)
         return report
 
@@ -114,18 +105,3 @@ class AuditRequests:
 
         needed = await self._cluster.catalog.read(is_needed)
         return await self._catalog_audits.check(repair=repair) if needed else None
-
-    def _close_interrupted(self, db: Connection) -> None:
-        for report in reports.running(db):
-            note = "The auditor stopped before this audit ended. Run it again."
-            ending = {
-                "verdict": "lost" if report.objects_lost else "inconclusive",
-                "finished_at": datetime.now(UTC),
-                "notes": [*report.notes, note],
-            }
-            blamed = frozenset(finding.node for finding in report.findings if finding.blamed)
-            news = News(blamed, loss=bool(report.objects_lost))
-            self._reporter.file(db, report.model_copy(update=ending), news)
-        reports.forget_running(db)
-        for name in moves.unfinished(db):
-            moves.give_up(db, name)

@@ -1,7 +1,7 @@
 """Which fragments a rebalancing moves: as few as fill the emptier nodes to their fair share."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,10 +36,20 @@ class Balance:
     def bytes_wanted(self) -> int:
         return sum(max(self._shortfall(node), 0) for node in self._filling)
 
-    def plan(self, holders: Sequence[bytes], zones: Sequence[str], size: int, m: int) -> list[Move]:
-        """For one segment, whose fragments have these nodes and their zones."""
+    def plan(
+        self,
+        holders: Sequence[bytes],
+        zones: Sequence[str],
+        size: int,
+        m: int,
+        home: Collection[bytes] = (),
+    ) -> list[Move]:
+        """For one segment, whose fragments have these nodes and their zones.
+
+        If it has a node set for a `home`, a node is filled only by moves into that.
+        """
         holders, zones, moves = list(holders), list(zones), list[Move]()
-        while move := self._spread(holders, zones, m) or self._fill(holders, zones, size):
+        while move := self._spread(holders, zones, m) or self._fill(holders, zones, size, home):
             if any(move.number == earlier.number for earlier in moves):
                 break
             self._members[holders[move.number]].held_bytes -= size
@@ -63,14 +73,18 @@ class Balance:
                 return Move(number, target)
         return None
 
-    def _fill(self, holders: list[bytes], zones: list[str], size: int) -> Move | None:
+    def _fill(
+        self, holders: list[bytes], zones: list[str], size: int, home: Collection[bytes]
+    ) -> Move | None:
         load = Counter(zones)
-        for target in sorted(self._filling - set(holders), key=self._fullness):
+        targets = self._filling.intersection(home) if home else self._filling
+        for target in sorted(targets - set(holders), key=self._fullness):
             zone = self._members[target].zone
             givers = [
                 number
                 for number, node in enumerate(holders)
                 if node in self._members
+                and node not in home
                 and self._shortfall(target) - self._shortfall(node) > size
                 and (zones[number] == zone or load[zone] < load[zones[number]])
             ]

@@ -23,10 +23,11 @@ from nacre_store.catalog.storage import garbage
 from nacre_store.catalog.storage.packs import COPIED_BYTES_MAX
 from nacre_store.catalog.storage.segments import PlacedSegment, Scope
 from nacre_store.catalog.upkeep import repairs
+from nacre_store.cluster import node_sets
+from nacre_store.cluster.chooser import choose_spares
 from nacre_store.cluster.context import Cluster
 from nacre_store.journal import copies
 from nacre_store.segments.reader import read_segment
-from nacre_store.segments.writer import choose_nodes
 
 
 class Task(NamedTuple):
@@ -85,7 +86,8 @@ class Drain(Work):
         holders, size = await self._cluster.roster.holders(placed), placed.segment.fragment_bytes
         number = [node.record.id for node in holders].index(self._subject_id)
         free = [it for it in self._cluster.roster.active if it not in holders and not it.absence]
-        targets = choose_nodes(free, 1, size, holders[:number] + holders[number + 1 :])
+        sets = await self._cluster.chooser.sets(len(holders))
+        targets = choose_spares(sets, free, 1, size, holders[:number] + holders[number + 1 :])
         copy = partial(relocation.copy_fragment, self._cluster, placed, number)
         return [Task(size, partial(copy, target)) for target in targets]
 
@@ -150,7 +152,10 @@ class Rebalance(Work):
         ids, zones = [it.record.id for it in holders], [it.record.zone for it in holders]
         by_id = {node.record.id: node for node in self._cluster.roster.nodes}
         copy = partial(relocation.copy_fragment, self._cluster, placed)
-        moves = self._balance.plan(ids, zones, size, placed.segment.geometry.tolerance)
+        sets = await self._cluster.chooser.sets(len(holders))
+        names = node_sets.nearest(sets, (it.name for it in holders), 2) or ()
+        home = {node_id for node_id, node in by_id.items() if node.name in names}
+        moves = self._balance.plan(ids, zones, size, placed.segment.geometry.tolerance, home)
         return [
             Task(size, partial(copy, number, by_id[target]))
             for number, target in moves

@@ -7,8 +7,9 @@ from functools import partial
 
 from sqlalchemy import Connection
 
+from nacre_auditor.audit import leftovers
 from nacre_auditor.audit.catalog import CatalogAudits
-from nacre_auditor.audit.queue import audit_and_repair
+from nacre_auditor.audit.queue import work_on_due
 from nacre_auditor.monitor import tuning
 from nacre_auditor.monitor.patcher import Patcher
 from nacre_auditor.policy import Policy
@@ -19,14 +20,15 @@ from nacre_auditor.upkeep.deposit_watch import DepositWatch
 from nacre_auditor.upkeep.digester import Digester
 from nacre_auditor.upkeep.node_watch import NodeWatch
 from nacre_auditor.upkeep.schedule import Schedule
+from nacre_auditor.upkeep.seat import Seat
 from nacre_core.runtime.process.tasks import every, together
 from nacre_core.wire.edits import INITIAL_TUNING
 from nacre_store.catalog.storage import pages
-from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
-from nacre_store.catalog.upkeep import monitor, repairs
+from nacre_store.catalog.upkeep import monitor
 from nacre_store.cluster.context import Cluster
 
 _CYCLE_S = 1.0
+_SEATING_PERIOD_S = 0.5
 _TUNING_PERIOD_S = 5.0
 _COLLECTION_PERIOD_S = 10.0
 _DEPOSIT_PERIOD_S = 5.0
@@ -47,6 +49,7 @@ class Monitor:
         self._catalog = cluster.catalog
         self._collector = collector
         self._patcher = patcher
+        self._seat = Seat(cluster, is_on_duty=True)
         self._recovered = asyncio.Event()
 
     async def run(self) -> None:
@@ -55,7 +58,13 @@ class Monitor:
         # Each has its own task, so that new damage never waits behind a long patch or pass.
         await together(
             [
+                every(_SEATING_PERIOD_S, self._seat.take, "taking a seat"),
                 every(_CYCLE_S, self._recover, "repair"),
+                every(
+                    _COLLECTION_PERIOD_S,
+                    partial(leftovers.close, cluster, policy),
+                    "closing leftovers",
+                ),
                 every(0, self._patch, "patching"),
                 every(_TUNING_PERIOD_S, self._tune, "tuning"),
                 every(_COLLECTION_PERIOD_S, self._collector.collect, "collection"),
@@ -71,18 +80,13 @@ class Monitor:
                 every(_CYCLE_S, coherence.pass_if_due, "the coherence pass"),
                 every(_DEPOSIT_PERIOD_S, DepositWatch(cluster, policy).look, "checking deposits"),
                 Digester(cluster, policy).run(),
-                Schedule(cluster, policy).run(),
+                Schedule(cluster, policy, self._seat).run(),
             ]
         )
 
     async def _recover(self) -> None:
-        """A full page means that more is due, and patching then waits."""
-        while due := await self._catalog.read(repairs.due, SEGMENTS_PER_PAGE):
-            if (
-                not await audit_and_repair(self._cluster, self._policy, due)
-                or len(due) < SEGMENTS_PER_PAGE
-            ):
-                break
+        """While more is due, patching waits."""
+        await _repair(self._cluster, self._policy, self._seat)
         self._recovered.set()
 
     async def _patch(self) -> None:
@@ -93,6 +97,23 @@ class Monitor:
     async def _tune(self) -> None:
         if await self._catalog.read(lambda db: _windows(db, time.time()) or _backlog_moved(db)):
             await self._catalog.record(retune, time.time())
+
+
+async def assist(cluster: Cluster, policy: Policy) -> None:
+    """What an auditor does while another is on duty: its share of the passes and repairs."""
+    seat = Seat(cluster, is_on_duty=False)
+    await together(
+        [
+            every(_SEATING_PERIOD_S, seat.take, "taking a seat"),
+            every(_CYCLE_S, partial(_repair, cluster, policy, seat), "repair"),
+            Schedule(cluster, policy, seat).run(),
+        ]
+    )
+
+
+async def _repair(cluster: Cluster, policy: Policy, seat: Seat) -> None:
+    while seat.may_work and await work_on_due(cluster, policy, max(seat.count, 1)):
+        pass
 
 
 def _windows(db: Connection, now: float) -> dict[str, tuning.Window]:

@@ -19,12 +19,12 @@ from nacre_core.runtime.process.tasks import compute, together
 from nacre_core.wire.errors import DataLostError, UnavailableError
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.storage import segments
+from nacre_store.cluster.chooser import choose_spares
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
 from nacre_store.segments import strays
 from nacre_store.segments.assembly import Assembly
 from nacre_store.segments.reader import assemble
-from nacre_store.segments.writer import choose_nodes
 
 
 class Repair:
@@ -102,7 +102,7 @@ class Repair:
 
     async def _move_refused(self) -> None:
         """A disk that is full or read-only cannot be repaired in place."""
-        self._spares = self._spares_for(sorted(self._refused))
+        self._spares = await self._spares_for(sorted(self._refused))
         if self._spares:
             await self._decode(range(self._segment.geometry.groups))
             everything = set(range(self._segment.geometry.stripes))
@@ -120,20 +120,21 @@ class Repair:
             if self._policy.has_given_up_on(holders[number])
             or not self._case.placed.fragments[number].written
         ]
-        spares = self._spares_for(leaving)
+        spares = await self._spares_for(leaving)
         if spares and evidence.margin < 0:
             found = await strays.find(self._cluster, self._case.placed)
             stand_ins = {name.number for name, _ in found} & {*evidence.away, *evidence.faults}
             return spares if evidence.margin + len(stand_ins) >= 0 else {}
         return spares
 
-    def _spares_for(self, leaving: list[int]) -> dict[int, Node]:
+    async def _spares_for(self, leaving: list[int]) -> dict[int, Node]:
+        sets = await self._cluster.chooser.sets(self._segment.geometry.n)
         holders = (
             [*self._case.holders, *self._spares.values()] if self._refused else self._case.holders
         )
         free = [it for it in self._cluster.roster.active if it not in holders and not it.absence]
         staying = [node for number, node in enumerate(holders) if number not in leaving]
-        spares = choose_nodes(free, len(leaving), self._segment.fragment_bytes, staying)
+        spares = choose_spares(sets, free, len(leaving), self._segment.fragment_bytes, staying)
         return dict(zip(leaving, spares, strict=False))
 
     async def _decode(self, groups: Iterable[int]) -> None:

@@ -18,6 +18,7 @@ from nacre_core.format.record import find_damage
 from nacre_core.nodes.client import FragmentMissingError, NodeError
 from nacre_core.runtime.process.tasks import compute
 from nacre_core.wire.errors import UnavailableError
+from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import bodies, merging, moves, segments, successions
@@ -57,7 +58,23 @@ async def copy_fragment(cluster: Cluster, placed: PlacedSegment, number: int, ta
         return await compute(is_sound) and await move(cluster, placed, number, records, target)
 
 
+def claim_of(name: FragmentName) -> bytes:
+    """That a move of this fragment holds, whatever its generation."""
+    return str(name._replace(generation=0)).encode()
+
+
 async def move(
+    cluster: Cluster,
+    placed: PlacedSegment,
+    number: int,
+    records: Mapping[int, memoryview],
+    target: Node,
+) -> bool:
+    async with cluster.catalog.claims.holding("move", claim_of(placed.fragments[number].name)):
+        return await _move(cluster, placed, number, records, target)
+
+
+async def _move(
     cluster: Cluster,
     placed: PlacedSegment,
     number: int,
@@ -76,9 +93,11 @@ async def move(
 
     try:
         await target.client.mend(new, placed.segment, list(records.values()))
-        if await confirm(target, new, placed.segment, records):
-            moved = await cluster.catalog.record(finish)
+        has_passed = await confirm(target, new, placed.segment, records)
+        target.failed_move_at = 0.0 if has_passed else time.monotonic()
+        moved = has_passed and await cluster.catalog.record(finish)
     except NodeError as error:
+        target.failed_move_at = time.monotonic()
         if not error.is_refusal:
             target.failed(error)
     finally:

@@ -35,10 +35,10 @@ class DepositWatch:
                 deposit.bucket,
                 prefix=deposit.prefix or None,
             )
-            audit = Audit(self._cluster, self._policy, spec)
-            await audit.run(None, conclusion=audit.check_deposits)
-            if audit.is_noteworthy:
-                await audit.file()
+            async with Audit(self._cluster, self._policy, spec) as audit:
+                await audit.run(None, conclusion=audit.check_deposits)
+                if audit.is_noteworthy:
+                    await audit.file()
             if audit.report().verdict != "inconclusive":
                 self._settled.add(deposit.id)
             await asyncio.sleep((time.monotonic() - began) / _SHARE_MAX)

@@ -8,12 +8,14 @@ from sqlalchemy import Connection
 from nacre_auditor.audit.queue import audit_and_repair
 from nacre_auditor.audit.reporter import Reporter
 from nacre_auditor.policy import Policy
+from nacre_core.coding.profile import Profile
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.logs import log
 from nacre_core.wire.node import FragmentName
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import node_history
 from nacre_store.catalog.admin.node_history import History
+from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
 from nacre_store.catalog.upkeep import debts, monitor, repairs
@@ -34,7 +36,8 @@ class NodeWatch:
         self._reporter = Reporter(cluster, policy)
         self._catalog = cluster.catalog
         self._roster = cluster.roster
-        self._evacuated: dict[bytes, tuple[float, frozenset[str]]] = {}
+        # Since when each was away, and the nodes whose return would change nothing.
+        self._evacuated: dict[bytes, tuple[float | None, set[bytes]]] = {}
         self._gone: set[bytes] = set()
         self._left_at: dict[bytes, float] = {}  # by the monotonic clock
         self._retries: dict[bytes, tuple[float, float]] = {}  # when, and the wait after that
@@ -66,14 +69,18 @@ class NodeWatch:
 
     async def evacuate(self) -> None:
         """Queues what the nodes hold whose grace has run out. The repair then moves it."""
-        online = frozenset(node.name for node in self._roster.nodes if not node.absence)
+        online = {node.record.id for node in self._roster.nodes if not node.absence}
         for node in self._roster.active:  # the others have their jobs
             if node.absence and self._policy.has_given_up_on(node):
-                # Once for each absence, and again if other nodes come or go: one may be a spare.
-                situation = node.history.away_since or 0, online
-                if self._evacuated.get(node.record.id) != situation:
-                    await self._queue_all_of(node)
-                    self._evacuated[node.record.id] = situation
+                since, needless = self._evacuated.get(node.record.id, (None, set()))
+                # Once for each absence, and again only for a node that lets it queue or move more.
+                if since != node.history.away_since or online - needless:
+                    since, known = (
+                        node.history.away_since,
+                        {it.record.id for it in self._roster.nodes},
+                    )
+                    awaited = await self._queue_all_of(node, online)
+                    self._evacuated[node.record.id] = since, known - awaited
 
     async def copy_journal(self) -> None:
         """Once for each node whose grace runs out."""
@@ -116,7 +123,11 @@ class NodeWatch:
         if noted.away_since is None:
             if history.alerted:
                 self._reporter.alert(db, "node-back", f"{node.name} is back.", [node.name])
-            repairs.bring_forward(db)  # what waited for it need wait no longer
+            # What waited for it need wait no longer.
+            if self._has_spares(db, node):
+                repairs.bring_forward_on(db, node.record.id)
+            else:
+                repairs.bring_forward(db)
             debts.forget_lapsed(db, [node.record.id])  # if it holds nothing any more
         elif noted.alerted and not history.alerted:
             text = f"{node.name} {node.absence or OWING}. Check its process, disk and address."
@@ -124,22 +135,33 @@ class NodeWatch:
         node.history = history._replace(away_since=noted.away_since, alerted=noted.alerted)
         node_history.save(db, node.record.id, node.history)
 
-    async def _queue_all_of(self, node: Node) -> None:
+    async def _queue_all_of(self, node: Node, online: set[bytes]) -> set[bytes]:
+        """Returns the absent nodes for want of which it has left some out."""
         log.warning("rebuilding elsewhere what an absent node holds", node=node.name)
-        scope, after = segments.Scope(node_id=node.record.id), b""
+        scope, after, awaited = segments.Scope(node_id=node.record.id), b"", set[bytes]()
+        absent = {it.record.id for it in self._roster.nodes} - online
         while node.absence and (
             page := await self._catalog.read(segments.page, scope, after, SEGMENTS_PER_PAGE)
         ):
-            online = {each.record.id for each in self._roster.nodes if not each.absence}
             margins = {}
             for placed in page:
                 holders = {fragment.node_id for fragment in placed.fragments}
-                margin = placed.segment.geometry.margin(len(holders - online))
-                if margin >= 0 and online - holders:
+                if not online - holders:  # there is no spare
+                    awaited |= absent
+                elif (margin := placed.segment.geometry.margin(len(holders - online))) < 0:
+                    awaited |= holders - online
+                else:
                     margins[placed.segment.id] = margin
             if margins:
                 await self._catalog.record(_queue_now, margins)
             after = page[-1].segment.id
+        return awaited
+
+    def _has_spares(self, db: Connection, returned: Node) -> bool:
+        """Whether every repair has had a spare with room, also without that node."""
+        others = (it for it in self._roster.active if it is not returned)
+        able = sum(not (it.absence or it.is_nearly_full) for it in others)
+        return all(able > Profile.parse(it).n for it in buckets.profiles(db))
 
 
 def _queue_now(db: Connection, margins: dict[bytes, int]) -> None:

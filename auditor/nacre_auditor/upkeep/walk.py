@@ -20,6 +20,7 @@ class Walk:
         """`share_read` is how much of a segment's bytes the work reads."""
         self._catalog = catalog
         self._name = name
+        self.stretch = passes.Stretch.named(name)
         self._scope = scope
         self._period_s = period_s
         self._share_read = share_read
@@ -59,8 +60,11 @@ class Walk:
     async def save(self) -> None:
         def enter(db: Connection) -> None:
             passes.save(db, self._name, self._progress)
-            if self._progress.after is None:
-                monitor.add(db, "passes", 1, self._name.partition("-")[0])
+            kind = self._name.partition("-")[0]
+            if self._progress.after is None and not (
+                kind == passes.FULL and passes.under_way(db, kind)
+            ):
+                monitor.add(db, "passes", 1, kind)
 
         await self._catalog.record(enter)
 
@@ -68,4 +72,6 @@ class Walk:
         return pacing.cost(count, round(stored_bytes * self._share_read))
 
     async def _page(self, after: bytes) -> list[PlacedSegment]:
-        return await self._catalog.read(segments.page, self._scope, after, SEGMENTS_PER_PAGE)
+        page = await self._catalog.read(segments.page, self._scope, after, SEGMENTS_PER_PAGE)
+        last = self.stretch.last
+        return [placed for placed in page if last is None or placed.segment.id <= last]

@@ -8,7 +8,7 @@ import typer
 from nacre.cli import output
 from nacre.cli.documents import read_grant
 from nacre.cli.grants import Direct, GatewayUrl, audit_under, route_for
-from nacre.cli.nodes import node_lines
+from nacre.cli.nodes import node_summary
 from nacre.cli.output import EXIT_FAILURE, Json, Yes, counted, local_time, size
 from nacre.cli.reports import print_report
 from nacre.cli.targets import MasterKey, connect, split
@@ -33,6 +33,8 @@ def status(
     if state.snapshot_at:
         catalog += f" Its last full copy is from {local_time(state.snapshot_at)}."
     repairs = "Nothing is waiting."
+    if any(node.held_bytes and not node.online for node in state.nodes):
+        repairs += " An absent node's data is rebuilt once its grace period has passed."
     if waiting := state.segments_awaiting_repair:
         repairs = f"Damage in {counted(waiting, 'place')} is waiting. `nacre audit` tries now."
     checked = "Nothing is stored yet."
@@ -44,7 +46,7 @@ def status(
             "health",
             "The cluster is healthy."
             if state.healthy
-            else "NOT HEALTHY. Do not stop another node.",
+            else "NOT HEALTHY. Before you stop a node, ask `nacre nodes may-stop NAME`.",
         ),
         *[("deposits", "Some are NOT AS DELIVERED. See the warnings below.")]
         * bool(state.changed_deposits),
@@ -59,8 +61,10 @@ def status(
         ("kernel", f"Erasure coding uses the {state.kernel} routines."),
     ]
     warnings = [f"Note: {words.sharing_a_disk(names)}" for names in state.shared_disks]
+    if (more := len(warnings) - words.SHARED_DISKS_MAX) > 0:
+        warnings[words.SHARED_DISKS_MAX :] = [f"Note: {words.more_shared_disks(more)}"]
     warnings += [f"Warning: {warning}" for warning in state.warnings]
-    output.show(state, as_json, *output.columns(facts), "", *node_lines(state.nodes), *warnings)
+    output.show(state, as_json, *output.columns(facts), "", *node_summary(state.nodes), *warnings)
     if check and not state.healthy:
         raise typer.Exit(EXIT_FAILURE)
 

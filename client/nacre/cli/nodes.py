@@ -35,7 +35,7 @@ Url = Annotated[str | None, typer.Option(help="Default: as before.")]
 Zone = Annotated[str | None, typer.Option(help="Nodes that may fail together share one.")]
 Wait = Annotated[bool, typer.Option("--wait", help="Show progress until it is done.")]
 
-_POLL_S = 0.5
+_POLL_S, _ASKING_GAP_S = 0.5, 2.0
 
 
 @nodes.command("ls")
@@ -115,6 +115,29 @@ def drain(
     output.show(node, as_json, advice)
 
 
+@nodes.command("may-stop")
+def may_stop(
+    name: str,
+    wait: Annotated[bool, typer.Option("--wait", help="Ask again until it may.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Say whether a node may be stopped now, as for an upgrade. Exits with 1 if it may not."""
+    told: list[str] = []
+    with connect() as client:
+        while not (advice := client.may_stop_node(name)).may_stop and wait:
+            if advice.reasons != told:
+                output.complain(f"Waiting. {' '.join(told := advice.reasons)}")
+            time.sleep(_ASKING_GAP_S)
+    if advice.is_stopped:
+        output.show(advice, as_json, f"{name} is away already, so stopping it changes nothing.")
+    elif advice.may_stop:
+        text = f"{name} may be stopped now. Start it again before you ask about the next."
+        output.show(advice, as_json, text)
+    else:
+        output.show(advice, as_json, f"Do not stop {name} now.", *advice.reasons)
+        raise typer.Exit(output.EXIT_FAILURE)
+
+
 @nodes.command()
 def remove(name: str, master_key: MasterKey = None, as_json: Json = False) -> None:
     """Forget a node that holds nothing."""
@@ -170,6 +193,7 @@ def node_lines(found: "list[NodeInfo]") -> list[str]:
             return "drained: safe to switch off"
         return ("online" if node.online else "AWAY") + f", {node.state}" * (node.state != "active")
 
+    is_mixed = len({node.version for node in found if node.online}) > 1
     return output.columns(
         (
             node.name,
@@ -178,10 +202,34 @@ def node_lines(found: "list[NodeInfo]") -> list[str]:
             f"zone {node.zone}",
             f"{size(node.held_bytes)} held",
             "" if node.free_bytes is None else f"{size(node.free_bytes)} free",
+            *[f"Nacre {node.version}" if node.version else ""] * is_mixed,
             node.url,
         )
         for node in found
     )
+
+
+def node_summary(found: "list[NodeInfo]") -> list[str]:
+    """For status: every node, or of many, the zones and the nodes that need attention."""
+    from nacre_core.wire import zones
+
+    if not (summaries := zones.summarise(found)):
+        return node_lines(found)
+    lines = output.columns(
+        (
+            zone.name,
+            f"{zone.online_count} of {counted(len(zone.nodes), 'node')} online",
+            f"{size(zone.held_bytes)} held",
+            "" if (free := zone.least_free_bytes) is None else f"{size(free)} free on the fullest",
+        )
+        for zone in summaries
+    )
+    ailing = sorted(filter(zones.needs_attention, found), key=lambda node: node.online)
+    shown, more = ailing[: zones.LISTED_MAX], len(ailing) - zones.LISTED_MAX
+    closing = (
+        f"Another {more:,} need attention. " * (more > 0) + "`nacre nodes ls` lists every node."
+    )
+    return [*lines, *["", *node_lines(shown)] * bool(shown), closing]
 
 
 def _enrol(enrol: Callable[[], "Identity"], url: str, directory: Path, as_json: bool) -> None:

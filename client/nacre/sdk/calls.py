@@ -403,6 +403,14 @@ def replace_node(
     )
 
 
+def may_stop_node(name: str) -> Call[operations.StopAdvice]:
+    """Whether it may be stopped for a while just now, as for an upgrade."""
+    if not name:
+        raise InvalidRequestError("Name a node. `nacre nodes ls` lists them.")
+    path = f"/v1/nodes/{encoded_name(name)}/may-stop"
+    return Call("GET", path, whole(operations.StopAdvice), patient=True)
+
+
 def remove_node(name: str) -> Call[None]:
     return Call("DELETE", f"/v1/nodes/{encoded_name(name)}", nothing, patient=True)
 

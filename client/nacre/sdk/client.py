@@ -151,6 +151,7 @@ class Client:
     add_node = _method(calls.add_node)
     change_node = _method(calls.change_node)
     replace_node = _method(calls.replace_node)
+    may_stop_node = _method(calls.may_stop_node)
     remove_node = _method(calls.remove_node)
     jobs = _method(calls.jobs)
     rebalance = _method(calls.rebalance)

@@ -151,6 +151,7 @@ class NodeInfo(Reply):
     fragment_count: int = 0
     held_bytes: int = 0
     safe_to_switch_off: bool = Field(default=False, description="It holds and gets nothing.")
+    version: str | None = Field(default=None, description="Of Nacre, if the node says.")
 
 
 class Status(Reply):

@@ -152,6 +152,7 @@ class NodeStatus(Message):
     resumed_at: Count = 0  # its sequence number at that start
     journal: Tip = Tip()
     disk: str = Field(default="", max_length=32)  # the same for nodes on one file system
+    version: str = Field(default="", pattern=r"^[0-9A-Za-z.+-]{0,32}$")  # of Nacre
     scrub_findings: Count
     scrubbed_at: float | None = Field(ge=0, lt=2**35)
 

@@ -58,6 +58,13 @@ class NodeList(Reply):
     nodes: list[NodeInfo]
 
 
+class StopAdvice(Reply):
+    node: str
+    may_stop: bool = Field(description="Reads and writes would go on, with no data at risk.")
+    is_stopped: bool = Field(default=False, description="It does not answer already.")
+    reasons: list[str] = Field(description="Why it may not, each with what to do.")
+
+
 class JobRequest(Request):
     kind: Literal["rebalance", "recode"]
     bucket: str | None = Field(default=None, description="The one to recode.")

@@ -1,6 +1,9 @@
 """Amounts as people read them, on the command line and in the console."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+
+_NAMES_MAX = 8
+SHARED_DISKS_MAX = 3
 
 
 def size(count: float) -> str:
@@ -23,9 +26,19 @@ def duration(seconds: float) -> str:
     return counted(int(max(seconds, 0)) + 1, "second")
 
 
+def some(names: Sequence[str]) -> str:
+    """All of them, or the first few of many."""
+    if len(names) > _NAMES_MAX:
+        names = [*names[:3], f"{len(names) - 3:,} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 def sharing_a_disk(names: list[str]) -> str:
-    which = f"{', '.join(names[:-1])} and {names[-1]}"
-    return f"{which} share one disk. If it fails, they are all lost at once."
+    return f"{some(names)} share one disk. If it fails, they are all lost at once."
+
+
+def more_shared_disks(count: int) -> str:
+    return f"Nodes share {counted(count, 'more disk')}. `nacre status --json` names them all."
 
 
 def period(seconds: float) -> str:

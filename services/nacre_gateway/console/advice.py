@@ -3,11 +3,11 @@
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
 
+from nacre_core.wire import words
 from nacre_core.wire.api import Status
 from nacre_core.wire.errors import NacreError
 from nacre_core.wire.reports import AuditSummary, Finding
-from nacre_core.wire.words import counted, duration
-from nacre_core.wire.words import sharing_a_disk as sharing_a_disk
+from nacre_core.wire.words import counted, duration, some
 from nacre_store.api import Safety, State
 
 _TITLES: dict[str | int, str] = {
@@ -37,7 +37,9 @@ def summary(status: Status, safety: Safety) -> Summary:
         advice = "If you have an old disk, put it back and audit. Else upload those files again."
         return Summary("bad", "Some data is lost", advice)
     away = [it.name for it in status.nodes if not it.online and it.fragment_count]
-    risks = [f"{' and '.join(away)} {'is' if len(away) == 1 else 'are'} down"] if away else []
+    risks = [f"{some(away)} {'is' if len(away) == 1 else 'are'} down"] if away else []
+    if away and (count := sum(not it.online for it in status.nodes)) > len(away):
+        risks = [f"{count} nodes are down, with data on {some(away)}"]
     if queued:
         risks.append(f"damage in {counted(queued, 'place')} waits for repair")
     if margin < 0:
@@ -68,6 +70,12 @@ def _without_damage(status: Status, margin: int, age_s: float, sentence: str) ->
     if status.warnings:
         return Summary("warn", "No damage is known, but something needs attention", sentence)
     return Summary("good", "Your data is safe", sentence)
+
+
+def shared_disks(status: Status) -> list[str]:
+    notes = [*map(words.sharing_a_disk, status.shared_disks[: words.SHARED_DISKS_MAX])]
+    more = len(status.shared_disks) - len(notes)
+    return [*notes, words.more_shared_disks(more)] if more else notes
 
 
 def next_step(finding: Finding, state: State) -> str:

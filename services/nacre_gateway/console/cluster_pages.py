@@ -7,7 +7,7 @@ from starlette.responses import Response
 
 from nacre_core.reports import serving
 from nacre_core.runtime.process.tasks import compute
-from nacre_core.wire import names
+from nacre_core.wire import names, zones
 from nacre_core.wire.documents import Request as Document
 from nacre_core.wire.errors import InvalidRequestError
 from nacre_core.wire.events import who
@@ -36,9 +36,17 @@ async def overview(visit: Visit) -> Response:
 
 
 async def nodes(visit: Visit) -> Response:
+    """Of many: the zones, and the nodes that need attention or are of the chosen zone."""
+    shown = (await visit.status()).nodes
+    chosen = None
+    if summaries := zones.summarise(shown):
+        chosen = next((it for it in summaries if it.name == visit.text("zone")), None)
+        shown = chosen.nodes if chosen else [*filter(zones.needs_attention, shown)]
     return await visit.page(
         "nodes",
-        status=await visit.status(),
+        zones=summaries,
+        chosen=chosen,
+        nodes=shown,
         jobs=(await visit.membership.jobs()).jobs,
         events=await visit.administration.events(),
     )

@@ -19,6 +19,7 @@ from nacre_core.wire.operations import (
     NodeRequest,
     Placing,
     Snapshot,
+    StopAdvice,
 )
 from nacre_gateway.auditor_link import AuditorLink
 from nacre_gateway.rest.parameters import CallersStore, json_body, takes
@@ -28,6 +29,11 @@ _NODE_PATH = "/v1/nodes/{name}"
 
 
 def add_routes(app: FastAPI, membership: Membership, auditor: AuditorLink) -> None:
+    _add_node_routes(app, membership)
+    _add_job_routes(app, membership, auditor)
+
+
+def _add_node_routes(app: FastAPI, membership: Membership) -> None:
     @app.get("/v1/nodes", dependencies=takes())
     async def list_nodes() -> NodeList:
         return await membership.nodes()
@@ -56,11 +62,18 @@ def add_routes(app: FastAPI, membership: Membership, auditor: AuditorLink) -> No
         """The reply is the node.json for an empty disk. What the old held is moved or rebuilt."""
         return await membership.replace(store.access, name, await read_json(request, Placing))
 
+    @app.get(f"{_NODE_PATH}/may-stop", dependencies=takes())
+    async def may_stop_node(name: str) -> StopAdvice:
+        """Whether it may be stopped for a while just now, as for an upgrade."""
+        return await membership.may_stop(name)
+
     @app.delete(_NODE_PATH, status_code=HTTPStatus.NO_CONTENT, dependencies=takes())
     async def remove_node(store: CallersStore, name: str) -> None:
         """Only a node that holds nothing can be removed."""
         await membership.remove(store.access, name)
 
+
+def _add_job_routes(app: FastAPI, membership: Membership, auditor: AuditorLink) -> None:
     @app.get("/v1/jobs", dependencies=takes())
     async def list_jobs() -> JobList:
         return await membership.jobs()

@@ -21,6 +21,7 @@ from nacre_core.wire.operations import (
     NodeList,
     NodeRequest,
     Placing,
+    StopAdvice,
 )
 from nacre_store.catalog.admin import cluster as cluster_table
 from nacre_store.catalog.admin import jobs, nodes
@@ -29,7 +30,7 @@ from nacre_store.catalog.engine import events
 from nacre_store.catalog.namespace import buckets, locks
 from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
-from nacre_store.health import status
+from nacre_store.health import status, stopping
 from nacre_store.journal import copies
 
 T = TypeVar("T")
@@ -42,6 +43,9 @@ class Membership:
 
     async def nodes(self) -> NodeList:
         return NodeList(nodes=await status.of_nodes(self._cluster))
+
+    async def may_stop(self, name: str) -> StopAdvice:
+        return await stopping.advise(self._cluster, name)
 
     async def add(self, access: Access, asked: NodeRequest) -> Identity:
         node = NodeRecord(cluster_table.new_id(), asked.name, asked.url, asked.zone or asked.name)

@@ -138,6 +138,14 @@ nodes = Table(
     _mac(),
 )
 
+# See `cluster.node_sets`. A document is JSON, kept as bytes so that a rotten one can be read.
+node_sets = Table(
+    "node_sets",
+    metadata,
+    Column("width", Integer, primary_key=True, autoincrement=False),
+    Column("document", LargeBinary, nullable=False),
+)
+
 buckets = Table(
     "buckets",
     metadata,
@@ -412,8 +420,9 @@ repairs = Table(
     Column("suspects", JSON, nullable=False),  # groups in which a read met a fault
     Column("lost", Boolean, nullable=False),
     Column("attempts", Integer, nullable=False),
-    Column("noticed_at", Double, nullable=False),
+    Column("noticed_at", Double, nullable=False, index=True),
     Column("due_at", Double, nullable=False, index=True),
+    Index("repairs_by_urgency", "lost", "margin", "due_at"),
 )
 
 reports = Table(

@@ -14,6 +14,7 @@ from nacre_store.catalog.backup import sealing
 from nacre_store.catalog.engine import outbox
 from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.migrations import LOSS_ADVICE
+from nacre_store.cluster.chooser import Chooser
 from nacre_store.cluster.keyring import Keyring
 from nacre_store.cluster.roster import Roster
 from nacre_store.cluster.shipper import Shipper
@@ -38,6 +39,7 @@ class Cluster:
     catalog: Catalog
     master: MasterKey
     roster: Roster
+    chooser: Chooser
     shipper: Shipper
     lease_s: float
     # Apart, so that reads never wait for uploads, and plaintext can always get room to be coded.

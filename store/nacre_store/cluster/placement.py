@@ -12,12 +12,23 @@ class Candidate(NamedTuple):
     doubt: int  # one with more is chosen only if none with less is left
 
 
+def draw(free_bytes: int, rng: Random) -> float:
+    """The least of several falls to each in proportion to its free space."""
+    return rng.expovariate(1) / max(free_bytes, 1)
+
+
 def choose(
-    candidates: Sequence[Candidate], count: int, rng: Random, zones_taken: Iterable[str] = ()
+    candidates: Sequence[Candidate],
+    count: int,
+    rng: Random,
+    zones_taken: Iterable[str] = (),
+    order: Sequence[float] | None = None,
 ) -> list[int]:
-    """Up to `count` distinct positions in `candidates`, in random order."""
-    # The least of these draws falls to each candidate in proportion to its free space.
-    draws = {at: rng.expovariate(1) / max(item.free_bytes, 1) for at, item in enumerate(candidates)}
+    """Up to `count` distinct positions in `candidates`, shuffled.
+
+    Among equals, the one that is least in `order` comes first. Without that, free space decides.
+    """
+    draws = dict(enumerate(order or (draw(it.free_bytes, rng) for it in candidates)))
     load = Counter(zones_taken)
     chosen: list[int] = []
     while draws and len(chosen) < count:

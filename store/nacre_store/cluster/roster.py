@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import random
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass, field
@@ -36,6 +37,8 @@ _FREE_SHARE_LOW = 0.05
 _PROBE_PERIOD_S = 5.0
 _PROBE_GAP_S = 1.0
 _PROBE_DEADLINE_S = 3.0
+# So many are told of a commit at once, which is enough to vouch for it. The next probe tells all.
+_TOLD_MAX = 16
 # Longer than a probe period: a node may answer probes at once, and still drip its data.
 _SHUN_S = 15.0
 
@@ -47,6 +50,7 @@ class Node:
     status: NodeStatus | None = None
     problem: NodeError | None = None
     slow_until: float = 0.0
+    failed_move_at: float = 0.0  # by the monotonic clock; 0 if the last move to it worked
     history: History = field(default_factory=History)
     checked_run: str = ""
     owes: bool = False  # answers to challenges
@@ -126,6 +130,7 @@ class Roster:
         self._nodes: dict[bytes, Node] = {}
         self._checks: dict[Node, asyncio.Task[None]] = {}
         self._news = asyncio.Event()
+        self._probed_at = 0.0
         self._reloading = asyncio.Lock()
         # Without those that have been removed, which a placement read earlier may still name.
         self.nodes: list[Node] = []
@@ -145,6 +150,7 @@ class Roster:
     async def probe(self) -> None:
         """Asks every node how it is, and has the catalog compared with the answers."""
         await self.reload()
+        self._probed_at = time.monotonic()
         epoch, revoked = self._catalog.epoch, await self._catalog.peek(grants.revoked)
         await together(_probe_and_tell(node, revoked) for node in self.nodes)
         await self._on_answers(epoch)
@@ -153,6 +159,10 @@ class Roster:
         if begun := [self._check(node) for node in self.nodes if self._is_unchecked(node)]:
             # A long check goes on in the background.
             await asyncio.wait(begun, timeout=_PROBE_DEADLINE_S)
+
+    async def _tell_some(self) -> None:
+        up = [node for node in self.nodes if not node.problem]
+        await together(node.probe() for node in random.sample(up, min(len(up), _TOLD_MAX)))
 
     def _is_unchecked(self, node: Node) -> bool:
         return bool(node.status and not node.problem and node.status.run != node.checked_run)
@@ -180,8 +190,11 @@ class Roster:
                 await asyncio.wait_for(self._news.wait(), _PROBE_PERIOD_S - _PROBE_GAP_S)
             had_news = self._news.is_set()
             self._news.clear()
+            is_fresh = time.monotonic() - self._probed_at < _PROBE_PERIOD_S - _PROBE_GAP_S
             try:
-                await self.probe()
+                await (
+                    self._tell_some() if is_fresh and len(self.nodes) > _TOLD_MAX else self.probe()
+                )
             except asyncio.CancelledError:
                 if had_news:  # it is still to be told, below
                     self._news.set()

@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 import nacre_core
 from nacre_core.coding.profile import Profile
 from nacre_core.field import kernel
+from nacre_core.wire import words
 from nacre_core.wire.api import NodeInfo, ObjectDetail, Status
 from nacre_core.wire.edits import MonitorState, in_force
 from nacre_core.wire.errors import UnavailableError
@@ -35,6 +36,7 @@ from nacre_store.errors import DamagedRowError
 from nacre_store.health import catalog, safety
 
 _DEPOSITS_NAMED_MAX = 10
+_NODE_WARNINGS_MAX = 8
 
 
 class _Facts(NamedTuple):
@@ -95,7 +97,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     safe = await assess(cluster)  # first, since it may meet a damaged row
     facts = await cluster.catalog.peek(_Facts.read)
     problems = await catalog.problems(cluster)
-    advice = list(map(_node_warning, members, cluster.roster.nodes))
+    advice = _node_warnings(members, cluster.roster.nodes)
     profile = Profile.parse(facts.default_profile)
     zones = [node.zone for node in members if node.state == "active"]
     whole = all(it.safe_to_switch_off or (it.online and it.state != "replaced") for it in members)
@@ -118,7 +120,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         segments_lost=facts.lost,
         checked_since=_moment(facts.checked_since),
         pass_period_s=facts.period_s,
-        warnings=[*problems, *_warnings(facts, auditor_online), *filter(None, advice)],
+        warnings=[*problems, *_warnings(facts, auditor_online), *advice],
         healthy=whole and spread and facts.queue_is_empty and not problems,
         catalog_problems=problems,
         changed_deposits=facts.changed_deposits,
@@ -190,6 +192,20 @@ def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
             yield f"The job to {f'{job.kind} {job.subject}'.strip()} waits. {job.waiting_for}"
     if kernel.active().name == "numpy":
         yield "Coding runs slowly, on numpy. Install a C compiler and reinstall Nacre."
+
+
+def _node_warnings(members: list[NodeInfo], own: list[Node]) -> list[str]:
+    found = {
+        it.name: text
+        for it, node in zip(members, own, strict=False)
+        if (text := _node_warning(it, node))
+    }
+    if len(found) <= _NODE_WARNINGS_MAX:
+        return [*found.values()]
+    fullest_first = sorted(members, key=lambda it: -it.held_bytes)
+    names = [it.name for it in fullest_first if it.name in found]
+    lead = f"{len(names)} of {len(members)} nodes need attention: {words.some(names)}."
+    return [f"{lead} See `nacre nodes ls`.", found[names[0]]]
 
 
 def _node_warning(info: NodeInfo, node: Node) -> str | None:
@@ -277,6 +293,7 @@ def _node_info(node: Node, holding: Holding, has_job: bool) -> NodeInfo:
         free_bytes=status.free_bytes if status else None,
         total_bytes=status.total_bytes if status else None,
         kernel=status.kernel if status else None,
+        version=(status and status.version) or None,
         standing=node.standing,
         fault_count=node.history.fault_count,
         away_since=_moment(node.history.away_since) if node.absence else None,

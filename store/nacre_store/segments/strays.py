@@ -5,6 +5,7 @@ the placement has too few blocks, they may be all that is left.
 """
 
 import contextlib
+import secrets
 from collections.abc import Callable
 
 from nacre_core.crypto.tags import TagKeys
@@ -35,6 +36,18 @@ async def find(cluster: Cluster, placed: PlacedSegment) -> list[tuple[FragmentNa
         return strays[: 2 * segment.geometry.n]  # a node is not trusted to end its list
 
     return [stray for own in await together(map(ask, cluster.roster.nodes)) for stray in own]
+
+
+async def is_renamed(cluster: Cluster, placed: PlacedSegment, number: int, holder: Node) -> bool:
+    """Whether the holder has the fragment under another generation, as a block's tag shows."""
+    segment, keys = placed.segment, TagKeys.of(cluster.master, placed.segment.key_ids)
+    stripe = secrets.randbelow(segment.geometry.stripes)
+    with contextlib.suppress(NodeError, FragmentMissingError):
+        for name in await holder.client.copies(segment.id, _ASKING_S):
+            if name.number == number and name != placed.fragments[number].name:
+                records = await holder.client.records(name, segment, [stripe])
+                return keys.hold(segment, stripe, number, records[stripe])
+    return False
 
 
 async def fill_in(

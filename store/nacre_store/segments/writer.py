@@ -1,7 +1,5 @@
 """The one write path: places a segment, seals it, and makes its fragments durable."""
 
-import os
-import random
 from collections.abc import Sequence
 from functools import partial
 
@@ -23,6 +21,7 @@ from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.upkeep import repairs
 from nacre_store.cluster import placement, room
+from nacre_store.cluster.chooser import choose_freely, choose_spares
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.cluster.roster import Node
@@ -34,9 +33,6 @@ _ATTEMPTS_FOR_ROOM = 8
 _BYTES_PER_THREAD_MIN = 2 * MIB
 # Sealing this much takes less time than handing it to a thread.
 _INLINE_BYTES_MAX = MIB // 2
-
-_rng = random.Random()  # noqa: S311  (placement need not be secret)
-os.register_at_fork(after_in_child=_rng.seed)
 
 
 class SegmentWrite:
@@ -70,18 +66,18 @@ class SegmentWrite:
         shape = geometry.plan(size, profile, bucket.info.grouping)
         if as_copies:
             shape = geometry.plan_pack(size, profile)
-        owner = bucket if bucket.id else None
+        owner, share = bucket if bucket.id else None, size * shape.depth // shape.k
+        # Before the transaction, for which every other writer waits.
+        chosen = [node.record.id for node in await cluster.chooser.for_segment(shape.n, share)]
 
         def create(db: Connection) -> PlacedSegment:
             # Asked here, so that a node which has been drained stays empty.
-            active = nodes.active(db)
+            active, node_ids = nodes.active(db), chosen
             profile.require_nodes(len(active))
-            able = [node for node in cluster.roster.nodes if node.record.id in active]
-            node_ids = [
-                node.record.id
-                for node in choose_nodes(able, shape.n, size * shape.depth // shape.k)
-            ]
-            node_ids += sorted(active - set(node_ids))[: shape.n - len(node_ids)]  # just added
+            if len(active.intersection(chosen)) < shape.n:
+                able = [node for node in cluster.roster.nodes if node.record.id in active]
+                node_ids = [node.record.id for node in choose_freely(able, shape.n, share)]
+                node_ids += sorted(active - set(node_ids))[: shape.n - len(node_ids)]  # just added
             placed = segments.create(
                 db, owner, cluster.master.id, size, shape, node_ids, segment_id
             )
@@ -145,9 +141,11 @@ class SegmentWrite:
         """Tries the holder, then spares. Returns the fragment's name if it stays unwritten."""
         number = name.number
         while not await self._put(self._holders[number], name, content):
+            sets = await self._cluster.chooser.sets(len(self._holders))
             taken = [node for node in self._holders if node not in self._failures]
-            untried = set(self._cluster.roster.active) - {*self._holders, *self._failures}
-            for spare in choose_nodes(list(untried), 1, len(content), taken):
+            tried = {*self._holders, *self._failures}
+            untried = [node for node in self._cluster.roster.active if node not in tried]
+            for spare in choose_spares(sets, untried, 1, len(content), taken):
                 holder, self._holders[number] = self._holders[number], spare
                 if moved := await self._intent.record(partial(_move, name, spare)):
                     name = moved
@@ -187,19 +185,6 @@ def _is_crowded(cluster: Cluster, segment: Segment, holders: Sequence[Node]) -> 
 def _move(name: FragmentName, spare: Node, db: Connection) -> FragmentName | None:
     moved = moves.begin(db, name, spare.record.id)
     return moved if moved and moves.finish(db, name, moved) else None
-
-
-def choose_nodes(
-    nodes: list[Node], count: int, size: int, taken: Sequence[Node] = ()
-) -> list[Node]:
-    candidates = []
-    for node in nodes:
-        free_bytes = node.status.free_bytes if node.status else 0
-        unable = node.absence is not None or free_bytes < 2 * size
-        doubt = 4 * unable + 2 * (node.standing == "failing") + node.shunned
-        candidates.append(placement.Candidate(node.record.zone, free_bytes, doubt))
-    zones_taken = [node.record.zone for node in taken]
-    return [nodes[at] for at in placement.choose(candidates, count, _rng, zones_taken)]
 
 
 async def _seal(sealer: Sealer, plaintext: Rope) -> list[memoryview]:

@@ -72,3 +72,15 @@ def test_a_copy_lets_the_fragments_of_dead_nodes_be_rebuilt(moved):
         fragment.path.unlink()
     assert cluster.client.audit().verdict == "repaired"
     assert cluster.client.get("bkt", "k") == DATA
+
+
+def test_a_node_is_not_blamed_for_a_name_that_has_rotted_in_the_catalog(cluster, client, bucket):
+    client.put(bucket, "k", DATA)
+    renamed, _, forged = cluster.fragments(bucket, "k")[:3]
+    rot = "UPDATE fragments SET generation = 64 WHERE number = 0 AND segment_id = ?"
+    query(cluster, rot, bytes.fromhex(renamed.path.name[:32]))
+    forged.path.with_suffix(".9").write_bytes(bytes(forged.path.stat().st_size))
+    forged.path.unlink()
+    blamed = {it.node: it.blamed for it in client.audit(bucket, "k").findings}
+    assert blamed == {renamed.node: False, forged.node: True}
+    assert client.get(bucket, "k") == DATA

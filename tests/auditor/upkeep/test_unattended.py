@@ -126,7 +126,7 @@ def test_the_full_pass_is_throttled_resumes_and_is_missed_when_behind(start_clus
     assert "The scheduled audit is behind" in cluster.client.status().warnings[0]
 
     client = leave_alone()
-    place = "SELECT after FROM passes WHERE name = 'full'"
+    place = "SELECT after FROM passes WHERE name = 'full' AND length(after)"
     wait_until(lambda: query(cluster, place), "the pass has begun")
     cluster.kill("auditor")
     [(after,)] = query(cluster, place)

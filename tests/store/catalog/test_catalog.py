@@ -284,3 +284,27 @@ def test_the_auditor_s_small_records(catalog):
     assert catalog.write_now(grants.revoke, "g") == catalog.write_now(grants.revoke, "g")
     assert catalog.read_now(grants.revoked) == ["g"]
     assert '"b"' in catalog.read_now(alerts.oldest)[1]
+
+
+def test_a_lease_from_a_clock_that_was_ahead_ends_within_an_hour(catalog):
+    body_id, _ = catalog.write_now(begin)
+    catalog.write_now(bodies.renew, body_id, 9 * 86400)
+    catalog.write_now(bodies.pin, b"pin", body_id, 9 * 86400)
+    assert catalog.read_now(garbage.has_work)
+    catalog.write_now(garbage.sweep)
+    assert not catalog.read_now(garbage.has_work)
+    assert catalog.read_now(bodies.state, body_id) == bodies.OPEN
+    catalog.write_now(garbage.expire_leases, time.time() + 3601)
+    catalog.write_now(garbage.sweep)
+    assert catalog.read_now(bodies.state, body_id) is None
+
+
+def test_the_stretches_of_a_pass_meet_and_a_rotten_name_stands_for_all():
+    first, second, third = (passes.Stretch.named(f"full-{at}/3") for at in range(3))
+    assert (first.after, first.last, second.last, third.last) == (
+        b"",
+        second.after,
+        third.after,
+        None,
+    )
+    assert passes.Stretch.named("full-3/3") == passes.Stretch.named("full") == (0, 1)

@@ -22,8 +22,8 @@ from support.tampering import sql
 
 # A new table must be journalled, or be named here as one whose loss costs a user nothing.
 WORKING = """
-    alerts audits counters debts fragments histories outbox passes pins quarantine repairs samples
-    sparse successions tunings unchecked
+    alerts audits counters debts fragments histories node_sets outbox passes pins quarantine
+    repairs samples sparse successions tunings unchecked
 """
 # The stored format: a column may only be added at the end.
 COVERED = {

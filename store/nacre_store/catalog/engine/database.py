@@ -14,7 +14,7 @@ from nacre_core.crypto.keys import MasterKey
 from nacre_core.runtime.process.batching import Lane
 from nacre_core.wire.errors import NacreError, UnavailableError
 from nacre_store.catalog import holds
-from nacre_store.catalog.engine import drivers, events, ledger, outbox
+from nacre_store.catalog.engine import claims, drivers, events, ledger, outbox
 from nacre_store.catalog.engine.epoch import Epoch
 from nacre_store.catalog.engine.head import Head
 from nacre_store.catalog.engine.prepared import Prepared
@@ -59,7 +59,7 @@ class Catalog(Database):
 
     def __init__(self, location: str, *, create: bool = False, migrate: bool = True) -> None:
         lookers = _READERS if "://" in location else 1
-        super().__init__(location, _READERS + lookers + 3, create=create, migrate=migrate)
+        super().__init__(location, _READERS + lookers + 4, create=create, migrate=migrate)
         self._readers = ThreadPoolExecutor(_READERS, thread_name_prefix="catalog-read")
         self._lookers = ThreadPoolExecutor(lookers, thread_name_prefix="catalog-look")
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="catalog-write")
@@ -68,18 +68,21 @@ class Catalog(Database):
             self._read_together, None if self.on_sqlite else self._lookers, lookers
         )
         self._changes = Lane(self._write_together, self._writer)
+        self.claims = claims.Claims(claims.locks_of(self._engine))
         self.cluster_id = b""
         # The highest sequence number that this process has committed. Nodes remember it.
         self.sequence = 0
-        # An auditor's. Once another has taken the lease, none of its writes goes through.
+        # Of the auditor on duty. Once another has the lease, none of its writes goes through.
         self.term: int | None = None
         self.keeper: Keeper | None = None
         self._has_told_of_corruption = False
 
     def unlock(self, master: MasterKey, cluster_id: bytes) -> None:
-        self.master, self.cluster_id = master, cluster_id
+        self.master = master
+        self.cluster_id = self.claims.cluster_id = cluster_id
 
     def close(self) -> None:
+        self.claims.close()
         self._writer.shutdown()
         self._readers.shutdown()
         self._lookers.shutdown()

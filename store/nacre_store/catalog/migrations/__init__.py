@@ -6,7 +6,7 @@ from sqlalchemy import Connection, inspect, text
 
 from nacre_core.wire.errors import SetupError
 
-REVISIONS = ("0001", "0002", "0003", "0004", "0005", "0006", "0007", "0008", "0009", "0010", "0011")
+REVISIONS = tuple(f"{number:04}" for number in range(1, 13))
 # In the place of a revision, so that no release can take such a catalog for its own.
 MOVED = "moved"
 

@@ -1,18 +1,20 @@
 """The repair queue: segments known or suspected to be damaged. It outlives any process."""
 
 import time
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, exists, func, select
+from sqlalchemy import ColumnElement, Connection, exists, func, select, true
 
 from nacre_store.catalog.admin import clock
-from nacre_store.catalog.schema import repairs, segments
-from nacre_store.catalog.storage.segments import NEEDED, WANTED
+from nacre_store.catalog.schema import fragments, repairs, segments
+from nacre_store.catalog.storage.segments import HELD, NEEDED, WANTED
 
 BACKOFF_S_MAX = 3600
 # A few are enough: they mark the map until an audit, which proves the whole segment.
 _SUSPECTS_MAX = 4
+# Not a join, which SQLite would begin by reading every segment.
+_IS_NEEDED = exists().where(segments.c.id == repairs.c.segment_id, NEEDED)
 
 
 def notice(db: Connection, segment_id: bytes, margin: int, suspects: Iterable[int] = ()) -> None:
@@ -82,11 +84,25 @@ def clear(db: Connection, segment_ids: Collection[bytes], checked_at: float) -> 
 
 
 def bring_forward(db: Connection, segment_ids: Collection[bytes] | None = None) -> None:
+    _bring_forward(db, true() if segment_ids is None else repairs.c.segment_id.in_(segment_ids))
+
+
+def bring_forward_on(db: Connection, node_id: bytes) -> None:
+    """Those with a fragment on this node."""
+    own = fragments.c.segment_id == repairs.c.segment_id, fragments.c.node_id == node_id
+    _bring_forward(db, exists().where(*own))
+
+
+def _bring_forward(db: Connection, chosen: ColumnElement[bool]) -> None:
     now = time.time()
-    waiting = repairs.update().where(repairs.c.due_at > now)
-    if segment_ids is not None:
-        waiting = waiting.where(repairs.c.segment_id.in_(segment_ids))
-    db.execute(waiting.values(due_at=now))
+    db.execute(repairs.update().where(repairs.c.due_at > now, chosen).values(due_at=now))
+
+
+def page_on(db: Connection, node_id: bytes, after: bytes, limit: int) -> list[bytes]:
+    """Those with a fragment on this node, in order of id."""
+    own = fragments.c.segment_id == repairs.c.segment_id, fragments.c.node_id == node_id, HELD
+    query = select(repairs.c.segment_id).where(repairs.c.segment_id > after, exists().where(*own))
+    return list(db.scalars(query.order_by(repairs.c.segment_id).limit(limit)))
 
 
 def queued_among(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, list[int]]:
@@ -96,13 +112,48 @@ def queued_among(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, 
     return {row.segment_id: row.suspects for row in rows}
 
 
+def margins(db: Connection, segment_ids: Collection[bytes]) -> dict[bytes, int]:
+    """Of each that is in the queue, as last noted."""
+    query = select(repairs.c.segment_id, repairs.c.margin)
+    return {
+        row.segment_id: row.margin
+        for row in db.execute(query.where(repairs.c.segment_id.in_(segment_ids)))
+    }
+
+
 def due(db: Connection, limit: int) -> list[bytes]:
-    """Most endangered first. What is lost comes last: it is unlikely to be mended now."""
-    query = select(repairs.c.segment_id).join(segments).where(NEEDED)
+    """Most endangered first. What is lost comes last: it is unlikely to be mended now.
+
+    It reads only the rows that it returns, however many are due or wait.
+    """
+    query = select(repairs.c.lost, repairs.c.margin, repairs.c.segment_id).where(_IS_NEEDED)
     # A time of noticing that lies ahead shows that the clock has gone back since.
+    found = {*db.execute(query.where(clock.is_ahead(repairs.c.noticed_at)).limit(limit))}
+    room = limit
+    for is_lost, margin in _urgencies(db):
+        alike = query.where(repairs.c.lost == is_lost, repairs.c.margin == margin)
+        ready = alike.where(repairs.c.due_at <= time.time()).order_by(repairs.c.due_at)
+        found.update(some := db.execute(ready.limit(room)).all())
+        if not (room := room - len(some)):
+            break
+    return [row.segment_id for row in sorted(found)[:limit]]
+
+
+def due_among(db: Connection, segment_ids: Sequence[bytes]) -> list[bytes]:
     is_due = (repairs.c.due_at <= time.time()) | clock.is_ahead(repairs.c.noticed_at)
-    query = query.where(is_due).order_by(repairs.c.lost, repairs.c.margin)
-    return list(db.execute(query.limit(limit)).scalars())
+    query = select(repairs.c.segment_id).where(repairs.c.segment_id.in_(segment_ids), is_due)
+    found = set(db.scalars(query))
+    return [it for it in segment_ids if it in found]
+
+
+def _urgencies(db: Connection) -> Iterator[tuple[bool, int]]:
+    """Those that any row has, in order."""
+    for is_lost in (False, True):
+        least = select(func.min(repairs.c.margin)).where(repairs.c.lost == is_lost)
+        margin = db.scalar(least)
+        while isinstance(margin, int):
+            yield is_lost, margin
+            margin = db.scalar(least.where(repairs.c.margin > margin))
 
 
 def count(db: Connection) -> tuple[int, int]:
@@ -126,6 +177,5 @@ def lost(db: Connection, limit: int) -> list[bytes]:
 
 def is_empty(db: Connection) -> bool:
     """Also of what is still being written, which may be committed at any moment."""
-    # Not a join, which SQLite would begin by reading every segment.
     is_wanted = exists().where(segments.c.id == repairs.c.segment_id, WANTED)
     return not db.execute(select(repairs.c.segment_id).where(is_wanted).limit(1)).first()

@@ -25,7 +25,7 @@ def save(db: Connection, report: Report) -> None:
         "summary": report.model_dump_json(include=set(AuditSummary.model_fields)),
         "document": report.model_dump_json(),
     }
-    if db.execute(select(reports.c.id).where(reports.c.id == report.id)).first():
+    if is_filed(db, report.id):
         return
     if report.number is None or report.finished_at is None:
         rows.save(db, audits, values)
@@ -55,16 +55,21 @@ def text(db: Connection, name: str) -> str:
     return str(row.document)
 
 
-def running(db: Connection) -> list[Report]:
-    found = []
-    for document in db.scalars(select(audits.c.document)):
+def is_filed(db: Connection, report_id: str) -> bool:
+    return db.execute(select(reports.c.id).where(reports.c.id == report_id)).first() is not None
+
+
+def running_ids(db: Connection) -> list[str]:
+    return [it for it in db.scalars(select(audits.c.id)) if isinstance(it, str)]
+
+
+def take_running(db: Connection, report_ids: list[str]) -> list[Report]:
+    """Removes them."""
+    found, chosen = [], audits.delete().where(audits.c.id.in_(report_ids))
+    for document in db.scalars(chosen.returning(audits.c.document)).all():
         with contextlib.suppress(ValidationError):  # it has rotted
             found.append(Report.model_validate_json(document))
     return found
-
-
-def forget_running(db: Connection) -> None:
-    db.execute(audits.delete())
 
 
 def page(db: Connection, after: str, limit: int) -> ReportPage:

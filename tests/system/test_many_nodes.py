@@ -1,0 +1,125 @@
+"""Twenty nodes, which is enough for node sets and for a status by zones."""
+
+import re
+import signal
+from collections import defaultdict
+
+import httpx
+
+from support.cluster import ROGUE, wait_until
+from support.data import KIB, payload
+from support.load import Load
+from support.tampering import sql
+
+
+def sets_in(own):
+    found = defaultdict(set)
+    held = "SELECT segment_id, name FROM fragments f JOIN nodes ON id = node_id"
+    held += " WHERE f.state = 'placed'"
+    for segment_id, name in sql(own.layout.location, held):
+        found[segment_id].add(name)
+    return {frozenset(it) for it in found.values()}
+
+
+def fill(client, prefix, count):
+    for number in range(count):
+        client.put("bkt", f"{prefix}{number}", payload(64 * KIB))
+
+
+def test_segments_keep_to_node_sets_through_a_rebuild_and_status_stays_short(rig):
+    own = rig(20, "rs:4+2").start()
+    (client := own.client).create_bucket("bkt")
+    fill(client, "a", 120)
+    assert 15 <= len(before := sets_in(own)) <= 20
+
+    own.kill("node-7")
+    lines = own.ok("status").splitlines()
+    assert [it.split()[:2] for it in lines if it.startswith("node-")] == [["node-7", "AWAY"]]
+    assert any("19 of 20 nodes online" in it for it in lines)
+    assert len(lines) < 20 and max(map(len, lines)) < 200
+    with httpx.Client(base_url=f"{client.url}/ui/", trust_env=False) as web:
+        web.post("sign-in", data={"token": own.token})
+        pages = [web.get("nodes", params=it).text for it in ({}, {"zone": "20 zones"})]
+    assert [len(re.findall("<b>node-", it)) for it in pages] == [1, 20]
+
+    fill(client, "b", 20)
+    assert len(sets_in(own)) <= 20  # no write has taken a stand-in
+    own.ok("nodes", "drain", "node-7", "--wait")
+    after = sets_in(own)
+    assert len(after) <= 21 and "node-7" not in set().union(*after)
+    assert {it for it in before if "node-7" not in it} <= after
+
+    own.kill("gateway-1")
+    sql(own.layout.location, "UPDATE node_sets SET document = x'5bff'")  # so they are learnt again
+    fill(own.start("gateway-1").client, "c", 60)
+    assert len(sets_in(own) - after) < 12  # it would be 19 with sets made anew
+
+
+def test_nodes_are_restarted_one_by_one_and_no_request_fails(rig):
+    own = rig(5, "rs:2+2", manual="false").start()
+    (client := own.client).create_bucket("bkt")
+    with Load([client]).running() as load:
+        for name in own.nodes:
+            load.wait_for(10)
+            assert "may be stopped now" in own.ok("nodes", "may-stop", name, "--wait")
+            own.kill(name, how=signal.SIGTERM)
+            load.wait_for(10)
+            other = own.nodes[own.nodes.index(name) - 1]
+            refused = own.run("nodes", "may-stop", other)
+            assert (refused.returncode, f"is also on {name}." in refused.out) == (1, True)
+            assert client.may_stop_node(name).is_stopped
+            own.start(name)
+    assert {len(it) for it in load.possible.values()} == {1}
+    load.require({it.key: client.get("bkt", it.key) for it in client.objects("bkt")})
+
+
+def test_no_node_may_stop_that_writes_or_damaged_data_need(rig):
+    own = rig(4, "rs:2+2").start()
+    (client := own.client).create_bucket("bkt")
+    fill(client, "a", 1)
+    assert client.may_stop_node("node-1").may_stop
+    own.files("node-2")[0].unlink()
+    client.audit(repair=False)
+    assert client.may_stop_node("node-2").may_stop
+    assert "waits for repair, such as bkt/a0" in client.may_stop_node("node-1").reasons[0]
+    client.audit()
+    client.create_bucket("wide", profile="rs:3+1")
+    assert "need 4 nodes with room, and 3" in client.may_stop_node("node-1").reasons[0]
+    assert "There is no node" in own.run("nodes", "may-stop", "node-9").err
+
+
+def test_a_flapping_node_does_not_queue_a_dead_one_s_data_again(rig):
+    def is_noted_away(name):
+        query = "SELECT name FROM nodes JOIN histories ON id = node_id WHERE away_since > 0"
+        return (name,) in sql(own.layout.location, query)
+
+    own = rig(5, "rs:1+1", manual="false", grace_s=1)
+    own.launcher = [*ROGUE, "hurry"]
+    (client := own.start().client).create_bucket("bkt")
+    fill(client, "a", 10)
+    own.kill("node-1")
+    wait_until(
+        lambda: is_noted_away("node-1") and not client.nodes()[0].fragment_count, "it is rebuilt"
+    )
+    for _ in range(2):
+        own.kill("node-2")
+        wait_until(lambda: is_noted_away("node-2"), "it is missed")
+        own.start("node-2")
+        wait_until(lambda: not is_noted_away("node-2"), "it is back")
+    assert len(re.findall("absent node holds' node='node-1'", own.log_path.read_text())) == 1
+
+
+def test_a_spare_that_takes_no_write_is_passed_over(rig):
+    own = rig(18, "rs:4+2").start()
+    (client := own.client).create_bucket("bkt")
+    fill(client, "a", 1)
+    [holders] = sets_in(own)
+    *refusing, able = sorted(set(own.nodes) - holders)
+    for name in refusing:  # though each says that it has room
+        (own.layout.nodes / name / "incoming").rmdir()
+        (own.layout.nodes / name / "incoming").touch()
+    own.kill(dead := min(holders))
+    client.change_node(dead, draining=True)
+    wait_until(
+        lambda: client.audit() and sets_in(own) == {holders - {dead} | {able}}, "it is rebuilt"
+    )

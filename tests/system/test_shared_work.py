@@ -1,0 +1,62 @@
+"""Three auditors on PostgreSQL."""
+
+import re
+import signal
+from collections import Counter
+
+from support.cluster import ROGUE, wait_until
+from support.data import payload
+from support.tampering import sql
+
+SEGMENTS = 90
+
+
+def test_auditors_share_passes_and_repairs_and_mend_nothing_twice(rig, database):
+    def passes_ended():
+        query = "SELECT value FROM counters WHERE name = 'passes' AND label = 'full'"
+        return sum(count for (count,) in sql(own.layout.location, query))
+
+    def await_a_pass_in(count):
+        query = f"SELECT after FROM passes WHERE name LIKE 'full-_/{count}'"
+        wait_until(lambda: sql(own.layout.location, query) == [(None,)] * count, "it has ended")
+
+    def legs(since):
+        """How many segments each auditor's last leg has checked."""
+        found = (re.findall(r"origin='pass' segments=(\d+)", logs[it].read_text()) for it in since)
+        return [int(it[-1]) for it in found]
+
+    settings = {"manual": "false", "pass_period_s": 6, "merge_period_s": 1e6, "log_level": "debug"}
+    own = rig(catalog=database.new_database(), **settings)
+    own.start(*own.nodes, "gateway-1").client.create_bucket("bkt")
+    for number in range(SEGMENTS):
+        own.client.put("bkt", str(number), payload(100))
+    node_log, logs, own.launcher = own.log_path, {}, [*ROGUE, "short_pages"]
+    for name in ("auditor-1", "auditor-2", "auditor-3"):
+        own.log_path = logs[name] = node_log.with_name(name)
+        own.start(name)
+    await_a_pass_in(3)
+    assert sum(shares := legs(logs)) >= SEGMENTS and max(shares) < 0.55 * sum(shares)
+
+    for path in (lost := own.files("node-1")):
+        path.unlink()
+    wait_until(
+        lambda: {*lost} <= {*own.files("node-1")} and own.client.status().healthy, "all is mended"
+    )
+    mended = Counter(re.findall(r"method='PATCH' path='/v1/fragments/(\w+)", node_log.read_text()))
+    assert (len(mended), set(mended.values())) == (len(lost), {1})
+    assert sum("audit met damage" in it.read_text() for it in logs.values()) > 1
+
+    own.client.snapshot()
+    for _ in range(2):  # the second time, it has only just been mended
+        [(snapshot_id,), *_] = sql(
+            own.layout.location, "SELECT id FROM segments WHERE bucket_id = ''"
+        )
+        (path := next(it for it in own.files() if it.name.startswith(snapshot_id.hex()))).unlink()
+        own.client.audit()
+        assert path.exists()
+
+    own.processes["auditor-3"].send_signal(signal.SIGSTOP)  # until the server ends its session
+    await_a_pass_in(2)
+    assert passes_ended() >= 2
+    numbers = sorted(it.number for it in own.client.reports() if it.number)
+    assert numbers == [*range(1, len(numbers) + 1)]
