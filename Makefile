@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py constraints.txt $(wildcard core/nacre_core/field/*.[ch])
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo cluster-demo soak test lint figures bench experiments fuzz install clean
+.PHONY: demo cluster-demo simulate soak test lint figures bench experiments fuzz install clean
 
 demo: install
 	@$(BIN)/nacre demo $(ARGS)
 
 cluster-demo: install
 	@$(BIN)/python deploy/cluster_demo.py
+
+simulate: install
+	PYTHONPATH=tests $(BIN)/python -m simulation $(ARGS)
 
 soak: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m soak $(ARGS)

@@ -1,0 +1,103 @@
+import argparse
+import itertools
+import multiprocessing
+import os
+import re
+import secrets
+import shutil
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from simulation import guards
+from simulation.run import Shape, run
+
+_EARLIER_LINES, _LAST_LINES = 30, 10
+
+
+def at_least(least):
+    def number(text):
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"give a number from {least} on")
+        return int(text)
+
+    return number
+
+
+parser = argparse.ArgumentParser("make simulate", description="Runs a cluster through faults.")
+option = parser.add_argument
+option("--seed", type=int, help="The first seed. Without --faults, run only this one.")
+option("--faults", type=at_least(1), help="Go on to more seeds until so many have struck.")
+option("--jobs", type=at_least(1), default=1, help="Run so many seeds at a time. Default: 1.")
+option("--nodes", type=at_least(8), help="Default: from 5 to 8, as the seed says.")
+option("--eras", type=at_least(1), help="Rounds of faults, each followed by healing. Default: 4.")
+option("--era-s", type=at_least(1), help="The simulated seconds of each era. Default: 25.")
+option("--stories", type=Path, metavar="DIR", help="Write all that happens in each seed there.")
+option("--keep-going", action="store_true", help="Go on after a seed has failed.")
+option("--break", dest="guard", choices=guards.GUARDS, help="Take this guard out of the product.")
+asked = parser.parse_args()
+if os.environ.get("PYTHONHASHSEED") != "0":  # sets of names and ids must keep their order
+    os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONHASHSEED": "0"})
+
+
+def simulate(seed):
+    if asked.guard:
+        guards.take_out(asked.guard)
+    directory = Path(scratch, str(seed))
+    directory.mkdir()
+    return run(
+        seed, directory, Shape.of(seed, nodes=asked.nodes, eras=asked.eras, era_s=asked.era_s)
+    )
+
+
+def tell_of_failure(outcome):
+    """The last lines, after the earlier ones about the same node, key or segment."""
+    subjects = re.findall(r"node-\d+|\w+/\d/\d|[0-9a-f]{32}", outcome.problem)
+    about = re.compile(
+        "|".join([" ERA:", "HEALING", "FAULT catalog", *(rf"{it}\b" for it in subjects)])
+    )
+    earlier = [
+        it for it in outcome.story[:-_LAST_LINES] if about.search(it) and " node is " not in it
+    ]
+    print(*earlier[-_EARLIER_LINES:], "      ...", *outcome.story[-_LAST_LINES:], sep="\n")
+    given = {"nodes": asked.nodes, "eras": asked.eras, "era-s": asked.era_s, "break": asked.guard}
+    flags = "".join(f" --{name} {value}" for name, value in given.items() if value)
+    print(f"Replay it with: make simulate ARGS='--seed {outcome.seed}{flags} --stories DIR'")
+
+
+first = secrets.randbelow(10**9) if asked.seed is None else asked.seed
+wanted = asked.faults or (20_000 if asked.seed is None else 0)
+faults, requests, cpu_s, failed = Counter(), Counter(), 0.0, []
+in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+with (
+    tempfile.TemporaryDirectory(prefix="nacre-simulation-", dir=in_memory) as scratch,
+    multiprocessing.get_context("fork").Pool(asked.jobs, maxtasksperchild=1) as pool,
+):
+    seeds = itertools.islice(itertools.count(first), wanted // 100 + 1)
+    for outcome in pool.imap(simulate, seeds):
+        shutil.rmtree(Path(scratch, str(outcome.seed)))
+        faults.update(outcome.faults)
+        requests.update(outcome.requests)
+        cpu_s += outcome.cpu_s
+        print(
+            f"seed {outcome.seed}: {sum(outcome.faults.values()):,} faults in "
+            f"{outcome.simulated_s:.0f} simulated seconds, {outcome.cpu_s:.1f} s of CPU, story "
+            f"{outcome.digest}: {outcome.problem or 'all held'}",
+            flush=True,
+        )
+        if asked.stories:
+            asked.stories.mkdir(parents=True, exist_ok=True)
+            (asked.stories / f"{outcome.seed}.txt").write_text("\n".join(outcome.story) + "\n")
+        if outcome.problem:
+            failed.append(outcome.seed)
+            if not asked.keep_going:
+                tell_of_failure(outcome)
+                break
+        if faults.total() >= wanted:
+            break
+for counts in () if failed and not asked.keep_going else (faults, requests):
+    print("", *(f"{count:10,}  {name}" for name, count in sorted(counts.items())), sep="\n")
+total = faults.total()
+print(f"\n{total:,} faults in {cpu_s:.0f} s of CPU, or {total / cpu_s:.0f} a second.")
+sys.exit(f"These seeds failed: {', '.join(map(str, failed))}." if failed else 0)
