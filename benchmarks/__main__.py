@@ -2,8 +2,10 @@ import argparse
 
 from benchmarks import (
     audits,
+    durability,
     edits,
     folders,
+    hundred,
     journal,
     kernel,
     operations,
@@ -47,6 +49,9 @@ BENCHMARKS = {
     "copy": s3.copy,
     "join": operations.join,
     "scale": operations.scale,
+    "hundred": hundred.hundred,
+    "commits": hundred.commits,
+    "durability": durability.durability,
     "catalog": journal.catalog,
     "console": operations.console,
     "monitor": poisson.monitor,

@@ -33,7 +33,7 @@ def medians(works: Mapping[Name, Callable[[], object]], rounds: int) -> dict[Nam
 
 
 def show(what: str, value: object) -> None:
-    print(f"  {what:<52}{value}", flush=True)
+    print(f"  {what:<51} {value}", flush=True)
 
 
 def judge(what: str, ratio: float, *, at_least: float = 0, at_most: float | None = None) -> None:
