@@ -8,9 +8,11 @@ import shutil
 import sys
 import tempfile
 from collections import Counter
+from multiprocessing.connection import wait
 from pathlib import Path
 
 from simulation import guards
+from simulation.faults import KINDS
 from simulation.run import Shape, run
 
 _EARLIER_LINES, _LAST_LINES = 30, 10
@@ -33,6 +35,7 @@ option("--jobs", type=at_least(1), default=1, help="Run so many seeds at a time.
 option("--nodes", type=at_least(8), help="Default: from 5 to 8, as the seed says.")
 option("--eras", type=at_least(1), help="Rounds of faults, each followed by healing. Default: 4.")
 option("--era-s", type=at_least(1), help="The simulated seconds of each era. Default: 25.")
+option("--only", nargs="+", choices=KINDS, help="No other faults, but those of messages.")
 option("--stories", type=Path, metavar="DIR", help="Write all that happens in each seed there.")
 option("--keep-going", action="store_true", help="Go on after a seed has failed.")
 option("--break", dest="guard", choices=guards.GUARDS, help="Take this guard out of the product.")
@@ -41,14 +44,35 @@ if os.environ.get("PYTHONHASHSEED") != "0":  # sets of names and ids must keep t
     os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONHASHSEED": "0"})
 
 
-def simulate(seed):
+def simulate(seed, link):
     if asked.guard:
         guards.take_out(asked.guard)
     directory = Path(scratch, str(seed))
     directory.mkdir()
-    return run(
-        seed, directory, Shape.of(seed, nodes=asked.nodes, eras=asked.eras, era_s=asked.era_s)
-    )
+    shape = Shape.of(seed, nodes=asked.nodes, eras=asked.eras, era_s=asked.era_s, only=asked.only)
+    link.send(run(seed, directory, shape))
+    os._exit(0)  # the tasks of dead processes must not be unwound
+
+
+def outcomes(seeds):
+    """Each seed has a process of its own."""
+    running, forking = {}, multiprocessing.get_context("fork")
+    while True:
+        for seed in itertools.islice(seeds, asked.jobs - len(running)):
+            ours, theirs = forking.Pipe(duplex=False)
+            with theirs:
+                process = forking.Process(target=simulate, args=(seed, theirs), daemon=True)
+                process.start()
+            running[ours] = seed, process
+        if not running:
+            return
+        for link in wait(running):
+            seed, process = running.pop(link)
+            try:
+                yield link.recv()
+            except EOFError:
+                process.join()
+                sys.exit(f"The process of seed {seed} ended with the code {process.exitcode}.")
 
 
 def tell_of_failure(outcome):
@@ -62,6 +86,7 @@ def tell_of_failure(outcome):
     ]
     print(*earlier[-_EARLIER_LINES:], "      ...", *outcome.story[-_LAST_LINES:], sep="\n")
     given = {"nodes": asked.nodes, "eras": asked.eras, "era-s": asked.era_s, "break": asked.guard}
+    given["only"] = " ".join(asked.only or ())
     flags = "".join(f" --{name} {value}" for name, value in given.items() if value)
     print(f"Replay it with: make simulate ARGS='--seed {outcome.seed}{flags} --stories DIR'")
 
@@ -70,12 +95,10 @@ first = secrets.randbelow(10**9) if asked.seed is None else asked.seed
 wanted = asked.faults or (20_000 if asked.seed is None else 0)
 faults, requests, cpu_s, failed = Counter(), Counter(), 0.0, []
 in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-with (
-    tempfile.TemporaryDirectory(prefix="nacre-simulation-", dir=in_memory) as scratch,
-    multiprocessing.get_context("fork").Pool(asked.jobs, maxtasksperchild=1) as pool,
-):
-    seeds = itertools.islice(itertools.count(first), wanted // 100 + 1)
-    for outcome in pool.imap(simulate, seeds):
+with tempfile.TemporaryDirectory(
+    prefix="nacre-simulation-", dir=in_memory, ignore_cleanup_errors=True
+) as scratch:
+    for outcome in outcomes(itertools.count(first) if wanted else iter([first])):
         shutil.rmtree(Path(scratch, str(outcome.seed)))
         faults.update(outcome.faults)
         requests.update(outcome.requests)
@@ -96,6 +119,8 @@ with (
                 break
         if faults.total() >= wanted:
             break
+    for unfinished in multiprocessing.active_children():
+        unfinished.kill()
 for counts in () if failed and not asked.keep_going else (faults, requests):
     print("", *(f"{count:10,}  {name}" for name, count in sorted(counts.items())), sep="\n")
 total = faults.total()

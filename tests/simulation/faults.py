@@ -15,6 +15,11 @@ from simulation.database import PAUSE_S_MAX
 from simulation.liar import Liar
 from simulation.loop import Process
 
+KINDS = """
+    power-cut kill-node crash hang partition full-disk failed-sync clock-jump rot bad-write
+    bad-sector lie old-copy wipe rot-row roll-back lose-catalog
+""".split()  # noqa: SIM905
+_OF_THE_CATALOG = {"rot-row", "roll-back", "lose-catalog"}
 _ROTTING = [
     ("objects", "size = size + 1"),
     ("objects", "etag = 'x'"),
@@ -31,7 +36,7 @@ _ROTTING = [
 class Era:
     def __init__(self, world, rng):
         self._world, self._rng = world, rng
-        self.is_storm = rng.random() < 0.5
+        self.is_storm = rng.random() < 0.5 and not set(world.shape.only) & _OF_THE_CATALOG
         # In a large cluster, most nodes hold nothing.
         holders = [it for it in world.nodes if it.disk.files()]
         self.victims = rng.sample(
@@ -50,9 +55,10 @@ class Era:
         if not self.is_storm:
             weights |= {self._rot_row: 2, self._roll_back: 2, self._lose_catalog: 0.7}
         # Each era leaves some kinds out, since one kind of fault can hide another.
-        self._weights = {
-            it: weight for it, weight in weights.items() if rng.random() < 0.7
-        } or weights
+        chosen = [it for it in weights if rng.random() < 0.7]
+        if world.shape.only:
+            chosen = [getattr(self, "_" + it.replace("-", "_")) for it in world.shape.only]
+        self._weights = {it: weights[it] for it in chosen or weights}
 
     async def run(self):
         world, rng, network = self._world, self._rng, self._world.network
@@ -70,7 +76,8 @@ class Era:
             await asyncio.sleep(rng.expovariate(rate))
             [fault] = rng.choices([*self._weights], self._weights.values())
             self._tasks.append(asyncio.create_task(fault()))
-        await asyncio.gather(*self._tasks)
+        while self._tasks:
+            await self._tasks.pop()
         network.rates = {}
         for service in world.services:
             self._set_clock(service, 0.0)
@@ -264,6 +271,7 @@ class Era:
         self._busy -= taken
         for service in world.trusted:
             service.start()
+        self._tasks.append(asyncio.create_task(world.after_outage()))
 
     async def _maybe_black_out(self):
         """The whole site loses power with the catalog, and the nodes come back first."""

@@ -39,7 +39,7 @@ GUARDS = {
     "fresh-nonce": (
         "nacre_core.crypto.entries:seal",
         "secrets.token_bytes(16)",
-        "entry.number.to_bytes(16)",
+        "(entry.number % 256).to_bytes(16)",
     ),
 }
 

@@ -5,11 +5,13 @@ import gc
 import hashlib
 import random
 import time
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from nacre_core.coding.profile import Profile
 from nacre_core.field import kernel
+from nacre_core.runtime.process.tasks import together
 from nacre_core.wire.api import BucketSettings
 from nacre_core.wire.edits import Pins
 from nacre_core.wire.grants import GrantRequest
@@ -42,6 +44,7 @@ class Shape(NamedTuple):
     pass_period_s: float = 60
     scrub_period_s: float | None = 60
     witness_period_s: float = 15
+    only: Sequence[str] = ()  # kinds of fault, beside those of messages
 
     @property
     def profile(self):
@@ -113,6 +116,7 @@ async def _live(world):
     Nonces(world)
     rng, keys, administrator = world.rng("eras"), [], Administrator(world)
     clients = [Client(world, number, keys) for number in range(3)]
+    world.after_outage = lambda: together(it.read_all_soon() for it in clients)
     checks = Checks(world, administrator, clients)
     await world.start_all()
     world.enlist_witness(await world.at_gateway(rng, _set_up))

@@ -83,6 +83,14 @@ class Client:
             for version_id in [*key.versions]:
                 await self._read_version(key, version_id)
 
+    async def read_all_soon(self):
+        """After a fault of the catalog, before a new write can hide what that has cost."""
+        await asyncio.sleep(0.3)
+        await asyncio.gather(*(self._do(self._read_whole, key) for key in self.keys))
+
+    async def _read_whole(self, key):
+        key.observe(key.acknowledged, (await self._call(_fetch, key))[0])
+
     async def read(self, key):
         since, catalog_faults = key.acknowledged, self._world.catalog_faults
         content, etag = await self._call(_fetch, key)

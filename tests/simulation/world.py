@@ -88,7 +88,7 @@ class World:
         self.m = Profile.parse(shape.profile).m
         self.catalog_faults = self.clock_jumps = 0
         self.undo_cut_at = 0.0  # up to when undo may have been given up
-        self.witness = self.grant = None
+        self.witness = self.grant = self.after_outage = None
         self.witnessed = []
         self.misplaced = set()  # segments whose placement has rotted
         self._hear_logs()

@@ -233,9 +233,13 @@ def test_the_auditor_mends_unasked(start_cluster):
     )
     own.client.put(own.client.create_bucket("bkt").name, "k", b"data")
     query(own, "DELETE FROM objects")
-    [report] = wait_until(
-        lambda: [it for it in own.client.reports() if it.origin == "catalog"], "it is reported"
-    )
+
+    def of_the_row():
+        """An audit that was under way as the row went has seen only a wrong total."""
+        found = (own.client.report(it.id) for it in own.client.reports() if it.origin == "catalog")
+        return [it for it in found if "objects" in {row.table for row in it.catalog.findings}]
+
+    [report] = wait_until(of_the_row, "it is reported")
     assert (report.verdict, own.client.get("bkt", "k")) == ("repaired", b"data")
 
 
