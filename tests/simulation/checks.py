@@ -123,6 +123,8 @@ class Checks:
             return f"the jobs {jobs} go on"
         if report.verdict != "intact" and (report := await self._audit()).verdict != "intact":
             return f"{report.verdict}: {report.notes} {report.findings[:2]} {report.catalog}"
+        if world.database.run("SELECT 1 FROM audits"):
+            return "a report is unfinished"
         await self._administrator.finish()
         for gateway in world.gateways:
             status = await gateway.process.call(

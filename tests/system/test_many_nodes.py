@@ -110,16 +110,19 @@ def test_a_flapping_node_does_not_queue_a_dead_one_s_data_again(rig):
 
 
 def test_a_spare_that_takes_no_write_is_passed_over(rig):
-    own = rig(18, "rs:4+2").start()
+    own = rig(19, "rs:4+2").start()
     (client := own.client).create_bucket("bkt")
     fill(client, "a", 1)
     [holders] = sets_in(own)
-    *refusing, able = sorted(set(own.nodes) - holders)
-    for name in refusing:  # though each says that it has room
-        (own.layout.nodes / name / "incoming").rmdir()
-        (own.layout.nodes / name / "incoming").touch()
+    spares = {name: own.layout.nodes / name / "incoming" for name in set(own.nodes) - holders}
+    for folder in spares.values():  # though each says that it has room
+        folder.rmdir()
+        folder.touch()
     own.kill(dead := min(holders))
     client.change_node(dead, draining=True)
+    query = "SELECT name FROM fragments JOIN nodes ON id = node_id WHERE generation = 1"
+    [(first_choice,)] = wait_until(lambda: sql(own.layout.location, query), "a spare is tried")
+    spares[able := min(spares.keys() - {first_choice})].unlink()
     wait_until(
         lambda: client.audit() and sets_in(own) == {holders - {dead} | {able}}, "it is rebuilt"
     )
