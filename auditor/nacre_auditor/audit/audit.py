@@ -238,7 +238,7 @@ class Audit:
             mended_at += SKEW_S_MAX * claims.are_shared  # it may be by another machine's clock
             if mended_at >= case.challenged_at or _names(placed) != _names(case.placed):
                 # Another audit may have got there first.
-                if not names and placed.segment.purpose is Purpose.OBJECT_DATA:
+                if not await self._catalog.read(segments.needed, [segment_id]):
                     return
                 case = await self._survey.examine_again(case, placed)
             await self._excuse_renamed(case)

@@ -63,3 +63,14 @@ def test_a_check_that_is_dated_in_the_future_is_no_evidence(cluster, client, buc
     assert metrics["nacre_unchecked_seconds"] > metrics["nacre_pass_period_seconds"]
     client.audit()
     assert not any("future" in warning for warning in client.status().warnings)
+
+
+def test_a_repair_that_is_dated_ahead_hides_no_later_damage(start_cluster):
+    own = start_cluster("--nodes", "2", "--profile", "rs:1+1")
+    own.client.create_bucket("bkt")
+    s3, place = Endpoint.of(own, own.client.create_key()).boto, {"Bucket": "bkt", "Key": "k"}
+    upload_id = s3.create_multipart_upload(**place)["UploadId"]
+    s3.upload_part(**place, UploadId=upload_id, PartNumber=1, Body=b"which no object names yet")
+    query(own, "UPDATE segments SET mended_at = checked_at + 86400")
+    (path := own.files()[0]).unlink()
+    assert (own.client.audit().verdict, path.exists()) == ("repaired", True)
