@@ -1,4 +1,5 @@
 import argparse
+import hashlib
 import itertools
 import multiprocessing
 import os
@@ -93,7 +94,7 @@ def tell_of_failure(outcome):
 
 first = secrets.randbelow(10**9) if asked.seed is None else asked.seed
 wanted = asked.faults or (20_000 if asked.seed is None else 0)
-faults, requests, cpu_s, failed = Counter(), Counter(), 0.0, []
+faults, requests, cpu_s, failed, digests = Counter(), Counter(), 0.0, [], {}
 in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 with tempfile.TemporaryDirectory(
     prefix="nacre-simulation-", dir=in_memory, ignore_cleanup_errors=True
@@ -103,6 +104,7 @@ with tempfile.TemporaryDirectory(
         faults.update(outcome.faults)
         requests.update(outcome.requests)
         cpu_s += outcome.cpu_s
+        digests[outcome.seed] = outcome.digest
         print(
             f"seed {outcome.seed}: {sum(outcome.faults.values()):,} faults in "
             f"{outcome.simulated_s:.0f} simulated seconds, {outcome.cpu_s:.1f} s of CPU, story "
@@ -125,4 +127,6 @@ for counts in () if failed and not asked.keep_going else (faults, requests):
     print("", *(f"{count:10,}  {name}" for name, count in sorted(counts.items())), sep="\n")
 total = faults.total()
 print(f"\n{total:,} faults in {cpu_s:.0f} s of CPU, or {total / cpu_s:.0f} a second.")
+digest = hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()[:16]
+print(f"The digest of this run is {digest}.", flush=True)
 sys.exit(f"These seeds failed: {', '.join(map(str, failed))}." if failed else 0)

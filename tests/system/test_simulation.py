@@ -34,8 +34,11 @@ def test_all_holds():
 
 
 def test_a_seed_tells_the_same_story_each_time():
-    first, second = (re.search(r"story (\w+): all held", simulate(1).stdout) for _ in range(2))
+    outputs = [simulate(1).stdout for _ in range(2)]
+    first, second = (re.search(r"story (\w+): all held", it) for it in outputs)
     assert first[1] == second[1]
+    [last_line] = {it.splitlines()[-1] for it in outputs}
+    assert re.fullmatch(r"The digest of this run is [0-9a-f]{16}\.", last_line)
 
 
 def test_a_missing_sync_is_caught_and_told_with_its_seed():
