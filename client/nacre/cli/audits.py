@@ -60,9 +60,7 @@ def status(
         ("auditor", "It is online." if state.auditor_online else "It is AWAY."),
         ("kernel", f"Erasure coding uses the {state.kernel} routines."),
     ]
-    warnings = [f"Note: {words.sharing_a_disk(names)}" for names in state.shared_disks]
-    if (more := len(warnings) - words.SHARED_DISKS_MAX) > 0:
-        warnings[words.SHARED_DISKS_MAX :] = [f"Note: {words.more_shared_disks(more)}"]
+    warnings = [f"Note: {note}" for note in words.shared_disks(state.shared_disks)]
     warnings += [f"Warning: {warning}" for warning in state.warnings]
     output.show(state, as_json, *output.columns(facts), "", *node_summary(state.nodes), *warnings)
     if check and not state.healthy:

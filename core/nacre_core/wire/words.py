@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 _NAMES_MAX = 8
-SHARED_DISKS_MAX = 3
+_SHARED_DISKS_MAX = 3
 
 
 def size(count: float) -> str:
@@ -33,12 +33,16 @@ def some(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def sharing_a_disk(names: list[str]) -> str:
-    return f"{some(names)} share one disk. If it fails, they are all lost at once."
-
-
-def more_shared_disks(count: int) -> str:
-    return f"Nodes share {counted(count, 'more disk')}. `nacre status --json` names them all."
+def shared_disks(groups: Sequence[Sequence[str]]) -> list[str]:
+    """A sentence for each of the first few groups of nodes."""
+    notes = [
+        f"{some(names)} share one disk. If it fails, they are all lost at once."
+        for names in groups[:_SHARED_DISKS_MAX]
+    ]
+    if more := len(groups) - len(notes):
+        rest = counted(more, "more disk")
+        notes.append(f"Nodes share {rest}. `nacre status --json` names them all.")
+    return notes
 
 
 def period(seconds: float) -> str:

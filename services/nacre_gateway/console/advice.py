@@ -3,11 +3,11 @@
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
 
-from nacre_core.wire import words
 from nacre_core.wire.api import Status
 from nacre_core.wire.errors import NacreError
 from nacre_core.wire.reports import AuditSummary, Finding
 from nacre_core.wire.words import counted, duration, some
+from nacre_core.wire.words import shared_disks as shared_disks
 from nacre_store.api import Safety, State
 
 _TITLES: dict[str | int, str] = {
@@ -70,12 +70,6 @@ def _without_damage(status: Status, margin: int, age_s: float, sentence: str) ->
     if status.warnings:
         return Summary("warn", "No damage is known, but something needs attention", sentence)
     return Summary("good", "Your data is safe", sentence)
-
-
-def shared_disks(status: Status) -> list[str]:
-    notes = [*map(words.sharing_a_disk, status.shared_disks[: words.SHARED_DISKS_MAX])]
-    more = len(status.shared_disks) - len(notes)
-    return [*notes, words.more_shared_disks(more)] if more else notes
 
 
 def next_step(finding: Finding, state: State) -> str:
