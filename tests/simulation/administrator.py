@@ -8,12 +8,13 @@ import sqlite3
 
 from nacre_core.wire.api import BucketSettings, CollectionRequest
 from nacre_core.wire.errors import ConflictError, NotFoundError
-from nacre_core.wire.operations import JobRequest, NodeChange, Placing
+from nacre_core.wire.operations import JobRequest, NodeChange, NodeRequest, Placing
 from nacre_core.wire.reports import AuditRequest
 from simulation.workload import KEPT, PLAIN
 from simulation.world import ADMINISTRATOR, REFUSALS
 
 _GAP_S = 6
+_ADDED_MAX = 2
 
 
 class Administrator:
@@ -25,7 +26,7 @@ class Administrator:
 
     async def work(self, is_stopping):
         actions = [self._audit, self._collect, self._snapshot, self._patch]
-        actions += [self._drain, self._replace, self._recode]
+        actions += [self._drain, self._replace, self._add, self._recode]
         while not is_stopping():
             await asyncio.sleep(self._rng.uniform(0, 2 * _GAP_S))
             name = (action := self._rng.choice(actions)).__name__.strip("_")
@@ -70,11 +71,20 @@ class Administrator:
     async def _replace(self):
         if name := self._next_to_move():
             place = Placing(url=f"http://{name}.{next(self._numbers)}")
-            try:
-                await self._call(lambda it: it.membership.replace(ADMINISTRATOR, name, place))
-            finally:
-                with contextlib.suppress(sqlite3.OperationalError):  # the catalog is lost just now
-                    self._world.meet_new_nodes()
+            await self._enrol(lambda it: it.membership.replace(ADMINISTRATOR, name, place))
+
+    async def _add(self):
+        if len(self._world.nodes) < self._world.shape.nodes + _ADDED_MAX:
+            name = f"node-{self._world.shape.nodes + next(self._numbers)}"
+            asked = NodeRequest(name=name, url=f"http://{name}", zone="z0")
+            await self._enrol(lambda it: it.membership.add(ADMINISTRATOR, asked))
+
+    async def _enrol(self, work):
+        try:
+            await self._call(work)
+        finally:
+            with contextlib.suppress(sqlite3.OperationalError):  # the catalog is lost just now
+                self._world.meet_new_nodes()
 
     async def _recode(self):
         bucket = self._rng.choice([PLAIN, KEPT])

@@ -16,9 +16,11 @@ PAUSE_S_MAX = 10
 
 
 class Database:
-    def __init__(self, path, loop):
+    def __init__(self, path, loop, rng, count):
+        """`count` is told of each fault as it strikes."""
         self.path = path
-        self._loop = loop
+        self._loop, self._rng, self._count = loop, rng, count
+        self.failing_links = {}  # by process: the share of its commits that fail
         self._engine = None
         self.locks = {}  # their holders, by key
         connect, plain = drivers.connect, sqlite3.connect
@@ -78,7 +80,22 @@ class Database:
         def forget(_connection, record):
             record.process.closers.pop(record, None)
 
+        engine.dialect.do_commit = self._commit
         return engine
+
+    def _commit(self, connection):
+        """The caller cannot tell whether one that fails has gone through."""
+        share = self.failing_links.get(self._loop.process.name)
+        if not (share and self._rng.random() < share):
+            connection.commit()
+            return
+        if self._rng.random() < 0.5:
+            connection.rollback()
+            self._count("database: commit lost")
+        else:
+            connection.commit()
+            self._count("database: commit unanswered")
+        raise sqlite3.OperationalError("the server closed the connection")
 
 
 class _Locks:

@@ -17,9 +17,10 @@ from simulation.loop import Process
 
 KINDS = """
     power-cut kill-node crash hang partition full-disk failed-sync clock-jump rot bad-write
-    bad-sector lie old-copy wipe rot-row roll-back lose-catalog
+    bad-sector lie old-copy wipe rack-cut lost-commit rot-row roll-back lose-catalog
 """.split()  # noqa: SIM905
 _OF_THE_CATALOG = {"rot-row", "roll-back", "lose-catalog"}
+_RACK_NODES_MAX = 10
 _ROTTING = [
     ("objects", "size = size + 1"),
     ("objects", "etag = 'x'"),
@@ -36,7 +37,9 @@ _ROTTING = [
 class Era:
     def __init__(self, world, rng):
         self._world, self._rng = world, rng
-        self.is_storm = rng.random() < 0.5 and not set(world.shape.only) & _OF_THE_CATALOG
+        only = set(world.shape.only)
+        self.is_storm = rng.random() < 0.5 or "rack-cut" in only
+        self.is_storm &= not only & _OF_THE_CATALOG
         # In a large cluster, most nodes hold nothing.
         holders = [it for it in world.nodes if it.disk.files()]
         self.victims = rng.sample(
@@ -50,14 +53,16 @@ class Era:
             self._power_cut: 12, self._kill_node: 4, self._crash: 1.5, self._hang: 6,
             self._partition: 5, self._full_disk: 3, self._failed_sync: 6, self._clock_jump: 2,
             self._rot: 12, self._bad_write: 4, self._bad_sector: 2, self._lie: 3,
-            self._old_copy: 0.7, self._wipe: 1,
+            self._old_copy: 0.7, self._wipe: 1, self._lost_commit: 3,
         }  # fmt: skip
-        if not self.is_storm:
+        if self.is_storm:
+            weights |= {self._rack_cut: 4}
+        else:
             weights |= {self._rot_row: 2, self._roll_back: 2, self._lose_catalog: 0.7}
         # Each era leaves some kinds out, since one kind of fault can hide another.
         chosen = [it for it in weights if rng.random() < 0.7]
-        if world.shape.only:
-            chosen = [getattr(self, "_" + it.replace("-", "_")) for it in world.shape.only]
+        if only:
+            chosen = [it for it in weights if it.__name__[1:].replace("_", "-") in only]
         self._weights = {it: weights[it] for it in chosen or weights}
 
     async def run(self):
@@ -70,7 +75,7 @@ class Era:
             "repeat": rng.choice([0, 0.05, 0.15]),
             "drop": rng.choice([0, 0.005, 0.03] if self.is_storm else [0, 0.05, 0.2]),
         }
-        ends_at, rate = world.loop.now + world.shape.era_s, rng.choice([0.5, 2, 6])
+        ends_at, rate = world.loop.now + world.shape.era_s, rng.choice([0.5, 2, 6, 12])
         rate *= max(len(world.nodes) / 100, 1)
         while world.loop.now < ends_at:
             await asyncio.sleep(rng.expovariate(rate))
@@ -118,6 +123,36 @@ class Era:
                 await self._die_soon(node)
                 node.disk.cut_power()
                 await self._come_back(node, "node: power cut")
+
+    async def _rack_cut(self):
+        """So many nodes lose power that writes find few. The victim may then lose what it took."""
+        world, [victim] = self._world, self.victims
+        if ("rack", "power") in self._busy:
+            return
+        others = [it for it in world.nodes if it is not victim]
+        most = min(len(others) - 1, _RACK_NODES_MAX)
+        rack = self._rng.sample(others, self._rng.randint(min(world.m + 1, most), most))
+        rack = [it for it in rack if (it, "process") not in self._busy]
+        self._busy |= (taken := {("rack", "power"), *((it, "process") for it in rack)})
+        for node in rack:
+            node.kill()
+            node.disk.cut_power()
+        world.count("rack: power cut", " ".join(it.name for it in rack))
+        await asyncio.sleep(self._rng.uniform(1, 4))
+        if self._rng.random() < 0.5:
+            await self._wipe()
+        for node in rack:
+            node.start()
+        await asyncio.sleep(self._rng.uniform(1, 4))
+        self._busy -= taken
+
+    async def _lost_commit(self):
+        """For a while, a service's link to the catalog breaks as transactions end."""
+        with self._one_of(self._world.trusted, "link") as service:
+            if service:
+                (links := self._world.database.failing_links)[service.name] = self._rng.random() / 2
+                await self._lasting()
+                del links[service.name]
 
     async def _kill_node(self):
         with self._one_of(self._frail) as node:

@@ -52,6 +52,10 @@ class Key:
             what = "what an acknowledged write had replaced" if found in older else "wrong bytes"
             self._world.require(False, f"{self} gave {'nothing' if found is None else what}")
 
+    def observe_listed(self, since, size):
+        possible = (None if it is None else len(it) for it in self.attempts[since:])
+        self._world.require(size in possible, f"{self} is listed with the size {size}")
+
     def observe_own(self, found, catalog_faults):
         """Only a fault of the catalog may take back a write that was seen and not acknowledged."""
         state = len(self.attempts), catalog_faults

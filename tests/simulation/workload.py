@@ -15,6 +15,7 @@ from nacre_store.api import (
     Edit,
     Incoming,
     NamedPart,
+    Query,
     Source,
     Target,
     UploadPlan,
@@ -68,7 +69,7 @@ class Client:
         self._actions = {
             self._put: 5, self._put_several: 1, self._edit: 4, self._delete: 1, self._copy: 1,
             self._multipart: 1, self._read_any: 4, self._read_version: 1, self._restore: 1,
-            self._delete_version: 2,
+            self._delete_version: 2, self._list: 1,
         }  # fmt: skip
 
     async def work(self, is_stopping):
@@ -163,10 +164,30 @@ class Client:
         edit = Edit("replace", start, length, len(data))
         key.attempt(old[:start] + data + old[start + length :])
         with self._unless_in_doubt(key, was_sure):
-            target = self._target(key, etag)
-            info = await self._call(lambda it: it.own.edit(target, [edit], _incoming(data)))
+            target, retries = self._target(key, etag), self._rng.choice([0, 2])
+            name = self._rng.randbytes(8).hex() if retries else None
+            info = await self._retried(
+                retries, lambda it: it.own.edit(target, [edit], _incoming(data), name)
+            )
             key.acknowledge(info.version)
         return None
+
+    async def _retried(self, retries, work):
+        for _ in range(retries):
+            with contextlib.suppress(*REFUSALS):
+                return await self._call(work)
+            self._world.requests["retry"] += 1
+            await asyncio.sleep(self._rng.random())
+        return await self._call(work)
+
+    async def _list(self, key):
+        keys = [it for it in self._everyone_s if it.bucket == key.bucket]
+        since, query = [it.acknowledged for it in keys], Query("", "", "", len(keys) + 1)
+        page = await self._call(lambda it: it.own.list_objects(key.bucket, query))
+        sizes = {it.info.key: it.info.size for it in page.entries}
+        for own, acknowledged in zip(keys, since, strict=True):
+            own.observe_listed(acknowledged, sizes.pop(own.name, None))
+        self._world.require(not sizes, f"{key.bucket} lists {[*sizes]}, which nobody wrote")
 
     async def _delete(self, key):
         is_there = key.is_sure and key.attempts[-1] is not None

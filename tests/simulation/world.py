@@ -94,7 +94,7 @@ class World:
         self._hear_logs()
         disk.install(loop)
         roster.Node.__hash__ = lambda node: hash(node.record.id)
-        self.database = Database(self.layout.catalog, loop)
+        self.database = Database(self.layout.catalog, loop, self.rng("database"), self.count)
         self.network = Network(self, self.rng("network"))
         self.hosts = {}  # the nodes, by address
         self.settings = Settings(self.layout.location, self.layout.master_key, 48, 12.0, 2.0)
