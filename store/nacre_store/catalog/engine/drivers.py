@@ -37,6 +37,18 @@ _SETTINGS = (
 _HOSTS = re.compile(r"([^:]+://(?:[^/]*@)?)([^/?@]*,[^/?@]*)(/[^?]*)?(?:\?(.*))?")
 # A process that hangs inside a write must not hold the others up for longer.
 _PAUSE_S_MAX = 10
+# The server's own limit covers a session between statements, but not one that has sent half of a
+# batch, or has stopped reading a reply.
+_END_HUNG = f"""
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity AS session
+    WHERE datname = current_database() AND usename = session_user
+    AND state = 'active' AND wait_event_type = 'Client'
+    AND state_change < clock_timestamp() - interval '{_PAUSE_S_MAX} s'
+    AND EXISTS (
+        SELECT FROM pg_locks WHERE pid = session.pid
+        AND relation = 'cluster'::regclass AND mode = 'RowExclusiveLock'
+    )
+"""  # noqa: S608
 _CONNECTING = {
     "connect_timeout": 10,
     "tcp_user_timeout": 20_000,
@@ -153,6 +165,11 @@ def begin(db: Connection, *, writing: bool) -> None:
     finally:
         run(f"PRAGMA busy_timeout={_LOCK_WAIT_S * 1000}")
     run("BEGIN IMMEDIATE")
+
+
+def end_hung_writers(db: Connection) -> None:
+    """For PostgreSQL, which then undoes their transactions."""
+    db.connection.cursor().execute(_END_HUNG)
 
 
 def checkpoint_if_due(engine: Engine) -> None:

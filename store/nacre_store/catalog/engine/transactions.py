@@ -68,6 +68,8 @@ class Database:
         self._require_revision(db)
         if self.on_sqlite:
             self._ballast.fill()
+        else:
+            drivers.end_hung_writers(db)
 
     @contextlib.contextmanager
     def transaction(self, *, writing: bool) -> Iterator[Connection]:
