@@ -186,20 +186,21 @@ def commits():
         urls = [site.start(f"gateway-{number}", "--workers", "1") for number in range(2, 6)]
         pool = stack.enter_context(multiprocessing.Pool(8))
         rates = defaultdict(list)
-        for count in (1, 4) * 3:
-            work = [(urls[at % count], site.token) for at in range(8)]
+        for clients, gateways in [(1, 1), (8, 1), (8, 4)] * 3:
+            work = [(urls[at % gateways], site.token) for at in range(clients)]
             [(before,)] = site.query(sequence := "SELECT sequence FROM cluster")
             writing = pool.starmap_async(_write_for_a_while, work)
             locked = _share_locked(site, writing.ready)
             [(after,)] = site.query(sequence)
-            rates[count].append(
+            rates[f"clients: {clients}, gateways: {gateways}"].append(
                 ((after - before) / _WRITING_S, sum(writing.get()) / _WRITING_S, locked)
             )
-        for count, found in rates.items():
+        for case, found in rates.items():
             made, writes, locked = map(statistics.median, zip(*found, strict=True))
             show(
-                f"gateways: {count}",
-                f"{made:.0f} commits/s, {writes:.0f} writes/s, locked {locked:.0%}",
+                case,
+                f"{made:.0f} commits/s, {writes:.0f} writes/s, locked {locked:.0%}, "
+                f"or {locked / writes * 1000:.1f} ms for a write",
             )
 
 

@@ -166,7 +166,8 @@ class Shipper:
         after = max(after, outbox.head(db).shipped)
         entries, reached = outbox.between(db, self._catalog.cluster_id, after, last)
         # An entry has rotted. The audit that this calls for gives the journal a new base.
-        ledger.of(db).met_damage |= len(entries) < reached - max(after, cluster.state(db).settled)
+        if len(entries) < reached - after and len(entries) < reached - cluster.state(db).settled:
+            ledger.of(db).met_damage = True
         return entries, reached
 
     def _confirm(self, db: Connection, epoch: Epoch) -> Head:

@@ -79,9 +79,9 @@ class SegmentWrite:
                 node_ids = [node.record.id for node in choose_freely(able, shape.n, share)]
                 node_ids += sorted(active - set(node_ids))[: shape.n - len(node_ids)]  # just added
             placed = segments.create(
-                db, owner, cluster.master.id, size, shape, node_ids, segment_id
+                db, owner, cluster.master.id, size, shape, node_ids, segment_id, users=1
             )
-            bodies.add_extents(db, intent.id, [Extent(start, placed.segment.id, 0, size)])
+            bodies.add_uncounted(db, intent.id, Extent(start, placed.segment.id, 0, size))
             if intent.is_a_client_s:
                 quotas.require_room(db, bucket, size)
             return placed

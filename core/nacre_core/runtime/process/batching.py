@@ -9,6 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 Job = TypeVar("Job")
@@ -47,11 +48,15 @@ class Batcher(Generic[Job]):
 class Lane(Generic[Job]):
     """Gathers what comes while its threads are busy, and keeps the order.
 
-    With no threads, it runs in the event loop what one turn of that has brought.
+    With no threads, it runs in the event loop what one turn of that has brought. `run` is given a
+    function that returns its jobs. By calling that late, it also gets those that came meanwhile.
     """
 
     def __init__(
-        self, run: Callable[[list[Job]], Sequence[object]], threads: Executor | None, width: int = 1
+        self,
+        run: Callable[[Callable[[], list[Job]]], Sequence[object]],
+        threads: Executor | None,
+        width: int = 1,
     ) -> None:
         self._run = run
         self._threads = threads
@@ -74,19 +79,28 @@ class Lane(Generic[Job]):
         return outcome
 
     def _work(self, in_loop: Callable[..., object]) -> None:
-        while taken := self._take():
-            if wanted := [(job, outcome) for job, outcome in taken if not outcome.cancelled()]:
-                try:
-                    results = self._run([job for job, _ in wanted])
-                except Exception as error:
-                    results = [error] * len(wanted)
-                in_loop(settle, wanted, results)
+        while batch := self._next_batch():
+            try:
+                results = self._run(partial(self._jobs_of, batch))
+            except Exception as error:
+                results = [error] * len(batch)
+            in_loop(settle, batch, results)
 
-    def _take(self) -> list[_Waiting[Job]]:
+    def _next_batch(self) -> list[_Waiting[Job]]:
         with self._lock:
-            taken = [self._waiting.popleft() for _ in range(min(len(self._waiting), _JOBS_MAX))]
-            self._free_turns += not taken
-            return taken
+            self._fill(batch := list[_Waiting[Job]]())
+            self._free_turns += not batch
+            return batch
+
+    def _jobs_of(self, batch: list[_Waiting[Job]]) -> list[Job]:
+        with self._lock:
+            self._fill(batch)
+        return [job for job, _ in batch]
+
+    def _fill(self, batch: list[_Waiting[Job]]) -> None:
+        while self._waiting and len(batch) < _JOBS_MAX:
+            if not (taken := self._waiting.popleft())[1].cancelled():
+                batch.append(taken)
 
 
 def settle(batch: list[_Waiting[Any]], results: Sequence[object]) -> None:

@@ -24,7 +24,8 @@ _UPTIME_S = select(cluster.c.uptime_s).scalar_subquery()
 
 
 def uptime_s(db: Connection) -> float:
-    seconds = ledger.of(db).uptime_s or db.scalar(select(cluster.c.uptime_s))
+    if (seconds := ledger.of(db).uptime_s) is None:
+        seconds = db.scalar(select(cluster.c.uptime_s))
     return float(seconds) if isinstance(seconds, int | float) and math.isfinite(seconds) else 0.0
 
 

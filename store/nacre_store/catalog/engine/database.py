@@ -224,13 +224,18 @@ class Catalog(Database):
         if self.keeper and not ledger.of(db).epoch.is_cleared:
             raise _UncomparedError
 
-    def _read_together(self, queries: list[_Step]) -> list[object]:
+    def _read_together(self, take: Callable[[], list[_Step]]) -> list[object]:
+        queries = take()  # before the snapshot, which must hold all that their callers were told
         return self.read_now(lambda db: [ledger.attempt(db, query) for query in queries])
 
-    def _write_together(self, changes: list[_Step]) -> list[object]:
-        if len(changes) == 1:
-            return [self.write_now(changes[0])]
-        return self.write_now(lambda db: [ledger.whole_or_not(db, change) for change in changes])
+    def _write_together(self, take: Callable[[], list[_Step]]) -> list[object]:
+        def run(db: Connection) -> list[object]:
+            changes = take()  # with the lock in hand, so that all who waited for it share it
+            if len(changes) == 1:
+                return [changes[0](db)]
+            return [ledger.whole_or_not(db, change) for change in changes]
+
+        return self.write_now(run)
 
     def _with_room(self, change: Callable[[Connection], T], *, is_aside: bool) -> T:
         try:

@@ -62,7 +62,7 @@ def append(db: Connection, reached: int) -> None:
         db, first=last + 1, last=last + len(noted) if head else 2**62
     ):
         rows.refuse(db, event_head)
-    at, uptime_s = int(time.time() * 1e6), clock.uptime_s(db)
+    at, uptime_s, added = int(time.time() * 1e6), clock.uptime_s(db), []
     for event in noted:
         last += 1
         event |= {"number": last, "at": at, "previous": digest and digest.hex()}
@@ -70,9 +70,11 @@ def append(db: Connection, reached: int) -> None:
             "key": None if event["key"] is None else event["key"].encode(),
             "sha256": event["sha256"] and bytes.fromhex(event["sha256"]),
             "previous": digest,
+            "uptime_s": uptime_s,
         }
-        rows.add(db, events, **event | stored, uptime_s=uptime_s)
+        added.append(event | stored)
         digest = bytes.fromhex(digest_of([event[name] for name in HASHED]))
+    rows.add_all(db, events, added)
     noted.clear()
     ledger.of(db).last_event = last
     if head:

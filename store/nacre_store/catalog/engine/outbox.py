@@ -36,6 +36,14 @@ _PUT = Prepared(
     )
 )
 _SET_HEAD = Prepared(cluster.update().values(head=bindparam("to")))
+_GET_HEAD = Prepared(select(cluster.c.head))
+_ROWS_PER_STEP = 32
+_BETWEEN = Prepared(
+    select(outbox)
+    .where(outbox.c.number > bindparam("after"), outbox.c.number <= bindparam("last"))
+    .order_by(outbox.c.number)
+    .limit(_ROWS_PER_STEP)
+)
 _MAC_BYTES = 16
 
 
@@ -51,7 +59,8 @@ def parse_head(master: MasterKey, stored: object) -> Head | None:
 
 
 def find_head(db: Connection) -> Head | None:
-    return parse_head(ledger.of(db).key, db.scalar(select(cluster.c.head)))
+    row = _GET_HEAD.first(db)
+    return parse_head(ledger.of(db).key, row and row.head)
 
 
 def head(db: Connection) -> Head:
@@ -112,14 +121,14 @@ def copies_wanted(db: Connection) -> int:
 def between(db: Connection, cluster_id: bytes, number: int, last: int) -> tuple[list[bytes], int]:
     """A batch of entries after `number`, without rotten ones; and the number that it reaches."""
     book, found, size = ledger.of(db), [], 0
-    query = select(outbox).where(outbox.c.number > number, outbox.c.number <= last)
-    with db.execute(query.order_by(outbox.c.number).execution_options(yield_per=32)) as result:
-        for row in result:
+    while number < last and (some := _BETWEEN.rows(db, after=number, last=last)):
+        for row in some:
             if not _is_true(book.key, cluster_id, row):
                 continue
             found.append(row.entry)
             if (size := size + len(row.entry)) >= BATCH_BYTES:
                 return found, row.number
+        number = max(some[-1].number, number + 1)  # even past a damaged index
     return found, last
 
 

@@ -62,12 +62,23 @@ class Prepared:
 
     def run_for_each(self, db: Connection, rows: Iterable[Mapping[str, Any]]) -> None:
         compiled = self._for(db.dialect)
-        db.connection.cursor().executemany(compiled.text, list(map(compiled.bound, rows)))
+        if len(bound := list(map(compiled.bound, rows))) == 1:
+            self._cursor(db).execute(compiled.text, *bound)
+        else:
+            self._cursor(db).executemany(compiled.text, bound)
 
     def _execute(self, db: Connection, values: dict[str, Any]) -> Any:
-        compiled, cursor = self._for(db.dialect), db.connection.cursor()
+        compiled, cursor = self._for(db.dialect), self._cursor(db)
         cursor.execute(compiled.text, compiled.bound(values))
         return cursor
+
+    def _cursor(self, db: Connection) -> Any:
+        """PostgreSQL's driver works out the types anew for each cursor, so that one is kept."""
+        if db.dialect.name == "sqlite":
+            return db.connection.cursor()
+        if self not in (kept := db.info):
+            kept[self] = db.connection.cursor()
+        return kept[self]
 
     def _for(self, dialect: Dialect) -> _Compiled:
         if dialect.name not in self._compiled:

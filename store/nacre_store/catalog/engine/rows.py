@@ -185,10 +185,16 @@ def where(
 
 
 def add(db: Connection, table: Table, **given: Any) -> None:
+    add_all(db, table, [given])
+
+
+def add_all(db: Connection, table: Table, added: Sequence[dict[str, Any]]) -> None:
     own, book = JOURNALLED[table.name], ledger.of(db)
-    values = own.values_in(given)
-    own.insert.run(db, **(own.initial | given | own.parameters(book.key, values)))
-    book.changes.append(own.change(values))
+    valued = [(given, own.values_in(given)) for given in added]
+    own.insert.run_for_each(
+        db, (own.initial | given | own.parameters(book.key, values) for given, values in valued)
+    )
+    book.changes += (own.change(values) for _, values in valued)
 
 
 def change(db: Connection, table: Table, old: Row, **changed: Any) -> None:

@@ -3,6 +3,7 @@
 import secrets
 import time
 from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -67,14 +68,15 @@ _PLACEMENTS = {
 _OF_ONE = Prepared(*(it.where(segments.c.id == bindparam("id")) for it in _PLACEMENTS.values()))
 _ADD_FRAGMENT = Prepared(fragments.insert())
 _OWNERS = {schema.cluster: true(), schema.buckets: schema.buckets.c.id == bindparam("owner")}
-_COUNT_BLOCKS = {
+_COUNT_NEW = {
     owner: Prepared(
         owner.update()
-        .where(row)
+        .where(_OWNERS[owner])
         .values(tagged_blocks=owner.c.tagged_blocks + bindparam("blocks"))
-        .returning(*(it for it in owner.c if it.name.startswith("tag")))
+        .values({total: owner.c[total] + bindparam("growth")})
+        .returning(*(it for it in owner.c if it.name.startswith(("tag", "sequence"))))
     )
-    for owner, row in _OWNERS.items()
+    for owner, total in ((schema.cluster, "segment_count"), (schema.buckets, "stored_bytes"))
 }
 
 
@@ -120,41 +122,49 @@ def create(
     geometry: Geometry,
     node_ids: Sequence[bytes],
     segment_id: bytes | None = None,
+    *,
+    users: int = 0,
 ) -> PlacedSegment:
-    """Records a segment before any of it is sent. The caller adds the extent that holds it.
+    """Records a segment before any of it is sent. The caller adds the extents that hold it.
 
-    Without a bucket, it is part of a snapshot.
+    `users` of those are counted already. Without a bucket, it is part of a snapshot.
     """
+    purpose = Purpose.OBJECT_DATA if bucket else Purpose.CATALOG_SNAPSHOT
+    keyless = Segment(
+        segment_id or new_id(), size, geometry, KeyIds(master_key_id, b"", b""), purpose
+    )
     blocks = geometry.n * geometry.stripes
-    audit = _tag_key(db, None, blocks) or b""
-    grant, purpose = secrets.token_bytes(KEY_ID_BYTES), Purpose.CATALOG_SNAPSHOT
+    counted = _COUNT_NEW[schema.cluster].first(db, blocks=blocks, growth=1)
+    audit, grant = _tag_key(db, None, counted, blocks), secrets.token_bytes(KEY_ID_BYTES)
     if bucket:
-        own = _tag_key(db, bucket, blocks)
+        growth = keyless.stored_bytes
+        own = _COUNT_NEW[schema.buckets].first(db, owner=bucket.id, blocks=blocks, growth=growth)
         if own is None:
             raise not_found(bucket.info.name)
-        grant, purpose = own, Purpose.OBJECT_DATA
-    key_ids = KeyIds(master_key_id, audit, grant)
-    segment = Segment(segment_id or new_id(), size, geometry, key_ids, purpose)
+        grant = _tag_key(db, bucket, own, blocks)
+    segment = replace(keyless, key_ids=KeyIds(master_key_id, audit, grant))
     held = [
         Fragment(FragmentName(segment.id, number, 0), node_id, written=True)
         for number, node_id in enumerate(node_ids)
     ]
     placed = PlacedSegment(segment, bucket.id if bucket else b"", held)
-    add(db, placed)
+    _insert(db, placed, counted.sequence, users)
     return placed
 
 
 def add(db: Connection, placed: PlacedSegment) -> None:
+    """One that has its keys already."""
+    _insert(db, placed, _COUNT_ONE.first(db).sequence, 0)
+    count_stored(db, placed.bucket_id, placed.segment.stored_bytes)
+
+
+def _insert(db: Connection, placed: PlacedSegment, sequence: int, users: int) -> None:
     segment = placed.segment
-    sequence = _COUNT_ONE.first(db).sequence
     described = {"header": segment.header(0), "stored_bytes": segment.stored_bytes}
     named = {"id": segment.id, "bucket_id": placed.bucket_id, "sequence": sequence}
-    is_settled = segment.size >= packs.SETTLED_BYTES_MIN or None
-    rows.add(
-        db, segments, **named, **described, checked_at=time.time(), users=0, is_settled=is_settled
-    )
+    state = {"users": users, "is_settled": segment.size >= packs.SETTLED_BYTES_MIN or None}
+    rows.add(db, segments, **named, **described, **state, checked_at=time.time())
     add_fragments(db, segment, placed.fragments)
-    count_stored(db, placed.bucket_id, segment.stored_bytes)
 
 
 def add_fragments(db: Connection, segment: Segment, added: Sequence[Fragment]) -> None:
@@ -322,15 +332,12 @@ def _set_state(db: Connection, name: FragmentName, state: str) -> None:
     db.execute(fragments.update().where(named(name), HELD).values(state=state))
 
 
-def _tag_key(db: Connection, bucket: BucketRecord | None, blocks: int) -> bytes | None:
-    """Counts `blocks` against the bucket's key, or else the cluster's.
+def _tag_key(db: Connection, bucket: BucketRecord | None, found: rows.Row, blocks: int) -> bytes:
+    """The bucket's key, or else the cluster's. `blocks` have just been counted in its row, `found`.
 
     It moves to a new key before that wears out, and when a grant that has it has expired.
     """
     owner, owner_id = (schema.buckets, bucket.id) if bucket else (schema.cluster, b"")
-    found = _COUNT_BLOCKS[owner].first(db, owner=owner_id, blocks=blocks)
-    if found is None:
-        return None
     key_id: bytes = found.tag_key_id
     until = found.tag_key_until if bucket else None
     is_fit = until is None or (isinstance(until, int | float) and time.time() < until)
