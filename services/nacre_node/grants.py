@@ -9,22 +9,38 @@ from nacre_core.wire.errors import ForbiddenError, UnavailableError
 from nacre_core.wire.node import GRANTED_PATHS, FragmentName, Selection
 from nacre_core.wire.operations import Identity
 from nacre_node.answering import Files
+from nacre_node.disk import Disk
 from nacre_node.fragment_file import FragmentFile
 from nacre_node.receiving import segment_of
+
+# For one call, since each search reads a whole folder.
+_SEARCHES_MAX = 8
 
 
 class _UnderKeys:
     """A ticket for a key opens only files that name that key themselves. Others seem absent."""
 
-    def __init__(self, disk: Files, key_ids: Mapping[FragmentName, bytes]) -> None:
+    def __init__(self, disk: Disk, key_ids: Mapping[FragmentName, bytes]) -> None:
         self._disk = disk
         self._key_ids = key_ids
+        self._searches = 0
 
     @contextlib.contextmanager
     def open(self, name: FragmentName, *, cached: bool = False) -> Iterator[FragmentFile | None]:
-        with self._disk.open(name, cached=cached) as file:
+        with contextlib.ExitStack() as held:
+            file = held.enter_context(self._disk.open(name, cached=cached))
+            if file is None and (other := self._other_generation(name)):
+                file = held.enter_context(self._disk.open(other, cached=cached))
             is_hidden = file and name in self._key_ids and self._key_ids[name] not in _keys(file)
             yield None if is_hidden else file
+
+    def _other_generation(self, name: FragmentName) -> FragmentName | None:
+        """All hold the same bytes, and an outsider has only the owner's word for which is here."""
+        self._searches += 1
+        if self._searches > _SEARCHES_MAX:
+            return None
+        copies = FragmentName.among(self._disk.copies(name.segment_id))
+        return max((it for it in copies if it[:2] == name[:2]), default=None)
 
 
 def _keys(file: FragmentFile) -> Iterator[bytes]:
@@ -56,7 +72,7 @@ class Grants:
             raise UnavailableError("The node has not yet heard which grants are revoked. Retry.")
         return rights.check_right(self._public_key, self._node_id, right, self.revoked)
 
-    def opened(self, disk: Files, grant_id: str | None, asked: Iterable[Selection]) -> Files:
+    def opened(self, disk: Disk, grant_id: str | None, asked: Iterable[Selection]) -> Files:
         """Each needs a ticket: for its grant key, or for its own segment."""
         if grant_id is None:
             return disk

@@ -158,7 +158,7 @@ class Checks:
             named = f"{report.origin} report {report.id}"
             for it in report.findings:
                 world.require(
-                    not it.blamed or self._may_blame(report, it, guilty),
+                    not it.blamed or self._may_blame(it, guilty),
                     f"{named} blames the honest {it.node}: {it.kind} {it.segment} {it.detail}",
                 )
             world.require(
@@ -168,10 +168,10 @@ class Checks:
         self._judged.update(name for name, _ in found)
         world.witnessed.clear()
 
-    def _may_blame(self, report, finding, guilty):
+    def _may_blame(self, finding, guilty):
         name, world = finding.node.partition(".old")[0], self._world
-        if finding.kind == "missing":  # a witness has only the owner's word for a file's name
-            return name in guilty or (report.witness and finding.segment in world.misplaced)
+        if finding.kind == "missing":
+            return name in guilty
         # A recovery may take up an old copy that was harmed in an earlier era.
         return name in (self._ever_guilty if world.catalog_faults else guilty)
 

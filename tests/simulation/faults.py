@@ -261,7 +261,6 @@ class Era:
             )
             database.run(f"{statement} WHERE {where}", *(key := self._rng.choice(found)))
             named = key[0].hex() if isinstance(key[0], bytes) else key[0]
-            self._world.misplaced.update([named] * (table == "fragments"))
             self._world.count("catalog: rot", f"{table} {named} {change or 'vanishes'}")
 
     @contextlib.asynccontextmanager

@@ -90,7 +90,6 @@ class World:
         self.undo_cut_at = 0.0  # up to when undo may have been given up
         self.witness = self.grant = self.after_outage = None
         self.witnessed = []
-        self.misplaced = set()  # segments whose placement has rotted
         self._hear_logs()
         disk.install(loop)
         roster.Node.__hash__ = lambda node: hash(node.record.id)

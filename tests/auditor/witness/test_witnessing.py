@@ -17,7 +17,7 @@ from nacre_auditor.outside.route import Route
 from nacre_auditor.witness import accounts
 from nacre_auditor.witness.plan import Plan
 from nacre_auditor.witness.service import once
-from support.cluster import ROGUE, run_nacre, state_of, wait_until
+from support.cluster import ROGUE, query, run_nacre, state_of, wait_until
 from support.data import KIB, MIB, flip_block, payload
 from support.launcher import spawn
 from support.witness import Witness
@@ -252,3 +252,18 @@ def test_rounds_during_every_kind_of_change_blame_nobody(rig, location, tmp_path
     assert sum(it.witness.bytes_replaced for it in reports)
     assert [alert for it in reports for alert in it.witness.alerts] == []
     witness.intact()
+
+
+def test_no_node_is_blamed_for_a_name_that_has_rotted_in_the_catalog(
+    cluster, client, bucket, witness
+):
+    client.put(bucket, "k", payload(MIB))
+    renamed, _, forged = cluster.fragments(bucket, "k")[:3]
+    rot = "UPDATE fragments SET generation = 64 WHERE number = 0 AND segment_id = ?"
+    query(cluster, rot, renamed.segment.id)
+    witness.intact()
+    content = bytearray(forged.path.read_bytes())
+    content[len(content) // 2] ^= 1
+    forged.path.with_suffix(".9").write_bytes(content)
+    forged.path.unlink()
+    assert blamed(witness.round()) == [(forged.node, "corrupt")]
