@@ -222,3 +222,7 @@ class FragmentAnswer(Message):
 
 class Answers(Message):
     fragments: list[FragmentAnswer] = Items
+
+
+def is_nearly_full(free_bytes: int, total_bytes: int) -> bool:
+    return free_bytes < min(total_bytes / 20, 16 << 30)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nacre_core.wire.api import NodeInfo
+from nacre_core.wire.node import is_nearly_full
 
 # Up to so many nodes, each has its own line.
 LISTED_MAX = 16
@@ -39,5 +40,5 @@ def summarise(nodes: Sequence[NodeInfo]) -> list[ZoneSummary]:
 
 
 def needs_attention(node: NodeInfo) -> bool:
-    is_full = node.free_bytes is not None and node.free_bytes < (node.total_bytes or 0) / 20
+    is_full = node.free_bytes is not None and is_nearly_full(node.free_bytes, node.total_bytes or 0)
     return not node.online or node.state != "active" or node.standing != "good" or is_full

@@ -17,7 +17,7 @@ from nacre_core.runtime.process.logs import log
 from nacre_core.runtime.process.tasks import background, cancel, every, together
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.names import Standing
-from nacre_core.wire.node import NodeStatus, digest_of
+from nacre_core.wire.node import NodeStatus, digest_of, is_nearly_full
 from nacre_store.catalog import schema
 from nacre_store.catalog.admin import grants, node_history, nodes
 from nacre_store.catalog.admin.node_history import History
@@ -33,7 +33,6 @@ from nacre_store.errors import DamagedRowError
 
 OWING = "answers probes, but not the challenges for its data"
 
-_FREE_SHARE_LOW = 0.05
 _PROBE_PERIOD_S = 5.0
 _PROBE_GAP_S = 1.0
 _PROBE_DEADLINE_S = 3.0
@@ -84,7 +83,7 @@ class Node:
     def is_nearly_full(self) -> bool:
         if self.status is None or self.status.lack == "writing":
             return False
-        return self.status.free_bytes < min(_FREE_SHARE_LOW * self.status.total_bytes, 16 << 30)
+        return is_nearly_full(self.status.free_bytes, self.status.total_bytes)
 
     @property
     def shunned(self) -> bool:
