@@ -58,11 +58,16 @@ class Schedule:
 
     async def _full_pass(self) -> None:
         """Each auditor has a stretch of its own. One that nobody takes up is anyone's."""
-        seat = self._seat
-        if seat.is_on_duty and (segment_count := await self._catalog.read(self._size_if_due)):
+        seat, found = self._seat, await self._catalog.read(passes.of_kind, passes.FULL)
+        is_due = seat.is_on_duty and all(
+            it.after is None and pacing.is_due(it.started_at, self._period_s, time.time())
+            for it in found.values()
+        )
+        if is_due and (segment_count := await self._catalog.read(_size)):
             stretches = max(min(seat.count, segment_count // SEGMENTS_PER_PAGE), 1)
             await self._catalog.record(passes.begin_full, stretches)
-        found, now = await self._catalog.read(passes.of_kind, passes.FULL), time.monotonic()
+            found = await self._catalog.read(passes.of_kind, passes.FULL)
+        now = time.monotonic()
         begun = [
             (name, it.started_at) for name, it in sorted(found.items()) if it.after is not None
         ]
@@ -73,16 +78,6 @@ class Schedule:
                 period_s = self._period_s * max(min(seat.count, stretch.of), 1)
                 spec = AuditSpec(self._cluster_id, "pass", "the whole cluster")
                 await self._leg_if_free(name, Scope(), period_s, spec)
-
-    def _size_if_due(self, db: Connection) -> int:
-        last = passes.of_kind(db, passes.FULL).values()
-        is_due = all(
-            it.after is None and pacing.is_due(it.started_at, self._period_s, time.time())
-            for it in last
-        )
-        return (
-            max(segments.totals(db)[0], 1) if is_due and segments.page(db, Scope(), b"", 1) else 0
-        )
 
     async def _node_passes(self) -> None:
         asked_for = await self._catalog.read(passes.under_way, passes.NODE)
@@ -164,3 +159,8 @@ class Schedule:
             self._filed_at[kind] = now
         else:
             await self._catalog.record(self._reporter.count, report)
+
+
+def _size(db: Connection) -> int:
+    """In segments, and 0 only if there are none to walk over."""
+    return max(segments.totals(db)[0], 1) if segments.page(db, Scope(), b"", 1) else 0
