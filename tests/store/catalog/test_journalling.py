@@ -172,3 +172,21 @@ def test_sqlite_checkpoints_only_while_no_other_connection_can_write(tmp_path):
             )
         assert Path(f"{path}-wal").stat().st_size < 6 << 20
     assert len(locked) >= 3 and all(locked)
+
+
+@pytest.mark.parametrize("rotted", [0, 96])
+def test_a_rotted_index_hides_no_other_entry(tmp_path, rotted):
+    with contextlib.closing(Catalog(str(path := tmp_path / "db"), create=True)) as catalog:
+        found(catalog, "rs:1+1")
+        for number in range(99):
+            catalog.write_now(bodies.begin, bytes([number]), 60)
+    index = "SELECT rootpage FROM sqlite_master WHERE tbl_name = 'outbox' AND type = 'index'"
+    [(page,)], [(size,)] = sql(str(path), index), sql(str(path), "PRAGMA page_size")
+    content = bytearray(path.read_bytes())
+    # The cell of entry 32, which is the last of a step.
+    content[content.index(bytes([5, 3, 1, 1, 32, 32]), (page - 1) * size) + 4] = rotted
+    path.write_bytes(content)
+    with contextlib.closing(Catalog(str(path))) as catalog:
+        catalog.unlock(MASTER, CLUSTER_ID)
+        stored, _ = catalog.read_now(outbox.between, CLUSTER_ID, 0, 100)
+    assert [entry.header_of(it).number for it in stored] == [*range(1, 32), *range(33, 101)]

@@ -122,13 +122,11 @@ def between(db: Connection, cluster_id: bytes, number: int, last: int) -> tuple[
     """A batch of entries after `number`, without rotten ones; and the number that it reaches."""
     book, found, size = ledger.of(db), [], 0
     while number < last and (some := _BETWEEN.rows(db, after=number, last=last)):
-        for row in some:
-            if not _is_true(book.key, cluster_id, row):
-                continue
+        for row in (true := [it for it in some if _is_true(book.key, cluster_id, it)]):
             found.append(row.entry)
             if (size := size + len(row.entry)) >= BATCH_BYTES:
                 return found, row.number
-        number = max(some[-1].number, number + 1)  # even past a damaged index
+        number = max((true or some)[-1].number, number + 1)  # a rotten row may name any number
     return found, last
 
 
