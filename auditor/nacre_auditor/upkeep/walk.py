@@ -25,6 +25,7 @@ class Walk:
         self._period_s = period_s
         self._share_read = share_read
         self._progress = passes.Progress()
+        self._stored_start = 0.0
         self._rest_until = 0.0
         self.resumed_after = b""
 
@@ -35,7 +36,7 @@ class Walk:
 
     async def is_under_way(self, *, may_begin: bool) -> bool:
         self._progress = await self._catalog.read(passes.get, self._name)
-        now = time.time()
+        now, self._stored_start = time.time(), self._progress.started_at
         due = may_begin and pacing.is_due(self._progress.started_at, self._period_s, now)
         if self._progress.after is None and due and await self._page(b""):
             self._progress = passes.Progress(b"", now)
@@ -59,6 +60,10 @@ class Walk:
 
     async def save(self) -> None:
         def enter(db: Connection) -> None:
+            # An auditor that was paused must not skip a part of the pass that has begun since.
+            own = self._stored_start, self._progress.started_at
+            if passes.get(db, self._name).started_at not in own:
+                return
             passes.save(db, self._name, self._progress)
             kind = self._name.partition("-")[0]
             if self._progress.after is None and not (

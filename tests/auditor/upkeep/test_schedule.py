@@ -1,10 +1,17 @@
+import asyncio
+import contextlib
 import random
 
 import pytest
 
 from nacre_auditor.challenge import sampling
 from nacre_auditor.upkeep import pacing
+from nacre_auditor.upkeep.walk import Walk
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.storage.segments import Scope
+from nacre_store.catalog.upkeep import passes
 from nacre_store.cluster import standing
+from support.catalog import found
 from support.data import MIB
 
 DAY = 24 * 3600
@@ -48,3 +55,21 @@ def test_the_stated_chance_is_the_sampler_s(coverage, damaged):
 
 def test_a_sample_never_claims_certainty():
     assert sampling.chance_of_detection(0.5, 10**9) < 1
+
+
+def test_a_walk_that_was_paused_leaves_a_later_pass_alone(tmp_path):
+    async def story():
+        await catalog.record(passes.begin_full, 1)
+        paused, other = (Walk(catalog, passes.FULL, Scope(), 60) for _ in range(2))
+        for walk in (paused, other):
+            assert await walk.is_under_way(may_begin=False)
+            assert [it async for it in walk.steps()] == []
+        await other.save()
+        assert await catalog.read(passes.under_way, passes.FULL) == []
+        await catalog.record(passes.begin_full, 1)
+        await paused.save()
+        assert await catalog.read(passes.under_way, passes.FULL) == [passes.FULL]
+
+    with contextlib.closing(Catalog(str(tmp_path / "db"), create=True)) as catalog:
+        found(catalog, "rs:1+1")
+        asyncio.run(story())

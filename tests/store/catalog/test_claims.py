@@ -1,6 +1,10 @@
 import asyncio
 import contextlib
 
+from sqlalchemy import event
+
+from nacre_store.catalog.engine import drivers
+from nacre_store.catalog.engine.claims import AdvisoryLocks
 from nacre_store.catalog.engine.database import Catalog
 
 
@@ -30,3 +34,19 @@ def test_a_claim_has_one_holder_until_its_block_or_its_session_ends(database):
         contextlib.closing(Catalog(url)) as other,
     ):
         asyncio.run(story(one, other))
+
+
+def test_a_holder_is_never_outside_a_transaction_where_the_server_would_bear_its_silence(database):
+    def note(db, *_):
+        states.add(db.connection.driver_connection.info.transaction_status.name)
+
+    states, engine = (
+        set(),
+        drivers.connect(drivers.url_of(database.new_database()), 1, create=False),
+    )
+    with contextlib.closing(AdvisoryLocks(engine)) as locks:
+        locks.take([1])
+        event.listen(engine, "before_cursor_execute", note)
+        assert (locks.take([2]), locks.taken([1, 3])) == ([2], [1])
+    engine.dispose()
+    assert states == {"INTRANS"}

@@ -68,7 +68,8 @@ class AdvisoryLocks:
         try:
             with contextlib.suppress(exc.DBAPIError):  # the server may have restarted
                 if self._db:
-                    self._db.rollback()  # so that no transaction grows old
+                    # So that no transaction grows old, and there is no moment without one.
+                    self._db.exec_driver_sql("COMMIT AND CHAIN")
                     return list(self._db.scalars(statement, {"keys": keys}))
             self.close()
             self._db = self._engine.connect()
