@@ -1,11 +1,14 @@
 """Twenty nodes, which is enough for node sets and for a status by zones."""
 
+import contextlib
 import re
 import signal
 from collections import defaultdict
 
 import httpx
 
+from nacre_store.catalog.engine.database import Catalog
+from nacre_store.catalog.upkeep import repairs
 from support.cluster import ROGUE, wait_until
 from support.data import KIB, payload
 from support.load import Load
@@ -86,6 +89,28 @@ def test_no_node_may_stop_that_writes_or_damaged_data_need(rig):
     client.create_bucket("wide", profile="rs:3+1")
     assert "need 4 nodes with room, and 3" in client.may_stop_node("node-1").reasons[0]
     assert "There is no node" in own.run("nodes", "may-stop", "node-9").err
+
+
+def test_a_node_that_is_only_slow_is_not_taken_for_stopped(rig):
+    own = rig(4, "rs:2+2").start()
+    (client := own.client).create_bucket("bkt")
+    own.kill("node-1", "node-2")
+    own.processes["node-3"].send_signal(signal.SIGSTOP)
+    advice = client.may_stop_node("node-3")
+    assert (advice.may_stop, advice.is_stopped) == (False, False)
+    assert "latest changes might not be recoverable" in advice.reasons[1]
+
+
+def test_damage_and_an_absent_node_add_up_against_stopping_a_third(rig):
+    own = rig(5, "rs:2+3").start()
+    (client := own.client).create_bucket("bkt")
+    fill(client, "a", 1)
+    own.kill("node-1")
+    assert client.may_stop_node("node-3").may_stop
+    [(segment_id,)] = sql(own.layout.location, "SELECT id FROM segments")
+    with contextlib.closing(Catalog(own.layout.location)) as catalog:
+        catalog.write_aside_now(repairs.notice, segment_id, 2)  # as a scrub of node-2 would
+    assert "is also on node-1" in client.may_stop_node("node-3").reasons[0]
 
 
 def test_a_flapping_node_does_not_queue_a_dead_one_s_data_again(rig):

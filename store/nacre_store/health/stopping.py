@@ -20,7 +20,7 @@ from nacre_store.cluster.roster import Node
 async def advise(cluster: Cluster, name: str) -> StopAdvice:
     await cluster.roster.probe()
     own = (await cluster.catalog.read(nodes.get, name)).id
-    if any(node.record.id == own and not node.is_running for node in cluster.roster.nodes):
+    if any(node.record.id == own and _is_stopped(node) for node in cluster.roster.nodes):
         return StopAdvice(node=name, may_stop=True, is_stopped=True, reasons=[])
     others = [node for node in cluster.roster.nodes if node.record.id != own]
     away = {node.record.id: node.name for node in others if node.absence or node.owes}
@@ -30,6 +30,11 @@ async def advise(cluster: Cluster, name: str) -> StopAdvice:
             reasons.append(reason)
             break
     return StopAdvice(node=name, may_stop=not reasons, reasons=reasons)
+
+
+def _is_stopped(node: Node) -> bool:
+    """One that is only slow may still be needed."""
+    return not node.is_running and node.problem is not None and node.problem.kind == "offline"
 
 
 def _about_writes(db: Connection, cluster: Cluster, others: list[Node]) -> Iterator[str]:
@@ -63,7 +68,7 @@ async def _weakened(
     while queued := await read(repairs.page_on, node_id, after, SEGMENTS_PER_PAGE):
         yield [*(await read(segments.needed, queued)).values()]
         after = queued[-1]
-    for scope in (Scope(node_id=it) for it in away):
+    for scope in (Scope(node_id=it, partner_id=node_id) for it in away):
         after = b""
         while page := await read(segments.page, scope, after, SEGMENTS_PER_PAGE):
             yield page
@@ -79,10 +84,12 @@ def _about_data(
         own = {it.name.number for it in placed.fragments if it.node_id == node_id}
         if not own or (known := repairs.known(db, placed.segment.id)).lost:
             continue
-        gone = {it.name.number for it in placed.fragments if it.node_id in away or not it.written}
-        shape, bad = placed.segment.geometry, {*gone, *known.faulty}
+        damaged = {*known.faulty, *(it.name.number for it in placed.fragments if not it.written)}
+        bad = damaged | {it.name.number for it in placed.fragments if it.node_id in away}
+        shape = placed.segment.geometry
         # Damage that a read or a scrub has met shows only in the margin that was noted.
-        margin = min(shape.margin(len(bad)), queued.get(placed.segment.id, shape.tolerance))
+        noted = queued.get(placed.segment.id, shape.tolerance)
+        margin = shape.margin(len(bad)) - max(shape.margin(len(damaged)) - noted, 0)
         if margin - len(own - bad) < min(shape.margin(1), 1):
             what = next(iter(usage.using(db, placed.segment.id, 1)), "a snapshot")
             holders = {it.node_id for it in placed.fragments}

@@ -112,6 +112,7 @@ class Scope(NamedTuple):
     bucket_id: bytes | None = None
     body_ids: Sequence[bytes] | None = None
     node_id: bytes | None = None
+    partner_id: bytes | None = None  # of that node's, only those that this one holds too
 
 
 def create(
@@ -239,6 +240,10 @@ def page(db: Connection, scope: Scope, after: bytes, limit: int) -> list[PlacedS
         column = fragments.c.segment_id
         query = select(column).join(segments, segments.c.id == column).where(NEEDED)
         query = query.where(fragments.c.node_id == scope.node_id, column > after)
+        if scope.partner_id is not None:
+            other = fragments.alias()
+            shared = other.c.segment_id == column, other.c.node_id == scope.partner_id
+            query = query.where(exists().where(*shared))
         ids = [  # a state at a time, so that the index gives the order
             found
             for state in (PLACED, UNWRITTEN)
