@@ -65,7 +65,7 @@ def test_a_writer_that_hangs_within_a_batch_is_ended(database, monkeypatch):
         catalog.look_after(db)
         return db.scalar(text("SELECT count(*) FROM pg_locks WHERE pid = :pid"), {"pid": pid})
 
-    monkeypatch.setattr(drivers, "_END_HUNG", drivers._END_HUNG.replace("'10 s'", "'1 s'"))
+    monkeypatch.setattr(drivers, "_HUNG", drivers._HUNG.replace("'10 s'", "'1 s'"))
     location = database.new_database()
     with contextlib.closing(Catalog(location, create=True)) as catalog:
         found(catalog, "rs:1+1")
@@ -76,3 +76,12 @@ def test_a_writer_that_hangs_within_a_batch_is_ended(database, monkeypatch):
         assert time.monotonic() - began > 1
         catalog.write_now(cluster.want_room, 7)
         assert catalog.read_now(cluster.state).room_wanted == 7
+
+
+def test_a_role_that_may_end_no_session_can_still_use_the_catalog(database):
+    with psycopg.connect(location := database.new_database(), autocommit=True) as admin:
+        admin.execute("CREATE ROLE plain LOGIN; GRANT ALL ON SCHEMA public TO plain")
+        admin.execute("REVOKE EXECUTE ON FUNCTION pg_terminate_backend FROM PUBLIC")
+    with contextlib.closing(Catalog(location.replace("nacre@", "plain@"), create=True)) as catalog:
+        found(catalog, "rs:1+1")
+        assert catalog.read_now(catalog.look_after) is None

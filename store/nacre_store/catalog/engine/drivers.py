@@ -39,11 +39,12 @@ _HOSTS = re.compile(r"([^:]+://(?:[^/]*@)?)([^/?@]*,[^/?@]*)(/[^?]*)?(?:\?(.*))?
 _PAUSE_S_MAX = 10
 # The server's own limit covers a session between statements, but not one that has sent half of a
 # batch, or has stopped reading a reply.
-_END_HUNG = f"""
-    SELECT pg_terminate_backend(pid) FROM pg_stat_activity AS session
+_HUNG = f"""
+    SELECT pid FROM pg_stat_activity AS session
     WHERE datname = current_database() AND usename = session_user
     AND state = 'active' AND wait_event_type = 'Client'
     AND state_change < clock_timestamp() - interval '{_PAUSE_S_MAX} s'
+    AND has_function_privilege('pg_terminate_backend'::regproc, 'EXECUTE')
     AND EXISTS (
         SELECT FROM pg_locks WHERE pid = session.pid
         AND relation = 'cluster'::regclass AND mode = 'RowExclusiveLock'
@@ -169,7 +170,9 @@ def begin(db: Connection, *, writing: bool) -> None:
 
 def end_hung_writers(db: Connection) -> None:
     """For PostgreSQL, which then undoes their transactions."""
-    db.connection.cursor().execute(_END_HUNG)
+    (cursor := db.connection.cursor()).execute(_HUNG)
+    for session in cursor.fetchall():
+        cursor.execute("SELECT pg_terminate_backend(%s)", session)
 
 
 def checkpoint_if_due(engine: Engine) -> None:
