@@ -15,6 +15,8 @@ from nacre_node.receiving import segment_of
 
 # For one call, since each search reads a whole folder.
 _SEARCHES_MAX = 8
+# One at a time, so that outsiders cannot take the memory or the disk from the owner.
+_searching = threading.Lock()
 
 
 class _UnderKeys:
@@ -39,7 +41,8 @@ class _UnderKeys:
         self._searches += 1
         if self._searches > _SEARCHES_MAX:
             return None
-        copies = FragmentName.among(self._disk.copies(name.segment_id))
+        with _searching:
+            copies = FragmentName.among(self._disk.copies(name.segment_id))
         return max((it for it in copies if it[:2] == name[:2]), default=None)
 
 
