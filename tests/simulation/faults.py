@@ -262,6 +262,8 @@ class Era:
             database.run(f"{statement} WHERE {where}", *(key := self._rng.choice(found)))
             named = key[0].hex() if isinstance(key[0], bytes) else key[0]
             self._world.count("catalog: rot", f"{table} {named} {change or 'vanishes'}")
+            if self._rng.random() < 0.3:
+                await self._world.read_all_soon()
 
     @contextlib.asynccontextmanager
     async def _catalog_fault(self):
@@ -305,7 +307,7 @@ class Era:
         self._busy -= taken
         for service in world.trusted:
             service.start()
-        self._tasks.append(asyncio.create_task(world.after_outage()))
+        self._tasks.append(asyncio.create_task(world.read_all_soon()))
 
     async def _maybe_black_out(self):
         """The whole site loses power with the catalog, and the nodes come back first."""

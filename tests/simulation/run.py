@@ -116,7 +116,7 @@ async def _live(world):
     Nonces(world)
     rng, keys, administrator = world.rng("eras"), [], Administrator(world)
     clients = [Client(world, number, keys) for number in range(3)]
-    world.after_outage = lambda: together(it.read_all_soon() for it in clients)
+    world.read_all_soon = lambda: together(it.read_all_soon() for it in clients)
     checks = Checks(world, administrator, clients)
     await world.start_all()
     world.enlist_witness(await world.at_gateway(rng, _set_up))

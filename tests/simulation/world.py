@@ -88,7 +88,7 @@ class World:
         self.m = Profile.parse(shape.profile).m
         self.catalog_faults = self.clock_jumps = 0
         self.undo_cut_at = 0.0  # up to when undo may have been given up
-        self.witness = self.grant = self.after_outage = None
+        self.witness = self.grant = self.read_all_soon = None
         self.witnessed = []
         self._hear_logs()
         disk.install(loop)
