@@ -67,3 +67,16 @@ def test_the_chain_runs_on_across_restarts_and_retention(start_cluster, tmp_path
     assert [report.number for report in cluster.client.reports()] == [4, 3]
     cluster.client.audit()
     assert verified(whole + json.loads(cluster.run("report", "export", "--since", 5).out))
+
+
+def test_an_audit_that_a_snapshot_saw_running_is_not_reported_again(start_cluster):
+    cluster = start_cluster("--nodes", "2", "--profile", "rs:1+1")
+    ended = cluster.client.audit()
+    for report_id in (ended.id, "interrupted"):
+        running = ended.model_copy(update={"id": report_id, "number": None, "finished_at": None})
+        query(
+            cluster, "INSERT INTO audits VALUES (?, '{}', ?)", report_id, running.model_dump_json()
+        )
+    cluster.revive("auditor")
+    assert {it.id for it in cluster.client.reports()} == {ended.id, "interrupted"}
+    assert query(cluster, "SELECT id FROM audits") == []

@@ -64,12 +64,12 @@ def running_ids(db: Connection) -> list[str]:
 
 
 def take_running(db: Connection, report_ids: list[str]) -> list[Report]:
-    """Removes them."""
+    """Removes them. Leaves out those that have ended, whose rows a snapshot can bring back."""
     found, chosen = [], audits.delete().where(audits.c.id.in_(report_ids))
     for document in db.scalars(chosen.returning(audits.c.document)).all():
         with contextlib.suppress(ValidationError):  # it has rotted
             found.append(Report.model_validate_json(document))
-    return found
+    return [it for it in found if not is_filed(db, it.id)]
 
 
 def page(db: Connection, after: str, limit: int) -> ReportPage:
