@@ -151,3 +151,17 @@ def test_a_spare_that_takes_no_write_is_passed_over(rig):
     wait_until(
         lambda: client.audit() and sets_in(own) == {holders - {dead} | {able}}, "it is rebuilt"
     )
+
+
+def test_nodes_that_join_together_are_filled_within_node_sets(rig):
+    own = rig(18, "rs:4+2", move_mib_per_s=100).start()
+    (client := own.client).create_bucket("bkt")
+    fill(client, "a", 60)
+    own.kill("auditor-1")
+    for name in (added := [f"node-{number}" for number in range(19, 25)]):
+        own.ok("nodes", "add", name, own.url(name), own.layout.nodes / name)
+    own.start(*added, "auditor-1").ok("jobs", "--wait")
+    held = {it.name: it.fragment_count for it in client.nodes()}
+    assert all(held[name] >= 8 for name in added), held  # 15 would be even
+    assert len(sets_in(own)) <= 36  # of 24 sets, with some that a full member has kept apart
+    assert client.audit().verdict == "intact"

@@ -1,12 +1,22 @@
-"""Which fragments a rebalancing moves: as few as fill the emptier nodes to their fair share."""
+"""Which fragments a rebalancing moves: as few as fill the emptier nodes to their fair share.
+
+In a large cluster, it also brings segments into the node sets, and moves nothing out of them.
+"""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from nacre_store.cluster import node_sets
+
 # Random placement leaves nodes a little apart, which is not worth any traffic.
 _UNDERFILLED = 0.9
+# No node is filled beyond this, as a small disk would be by its sets.
+_OVERFILLED = 1.25
+# Only from nodes that are this full does a segment leave its set, since all its fragments move.
+_CROWDED = 1.1
+_FILLED_AT_ONCE = 4
 
 
 @dataclass
@@ -42,14 +52,18 @@ class Balance:
         zones: Sequence[str],
         size: int,
         m: int,
-        home: Collection[bytes] = (),
+        sets: Sequence[list[bytes]] = (),
     ) -> list[Move]:
-        """For one segment, whose fragments have these nodes and their zones.
-
-        If it has a node set for a `home`, a node is filled only by moves into that.
-        """
+        """For one segment, whose fragments have these nodes and their zones."""
         holders, zones, moves = list(holders), list(zones), list[Move]()
-        while move := self._spread(holders, zones, m) or self._fill(holders, zones, size, home):
+        home = self._home(holders, size, sets) if sets else None
+
+        def next_move() -> Move | None:
+            if home is None:
+                return self._spread(holders, zones, m) or self._fill(holders, zones, size)
+            return self._bring_home(holders, zones, home) or self._spread(holders, zones, m)
+
+        while move := next_move():
             if any(move.number == earlier.number for earlier in moves):
                 break
             self._members[holders[move.number]].held_bytes -= size
@@ -73,24 +87,65 @@ class Balance:
                 return Move(number, target)
         return None
 
-    def _fill(
-        self, holders: list[bytes], zones: list[str], size: int, home: Collection[bytes]
-    ) -> Move | None:
-        load = Counter(zones)
-        targets = self._filling.intersection(home) if home else self._filling
-        for target in sorted(targets - set(holders), key=self._fullness):
-            zone = self._members[target].zone
+    def _fill(self, holders: list[bytes], zones: list[str], size: int) -> Move | None:
+        for target in self._wanting(holders, size):
             givers = [
                 number
-                for number, node in enumerate(holders)
-                if node in self._members
-                and node not in home
-                and self._shortfall(target) - self._shortfall(node) > size
-                and (zones[number] == zone or load[zone] < load[zones[number]])
+                for number in self._givers(holders, zones, target)
+                if self._shortfall(target) - self._shortfall(holders[number]) > size
             ]
-            if givers and 2 * self._shortfall(target) >= size:
+            if givers:
                 return Move(max(givers, key=lambda at: self._fullness(holders[at])), target)
         return None
+
+    def _home(self, holders: list[bytes], size: int, sets: Sequence[list[bytes]]) -> list[bytes]:
+        """The nodes with room in the set where it belongs. Empty if it is best left where it is."""
+        wanting, known = self._wanting(holders, size), self._members.keys() & holders
+        fullest = max(map(self._fullness, known), default=0.0)
+        limit = max(_OVERFILLED * self._fair, fullest)  # an overfilled node may relieve a fuller
+
+        def able(names: list[bytes]) -> list[bytes]:
+            return [it for it in names if it in holders or self._has_room(it, size, limit)]
+
+        def gain(names: list[bytes]) -> int:
+            lacking = sum(map(self._shortfall, self._members.keys() & names))
+            return lacking - sum(map(self._shortfall, known)) if able(names) == names else 0
+
+        near = node_sets.nearest(sets, holders, 2) or []
+        if len({*holders} - {*near}) > 1 and {*wanting}.isdisjoint(near):
+            near = []  # it is near by chance, as what was placed at random can be
+        is_crowded = sum(map(self._fullness, known)) > _CROWDED * self._fair * len(known)
+        if not near or is_crowded or fullest > _OVERFILLED * self._fair:
+            emptiest = set(wanting[:_FILLED_AT_ONCE])
+            best = max((it for it in sets if not emptiest.isdisjoint(it)), key=gain, default=[])
+            if best and gain(best) > size * len(holders):  # else it would only move back
+                return best
+        return able(near)
+
+    def _bring_home(self, holders: list[bytes], zones: list[str], home: list[bytes]) -> Move | None:
+        for target in sorted((it for it in home if it not in holders), key=self._fullness):
+            givers = [at for at in self._givers(holders, zones, target) if holders[at] not in home]
+            if givers:
+                return Move(max(givers, key=lambda at: self._fullness(holders[at])), target)
+        return None
+
+    def _wanting(self, holders: list[bytes], size: int) -> list[bytes]:
+        """The emptiest first."""
+        found = (it for it in self._filling - set(holders) if 2 * self._shortfall(it) >= size)
+        return sorted(found, key=lambda it: (self._fullness(it), it))
+
+    def _givers(self, holders: list[bytes], zones: list[str], target: bytes) -> list[int]:
+        """The fragments that it could take without crowding its zone."""
+        load, zone = Counter(zones), self._members[target].zone
+        return [
+            number
+            for number, node in enumerate(holders)
+            if node in self._members and (zones[number] == zone or load[zone] < load[zones[number]])
+        ]
+
+    def _has_room(self, node: bytes, size: int, limit: float) -> bool:
+        own = self._members.get(node)
+        return own is not None and own.held_bytes + size / 2 <= limit * own.capacity_bytes
 
     def _fullness(self, node: bytes) -> float:
         return self._members[node].held_bytes / max(self._members[node].capacity_bytes, 1)

@@ -23,7 +23,6 @@ from nacre_store.catalog.storage import garbage
 from nacre_store.catalog.storage.packs import COPIED_BYTES_MAX
 from nacre_store.catalog.storage.segments import PlacedSegment, Scope
 from nacre_store.catalog.upkeep import repairs
-from nacre_store.cluster import node_sets
 from nacre_store.cluster.chooser import choose_spares
 from nacre_store.cluster.context import Cluster
 from nacre_store.journal import copies
@@ -127,6 +126,7 @@ class Rebalance(Work):
         self._needs_all = job.subject == jobs.OVER_ZONES
         self._filling: set[bytes] = set()
         self._balance = Balance({}, set())
+        self._sets: dict[int, list[list[bytes]]] = {}  # for this step
 
     async def prepare(self) -> int:
         held, members = await self._catalog.read(nodes.holdings), {}
@@ -144,7 +144,7 @@ class Rebalance(Work):
                 )
             elif node.problem and self._needs_all:
                 raise UnavailableError(f"It needs {node.name}. Start that, or drain it.")
-        self._balance = Balance(members, self._filling)
+        self._balance, self._sets = Balance(members, self._filling), {}
         return self._balance.bytes_wanted
 
     async def plan(self, placed: PlacedSegment) -> list[Task]:
@@ -152,15 +152,21 @@ class Rebalance(Work):
         ids, zones = [it.record.id for it in holders], [it.record.zone for it in holders]
         by_id = {node.record.id: node for node in self._cluster.roster.nodes}
         copy = partial(relocation.copy_fragment, self._cluster, placed)
-        sets = await self._cluster.chooser.sets(len(holders))
-        names = node_sets.nearest(sets, (it.name for it in holders), 2) or ()
-        home = {node_id for node_id, node in by_id.items() if node.name in names}
-        moves = self._balance.plan(ids, zones, size, placed.segment.geometry.tolerance, home)
+        sets = await self._sets_for(len(holders))
+        moves = self._balance.plan(ids, zones, size, placed.segment.geometry.tolerance, sets)
         return [
             Task(size, partial(copy, number, by_id[target]))
             for number, target in moves
             if target in by_id
         ]
+
+    async def _sets_for(self, count: int) -> list[list[bytes]]:
+        """By the nodes' ids."""
+        if count not in self._sets:
+            named = await self._cluster.chooser.sets(count)
+            ids = {node.name: node.record.id for node in self._cluster.roster.active}
+            self._sets[count] = [[ids[it] for it in own if it in ids] for own in named]
+        return self._sets[count]
 
 
 class Recode(Work):

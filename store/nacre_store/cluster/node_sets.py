@@ -8,7 +8,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from random import Random
+from typing import TypeVar
 
+T = TypeVar("T")
 NodeSet = list[str]  # by name, so that a node's replacement takes its places
 
 # Narrower segments lie within the sets of this width, and so add no trios of their own.
@@ -16,6 +18,7 @@ _WIDTH_MIN = 6
 # With fewer nodes for each member, sets would spare little, and make it harder to fill disks.
 _NODES_PER_MEMBER_MIN = 3
 _COMPARED_MAX = 16
+_SWAPS_COMPARED = 128
 
 
 def width_for(fragment_count: int, node_count: int) -> int | None:
@@ -29,7 +32,7 @@ def regroup(sets: Iterable[Sequence[str]], zones: Mapping[str, str], width: int)
     return _Grouping(sets, zones, width).run()
 
 
-def nearest(sets: Iterable[NodeSet], names: Iterable[str], strangers_max: int) -> NodeSet | None:
+def nearest(sets: Iterable[list[T]], names: Iterable[T], strangers_max: int) -> list[T] | None:
     """The one with most of these nodes, if it has two, and lacks no more than so many."""
     wanted = set(names)
     best = max(sets, key=lambda own: len(wanted.intersection(own)), default=[])
@@ -52,6 +55,7 @@ class _Grouping:
                 self._add(own, name)
 
     def run(self) -> list[NodeSet]:
+        self._admit_newcomers()
         while lacking := [own for own in self._sets if len(own) < self._width]:
             queue: list[str] = []
             for own in lacking:
@@ -59,6 +63,14 @@ class _Grouping:
         while any([self._relieve_by(it) for it, load in self._load.items() if load < self._width]):  # noqa: C419
             pass
         return sorted(map(sorted, self._sets))
+
+    def _admit_newcomers(self) -> None:
+        """To their share of the old sets. Else those that join together would only meet there."""
+        if len(newcomers := [name for name, load in self._load.items() if not load]) < 2:
+            return
+        for _ in range(round(sum(self._load.values()) / len(self._load))):
+            for name in newcomers:
+                self._relieve_by(name)
 
     def _spread(self, names: NodeSet) -> NodeSet:
         """Without those that crowd a zone, since zones have changed."""
@@ -90,8 +102,9 @@ class _Grouping:
         zone, swaps = self._zones[name], []
         if not (busy := {it for it, load in self._load.items() if load > self._load[name] + 1}):
             return False
-        for at, own in enumerate(self._sets):
-            if name not in own and not busy.isdisjoint(own):
+        first = self._rng.randrange(len(self._sets))
+        for at in range(first - len(self._sets), first):
+            if name not in (own := self._sets[at]) and not busy.isdisjoint(own):
                 counts = self._zone_counts(own)
                 swaps += [
                     (-self._load[it], self._met(name, own), at, it)
@@ -99,6 +112,8 @@ class _Grouping:
                     if it in busy
                     and (self._zones[it] == zone or counts[zone] < counts[self._zones[it]])
                 ]
+                if len(swaps) >= _SWAPS_COMPARED:
+                    break
         if not swaps:
             return False
         *_, at, leaving = min(swaps)

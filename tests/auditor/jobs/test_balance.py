@@ -1,9 +1,12 @@
+import math
 import random
 from collections import Counter
+from itertools import combinations
 
 import pytest
 
 from nacre_auditor.jobs.balance import Balance, Member
+from nacre_store.cluster.node_sets import regroup
 
 
 def rebalance(zones, old_count, capacities=None, seed=0):
@@ -50,3 +53,37 @@ def test_filling_a_node_never_crowds_its_zone():
     held, _, placed = rebalance(zones, 6)
     assert held[6] > 0
     assert {max(Counter(zones[it[0]] for it in holders).values()) for holders, _ in placed} == {2}
+
+
+def grow(counts, capacity=lambda _at: 1):
+    """In ten zones, with a rebalancing at each size. Returns the nodes, and each segment's."""
+    rng, sets, placed = random.Random(1), [], []
+    for count in counts:
+        members = {bytes([at]): Member(str(at % 10), capacity(at), 0) for at in range(count)}
+        zones = {node: it.zone for node, it in members.items()}
+        sets = regroup(sets, zones, 6) if count >= 18 else []
+        placed = placed or [rng.sample(rng.choice(sets or [[*zones]]), 6) for _ in range(3000)]
+        for node in (it for holders in placed for it in holders):
+            members[node].held_bytes += 1000
+        filling = set()
+        for at, holders in enumerate(placed):
+            if at % 256 == 0:  # as at each step of the job
+                balance = Balance(members, filling)
+            for number, target in balance.plan(holders, [*map(zones.get, holders)], 1000, 2, sets):
+                holders[number] = target
+            assert len({zones[it] for it in holders}) == 6
+    return [*members.values()], placed
+
+
+@pytest.mark.parametrize("counts", [(90, 100), (7, 100), (20, 100), (40, 60, 80, 100)])
+def test_a_cluster_that_grows_fills_its_new_nodes_and_keeps_to_its_sets(counts):
+    members, placed = grow(counts)
+    trios = {trio for holders in placed for trio in combinations(sorted(holders), 3)}
+    assert len(trios) / math.comb(100, 3) < 0.02
+    held = [it.held_bytes for it in members]
+    assert all(0.6 < it * len(held) / sum(held) < 1.6 for it in held)
+
+
+def test_a_small_disk_is_not_overfilled_for_the_sake_of_its_sets():
+    members, _ = grow((99, 100), lambda at: 0.2 if at == 99 else 1)
+    assert 0.15 < members[99].held_bytes * 100 / sum(it.held_bytes for it in members) < 0.26

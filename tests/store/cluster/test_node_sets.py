@@ -73,3 +73,9 @@ def test_only_a_large_cluster_has_sets():
 def test_a_segment_that_was_placed_at_random_has_no_home():
     sets = [[*"abcdef"], [*"aghijk"]]
     assert [nearest(sets, it, 1) for it in ("abcdx", "ag", "abgxy", "ax")] == [*sets, None, None]
+
+
+def test_nodes_that_join_together_each_get_many_partners():
+    sets = regroup(regroup([], nodes_in(*[9] * 10), 6), zones := nodes_in(*[10] * 10), 6)
+    assert min(len({it for own in sets if name in own for it in own}) for name in zones) > 25
+    assert regroup(sets, zones, 6) == sets
