@@ -99,6 +99,7 @@ def test_a_node_that_is_only_slow_is_not_taken_for_stopped(rig):
     advice = client.may_stop_node("node-3")
     assert (advice.may_stop, advice.is_stopped) == (False, False)
     assert "latest changes might not be recoverable" in advice.reasons[1]
+    assert "may only be slow" in advice.reasons[-1]
 
 
 def test_damage_and_an_absent_node_add_up_against_stopping_a_third(rig):

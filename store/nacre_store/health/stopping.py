@@ -20,7 +20,9 @@ from nacre_store.cluster.roster import Node
 async def advise(cluster: Cluster, name: str) -> StopAdvice:
     await cluster.roster.probe()
     own = (await cluster.catalog.read(nodes.get, name)).id
-    if any(node.record.id == own and _is_stopped(node) for node in cluster.roster.nodes):
+    found = (node for node in cluster.roster.nodes if node.record.id == own)
+    silence = next((node.problem for node in found if not node.is_running), None)
+    if silence and silence.kind == "offline":
         return StopAdvice(node=name, may_stop=True, is_stopped=True, reasons=[])
     others = [node for node in cluster.roster.nodes if node.record.id != own]
     away = {node.record.id: node.name for node in others if node.absence or node.owes}
@@ -29,12 +31,9 @@ async def advise(cluster: Cluster, name: str) -> StopAdvice:
         if reason := await cluster.catalog.read(_about_data, page, own, away):
             reasons.append(reason)
             break
+    if reasons and silence:
+        reasons.append(f"It {silence.detail}, but it may only be slow. Check it, and ask again.")
     return StopAdvice(node=name, may_stop=not reasons, reasons=reasons)
-
-
-def _is_stopped(node: Node) -> bool:
-    """One that is only slow may still be needed."""
-    return not node.is_running and node.problem is not None and node.problem.kind == "offline"
 
 
 def _about_writes(db: Connection, cluster: Cluster, others: list[Node]) -> Iterator[str]:
