@@ -13,7 +13,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 
 from simulation import guards
-from simulation.faults import KINDS
+from simulation.faults import KINDS, OF_THE_CATALOG
 from simulation.run import Shape, run
 
 _EARLIER_LINES, _LAST_LINES = 30, 10
@@ -21,8 +21,8 @@ _EARLIER_LINES, _LAST_LINES = 30, 10
 
 def at_least(least):
     def number(text):
-        if int(text) < least:
-            raise argparse.ArgumentTypeError(f"give a number from {least} on")
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"give a whole number from {least} on")
         return int(text)
 
     return number
@@ -33,14 +33,21 @@ option = parser.add_argument
 option("--seed", type=int, help="The first seed. Without --faults, run only this one.")
 option("--faults", type=at_least(1), help="Go on to more seeds until so many have struck.")
 option("--jobs", type=at_least(1), default=1, help="Run so many seeds at a time. Default: 1.")
-option("--nodes", type=at_least(8), help="Default: from 5 to 8, as the seed says.")
+option("--nodes", type=at_least(8), help="At least 8. Without it, the seed picks 5 to 8.")
 option("--eras", type=at_least(1), help="Rounds of faults, each followed by healing. Default: 4.")
 option("--era-s", type=at_least(1), help="The simulated seconds of each era. Default: 25.")
-option("--only", nargs="+", choices=KINDS, help="No other faults, but those of messages.")
+option("--only", nargs="+", choices=KINDS, help="In the eras, only these and faults of messages.")
 option("--stories", type=Path, metavar="DIR", help="Write all that happens in each seed there.")
 option("--keep-going", action="store_true", help="Go on after a seed has failed.")
 option("--break", dest="guard", choices=guards.GUARDS, help="Take this guard out of the product.")
 asked = parser.parse_args()
+if "rack-cut" in (asked.only or ()) and (others := OF_THE_CATALOG.intersection(asked.only)):
+    parser.error(f"rack-cut and {min(others)} never share an era. Run them one after the other")
+if asked.stories:
+    try:
+        asked.stories.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        parser.error(f"cannot make the folder {asked.stories}: {error.strerror}")
 if os.environ.get("PYTHONHASHSEED") != "0":  # sets of names and ids must keep their order
     os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONHASHSEED": "0"})
 
@@ -112,7 +119,6 @@ with tempfile.TemporaryDirectory(
             flush=True,
         )
         if asked.stories:
-            asked.stories.mkdir(parents=True, exist_ok=True)
             (asked.stories / f"{outcome.seed}.txt").write_text("\n".join(outcome.story) + "\n")
         if outcome.problem:
             failed.append(outcome.seed)
@@ -127,6 +133,8 @@ for counts in () if failed and not asked.keep_going else (faults, requests):
     print("", *(f"{count:10,}  {name}" for name, count in sorted(counts.items())), sep="\n")
 total = faults.total()
 print(f"\n{total:,} faults in {cpu_s:.0f} s of CPU, or {total / cpu_s:.0f} a second.")
+if asked.guard and not failed:
+    print(f"No check failed without the guard {asked.guard}. Try more, with --faults.")
 digest = hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()[:16]
 print(f"The digest of this run is {digest}.", flush=True)
 sys.exit(f"These seeds failed: {', '.join(map(str, failed))}." if failed else 0)

@@ -19,7 +19,7 @@ KINDS = """
     power-cut kill-node crash hang partition full-disk failed-sync clock-jump rot bad-write
     bad-sector lie old-copy wipe rack-cut lost-commit rot-row roll-back lose-catalog
 """.split()  # noqa: SIM905
-_OF_THE_CATALOG = {"rot-row", "roll-back", "lose-catalog"}
+OF_THE_CATALOG = {"rot-row", "roll-back", "lose-catalog"}
 _RACK_NODES_MAX = 10
 _ROTTING = [
     ("objects", "size = size + 1"),
@@ -38,8 +38,7 @@ class Era:
     def __init__(self, world, rng):
         self._world, self._rng = world, rng
         only = set(world.shape.only)
-        self.is_storm = rng.random() < 0.5 or "rack-cut" in only
-        self.is_storm &= not only & _OF_THE_CATALOG
+        self.is_storm = (rng.random() < 0.5 or "rack-cut" in only) and not only & OF_THE_CATALOG
         # In a large cluster, most nodes hold nothing.
         holders = [it for it in world.nodes if it.disk.files()]
         self.victims = rng.sample(

@@ -49,6 +49,18 @@ def test_a_missing_sync_is_caught_and_told_with_its_seed():
     )
 
 
+def test_a_write_with_no_margin_is_caught():
+    done = simulate(1, "--break=write-margin", "--only=rack-cut", "--era-s=25", "--faults=100000")
+    assert done.returncode == 1
+    assert re.search("FAILED: .*(lost|loss) within tolerance", done.stdout)
+
+
+@pytest.mark.parametrize("flags", [("--only", "rack-cut", "rot-row"), ("--stories", __file__)])
+def test_what_cannot_be_done_is_refused_before_a_seed_runs(flags):
+    done = simulate(1, *flags)
+    assert (done.returncode, done.stdout, "Traceback" in done.stderr) == (2, "", False)
+
+
 @pytest.mark.parametrize("name", GUARDS)
 def test_each_guard_is_still_where_the_simulation_would_take_it_out(name):
     function, source = broken_source(name)
