@@ -1,9 +1,14 @@
 """Three auditors on PostgreSQL."""
 
+import asyncio
+import contextlib
 import re
 import signal
 from collections import Counter
 
+from nacre_store.catalog import schema
+from nacre_store.catalog.engine import rows
+from nacre_store.catalog.engine.database import Catalog
 from support.cluster import ROGUE, wait_until
 from support.data import payload
 from support.tampering import sql
@@ -60,3 +65,21 @@ def test_auditors_share_passes_and_repairs_and_mend_nothing_twice(rig, database)
     assert passes_ended() >= 2
     numbers = sorted(it.number for it in own.client.reports() if it.number)
     assert numbers == [*range(1, len(numbers) + 1)]
+
+
+def test_a_report_is_left_open_while_another_auditor_holds_its_claim(rig, database):
+    async def come_on_duty_meanwhile(catalog):
+        async with catalog.claims.holding("report", b"claimed"):
+            own.start("auditor-1")
+
+    own = rig(catalog=database.new_database()).start()
+    ended = own.client.audit()
+    own.kill("auditor-1", how=signal.SIGTERM)
+    with contextlib.closing(Catalog(own.layout.location)) as catalog:
+        catalog.claims.cluster_id = bytes.fromhex(ended.cluster_id)
+        for name in ("claimed", "left"):
+            running = ended.model_copy(update={"id": name, "number": None, "finished_at": None})
+            row = {"id": name, "summary": "{}", "document": running.model_dump_json()}
+            catalog.write_aside_now(rows.save, schema.audits, row)
+        asyncio.run(come_on_duty_meanwhile(catalog))
+    assert sql(own.layout.location, "SELECT id FROM audits") == [("claimed",)]

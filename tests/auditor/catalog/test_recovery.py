@@ -238,3 +238,14 @@ def test_a_node_added_by_hand_joins_the_recovery(start_cluster, tmp_path):
             assert placed["extra"] == ("extra", url) and placed["node-1"][0] == "local"
         finally:
             node.kill()
+
+
+def test_a_recovery_lists_each_node_once(rig):
+    own = rig(log_level="debug").start()
+    store(own.client)
+    own.client.snapshot()
+    own.kill("auditor-1", "gateway-1")
+    destroy_catalog(own.layout)
+    before = own.log_path.read_text().count("/v1/inventory")
+    own.ok("recover", *(f"--node={own.url(name)}" for name in own.nodes))
+    assert own.log_path.read_text().count("/v1/inventory") - before == len(own.nodes)
