@@ -4,8 +4,11 @@ import contextlib
 import itertools
 import math
 import multiprocessing
+import os
 import re
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from collections import defaultdict
@@ -110,6 +113,7 @@ def hundred():
         _rebuild(large)
         _show_risk(large, "the same after that rebuild")
         _share_a_pass(large)
+        _show_status(large)
 
 
 def _compare_idling(sites):
@@ -176,6 +180,15 @@ def _share_a_pass(site):
         for name, start, end in zip(names, starts, await_a_beginning(), strict=True)
     ]
     judge(f"the largest share of a pass, of {counts}", max(counts) / sum(counts), at_most=0.45)
+
+
+def _show_status(site):
+    for name in site.nodes[5::10]:
+        site.stop(name)
+    env = os.environ | {"NACRE_URL": site.url, "NACRE_TOKEN": site.token}
+    command = [sys.executable, "-m", "nacre", "status"]
+    text = subprocess.run(command, env=env, capture_output=True, text=True, check=True).stdout
+    show("lines of `nacre status`, with a whole zone away", len(text.splitlines()))
 
 
 def commits():

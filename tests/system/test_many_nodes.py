@@ -58,6 +58,19 @@ def test_segments_keep_to_node_sets_through_a_rebuild_and_status_stays_short(rig
     assert len(sets_in(own) - after) < 12  # it would be 19 with sets made anew
 
 
+def test_status_counts_only_the_absent_nodes_that_share_a_segment(rig, location):
+    own = rig(6, "copies:3", location).start()
+    (client := own.client).create_bucket("bkt")
+    while len(found := sets_in(own)) < 2:
+        fill(client, "a", 1)
+    first, second = found
+    one, other = min(first - second), min(second - first)
+    own.kill(one, other)
+    assert client.status().margin == 1
+    own.kill(min(first - {one}))
+    assert client.status().margin == 0
+
+
 def test_nodes_are_restarted_one_by_one_and_no_request_fails(rig):
     own = rig(5, "rs:2+2", manual="false").start()
     (client := own.client).create_bucket("bkt")

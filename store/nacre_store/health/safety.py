@@ -19,6 +19,8 @@ from nacre_store.catalog.upkeep import repairs, reports
 State = Literal["repaired", "open", "lost", "past"]
 
 _QUEUED_MAX = 50
+# Beyond this, status assumes that some segment lies on all the nodes that are away.
+_COUNTED_FRAGMENTS_MAX = 200_000
 _FINDINGS_MAX = 50
 _REPORTS_MAX = 20
 
@@ -51,11 +53,15 @@ def assess(db: Connection, away: Collection[bytes]) -> Safety:
     tolerance = buckets.least_tolerance(db)
     if tolerance is None:
         return Safety(None, [], [])
-    absent = {it for it, held in nodes.holdings(db).items() if held.fragment_count and it in away}
+    held = {it: own.fragment_count for it, own in nodes.holdings(db).items() if it in away}
+    absent = {it for it, count in held.items() if count}
+    most = len(absent)  # of one segment's fragments
+    if most > 1 and sum(held.values()) <= _COUNTED_FRAGMENTS_MAX:
+        most = segments.most_on(db, absent)
     margins, queue = repairs.worst(db, _QUEUED_MAX), []
-    bounds = [tolerance - len(absent)]
+    bounds = [tolerance - most]
     if len(margins) == _QUEUED_MAX:  # the rest are no worse, but may have lost these nodes since
-        bounds.append(max(margins.values()) - len(absent))
+        bounds.append(max(margins.values()) - most)
     for segment_id, placed in segments.placements(db, margins).items():
         gone = {it.name.number for it in placed.fragments if it.node_id in absent or not it.written}
         margin = margins[segment_id]

@@ -261,6 +261,13 @@ def page(db: Connection, scope: Scope, after: bytes, limit: int) -> list[PlacedS
     return list(placements(db, ids).values())
 
 
+def most_on(db: Connection, node_ids: Collection[bytes]) -> int:
+    """The most fragments that these nodes together hold of any one segment."""
+    counts = select(func.count().label("held")).where(fragments.c.node_id.in_(node_ids), HELD)
+    each = counts.group_by(fragments.c.segment_id).subquery()
+    return db.scalar(select(func.max(each.c.held))) or 0
+
+
 def given_since(
     db: Connection, node_id: bytes, sequence: int, after: bytes, limit: int
 ) -> list[FragmentName]:
