@@ -16,7 +16,7 @@ from simulation import guards
 from simulation.faults import KINDS, OF_THE_CATALOG
 from simulation.run import Shape, run
 
-_EARLIER_LINES, _LAST_LINES = 30, 10
+_FAULT_LINES, _OTHER_LINES, _LAST_LINES = 25, 10, 10
 
 
 def at_least(least):
@@ -86,13 +86,16 @@ def outcomes(seeds):
 def tell_of_failure(outcome):
     """The last lines, after the earlier ones about the same node, key or segment."""
     subjects = re.findall(r"node-\d+|\w+/\d/\d|[0-9a-f]{32}", outcome.problem)
-    about = re.compile(
-        "|".join([" ERA:", "HEALING", "FAULT catalog", *(rf"{it}\b" for it in subjects)])
-    )
-    earlier = [
-        it for it in outcome.story[:-_LAST_LINES] if about.search(it) and " node is " not in it
-    ]
-    print(*earlier[-_EARLIER_LINES:], "      ...", *outcome.story[-_LAST_LINES:], sep="\n")
+    about = re.compile("|".join(["FAULT (catalog|site)", *(rf"{it}\b" for it in subjects)]))
+    earlier, marks, faults, others = outcome.story[:-_LAST_LINES], [], [], []
+    for at, line in enumerate(earlier):
+        if " ERA:" in line or "HEALING" in line:
+            marks.append(at)
+        elif about.search(line) and " node is " not in line:
+            # Apart, or the warnings that a fault causes would crowd it out.
+            (faults if " FAULT " in line else others).append(at)
+    shown = sorted([*marks, *faults[-_FAULT_LINES:], *others[-_OTHER_LINES:]])
+    print(*(earlier[at] for at in shown), "      ...", *outcome.story[-_LAST_LINES:], sep="\n")
     given = {"nodes": asked.nodes, "eras": asked.eras, "era-s": asked.era_s, "break": asked.guard}
     given["only"] = " ".join(asked.only or ())
     flags = "".join(f" --{name} {value}" for name, value in given.items() if value)
