@@ -1,6 +1,6 @@
 """Which fragments a rebalancing moves: as few as fill the emptier nodes to their fair share.
 
-In a large cluster, it also brings segments into the node sets, and moves nothing out of them.
+In a large cluster, it fills them within the node sets, and brings segments into those.
 """
 
 from collections import Counter
@@ -12,10 +12,10 @@ from nacre_store.cluster import node_sets
 
 # Random placement leaves nodes a little apart, which is not worth any traffic.
 _UNDERFILLED = 0.9
-# No node is filled beyond this, as a small disk would be by its sets.
+# Beyond this, a node takes only from fuller ones. Its sets would else fill a small disk.
 _OVERFILLED = 1.25
 # Only from nodes that are this full does a segment leave its set, since all its fragments move.
-_CROWDED = 1.1
+_WELL_FILLED = 1.1
 _FILLED_AT_ONCE = 4
 
 
@@ -102,7 +102,7 @@ class Balance:
         """The nodes with room in the set where it belongs. Empty if it is best left where it is."""
         wanting, known = self._wanting(holders, size), self._members.keys() & holders
         fullest = max(map(self._fullness, known), default=0.0)
-        limit = max(_OVERFILLED * self._fair, fullest)  # an overfilled node may relieve a fuller
+        limit = max(_OVERFILLED * self._fair, fullest)
 
         def able(names: list[bytes]) -> list[bytes]:
             return [it for it in names if it in holders or self._has_room(it, size, limit)]
@@ -114,8 +114,8 @@ class Balance:
         near = node_sets.nearest(sets, holders, 2) or []
         if len({*holders} - {*near}) > 1 and {*wanting}.isdisjoint(near):
             near = []  # it is near by chance, as what was placed at random can be
-        is_crowded = sum(map(self._fullness, known)) > _CROWDED * self._fair * len(known)
-        if not near or is_crowded or fullest > _OVERFILLED * self._fair:
+        can_spare = sum(map(self._fullness, known)) > _WELL_FILLED * self._fair * len(known)
+        if not near or can_spare or fullest > _OVERFILLED * self._fair:
             emptiest = set(wanting[:_FILLED_AT_ONCE])
             best = max((it for it in sets if not emptiest.isdisjoint(it)), key=gain, default=[])
             if best and gain(best) > size * len(holders):  # else it would only move back
