@@ -153,6 +153,22 @@ def short_pages():
             module.SEGMENTS_PER_PAGE = 8
 
 
+def cut_off(port):
+    """Each SIGUSR1 cuts this process off from that one port, or lets it through again."""
+    from nacre_core.runtime.http.client import ConnectError, ConnectionPool
+
+    call, cuts = ConnectionPool.call, []
+
+    async def call_unless_cut(pool, peer, *rest):
+        if len(cuts) % 2 and peer.url.endswith(f":{port}"):
+            raise ConnectError
+        return await call(pool, peer, *rest)
+
+    ConnectionPool.call = call_unless_cut
+    signal.signal(signal.SIGUSR1, lambda *_: cuts.append(None))
+    hurry()
+
+
 def clock(offset_s, jump_s=0):
     """Its wall clock is off by so much, and jumps by so much more at SIGUSR1."""
     true, offsets = time.time, [float(offset_s)]

@@ -67,6 +67,24 @@ def test_auditors_share_passes_and_repairs_and_mend_nothing_twice(rig, database)
     assert numbers == [*range(1, len(numbers) + 1)]
 
 
+def test_an_auditor_takes_no_share_while_it_alone_cannot_reach_a_node(rig, database):
+    def await_counts(*counts):
+        def logged():
+            return re.findall(r"auditors at work' count=(\d)", on_duty_s_log.read_text())
+
+        wait_until(lambda: [*map(int, logged())] == [*counts], f"{counts[-1]} are at work")
+
+    own = rig(catalog=database.new_database(), manual="false", log_level="debug").start()
+    on_duty_s_log, own.log_path = own.log_path, own.log_path.with_name("second")
+    await_counts(1)
+    own.launcher = [*ROGUE, f"cut_off:{own.ports['node-1']}"]
+    own.start("auditor-2")
+    await_counts(1, 2)
+    for counts in ((1, 2, 1), (1, 2, 1, 2)):
+        own.processes["auditor-2"].send_signal(signal.SIGUSR1)
+        await_counts(*counts)
+
+
 def test_a_report_is_left_open_while_another_auditor_holds_its_claim(rig, database):
     async def come_on_duty_meanwhile(catalog):
         async with catalog.claims.holding("report", b"claimed"):
