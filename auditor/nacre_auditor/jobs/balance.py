@@ -24,6 +24,8 @@ class Member:
     zone: str
     capacity_bytes: int
     held_bytes: int
+    is_full: bool = False
+    failed_move_at: float = 0.0  # 0 if the last move to it worked
 
 
 class Move(NamedTuple):
@@ -40,7 +42,7 @@ class Balance:
         held = sum(member.held_bytes for member in members.values())
         self._fair = held / max(sum(member.capacity_bytes for member in members.values()), 1)
         filling |= {it for it in members if self._fullness(it) < _UNDERFILLED * self._fair}
-        self._filling = filling & members.keys()
+        self._filling = {it for it in filling & members.keys() if not members[it].is_full}
 
     @property
     def bytes_wanted(self) -> int:
@@ -59,9 +61,11 @@ class Balance:
         home = self._home(holders, size, sets) if sets else None
 
         def next_move() -> Move | None:
+            if urgent := self._spread(holders, zones, m, home or []):
+                return urgent
             if home is None:
-                return self._spread(holders, zones, m) or self._fill(holders, zones, size)
-            return self._bring_home(holders, zones, home) or self._spread(holders, zones, m)
+                return self._fill(holders, zones, size)
+            return self._bring_home(holders, zones, home)
 
         while move := next_move():
             if any(move.number == earlier.number for earlier in moves):
@@ -72,16 +76,24 @@ class Balance:
             moves.append(move)
         return moves
 
-    def _spread(self, holders: list[bytes], zones: list[str], m: int) -> Move | None:
+    def _spread(
+        self, holders: list[bytes], zones: list[str], m: int, home: list[bytes]
+    ) -> Move | None:
         """Parts fragments that share a node, or more of a zone than the segment could lose."""
         load, free = Counter(zones), [it for it in self._members if it not in holders]
         if not free:
             return None
-        target = min(free, key=lambda it: (load[self._members[it].zone], self._fullness(it)))
+
+        def rank(node: bytes) -> tuple[object, ...]:
+            own = self._members[node]
+            doubts = load[own.zone] >= m, own.is_full, own.failed_move_at
+            return *doubts, node not in home, load[own.zone], self._fullness(node)
+
+        target = min(free, key=rank)
         room = Counter(member.zone for member in self._members.values())
         could_lose_a_zone = sum(min(count, m) for count in room.values()) >= len(holders)
         helps = could_lose_a_zone and load[self._members[target].zone] < m
-        for number, node in enumerate(holders):
+        for number, node in sorted(enumerate(holders), key=lambda it: it[1] in home):
             crowded = holders.count(node) > 1 or (helps and load[zones[number]] > m)
             if crowded and node in self._members:
                 return Move(number, target)
@@ -123,16 +135,19 @@ class Balance:
         return able(near)
 
     def _bring_home(self, holders: list[bytes], zones: list[str], home: list[bytes]) -> Move | None:
-        for target in sorted((it for it in home if it not in holders), key=self._fullness):
+        for target in sorted((it for it in home if it not in holders), key=self._turn):
             givers = [at for at in self._givers(holders, zones, target) if holders[at] not in home]
             if givers:
                 return Move(max(givers, key=lambda at: self._fullness(holders[at])), target)
         return None
 
     def _wanting(self, holders: list[bytes], size: int) -> list[bytes]:
-        """The emptiest first."""
         found = (it for it in self._filling - set(holders) if 2 * self._shortfall(it) >= size)
-        return sorted(found, key=lambda it: (self._fullness(it), it))
+        return sorted(found, key=self._turn)
+
+    def _turn(self, node: bytes) -> tuple[float, float, bytes]:
+        """The emptiest first. One that takes nothing is last, since a failed move ends a plan."""
+        return self._members[node].failed_move_at, self._fullness(node), node
 
     def _givers(self, holders: list[bytes], zones: list[str], target: bytes) -> list[int]:
         """The fragments that it could take without crowding its zone."""
@@ -145,7 +160,9 @@ class Balance:
 
     def _has_room(self, node: bytes, size: int, limit: float) -> bool:
         own = self._members.get(node)
-        return own is not None and own.held_bytes + size / 2 <= limit * own.capacity_bytes
+        if own is None or own.is_full:
+            return False
+        return own.held_bytes + size / 2 <= limit * own.capacity_bytes
 
     def _fullness(self, node: bytes) -> float:
         return self._members[node].held_bytes / max(self._members[node].capacity_bytes, 1)

@@ -19,7 +19,7 @@ from nacre_store.cluster.context import Cluster
 
 _KINDS = {"drain": Drain, "rebalance": Rebalance, "recode": Recode}
 _TICK_S = 0.5
-_TASKS_AT_ONCE = 4
+_SEGMENTS_AT_ONCE = 4
 _STEP_BYTES_MAX = 128 * MIB
 _RETRY_S_MAX = 60.0
 
@@ -88,28 +88,31 @@ class Runner:
         self, job: JobRecord, work: Work, page: list[PlacedSegment], bytes_left: int | None
     ) -> JobRecord:
         began, moved = time.monotonic(), 0
-        planned: list[tuple[PlacedSegment, Task]] = []
+        planned: list[tuple[PlacedSegment, list[Task]]] = []
         room = _STEP_BYTES_MAX if work.is_urgent else min(self._bytes_per_s, _STEP_BYTES_MAX)
         for last in page:
-            tasks = await work.plan(last)
-            planned += [(last, task) for task in tasks]
+            if tasks := await work.plan(last):
+                planned.append((last, tasks))
             if (room := room - sum(task.size for task in tasks)) <= 0:
                 break
-        failed: dict[bytes, PlacedSegment] = {}
+        failed: list[PlacedSegment] = []
 
-        async def attempt(item: tuple[PlacedSegment, Task]) -> None:
+        async def attempt(item: tuple[PlacedSegment, list[Task]]) -> None:
             nonlocal moved
-            placed, task = item
+            placed, tasks = item
             with contextlib.suppress(NacreError):
-                if await task.run():
+                for task in tasks:
+                    if not await task.run():
+                        break
                     moved += task.size
+                else:
                     return
-            failed[placed.segment.id] = placed
+            failed.append(placed)
 
-        await each(planned, attempt, _TASKS_AT_ONCE)
+        await each(planned, attempt, _SEGMENTS_AT_ONCE)
         if not work.is_urgent:
             await asyncio.sleep(began + moved / self._bytes_per_s - time.monotonic())
-        moved += await work.mend(list(failed.values())) if failed else 0
+        moved += await work.mend(failed) if failed else 0
         # Ids are random, so the share of them that is behind us is the share of the segments.
         share = int.from_bytes(last.segment.id[:4]) / 2**32
         if bytes_left:

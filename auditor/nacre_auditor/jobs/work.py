@@ -51,6 +51,7 @@ class Work:
         raise NotImplementedError
 
     async def plan(self, placed: PlacedSegment) -> list[Task]:
+        """Each task runs only after those before it have worked, and may count on that."""
         raise NotImplementedError
 
     async def mend(self, failed: list[PlacedSegment]) -> int:
@@ -136,7 +137,10 @@ class Rebalance(Work):
                 room = held_bytes + node.status.free_bytes
                 # By the disk's size, unless other things have taken most of that.
                 capacity = min(node.status.total_bytes, 4 * room)
-                members[node.record.id] = Member(node.record.zone, capacity, held_bytes)
+                is_full = node.is_nearly_full or not node.status.free_bytes
+                members[node.record.id] = Member(
+                    node.record.zone, capacity, held_bytes, is_full, node.failed_move_at
+                )
             elif not held_bytes and not node.status:
                 raise UnavailableError(
                     f"{node.name} has never answered at {node.record.url}. "

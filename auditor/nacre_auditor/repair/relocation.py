@@ -104,10 +104,16 @@ async def _move(
         if not moved:
             await cluster.catalog.record(moves.give_up, new)
     if moved:
-        holders = await cluster.roster.holders(placed)
-        holders[number] = target
-        await spread_if_crowded(cluster, placed.segment, holders)
+        await _spread_if_it_crowds(cluster, old.segment_id, target.record.zone)
     return moved
+
+
+async def _spread_if_it_crowds(cluster: Cluster, segment_id: bytes, zone: str) -> None:
+    """After a move into that zone. Read anew, since other fragments may have moved too."""
+    for placed in (await cluster.catalog.read(segments.placements, [segment_id])).values():
+        holders = await cluster.roster.holders(placed)
+        if sum(it.record.zone == zone for it in holders) > placed.segment.geometry.tolerance:
+            await spread_if_crowded(cluster, placed.segment, holders)
 
 
 async def rewrite(

@@ -55,6 +55,21 @@ def test_filling_a_node_never_crowds_its_zone():
     assert {max(Counter(zones[it[0]] for it in holders).values()) for holders, _ in placed} == {2}
 
 
+@pytest.mark.parametrize("lack", [{"is_full": True}, {"failed_move_at": 1.0}])
+def test_a_crowded_zone_is_relieved_first_and_not_by_way_of_a_node_that_takes_nothing(lack):
+    zones = dict(zip([b"1", b"2", b"3", b"4", b"5"], "abcad", strict=True))
+    members = {node: Member(zone, 100, 10) for node, zone in zones.items()}
+    members[b"3"] = Member("c", 100, 0, **lack)
+    plan = Balance(members, set()).plan([b"1", b"2", b"4"], "aba", 1, 1, [[b"1", b"2", b"3"]])
+    assert plan == [(2, b"5")]
+
+
+def test_a_node_that_other_files_have_filled_is_given_nothing():
+    members = {bytes([at]): Member("z", 100, 30) for at in range(3)}
+    balance = Balance(members | {b"full": Member("z", 100, 0, is_full=True)}, set())
+    assert (balance.bytes_wanted, balance.plan([*members], "zzz", 1, 1)) == (0, [])
+
+
 def grow(counts, capacity=lambda _at: 1):
     """In ten zones, with a rebalancing at each size. Returns the nodes, and each segment's."""
     rng, sets, placed = random.Random(1), [], []

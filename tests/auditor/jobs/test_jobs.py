@@ -204,6 +204,21 @@ def test_no_zone_is_promised_until_what_an_outage_crowded_is_spread_again(rig):
     assert read(own.client) == contents
 
 
+def test_a_new_node_that_takes_no_write_neither_crowds_a_zone_nor_holds_up_another(rig):
+    own = rig(move_mib_per_s=100).start()
+    store(client := own.client, 30, 70 * KIB)
+    own.kill("auditor-1")
+    add(own, "node-4")
+    add(own, "node-5", "--zone", "node-1")
+    (incoming := own.layout.nodes / "node-4/incoming").rmdir()
+    incoming.touch()
+    own.start("auditor-1")
+    wait_until(lambda: any(it.waiting_for for it in client.jobs()), "a round has ended")
+    wait_until(lambda: client.nodes()[4].fragment_count >= 10, "the other one is filled")
+    assert "over the zones" not in {it.subject for it in client.jobs()}
+    assert sum(it.fragment_count for it in client.nodes() if it.zone == "node-1") == 30
+
+
 def test_a_local_node_keeps_its_new_zone_and_is_refilled_when_replaced(start_cluster):
     own = start_cluster("--nodes", "3", "--profile", "rs:2+1")
     store(own.client, 2)
