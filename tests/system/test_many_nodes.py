@@ -3,12 +3,17 @@
 import contextlib
 import re
 import signal
+import threading
 from collections import defaultdict
+from http.server import HTTPServer
+from socketserver import BaseRequestHandler
 
 import httpx
+import pytest
 
+from nacre_auditor.upkeep import node_watch
+from nacre_core.crypto import key_file
 from nacre_store.catalog.engine.database import Catalog
-from nacre_store.catalog.upkeep import repairs
 from support.cluster import ROGUE, wait_until
 from support.data import KIB, payload
 from support.load import Load
@@ -104,27 +109,54 @@ def test_no_node_may_stop_that_writes_or_damaged_data_need(rig):
     assert "There is no node" in own.run("nodes", "may-stop", "node-9").err
 
 
-def test_a_node_that_is_only_slow_is_not_taken_for_stopped(rig):
+def test_a_node_that_is_slow_or_breaks_off_is_not_taken_for_stopped(rig):
+    def require_a_no(symptom):
+        advice = client.may_stop_node("node-3")
+        assert (advice.may_stop, advice.is_stopped) == (False, False)
+        assert "latest changes might not be recoverable" in advice.reasons[1]
+        assert advice.reasons[-1].startswith(f"It {symptom}")
+
     own = rig(4, "rs:2+2").start()
     (client := own.client).create_bucket("bkt")
     own.kill("node-1", "node-2")
     own.processes["node-3"].send_signal(signal.SIGSTOP)
+    require_a_no("gave no answer")
+    own.kill("node-3")
+    with HTTPServer(("127.0.0.1", own.ports["node-3"]), BaseRequestHandler) as closing_at_once:
+        threading.Thread(target=closing_at_once.serve_forever, daemon=True).start()
+        require_a_no("broke off the call")
+        closing_at_once.shutdown()
+    assert client.may_stop_node("node-3").is_stopped
+
+
+def test_a_node_that_only_the_gateway_cannot_reach_is_not_taken_for_stopped(rig):
+    own = rig(4, "rs:2+2")
+    own.launcher = [*ROGUE, f"cut_off:{own.ports['node-3']}"]
+    (client := own.start().client).create_bucket("bkt")
+    own.kill("node-1", "node-2")
+    own.processes["gateway-1"].send_signal(signal.SIGUSR1)
+    wait_until(lambda: not client.nodes()[2].online, "it is cut off")
     advice = client.may_stop_node("node-3")
     assert (advice.may_stop, advice.is_stopped) == (False, False)
-    assert "latest changes might not be recoverable" in advice.reasons[1]
-    assert "may only be slow" in advice.reasons[-1]
 
 
-def test_damage_and_an_absent_node_add_up_against_stopping_a_third(rig):
+@pytest.mark.parametrize(("first", "reason"), [("away", "is also on node-1"), ("bad", "waits for")])
+def test_a_scrub_s_finding_adds_to_other_trouble_against_stopping_a_third_node(rig, first, reason):
     own = rig(5, "rs:2+3").start()
     (client := own.client).create_bucket("bkt")
     fill(client, "a", 1)
-    own.kill("node-1")
+    if first == "away":
+        own.kill("node-1")
+    else:
+        own.files("node-1")[0].unlink()
+        client.audit(repair=False)
     assert client.may_stop_node("node-3").may_stop
-    [(segment_id,)] = sql(own.layout.location, "SELECT id FROM segments")
+    [(node_id,)] = sql(own.layout.location, "SELECT id FROM nodes WHERE name = 'node-2'")
+    cluster_id = bytes.fromhex(client.status().cluster_id)
     with contextlib.closing(Catalog(own.layout.location)) as catalog:
-        catalog.write_aside_now(repairs.notice, segment_id, 2)  # as a scrub of node-2 would
-    assert "is also on node-1" in client.may_stop_node("node-3").reasons[0]
+        catalog.unlock(key_file.load(own.layout.master_key), cluster_id)
+        catalog.write_aside_now(node_watch.queue_findings, node_id, [own.files("node-2")[0].name])
+    assert reason in client.may_stop_node("node-3").reasons[0]
 
 
 def test_a_flapping_node_does_not_queue_a_dead_one_s_data_again(rig):

@@ -19,7 +19,7 @@ from nacre_store.catalog.admin.jobs import JobRecord
 from nacre_store.catalog.admin.nodes import Holding
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.namespace.buckets import BucketRecord
-from nacre_store.catalog.storage import garbage
+from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.packs import COPIED_BYTES_MAX
 from nacre_store.catalog.storage.segments import PlacedSegment, Scope
 from nacre_store.catalog.upkeep import repairs
@@ -125,6 +125,7 @@ class Rebalance(Work):
     def __init__(self, cluster: Cluster, policy: Policy, job: JobRecord) -> None:
         super().__init__(cluster, policy, job)
         self._needs_all = job.subject == jobs.OVER_ZONES
+        self._follows_recovery = job.subject == jobs.AFTER_RECOVERY
         self._filling: set[bytes] = set()
         self._balance = Balance({}, set())
         self._sets: dict[int, list[list[bytes]]] = {}  # for this step
@@ -163,6 +164,14 @@ class Rebalance(Work):
             for number, target in moves
             if target in by_id
         ]
+
+    async def conclude(self, left_out: int) -> None:
+        await super().conclude(left_out)
+        if self._follows_recovery and await self._catalog.read(segments.any_doubled):
+            raise UnavailableError(
+                "A node still holds two fragments of one segment. Start the nodes that are away, "
+                "or add one."
+            )
 
     async def _sets_for(self, count: int) -> list[list[bytes]]:
         """By the nodes' ids."""

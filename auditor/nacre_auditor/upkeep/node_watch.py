@@ -102,7 +102,7 @@ class NodeWatch:
                     node.failed(error)
                     continue
                 if texts:
-                    await self._catalog.record(_queue_findings, node.record.id, texts)
+                    await self._catalog.record(queue_findings, node.record.id, texts)
 
     def _noted(self, node: Node) -> History:
         """Its history as it should be now."""
@@ -169,10 +169,12 @@ def _queue_now(db: Connection, margins: dict[bytes, int]) -> None:
     repairs.bring_forward(db, list(margins))
 
 
-def _queue_findings(db: Connection, node_id: bytes, texts: list[str]) -> None:
+def queue_findings(db: Connection, node_id: bytes, texts: list[str]) -> None:
     """A node is heard only about fragments that it is meant to hold."""
     names = set(FragmentName.among(texts))
     for placed in segments.needed(db, {name.segment_id for name in names}).values():
-        if any(it.name in names and it.node_id == node_id for it in placed.fragments):
-            _queue_now(db, {placed.segment.id: placed.segment.geometry.margin(0, 1)})
+        own = {it.name for it in placed.fragments if it.node_id == node_id}
+        if rotted := {name.number for name in own & names}:
+            others = repairs.known(db, placed.segment.id).damaged(placed) - rotted
+            _queue_now(db, {placed.segment.id: placed.segment.geometry.margin(len(others), 1)})
             monitor.add(db, "scrub_findings", 1)

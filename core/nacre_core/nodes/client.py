@@ -48,13 +48,20 @@ class NodeError(Exception):
     """The node gave no usable answer. That proves nothing about its data."""
 
     def __init__(
-        self, kind: AwayKind, detail: str, *, was_asked: bool = True, status: int | None = None
+        self,
+        kind: AwayKind,
+        detail: str,
+        *,
+        was_asked: bool = True,
+        status: int | None = None,
+        nobody_listens: bool = False,
     ) -> None:
         super().__init__(detail)
         self.kind: AwayKind = kind
         self.detail = detail
         self.was_asked = was_asked  # whether the node may have seen the request
         self.status = status  # if it answered, and refused
+        self.nobody_listens = nobody_listens  # its machine said so
 
     @property
     def is_refusal(self) -> bool:
@@ -63,7 +70,9 @@ class NodeError(Exception):
 
     def kept(self) -> "NodeError":
         """A copy to hold on to. The original's traceback keeps a whole transfer's buffers alive."""
-        return NodeError(self.kind, self.detail, status=self.status)
+        copy = NodeError(self.kind, self.detail)
+        vars(copy).update(vars(self))
+        return copy
 
 
 class FragmentMissingError(Exception):
@@ -371,7 +380,12 @@ class NodeClient:
         except TimeoutError:
             raise NodeError("stalled", f"gave no answer within {deadline_s:.0f} s") from None
         except ConnectError as error:
-            raise NodeError("offline", self._why_unreachable(error), was_asked=False) from None
+            raise NodeError(
+                "offline",
+                self._why_unreachable(error),
+                was_asked=False,
+                nobody_listens=isinstance(error.__cause__, ConnectionRefusedError),
+            ) from None
         except BadReplyError as error:
             raise NodeError("stalled", str(error)) from None
         except OSError:

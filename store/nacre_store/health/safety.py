@@ -11,12 +11,17 @@ from sqlalchemy import Connection
 from nacre_core.reports import chain
 from nacre_core.wire.errors import IntegrityError
 from nacre_core.wire.reports import Finding, ObjectName
-from nacre_store.catalog.admin import nodes
+from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.namespace import buckets, usage
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.upkeep import repairs, reports
 
 State = Literal["repaired", "open", "lost", "past"]
+
+DOUBLED = (
+    "Since the recovery, some nodes hold two fragments of one segment. Wait until a job has "
+    "parted them; see `nacre jobs`."
+)
 
 _QUEUED_MAX = 50
 # Beyond this, status assumes that some segment lies on all the nodes that are away.
@@ -55,11 +60,12 @@ def assess(db: Connection, away: Collection[bytes]) -> Safety:
         return Safety(None, [], [])
     held = {it: own.fragment_count for it, own in nodes.holdings(db).items() if it in away}
     absent = {it for it, count in held.items() if count}
-    most = len(absent)  # of one segment's fragments
+    may_be_doubled = jobs.may_be_doubled(db)
+    most = len(absent) * (tolerance + 1 if may_be_doubled else 1)  # of one segment's fragments
     if most > 1 and sum(held.values()) <= _COUNTED_FRAGMENTS_MAX:
         most = segments.most_on(db, absent)
     margins, queue = repairs.worst(db, _QUEUED_MAX), []
-    bounds = [tolerance - most]
+    bounds = [tolerance - most, 0 if may_be_doubled else tolerance]
     if len(margins) == _QUEUED_MAX:  # the rest are no worse, but may have lost these nodes since
         bounds.append(max(margins.values()) - most)
     for segment_id, placed in segments.placements(db, margins).items():
@@ -72,7 +78,7 @@ def assess(db: Connection, away: Collection[bytes]) -> Safety:
         queue.append(Endangered(next(iter(usage.using(db, segment_id, 1)), None), margin))
     queue.sort(key=lambda item: item.margin)
     lost = {name: None for it in repairs.lost(db, _QUEUED_MAX) for name in usage.using(db, it, 5)}
-    return Safety(min(*bounds, *(it.margin for it in queue), tolerance), queue, list(lost))
+    return Safety(min(*bounds, *(it.margin for it in queue)), queue, list(lost))
 
 
 def events(db: Connection, away: Collection[str]) -> list[Event]:

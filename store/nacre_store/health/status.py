@@ -50,6 +50,7 @@ class _Facts(NamedTuple):
     snapshot: snapshots.Record | None
     snapshot_is_lost: bool
     unfinished: list[jobs.JobRecord]
+    may_be_doubled: bool
     undo_cut_at: float | None
     changed_deposits: list[str]
     public: list[Publicity]
@@ -66,6 +67,7 @@ class _Facts(NamedTuple):
             snapshot := snapshots.last(db),
             bool(snapshot and snapshots.is_lost(db, snapshot)),
             jobs.unfinished(db),
+            jobs.may_be_doubled(db),
             cluster_table.state(db).undo_cut_at,
             deposits.changed(db, _DEPOSITS_NAMED_MAX),
             _public(db),
@@ -102,8 +104,6 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     zones = [node.zone for node in members if node.state == "active"]
     whole = all(it.safe_to_switch_off or (it.online and it.state != "replaced") for it in members)
     whole &= not any(node.owes for node in cluster.roster.nodes)
-    # After a recovery, a node may hold two fragments of one segment until they are spread.
-    spread = not any(job.subject == jobs.AFTER_RECOVERY for job in facts.unfinished)
     crowded = any(job.subject == jobs.OVER_ZONES for job in facts.unfinished)
     snapshot = None if facts.snapshot_is_lost else facts.snapshot
     return Status(
@@ -121,7 +121,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         checked_since=_moment(facts.checked_since),
         pass_period_s=facts.period_s,
         warnings=[*problems, *_warnings(facts, auditor_online), *advice],
-        healthy=whole and spread and facts.queue_is_empty and not problems,
+        healthy=whole and facts.queue_is_empty and not (problems or facts.may_be_doubled),
         catalog_problems=problems,
         changed_deposits=facts.changed_deposits,
         public=facts.public,
@@ -187,11 +187,17 @@ def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
         )
     if not auditor_online:
         yield "The auditor is away, so nothing is audited or repaired. Start it again."
+    yield from _job_warnings(facts)
+    if kernel.active().name == "numpy":
+        yield "Coding runs slowly, on numpy. Install a C compiler and reinstall Nacre."
+
+
+def _job_warnings(facts: _Facts) -> Iterator[str]:
+    if facts.may_be_doubled:
+        yield safety.DOUBLED
     for job in facts.unfinished:
         if job.waiting_for:
             yield f"The job to {f'{job.kind} {job.subject}'.strip()} waits. {job.waiting_for}"
-    if kernel.active().name == "numpy":
-        yield "Coding runs slowly, on numpy. Install a C compiler and reinstall Nacre."
 
 
 def _node_warnings(members: list[NodeInfo], own: list[Node]) -> list[str]:

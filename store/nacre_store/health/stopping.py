@@ -8,13 +8,14 @@ from nacre_core.coding.profile import Profile
 from nacre_core.wire import words
 from nacre_core.wire.operations import StopAdvice
 from nacre_store.catalog.admin import cluster as cluster_table
-from nacre_store.catalog.admin import nodes
+from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.namespace import buckets, usage
 from nacre_store.catalog.storage import segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE, PlacedSegment, Scope
 from nacre_store.catalog.upkeep import repairs
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
+from nacre_store.health.safety import DOUBLED
 
 
 async def advise(cluster: Cluster, name: str) -> StopAdvice:
@@ -22,17 +23,19 @@ async def advise(cluster: Cluster, name: str) -> StopAdvice:
     own = (await cluster.catalog.read(nodes.get, name)).id
     found = (node for node in cluster.roster.nodes if node.record.id == own)
     silence = next((node.problem for node in found if not node.is_running), None)
-    if silence and silence.kind == "offline":
+    if silence and silence.nobody_listens:
         return StopAdvice(node=name, may_stop=True, is_stopped=True, reasons=[])
     others = [node for node in cluster.roster.nodes if node.record.id != own]
     away = {node.record.id: node.name for node in others if node.absence or node.owes}
     reasons = await cluster.catalog.read(lambda db: [*_about_writes(db, cluster, others)])
+    if await cluster.catalog.read(jobs.may_be_doubled):
+        reasons.append(DOUBLED)
     async for page in _weakened(cluster, own, away):
         if reason := await cluster.catalog.read(_about_data, page, own, away):
             reasons.append(reason)
             break
     if reasons and silence:
-        reasons.append(f"It {silence.detail}, but it may only be slow. Check it, and ask again.")
+        reasons.append(f"It {silence.detail}, but may still be running. Check it, and ask again.")
     return StopAdvice(node=name, may_stop=not reasons, reasons=reasons)
 
 
@@ -83,7 +86,7 @@ def _about_data(
         own = {it.name.number for it in placed.fragments if it.node_id == node_id}
         if not own or (known := repairs.known(db, placed.segment.id)).lost:
             continue
-        damaged = {*known.faulty, *(it.name.number for it in placed.fragments if not it.written)}
+        damaged = known.damaged(placed)
         bad = damaged | {it.name.number for it in placed.fragments if it.node_id in away}
         shape = placed.segment.geometry
         # Damage that a read or a scrub has met shows only in the margin that was noted.

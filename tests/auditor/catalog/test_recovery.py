@@ -216,6 +216,35 @@ def test_a_retired_node_that_still_runs_is_not_taken_back(rig):
     assert read(own.client) == contents
 
 
+def test_two_fragments_on_one_node_count_against_the_cluster_until_they_are_parted(rig):
+    own = rig(5, "rs:2+3").start()
+    own.client.snapshot()
+    before = set(own.files("node-2"))
+    own.client.create_bucket("bkt")
+    own.client.put("bkt", "key", content := payload(300 * KIB))
+    own.kill("auditor-1", "gateway-1")
+    [path] = set(own.files("node-2")) - before
+    (folder := own.layout.nodes / "node-1/fragments" / path.parent.name).mkdir(exist_ok=True)
+    path.rename(folder / path.name)
+    destroy_catalog(own.layout)
+    own.ok("recover", *(f"--node={own.url(name)}" for name in own.nodes))
+
+    client = own.start("gateway-1").client
+    assert client.status().margin == 0
+    assert "two fragments of one segment" in client.may_stop_node("node-1").reasons[-1]
+    own.kill("node-2")  # the only one that could take a fragment
+    own.start("auditor-1")
+    [job] = wait_until(
+        lambda: [it for it in client.jobs() if it.waiting_for or it.finished_at],
+        "a round has ended",
+    )
+    assert "still holds two fragments" in job.waiting_for
+    own.start("node-2")
+    wait_until(lambda: client.status().margin == 3, "they are parted")
+    own.kill("node-1", "node-3", "node-4")
+    assert client.get("bkt", "key") == content
+
+
 def test_a_node_added_by_hand_joins_the_recovery(start_cluster, tmp_path):
     own = start_cluster("--nodes", "2", "--profile", "rs:1+1", manual=False)
     url = f"http://127.0.0.1:{free_port()}"

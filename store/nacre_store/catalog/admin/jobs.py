@@ -58,6 +58,11 @@ def unfinished(db: Connection) -> list[JobRecord]:
     return [job for job in every(db) if not job.finished_at]
 
 
+def may_be_doubled(db: Connection) -> bool:
+    """Whether a node may hold two fragments of one segment, as it can after a recovery."""
+    return any((job.kind, job.subject) == ("rebalance", AFTER_RECOVERY) for job in unfinished(db))
+
+
 def save(db: Connection, job: JobRecord) -> None:
     """Does nothing if the job has been called off, or begun anew."""
     if rows.find(db, jobs, kind=job.kind, subject_id=job.subject_id, started_at=job.started_at):

@@ -268,6 +268,13 @@ def most_on(db: Connection, node_ids: Collection[bytes]) -> int:
     return db.scalar(select(func.max(each.c.held))) or 0
 
 
+def any_doubled(db: Connection) -> bool:
+    """Whether a node holds two fragments of a needed segment. It reads every fragment's row."""
+    pairs = select(fragments.c.segment_id).join(segments, segments.c.id == fragments.c.segment_id)
+    pairs = pairs.where(HELD, NEEDED).group_by(fragments.c.segment_id, fragments.c.node_id)
+    return db.execute(pairs.having(func.count() > 1).limit(1)).first() is not None
+
+
 def given_since(
     db: Connection, node_id: bytes, sequence: int, after: bytes, limit: int
 ) -> list[FragmentName]:

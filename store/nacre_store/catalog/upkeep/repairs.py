@@ -8,7 +8,7 @@ from sqlalchemy import ColumnElement, Connection, exists, func, select, true
 
 from nacre_store.catalog.admin import clock
 from nacre_store.catalog.schema import fragments, repairs, segments
-from nacre_store.catalog.storage.segments import HELD, NEEDED, WANTED
+from nacre_store.catalog.storage.segments import HELD, NEEDED, WANTED, PlacedSegment
 
 BACKOFF_S_MAX = 3600
 # A few are enough: they mark the map until an audit, which proves the whole segment.
@@ -65,6 +65,10 @@ class Known(NamedTuple):
     groups: int = 0
     faulty: Sequence[int] = ()
     lost: bool = False
+
+    def damaged(self, placed: PlacedSegment) -> set[int]:
+        """The fragments that are faulty, or were never written."""
+        return {*self.faulty, *(it.name.number for it in placed.fragments if not it.written)}
 
 
 def known(db: Connection, segment_id: bytes) -> Known:
