@@ -26,7 +26,7 @@ class Administrator:
 
     async def work(self, is_stopping):
         actions = [self._audit, self._collect, self._snapshot, self._patch]
-        actions += [self._drain, self._replace, self._add, self._recode]
+        actions += [self._drain, self._replace, self._add, self._recode, self._change_zone]
         while not is_stopping():
             await asyncio.sleep(self._rng.uniform(0, 2 * _GAP_S))
             name = (action := self._rng.choice(actions)).__name__.strip("_")
@@ -76,8 +76,15 @@ class Administrator:
     async def _add(self):
         if len(self._world.nodes) < self._world.shape.nodes + _ADDED_MAX:
             name = f"node-{self._world.shape.nodes + next(self._numbers)}"
-            asked = NodeRequest(name=name, url=f"http://{name}", zone="z0")
+            asked = NodeRequest(name=name, url=f"http://{name}", zone=self._any_zone())
             await self._enrol(lambda it: it.membership.add(ADMINISTRATOR, asked))
+
+    async def _change_zone(self):
+        name = f"node-{self._rng.randint(1, self._world.shape.nodes)}"
+        await self._change(name, zone=self._any_zone())
+
+    def _any_zone(self):
+        return f"z{self._rng.randint(0, self._world.shape.zones)}"  # the last is a new one
 
     async def _enrol(self, work):
         try:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 import itertools
+from collections import Counter, defaultdict
 
 from nacre_core.format import entry
 from nacre_core.format.record import Trailer, block_of
@@ -13,10 +14,17 @@ from nacre_core.wire.node import JOURNAL_PATH
 from nacre_core.wire.reports import AuditRequest, Report
 from nacre_store.api import Conditions, Query, Target
 from nacre_store.catalog import holds
+from nacre_store.catalog.admin.jobs import OVER_ZONES
 from simulation.workload import KEPT
 from simulation.world import REFUSALS
 
 _PATIENCE_S = 400
+_HOLDERS = """
+    SELECT segment_id, name, zone FROM fragments f JOIN nodes n ON n.id = node_id
+    WHERE f.state = 'placed' AND segment_id IN (
+        SELECT segment_id FROM extents JOIN bodies b ON b.id = body_id WHERE b.state = 'live'
+    )
+"""
 
 
 class Nonces:
@@ -117,9 +125,7 @@ class Checks:
         world.require(
             report.verdict != "lost", f"an audit found loss within tolerance: {report.notes}"
         )
-        if jobs := world.database.run(
-            "SELECT kind, waiting_for FROM jobs WHERE finished_at IS NULL"
-        ):
+        if jobs := await self._jobs_due_to_end():
             return f"the jobs {jobs} go on"
         if report.verdict != "intact" and (report := await self._audit()).verdict != "intact":
             return f"{report.verdict}: {report.notes} {report.findings[:2]} {report.catalog}"
@@ -132,6 +138,27 @@ class Checks:
             )
             if not status.healthy:
                 return f"status has {status.segments_awaiting_repair} repairs and {status.warnings}"
+        return self._worse_placed_than(status)
+
+    async def _jobs_due_to_end(self):
+        """A node stays `failing` for days, and the spreading over zones may wait for it."""
+        jobs = self._world.database.run(
+            "SELECT kind, subject, waiting_for FROM jobs WHERE finished_at IS NULL"
+        )
+        nodes = (await self._call(lambda it: it.membership.nodes())).nodes
+        if any(node.standing == "failing" for node in nodes):
+            return [it for it in jobs if not (it[1] == OVER_ZONES and it[2])]
+        return jobs
+
+    def _worse_placed_than(self, status):
+        holders = defaultdict(list)
+        for segment_id, *holder in self._world.database.run(_HOLDERS):
+            holders[segment_id].append(holder)
+        for segment_id, own in holders.items():
+            names, zones = zip(*own, strict=True)
+            worst = sum(count for _, count in Counter(zones).most_common(status.zones_tolerated))
+            if len(set(names)) < len(names) or worst > self._world.m:
+                return f"status promises more than {segment_id.hex()} bears on {own}"
         return None
 
     async def _is_witnessed(self):

@@ -55,7 +55,7 @@ class Shape(NamedTuple):
         rng = random.Random(seed)
         family = _FAMILIES[0] if given.get("nodes") else rng.choice(_FAMILIES)
         nodes = given.get("nodes") or Profile.parse(family[0]).n + _SPARES
-        shape = cls(family, nodes, 10 if nodes > 20 else rng.choice([1, 3, nodes]))
+        shape = cls(family, nodes, 10 if nodes > 20 else rng.choice([1, 3, nodes - 2, nodes]))
         if nodes > 20:
             shape = shape._replace(auditors=3, scrub_period_s=None)
         return shape._replace(**{name: it for name, it in given.items() if it is not None})

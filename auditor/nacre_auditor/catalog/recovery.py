@@ -23,6 +23,7 @@ from nacre_store.catalog.schema import moment
 from nacre_store.catalog.storage import bodies, garbage, segments
 from nacre_store.catalog.storage.bodies import Extent
 from nacre_store.catalog.storage.segments import PlacedSegment
+from nacre_store.cluster import spreading
 from nacre_store.cluster.roster import Node
 from nacre_store.journal import rebuilding
 from nacre_store.journal import replica as replicas
@@ -180,5 +181,6 @@ class _Recovery:
         duty.vacate(db)
         garbage.end_leases(db)
         restore.finish(db, max(node.status.sequence for node in self._met if node.status))
+        spreading.ask_after_recovery(db)
         if has_other:
             cluster.hold(db, holds.TWO_HISTORIES)

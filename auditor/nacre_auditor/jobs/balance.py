@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from nacre_store.cluster import node_sets
+from nacre_store.cluster import node_sets, placement
 
 # Random placement leaves nodes a little apart, which is not worth any traffic.
 _UNDERFILLED = 0.9
@@ -39,6 +39,7 @@ class Balance:
     def __init__(self, members: Mapping[bytes, Member], filling: set[bytes]) -> None:
         """Adds to `filling`, so that a node which has begun to be filled is filled to the end."""
         self._members = members
+        self._zones = [member.zone for member in members.values()]
         held = sum(member.held_bytes for member in members.values())
         self._fair = held / max(sum(member.capacity_bytes for member in members.values()), 1)
         filling |= {it for it in members if self._fullness(it) < _UNDERFILLED * self._fair}
@@ -79,23 +80,25 @@ class Balance:
     def _spread(
         self, holders: list[bytes], zones: list[str], m: int, home: list[bytes]
     ) -> Move | None:
-        """Parts fragments that share a node, or more of a zone than the segment could lose."""
+        """Parts fragments that share a node, or that crowd a zone."""
+        is_crowded = placement.is_crowded(zones, self._zones, m)
+        if not is_crowded and len(set(holders)) == len(holders):
+            return None
         load, free = Counter(zones), [it for it in self._members if it not in holders]
         if not free:
             return None
+        most = max(load.values())
 
         def rank(node: bytes) -> tuple[object, ...]:
             own = self._members[node]
-            doubts = load[own.zone] >= m, own.is_full, own.failed_move_at
-            return *doubts, node not in home, load[own.zone], self._fullness(node)
+            doubts = load[own.zone] + 1 >= most, own.is_full, own.failed_move_at
+            return *doubts, load[own.zone], node not in home, self._fullness(node)
 
         target = min(free, key=rank)
-        room = Counter(member.zone for member in self._members.values())
-        could_lose_a_zone = sum(min(count, m) for count in room.values()) >= len(holders)
-        helps = could_lose_a_zone and load[self._members[target].zone] < m
+        helps = is_crowded and load[self._members[target].zone] + 1 < most
         for number, node in sorted(enumerate(holders), key=lambda it: it[1] in home):
-            crowded = holders.count(node) > 1 or (helps and load[zones[number]] > m)
-            if crowded and node in self._members:
+            must_go = holders.count(node) > 1 or (helps and load[zones[number]] == most)
+            if must_go and node in self._members:
                 return Move(number, target)
         return None
 

@@ -90,9 +90,12 @@ class Runner:
         began, moved = time.monotonic(), 0
         planned: list[tuple[PlacedSegment, list[Task]]] = []
         room = _STEP_BYTES_MAX if work.is_urgent else min(self._bytes_per_s, _STEP_BYTES_MAX)
+        left_out: set[bytes] = set()
         for last in page:
-            if tasks := await work.plan(last):
-                planned.append((last, tasks))
+            tasks, is_enough = await work.plan(last)
+            planned += [(last, tasks)] if tasks else []
+            if not is_enough:
+                left_out.add(last.segment.id)
             if (room := room - sum(task.size for task in tasks)) <= 0:
                 break
         failed: list[PlacedSegment] = []
@@ -119,7 +122,7 @@ class Runner:
             share = (job.moved_bytes + moved) / (job.moved_bytes + bytes_left)
         return job._replace(
             after=last.segment.id,
-            left_out=job.left_out + len(failed),
+            left_out=job.left_out + len(left_out.union(it.segment.id for it in failed)),
             moved_bytes=job.moved_bytes + moved,
             share_done=min(max(share, job.share_done), 0.99),
             waiting_for=None if moved else job.waiting_for,

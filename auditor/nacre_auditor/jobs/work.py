@@ -19,12 +19,14 @@ from nacre_store.catalog.admin.jobs import JobRecord
 from nacre_store.catalog.admin.nodes import Holding
 from nacre_store.catalog.namespace import buckets
 from nacre_store.catalog.namespace.buckets import BucketRecord
-from nacre_store.catalog.storage import garbage, segments
+from nacre_store.catalog.storage import garbage
 from nacre_store.catalog.storage.packs import COPIED_BYTES_MAX
 from nacre_store.catalog.storage.segments import PlacedSegment, Scope
 from nacre_store.catalog.upkeep import repairs
+from nacre_store.cluster import placement
 from nacre_store.cluster.chooser import choose_spares
 from nacre_store.cluster.context import Cluster
+from nacre_store.cluster.roster import Node
 from nacre_store.journal import copies
 from nacre_store.segments.reader import read_segment
 
@@ -32,6 +34,11 @@ from nacre_store.segments.reader import read_segment
 class Task(NamedTuple):
     size: int
     run: Callable[[], Awaitable[bool]]
+
+
+class Plan(NamedTuple):
+    tasks: list[Task]  # each runs only after those before it have worked
+    is_enough: bool = True  # else the segment is left for another round
 
 
 class Work:
@@ -50,8 +57,7 @@ class Work:
         """Before each step. Returns the bytes that are left to move, if that is known."""
         raise NotImplementedError
 
-    async def plan(self, placed: PlacedSegment) -> list[Task]:
-        """Each task runs only after those before it have worked, and may count on that."""
+    async def plan(self, placed: PlacedSegment) -> Plan:
         raise NotImplementedError
 
     async def mend(self, failed: list[PlacedSegment]) -> int:
@@ -65,7 +71,8 @@ class Work:
         """At the end of a round."""
         if left_out:
             raise UnavailableError(
-                f"Segments left out: {left_out}. It needs nodes that are up and have room."
+                f"Segments left out: {left_out}. It needs nodes that are up, have room, and are "
+                "not failing."
                 f"{await self._about_losses()}"
             )
 
@@ -82,14 +89,14 @@ class Drain(Work):
         self.is_urgent = any(node.absence for node in own)  # then it is a repair
         return (await self._holding()).held_bytes
 
-    async def plan(self, placed: PlacedSegment) -> list[Task]:
+    async def plan(self, placed: PlacedSegment) -> Plan:
         holders, size = await self._cluster.roster.holders(placed), placed.segment.fragment_bytes
         number = [node.record.id for node in holders].index(self._subject_id)
         free = [it for it in self._cluster.roster.active if it not in holders and not it.absence]
         sets = await self._cluster.chooser.sets(len(holders))
         targets = choose_spares(sets, free, 1, size, holders[:number] + holders[number + 1 :])
         copy = partial(relocation.copy_fragment, self._cluster, placed, number)
-        return [Task(size, partial(copy, target)) for target in targets]
+        return Plan([Task(size, partial(copy, target)) for target in targets])
 
     async def mend(self, failed: list[PlacedSegment]) -> int:
         before = await self._holding()
@@ -124,8 +131,8 @@ class Drain(Work):
 class Rebalance(Work):
     def __init__(self, cluster: Cluster, policy: Policy, job: JobRecord) -> None:
         super().__init__(cluster, policy, job)
-        self._needs_all = job.subject == jobs.OVER_ZONES
-        self._follows_recovery = job.subject == jobs.AFTER_RECOVERY
+        self._subject = job.subject
+        self._zones: list[str] = []
         self._filling: set[bytes] = set()
         self._balance = Balance({}, set())
         self._sets: dict[int, list[list[bytes]]] = {}  # for this step
@@ -147,31 +154,31 @@ class Rebalance(Work):
                     f"{node.name} has never answered at {node.record.url}. "
                     "Start it there, or remove it."
                 )
-            elif node.problem and self._needs_all:
+            elif node.problem and self._subject == jobs.OVER_ZONES:
                 raise UnavailableError(f"It needs {node.name}. Start that, or drain it.")
         self._balance, self._sets = Balance(members, self._filling), {}
+        self._zones = [node.record.zone for node in self._cluster.roster.active]
         return self._balance.bytes_wanted
 
-    async def plan(self, placed: PlacedSegment) -> list[Task]:
+    async def plan(self, placed: PlacedSegment) -> Plan:
         holders, size = await self._cluster.roster.holders(placed), placed.segment.fragment_bytes
         ids, zones = [it.record.id for it in holders], [it.record.zone for it in holders]
         by_id = {node.record.id: node for node in self._cluster.roster.nodes}
         copy = partial(relocation.copy_fragment, self._cluster, placed)
-        sets = await self._sets_for(len(holders))
-        moves = self._balance.plan(ids, zones, size, placed.segment.geometry.tolerance, sets)
-        return [
-            Task(size, partial(copy, number, by_id[target]))
-            for number, target in moves
-            if target in by_id
-        ]
+        sets, m = await self._sets_for(len(holders)), placed.segment.geometry.tolerance
+        after, tasks = [*holders], []
+        for number, target in self._balance.plan(ids, zones, size, m, sets):
+            if target not in by_id:  # it has just been removed
+                break
+            after[number] = by_id[target]
+            tasks.append(Task(size, partial(copy, number, after[number])))
+        return Plan(tasks, self._is_done_with(after, m))
 
-    async def conclude(self, left_out: int) -> None:
-        await super().conclude(left_out)
-        if self._follows_recovery and await self._catalog.read(segments.any_doubled):
-            raise UnavailableError(
-                "A node still holds two fragments of one segment. Start the nodes that are away, "
-                "or add one."
-            )
+    def _is_done_with(self, holders: list[Node], m: int) -> bool:
+        """Status goes by the end of these two jobs, so they must leave nothing undone."""
+        if self._subject == jobs.OVER_ZONES:
+            return not placement.is_crowded([it.record.zone for it in holders], self._zones, m)
+        return self._subject != jobs.AFTER_RECOVERY or len(set(holders)) == len(holders)
 
     async def _sets_for(self, count: int) -> list[list[bytes]]:
         """By the nodes' ids."""
@@ -192,10 +199,10 @@ class Recode(Work):
         if self._bucket and online < (needed := Profile.parse(self._bucket.info.profile).n):
             raise UnavailableError(f"It needs {needed} nodes, and {online} are up. Start more.")
 
-    async def plan(self, placed: PlacedSegment) -> list[Task]:
+    async def plan(self, placed: PlacedSegment) -> Plan:
         bucket, segment = self._bucket, placed.segment
         if bucket is None:
-            return []
+            return Plan([])
         profile, size = Profile.parse(bucket.info.profile), segment.size
         due = [geometry.plan(size, profile, bucket.info.grouping)]
         due += [geometry.plan_pack(size, profile)] if size <= COPIED_BYTES_MAX else []
@@ -208,7 +215,7 @@ class Recode(Work):
                     self._cluster, examiner, bucket, segment.id, plaintext
                 )
 
-        return [] if segment.geometry in due else [Task(segment.stored_bytes, recode)]
+        return Plan([] if segment.geometry in due else [Task(segment.stored_bytes, recode)])
 
     async def conclude(self, left_out: int) -> None:
         await super().conclude(left_out)

@@ -26,11 +26,11 @@ from nacre_store.catalog.storage.merging import Piece
 from nacre_store.catalog.storage.segments import PlacedSegment
 from nacre_store.catalog.storage.successions import Succession
 from nacre_store.catalog.upkeep import monitor
-from nacre_store.cluster import placement
+from nacre_store.cluster import placement, spreading
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.cluster.roster import Node
-from nacre_store.segments.writer import SegmentWrite, spread_if_crowded
+from nacre_store.segments.writer import SegmentWrite
 
 # So that writers never wait long. Releasing a segment costs as much as moving a few extents.
 _PIECES_PER_STEP, _PIECES_PER_SEGMENT = 512, 8
@@ -87,7 +87,8 @@ async def _move(
         return False
 
     def finish(db: Connection) -> bool:
-        done = moves.finish(db, old, new)
+        if done := moves.finish(db, old, new):
+            spreading.ask_after_move(db, placed.segment, target.record.zone)
         monitor.add(db, "fragments_moved", int(done))
         return done
 
@@ -103,17 +104,7 @@ async def _move(
     finally:
         if not moved:
             await cluster.catalog.record(moves.give_up, new)
-    if moved:
-        await _spread_if_it_crowds(cluster, old.segment_id, target.record.zone)
     return moved
-
-
-async def _spread_if_it_crowds(cluster: Cluster, segment_id: bytes, zone: str) -> None:
-    """After a move into that zone. Read anew, since other fragments may have moved too."""
-    for placed in (await cluster.catalog.read(segments.placements, [segment_id])).values():
-        holders = await cluster.roster.holders(placed)
-        if sum(it.record.zone == zone for it in holders) > placed.segment.geometry.tolerance:
-            await spread_if_crowded(cluster, placed.segment, holders)
 
 
 async def rewrite(
@@ -144,10 +135,10 @@ def can_place(cluster: Cluster, profile: Profile, *, needs_room: bool) -> bool:
     """Whether a new segment would be as safe now as with every node up."""
     active, n, m = cluster.roster.active, profile.n, profile.m
     able = [it for it in active if not (it.absence or (needs_room and it.is_nearly_full))]
-    is_spread, could_be = (
-        placement.can_spread((it.record.zone for it in own), n, m) for own in (able, active)
+    now, at_best = (
+        placement.zones_tolerated((it.record.zone for it in own), n, m) for own in (able, active)
     )
-    return len(able) >= n and (is_spread or not could_be)
+    return len(able) >= n and now >= at_best
 
 
 async def repack(

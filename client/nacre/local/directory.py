@@ -30,6 +30,7 @@ from nacre_store.catalog.engine.database import Catalog
 from nacre_store.catalog.storage import garbage, segments
 from nacre_store.catalog.storage.segments import SEGMENTS_PER_PAGE
 from nacre_store.catalog.upkeep import repairs
+from nacre_store.cluster import spreading
 from nacre_store.cluster.context import identify
 from nacre_store.cluster.keyring import Admin
 
@@ -154,7 +155,11 @@ class Setup:
             if rebalance and self.nodes and addresses.keys() - self.nodes.keys():
                 jobs.ask_for(db, "rebalance")
 
-        self._catalog.write_aside_now(enter)
+        def step(db: Connection) -> None:
+            with spreading.changing_nodes(db):
+                enter(db)
+
+        self._catalog.write_aside_now(step)
         return problems
 
     def _found(self, profile: Profile) -> None:

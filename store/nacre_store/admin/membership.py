@@ -28,6 +28,7 @@ from nacre_store.catalog.admin import jobs, nodes
 from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.catalog.engine import events
 from nacre_store.catalog.namespace import buckets, locks
+from nacre_store.cluster import spreading
 from nacre_store.cluster.access import Access
 from nacre_store.cluster.context import Cluster
 from nacre_store.health import status, stopping
@@ -143,10 +144,15 @@ class Membership:
 
     async def _write(self, change: Callable[[Connection], T]) -> T:
         """If too few nodes are up it does not wait for the journal: it may be how they return."""
+
+        def step(db: Connection) -> T:
+            with spreading.changing_nodes(db):
+                return change(db)
+
         await self._cluster.roster.probe()
         if self._cluster.shipper.has_nodes:
-            return await self._catalog.write(change)
-        return (await self._catalog.insist(change))[0]
+            return await self._catalog.write(step)
+        return (await self._catalog.insist(step))[0]
 
     async def _identity(self, node: NodeRecord) -> Identity:
         await self._cluster.roster.reload()

@@ -16,6 +16,7 @@ from nacre_core.wire.errors import UnavailableError
 from nacre_store.catalog.admin.cluster import new_id
 from nacre_store.catalog.storage import bodies
 from nacre_store.catalog.storage.garbage import LEASE_S_MAX
+from nacre_store.cluster import spreading
 from nacre_store.cluster.context import Cluster
 
 T = TypeVar("T")
@@ -79,6 +80,7 @@ class Intent(_Lease):
         """Upkeep is bound by no quota, and undo does not give way to it."""
         super().__init__(cluster, bodies.renew, bodies.abandon)
         self.is_a_client_s = not is_upkeep
+        self.has_crowded_segment = False
         self._begun = False
 
     async def record(self, change: Callable[[Connection], T]) -> T:
@@ -87,7 +89,14 @@ class Intent(_Lease):
 
     async def commit(self, change: Callable[[Connection], T]) -> T:
         """Like `record`, for the change that takes the body over. It waits for the journal."""
-        result = await self._cluster.catalog.write(self._if_open(change))
+
+        def step(db: Connection) -> T:
+            result = change(db)
+            if self.has_crowded_segment:  # not earlier, since a job passes over open bodies
+                spreading.ask(db)
+            return result
+
+        result = await self._cluster.catalog.write(self._if_open(step))
         self._stop()
         self._cluster.roster.announce()
         return result

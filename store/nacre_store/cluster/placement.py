@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from random import Random
 from typing import NamedTuple
 
@@ -49,17 +50,17 @@ def zones_tolerated(zones: Iterable[str], n: int, m: int) -> int:
     load: Counter[str] = Counter()
     for _ in range(min(n, room.total())):
         load[min((zone for zone in room if load[zone] < room[zone]), key=load.__getitem__)] += 1
-    worst_first = sorted(load.values(), reverse=True)
-    return sum(sum(worst_first[: count + 1]) <= m for count in range(len(worst_first)))
+    return zones_borne(load.elements(), m)
+
+
+def zones_borne(holder_zones: Iterable[str], m: int) -> int:
+    """How many whole zones a segment may lose, given each fragment's zone."""
+    worst_first = sorted(Counter(holder_zones).values(), reverse=True)
+    return sum(lost <= m for lost in accumulate(worst_first))
 
 
 def is_crowded(holder_zones: Sequence[str], zones: Iterable[str], m: int) -> bool:
-    """Whether a segment could not bear the loss of a zone, where a better spread would."""
-    if max(map(holder_zones.count, holder_zones)) <= m:
+    """Whether a segment bears the loss of fewer zones than a better spread would."""
+    if len(set(holder_zones)) == len(holder_zones):
         return False
-    return can_spread(zones, len(holder_zones), m)
-
-
-def can_spread(zones: Iterable[str], n: int, m: int) -> bool:
-    """Whether nodes in these zones can hold `n` fragments with at most `m` in any zone."""
-    return sum(min(count, m) for count in Counter(zones).values()) >= n
+    return zones_borne(holder_zones, m) < zones_tolerated(zones, len(holder_zones), m)

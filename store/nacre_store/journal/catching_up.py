@@ -17,6 +17,7 @@ from nacre_store.catalog.admin.nodes import NodeRecord
 from nacre_store.catalog.backup import restore
 from nacre_store.catalog.engine import integrity, outbox
 from nacre_store.catalog.engine.head import Head, Position
+from nacre_store.cluster import spreading
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.roster import Node
 from nacre_store.journal import replica as replicas
@@ -211,6 +212,7 @@ class _CatchingUp:
     def _finish(self, db: Connection) -> None:
         self._require_held(db)
         restore.finish(db, max(self._sequences, default=0))
+        spreading.ask_after_recovery(db)
 
     def _guard(self, db: Connection) -> None:
         self._require_held(db)

@@ -1,6 +1,5 @@
 """The one write path: places a segment, seals it, and makes its fragments durable."""
 
-from collections.abc import Sequence
 from functools import partial
 
 from sqlalchemy import Connection
@@ -9,12 +8,11 @@ from nacre_core.buffers import MIB, Rope
 from nacre_core.coding import geometry
 from nacre_core.coding.profile import Profile
 from nacre_core.crypto.sealing import Sealer
-from nacre_core.format.segment import Segment
 from nacre_core.nodes.client import NodeError
 from nacre_core.runtime.process.tasks import CORES, compute, together
 from nacre_core.wire.errors import UnavailableError
 from nacre_core.wire.node import FragmentName
-from nacre_store.catalog.admin import jobs, nodes
+from nacre_store.catalog.admin import nodes
 from nacre_store.catalog.namespace.buckets import BucketRecord
 from nacre_store.catalog.storage import bodies, moves, quotas, segments
 from nacre_store.catalog.storage.bodies import Extent
@@ -120,12 +118,16 @@ class SegmentWrite:
 
         if unwritten:
             await self._intent.record(note_unwritten)
-        await spread_if_crowded(self._cluster, self.segment, self._holders)
+        if await self.is_crowded():
+            self._intent.has_crowded_segment = True
 
     async def is_crowded(self) -> bool:
         """As it is placed now."""
         holders = self._holders or await self._cluster.roster.holders(self._placed)
-        return _is_crowded(self._cluster, self.segment, holders)
+        held, zones = (
+            [it.record.zone for it in own] for own in (holders, self._cluster.roster.active)
+        )
+        return placement.is_crowded(held, zones, self.segment.geometry.tolerance)
 
     async def _gets_room(self, lacking: int) -> bool:
         """Only if that could save the write, which lacks so many nodes."""
@@ -169,17 +171,6 @@ class SegmentWrite:
                 return True
         self._failures[node] = failure.detail if failure else "failed"
         return False
-
-
-async def spread_if_crowded(cluster: Cluster, segment: Segment, holders: Sequence[Node]) -> None:
-    """For after a write or a move, which take any node while one is away or full."""
-    if _is_crowded(cluster, segment, holders):
-        await cluster.catalog.record(jobs.ask_for, "rebalance", b"zones", jobs.OVER_ZONES)
-
-
-def _is_crowded(cluster: Cluster, segment: Segment, holders: Sequence[Node]) -> bool:
-    zones, held = ([it.record.zone for it in own] for own in (cluster.roster.active, holders))
-    return placement.is_crowded(held, zones, segment.geometry.tolerance)
 
 
 def _move(name: FragmentName, spare: Node, db: Connection) -> FragmentName | None:

@@ -238,7 +238,7 @@ def test_two_fragments_on_one_node_count_against_the_cluster_until_they_are_part
         lambda: [it for it in client.jobs() if it.waiting_for or it.finished_at],
         "a round has ended",
     )
-    assert "still holds two fragments" in job.waiting_for
+    assert "Segments left out: 1." in job.waiting_for
     own.start("node-2")
     wait_until(lambda: client.status().margin == 3, "they are parted")
     own.kill("node-1", "node-3", "node-4")

@@ -7,6 +7,7 @@ import pytest
 
 from nacre_auditor.jobs.balance import Balance, Member
 from nacre_store.cluster.node_sets import regroup
+from nacre_store.cluster.placement import zones_borne, zones_tolerated
 
 
 def rebalance(zones, old_count, capacities=None, seed=0):
@@ -46,6 +47,15 @@ def test_a_third_zone_is_used_so_that_any_one_may_be_lost():
     zones = "aaabbbcc"
     _, _, placed = rebalance(zones, 6)
     assert {max(Counter(zones[it[0]] for it in holders).values()) for holders, _ in placed} == {2}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_one_round_spreads_every_segment_as_well_as_the_zones_allow(seed):
+    rng = random.Random(seed)
+    zones = rng.choices("abcdefghij"[: 3 + seed], k=14)
+    _, _, placed = rebalance(zones, 8, seed=seed)
+    borne = {zones_borne([zones[it[0]] for it in holders], 2) for holders, _ in placed}
+    assert borne == {zones_tolerated(zones, 6, 2)}
 
 
 def test_filling_a_node_never_crowds_its_zone():

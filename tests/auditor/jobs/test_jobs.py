@@ -9,6 +9,7 @@ import pytest
 
 import nacre
 from nacre.local import chaos
+from nacre_store.streams.upload import SEGMENT_BYTES
 from support.cluster import fetch, wait_until
 from support.data import KIB, MIB, flip_block, payload
 from support.s3 import Endpoint, complete, upload_parts
@@ -202,6 +203,50 @@ def test_no_zone_is_promised_until_what_an_outage_crowded_is_spread_again(rig):
     wait_until(lambda: own.client.status().zones_tolerated, "it is spread")
     own.kill("node-1", "node-2")
     assert read(own.client) == contents
+
+
+def test_a_segment_that_was_crowded_early_in_a_long_upload_is_spread_after_it(rig):
+    def slowly():
+        yield content
+        wait_until(lambda: own.files("node-1") and own.files("node-2"), "a segment is written")
+        own.start("node-4")
+        wait_until(lambda: all(it.online for it in client.nodes()), "it is back")
+        own.ok("jobs", "--wait")
+
+    own, content = rig(4).start(), payload(2 * SEGMENT_BYTES + MIB)
+    client = own.client
+    for name in ("node-1", "node-2"):
+        client.change_node(name, zone="east")
+    client.create_bucket("bkt")
+    own.kill("node-4")
+    client.put("bkt", "long", slowly())
+    wait_until(lambda: client.status().zones_tolerated, "it is spread")
+    own.kill("node-1", "node-2")
+    assert client.get("bkt", "long") == content
+
+
+def test_more_zones_are_promised_only_once_old_data_is_spread_over_them(rig):
+    def await_promise(count):
+        assert client.status().zones_tolerated == 0
+        own.start("auditor-1")
+        wait_until(lambda: client.status().zones_tolerated == count, "it is spread")
+        own.kill("auditor-1")
+
+    own = rig(6, "rs:2+2", move_mib_per_s=100).start()
+    client = own.client
+    for name in own.nodes:
+        client.change_node(name, zone="east")
+    contents = store(client, 20, 70 * KIB)
+    own.kill("auditor-1")
+    for name in own.nodes[3:]:
+        client.change_node(name, zone="west")
+    await_promise(1)
+    add(own, "node-7")
+    assert client.status().zones_tolerated == 1
+    add(own, "node-8")
+    await_promise(2)
+    own.kill(*own.nodes)
+    assert read(client) == contents
 
 
 def test_a_new_node_that_takes_no_write_neither_crowds_a_zone_nor_holds_up_another(rig):

@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from nacre_store.cluster.placement import Candidate, choose, zones_tolerated
+from nacre_store.cluster.placement import Candidate, choose, is_crowded, zones_tolerated
 
 
 def test_zones_are_filled_evenly_whatever_their_space():
@@ -36,3 +36,17 @@ def test_a_spare_comes_from_the_least_used_zone():
 )
 def test_zones_that_4_plus_2_can_lose(zones, expected):
     assert zones_tolerated(zones, 6, 2) == expected
+
+
+@pytest.mark.parametrize(
+    ("held", "zones", "expected"),
+    [
+        ("aaabbc", "aaabbcc", True),
+        ("aaabbc", "aaabbbc", False),
+        ("aabbcc", "aabbccd", False),
+        ("aabcde", "aabcdef", True),
+        ("abcdef", "aabcdef", False),
+    ],
+)
+def test_a_segment_is_crowded_if_it_bears_fewer_zones_than_status_promises(held, zones, expected):
+    assert is_crowded(held, zones, 2) == expected

@@ -74,6 +74,12 @@ def active(db: Connection) -> set[bytes]:
     return {row.id for row in _ACTIVE.rows(db)}
 
 
+def zones(db: Connection) -> dict[bytes, str]:
+    """Of the active nodes."""
+    query = select(nodes.c.id, nodes.c.zone).where(nodes.c.state == "active")
+    return {row.id: row.zone for row in db.execute(query)}
+
+
 def holdings(db: Connection) -> dict[bytes, Holding]:
     query = select(nodes.c.id, *nodes.c[Holding._fields])
     return {node_id: Holding(*counts) for node_id, *counts in db.execute(query)}

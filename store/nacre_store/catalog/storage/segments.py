@@ -268,11 +268,10 @@ def most_on(db: Connection, node_ids: Collection[bytes]) -> int:
     return db.scalar(select(func.max(each.c.held))) or 0
 
 
-def any_doubled(db: Connection) -> bool:
-    """Whether a node holds two fragments of a needed segment. It reads every fragment's row."""
-    pairs = select(fragments.c.segment_id).join(segments, segments.c.id == fragments.c.segment_id)
-    pairs = pairs.where(HELD, NEEDED).group_by(fragments.c.segment_id, fragments.c.node_id)
-    return db.execute(pairs.having(func.count() > 1).limit(1)).first() is not None
+def zones_of(db: Connection, segment_id: bytes) -> list[str]:
+    """One for each fragment."""
+    query = select(schema.nodes.c.zone).join(fragments, fragments.c.node_id == schema.nodes.c.id)
+    return list(db.scalars(query.where(fragments.c.segment_id == segment_id, HELD)))
 
 
 def given_since(
