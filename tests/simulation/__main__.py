@@ -36,10 +36,22 @@ option("--jobs", type=at_least(1), default=1, help="Run so many seeds at a time.
 option("--nodes", type=at_least(8), help="At least 8. Without it, the seed picks 5 to 8.")
 option("--eras", type=at_least(1), help="Rounds of faults, each followed by healing. Default: 4.")
 option("--era-s", type=at_least(1), help="The simulated seconds of each era. Default: 25.")
-option("--only", nargs="+", choices=KINDS, help="In the eras, only these and faults of messages.")
+option(
+    "--only",
+    nargs="+",
+    choices=KINDS,
+    metavar="KIND",
+    help="In the eras, only faults of messages and these kinds: %(choices)s.",
+)
 option("--stories", type=Path, metavar="DIR", help="Write all that happens in each seed there.")
 option("--keep-going", action="store_true", help="Go on after a seed has failed.")
-option("--break", dest="guard", choices=guards.GUARDS, help="Take this guard out of the product.")
+option(
+    "--break",
+    dest="guard",
+    choices=guards.GUARDS,
+    metavar="GUARD",
+    help="Take one guard out of the product: %(choices)s.",
+)
 asked = parser.parse_args()
 if "rack-cut" in (asked.only or ()) and (others := OF_THE_CATALOG.intersection(asked.only)):
     parser.error(f"rack-cut and {min(others)} never share an era. Run them one after the other")
