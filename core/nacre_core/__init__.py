@@ -1,3 +1,3 @@
 """What every Nacre service shares. Internal: programs use the `nacre` package."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

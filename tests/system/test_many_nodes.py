@@ -1,6 +1,7 @@
 """Twenty nodes, which is enough for node sets and for a status by zones."""
 
 import contextlib
+import os
 import re
 import signal
 import threading
@@ -16,6 +17,7 @@ from nacre_core.crypto import key_file
 from nacre_store.catalog.engine.database import Catalog
 from support.cluster import ROGUE, wait_until
 from support.data import KIB, payload
+from support.launcher import NACRE, spawn
 from support.load import Load
 from support.tampering import sql
 
@@ -87,11 +89,25 @@ def test_nodes_are_restarted_one_by_one_and_no_request_fails(rig):
             load.wait_for(10)
             other = own.nodes[own.nodes.index(name) - 1]
             refused = own.run("nodes", "may-stop", other)
-            assert (refused.returncode, f"is also on {name}." in refused.out) == (1, True)
+            assert (refused.returncode, f"already lacks {name}." in refused.out) == (1, True)
             assert client.may_stop_node(name).is_stopped
             own.start(name)
     assert {len(it) for it in load.possible.values()} == {1}
     load.require({it.key: client.get("bkt", it.key) for it in client.objects("bkt")})
+
+
+@pytest.mark.parametrize("command", ["may-stop", "drain"])
+def test_waiting_outlasts_a_restart_of_the_gateway(rig, tmp_path, command):
+    own, log = rig(3, "rs:1+1").start(), tmp_path / "waiting"
+    own.client.create_bucket("bkt")
+    own.kill("node-1", "auditor-1")
+    env = os.environ | {"NACRE_URL": own.url("gateway-1"), "NACRE_TOKEN": own.token}
+    waiting = own.processes["cli"] = spawn([*NACRE, "nodes", command, "node-2", "--wait"], log, env)
+    wait_until(log.read_text, "it waits")
+    own.kill("gateway-1")
+    wait_until(lambda: "no longer answers" in log.read_text(), "it misses the gateway")
+    own.start("node-1", "auditor-1", "gateway-1")
+    assert waiting.wait(60) == 0
 
 
 def test_no_node_may_stop_that_writes_or_damaged_data_need(rig):
@@ -140,7 +156,7 @@ def test_a_node_that_only_the_gateway_cannot_reach_is_not_taken_for_stopped(rig)
     assert (advice.may_stop, advice.is_stopped) == (False, False)
 
 
-@pytest.mark.parametrize(("first", "reason"), [("away", "is also on node-1"), ("bad", "waits for")])
+@pytest.mark.parametrize(("first", "reason"), [("away", "lacks node-1"), ("bad", "waits for")])
 def test_a_scrub_s_finding_adds_to_other_trouble_against_stopping_a_third_node(rig, first, reason):
     own = rig(5, "rs:2+3").start()
     (client := own.client).create_bucket("bkt")

@@ -30,6 +30,8 @@ def status(
         state = client.status()
     files = f"{counted(state.object_count, 'object')} ({size(state.size)})"
     catalog = "Every change to it is saved on the nodes."
+    if "catalog_problems" not in state.model_fields_set:
+        catalog = "Only a snapshot saves it, since the gateway is of the first release."
     if state.snapshot_at:
         catalog += f" Its last full copy is from {local_time(state.snapshot_at)}."
     repairs = "Nothing is waiting."

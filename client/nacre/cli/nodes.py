@@ -5,7 +5,7 @@ import shlex
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 from urllib.parse import urlsplit
 
 import typer
@@ -13,13 +13,15 @@ import typer
 from nacre.cli import output
 from nacre.cli.output import Json, counted, local_time, size
 from nacre.cli.targets import MasterKey, NoEmptyPlaces, connect
-from nacre_core.wire.errors import InvalidRequestError
+from nacre_core.wire.errors import InvalidRequestError, UnreachableError
 from nacre_core.wire.names import port_of
 
 if TYPE_CHECKING:
     from nacre.sdk.client import Client
     from nacre_core.wire.api import NodeInfo
     from nacre_core.wire.operations import Identity, Job
+
+T = TypeVar("T")
 
 nodes = typer.Typer(
     name="nodes", help="Add, drain, replace and remove nodes.", no_args_is_help=True
@@ -124,10 +126,11 @@ def may_stop(
     """Say whether a node may be stopped now, as for an upgrade. Exits with 1 if it may not."""
     told: list[str] = []
     with connect() as client:
-        while not (advice := client.may_stop_node(name)).may_stop and wait:
+        advice = client.may_stop_node(name)
+        while wait and not advice.may_stop:
             if advice.reasons != told:
                 output.complain(f"Waiting. {' '.join(told := advice.reasons)}")
-            time.sleep(_ASKING_GAP_S)
+            advice = _ask_again(lambda: client.may_stop_node(name), _ASKING_GAP_S)
     if advice.is_stopped:
         output.show(advice, as_json, f"{name} is away already, so stopping it changes nothing.")
     elif advice.may_stop:
@@ -167,8 +170,9 @@ def jobs(wait: Wait = False, as_json: Json = False) -> None:
 
 def follow(client: "Client", is_wanted: Callable[["Job"], bool]) -> "list[Job]":
     shown: set[tuple[object, ...]] = set()
+    every = client.jobs()
     while True:
-        found = list(filter(is_wanted, client.jobs()))
+        found = list(filter(is_wanted, every))
         if all(job.finished_at for job in found):
             return found
         for job in found:
@@ -176,7 +180,20 @@ def follow(client: "Client", is_wanted: Callable[["Job"], bool]) -> "list[Job]":
             if (step := (job.kind, job.subject, progress, job.waiting_for)) not in shown:
                 shown.add(step)
                 output.complain(job_line(job))
-        time.sleep(_POLL_S)
+        every = _ask_again(client.jobs, _POLL_S)
+
+
+def _ask_again(ask: Callable[[], T], gap_s: float) -> T:
+    """A gateway that has answered before may only be restarting, as in an upgrade."""
+    is_told = False
+    while True:
+        time.sleep(gap_s)
+        try:
+            return ask()
+        except UnreachableError:
+            if not is_told:
+                output.complain("Waiting. The gateway no longer answers.")
+            is_told = True
 
 
 def job_line(job: "Job") -> str:

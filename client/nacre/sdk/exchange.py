@@ -1,6 +1,7 @@
 """A REST call as a value, how it goes over HTTP, and what its reply means."""
 
 import contextlib
+import re
 import ssl
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,8 @@ Result = TypeVar("Result")
 Item = TypeVar("Item")
 
 DEFAULT_TIMEOUT_S = 120.0
+# By their words, since released gateways give these no code of their own.
+_UNKNOWN_CALL = re.compile(r"There is no such route|The query parameter '\w+' is out of place")
 _CONNECT_TIMEOUT_S = 10.0
 
 
@@ -147,7 +150,10 @@ def raise_for_problem(response: httpx.Response) -> None:
         problem = api.Problem.model_validate_json(response.content)
     except ValidationError:
         raise _foreign(response) from None
-    raise error_class(problem.code)(problem.detail, headers=response.headers)
+    detail = problem.detail
+    if _UNKNOWN_CALL.match(detail):
+        detail += " The gateway may be older than this client. If so, upgrade it."
+    raise error_class(problem.code)(detail, headers=response.headers)
 
 
 def _foreign(response: httpx.Response) -> NacreError:

@@ -181,9 +181,10 @@ def _save_if_unique(db: Connection, node: NodeRecord) -> None:
     for other in nodes.every(db):
         same_url = other.url == node.url and other.state != "replaced"
         if other.id != node.id and (other.name == node.name or same_url):
+            what = "address" if same_url else "name"
             raise ConflictError(
-                f"{other.name} has that name or address. Choose another, or for a new disk use "
-                f"`nacre nodes replace {other.name}`."
+                f"The node {other.name} already has that {what}. Choose another, or for a new disk "
+                f"use `nacre nodes replace {other.name} DIR`."
             )
     nodes.save(db, node)
 

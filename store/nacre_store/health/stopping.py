@@ -35,7 +35,10 @@ async def advise(cluster: Cluster, name: str) -> StopAdvice:
             reasons.append(reason)
             break
     if reasons and silence:
-        reasons.append(f"It {silence.detail}, but may still be running. Check it, and ask again.")
+        reasons.append(
+            f"It {silence.detail}, but may still serve others. If you find that it hangs, restart "
+            "it in spite of this."
+        )
     return StopAdvice(node=name, may_stop=not reasons, reasons=reasons)
 
 
@@ -52,8 +55,8 @@ def _about_writes(db: Connection, cluster: Cluster, others: list[Node]) -> Itera
     absent = [node.name for node in active if node.absence]
     if absent and len(absent) + 1 >= cluster.shipper.copies:
         yield (
-            f"With it and {words.some(absent)} away, the catalog's latest changes might not be "
-            "recoverable. First start or drain the nodes that are away."
+            f"If it were away as well as {words.some(absent)}, the catalog's latest changes might "
+            "not be recoverable. First start or drain the nodes that are away."
         )
     state = cluster_table.state(db)
     if state.hold or state.is_damaged:
@@ -97,7 +100,7 @@ def _about_data(
             holders = {it.node_id for it in placed.fragments}
             if absent := [name for holder, name in away.items() if holder in holders]:
                 return (
-                    f"Some of its data, such as {what}, is also on {words.some(absent)}. Start "
+                    f"Some of its data, such as {what}, already lacks {words.some(absent)}. Start "
                     "the nodes that are away, or wait until their data is rebuilt."
                 )
             return f"Some of its data waits for repair, such as {what}. Wait, or run `nacre audit`."

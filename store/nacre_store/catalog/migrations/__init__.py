@@ -50,7 +50,7 @@ def allow_pauses(db: Connection) -> None:
 def why_unusable(name: str, revision: str | None) -> str:
     if revision == MOVED:
         return f"The catalog {name} has been moved. Start again with NACRE_CATALOG as the new one."
-    return f"The catalog {name} is from a newer Nacre. Upgrade to use it."
+    return f"The catalog {name} is from a newer Nacre. Upgrade every service that opens it."
 
 
 def upgrade(db: Connection, revision: str) -> None:
