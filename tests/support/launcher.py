@@ -109,7 +109,7 @@ class Forked:
 
 @functools.cache
 def _server():
-    """It ends when this process does."""
+    """It ends when this process does, and so does all that it has started."""
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     command = [sys.executable, "-P", "-m", "support.launcher", str(theirs.fileno())]
     paths = str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")
@@ -122,10 +122,8 @@ def _server():
     return ours
 
 
-def _serve(control):
+def _serve(control, running):
     from support import preloaded
-
-    running = {}
 
     def become(request, streams):
         for own in (control, news, *(it for _, it in running.values())):
@@ -161,7 +159,7 @@ def _serve(control):
                 continue
             request, descriptors, *_ = socket.recv_fds(control, 1 << 20, 4)
             if not request:
-                os._exit(0)
+                return
             news = socket.socket(fileno=descriptors.pop())
             fork = multiprocessing.get_context("fork")
             (child := fork.Process(target=become, args=[request, descriptors])).start()
@@ -172,4 +170,12 @@ def _serve(control):
 
 
 if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])))
+    children = {}
+    try:
+        _serve(socket.socket(fileno=int(sys.argv[1])), children)
+    finally:  # after Ctrl-C, no fixture has stopped them
+        for left, _ in children.values():
+            for kill in (os.killpg, os.kill):
+                with contextlib.suppress(ProcessLookupError):
+                    kill(left.pid, signal.SIGKILL)
+        os._exit(0)

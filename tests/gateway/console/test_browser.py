@@ -76,6 +76,8 @@ def test_upload_damage_audit_repair_download_edit_and_delete(cluster, client, br
     browser.click("Restore")
     browser.click("Open the bucket")
     browser.see("Nothing is here yet")
+    browser.click("Overview")  # the bucket's own page would be refreshed, and get a 404
+    browser.see("Audit everything now")
     client.delete_bucket("scans")
     browser.click("Buckets")
     browser.click("scans")
