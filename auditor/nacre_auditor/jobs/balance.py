@@ -36,10 +36,15 @@ class Move(NamedTuple):
 class Balance:
     """`members` are the active nodes that are up. It counts each move that it plans as done."""
 
-    def __init__(self, members: Mapping[bytes, Member], filling: set[bytes]) -> None:
-        """Adds to `filling`, so that a node which has begun to be filled is filled to the end."""
+    def __init__(
+        self, members: Mapping[bytes, Member], filling: set[bytes], zones: Sequence[str] = ()
+    ) -> None:
+        """Adds to `filling`, so that a node which has begun to be filled is filled to the end.
+
+        `zones` has one for each active node, if not all are members.
+        """
         self._members = members
-        self._zones = [member.zone for member in members.values()]
+        self._zones = zones or [member.zone for member in members.values()]
         held = sum(member.held_bytes for member in members.values())
         self._fair = held / max(sum(member.capacity_bytes for member in members.values()), 1)
         filling |= {it for it in members if self._fullness(it) < _UNDERFILLED * self._fair}

@@ -59,7 +59,8 @@ class Runner:
         # A rebalancing would only move again what these place.
         return [(job, run) for job, run in due if job.kind != "rebalance"] or due
 
-    async def _advance(self, job: JobRecord, run: _Run) -> None:
+    async def _advance(self, before: JobRecord, run: _Run) -> None:
+        job = before if before.after else before._replace(left_out=0)  # a new round sees all
         try:
             if job.waiting_for or not job.after:
                 await self._cluster.roster.probe()
@@ -82,7 +83,7 @@ class Runner:
             job = job._replace(waiting_for=reason)
             run.retry_at = time.monotonic() + run.retry_s
             run.retry_s = min(1.3 * run.retry_s, _RETRY_S_MAX)
-        await self._catalog.record(jobs.save, job)
+        await self._catalog.record(jobs.save, before, job)
 
     async def _step(
         self, job: JobRecord, work: Work, page: list[PlacedSegment], bytes_left: int | None

@@ -156,8 +156,8 @@ class Rebalance(Work):
                 )
             elif node.problem and self._subject == jobs.OVER_ZONES:
                 raise UnavailableError(f"It needs {node.name}. Start that, or drain it.")
-        self._balance, self._sets = Balance(members, self._filling), {}
         self._zones = [node.record.zone for node in self._cluster.roster.active]
+        self._balance, self._sets = Balance(members, self._filling, self._zones), {}
         return self._balance.bytes_wanted
 
     async def plan(self, placed: PlacedSegment) -> Plan:

@@ -81,14 +81,14 @@ async def _move(
     records: Mapping[int, memoryview],
     target: Node,
 ) -> bool:
-    old, moved = placed.fragments[number].name, False
+    old, source_id, moved = placed.fragments[number].name, placed.fragments[number].node_id, False
     new = await cluster.catalog.record(moves.begin, old, target.record.id)
     if new is None:
         return False
 
     def finish(db: Connection) -> bool:
         if done := moves.finish(db, old, new):
-            spreading.ask_after_move(db, placed.segment, target.record.zone)
+            spreading.ask_after_move(db, placed.segment, source_id, target.record.id)
         monitor.add(db, "fragments_moved", int(done))
         return done
 

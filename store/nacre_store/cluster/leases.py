@@ -80,7 +80,7 @@ class Intent(_Lease):
         """Upkeep is bound by no quota, and undo does not give way to it."""
         super().__init__(cluster, bodies.renew, bodies.abandon)
         self.is_a_client_s = not is_upkeep
-        self.has_crowded_segment = False
+        self.spreads: set[spreading.Spread] = set()  # of the segments that it has written
         self._begun = False
 
     async def record(self, change: Callable[[Connection], T]) -> T:
@@ -92,8 +92,8 @@ class Intent(_Lease):
 
         def step(db: Connection) -> T:
             result = change(db)
-            if self.has_crowded_segment:  # not earlier, since a job passes over open bodies
-                spreading.ask(db)
+            if self.spreads:
+                spreading.ask_after_write(db, self.spreads)
             return result
 
         result = await self._cluster.catalog.write(self._if_open(step))

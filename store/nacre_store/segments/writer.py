@@ -23,6 +23,7 @@ from nacre_store.cluster.chooser import choose_freely, choose_spares
 from nacre_store.cluster.context import Cluster
 from nacre_store.cluster.leases import Intent
 from nacre_store.cluster.roster import Node
+from nacre_store.cluster.spreading import Spread
 
 # A node that was away gets this long to show that it is back, if it is needed at all.
 _SECOND_CHANCE_S = 1.0
@@ -118,8 +119,8 @@ class SegmentWrite:
 
         if unwritten:
             await self._intent.record(note_unwritten)
-        if await self.is_crowded():
-            self._intent.has_crowded_segment = True
+        node_ids = frozenset(node.record.id for node in self._holders)
+        self._intent.spreads.add(Spread(node_ids, shape.tolerance))
 
     async def is_crowded(self) -> bool:
         """As it is placed now."""

@@ -74,6 +74,13 @@ def test_a_crowded_zone_is_relieved_first_and_not_by_way_of_a_node_that_takes_no
     assert plan == [(2, b"5")]
 
 
+def test_a_holder_that_is_no_member_does_not_keep_the_others_crowded():
+    zones = {bytes([at]): zone for at, zone in enumerate("aaabbcc")}
+    members = {node: Member(zone, 100, 10) for node, zone in zones.items() if node != b"\4"}
+    balance = Balance(members, set(), [*zones.values()])
+    assert balance.plan([*zones][:6], "aaabbc", 1, 2) == [(0, b"\6")]
+
+
 def test_a_node_that_other_files_have_filled_is_given_nothing():
     members = {bytes([at]): Member("z", 100, 30) for at in range(3)}
     balance = Balance(members | {b"full": Member("z", 100, 0, is_full=True)}, set())

@@ -49,6 +49,16 @@ def ask_for(db: Connection, kind: JobKind, subject_id: bytes = b"", subject: str
     return job.info
 
 
+def ask_for_another_round(db: Connection, kind: JobKind, subject_id: bytes, subject: str) -> None:
+    """One that is under way keeps its place, or constant asking would keep it from its end."""
+    row = rows.find(db, jobs, kind=kind, subject_id=subject_id)
+    if row is None or row.finished_at:
+        ask_for(db, kind, subject_id, subject)
+    else:
+        own = jobs.c.kind == kind, jobs.c.subject_id == subject_id
+        db.execute(jobs.update().where(*own).values(left_out=jobs.c.left_out + 1))
+
+
 def every(db: Connection) -> list[JobRecord]:
     found = rows.sound(db, jobs, db.execute(select(jobs).order_by(jobs.c.started_at)))
     return [JobRecord(*(getattr(row, name) for name in JobRecord._fields)) for row in found]
@@ -63,10 +73,16 @@ def may_be_doubled(db: Connection) -> bool:
     return any((job.kind, job.subject) == ("rebalance", AFTER_RECOVERY) for job in unfinished(db))
 
 
-def save(db: Connection, job: JobRecord) -> None:
-    """Does nothing if the job has been called off, or begun anew."""
-    if rows.find(db, jobs, kind=job.kind, subject_id=job.subject_id, started_at=job.started_at):
-        rows.save(db, jobs, job._asdict())
+def save(db: Connection, before: JobRecord, job: JobRecord) -> None:
+    """After a step. Does nothing if the job has been called off, or begun anew."""
+    row = rows.find(db, jobs, kind=job.kind, subject_id=job.subject_id, started_at=job.started_at)
+    if row is None:
+        return
+    if row.left_out != before.left_out:  # another round was asked for during the step
+        job = job._replace(
+            left_out=job.left_out + 1, share_done=before.share_done, finished_at=None
+        )
+    rows.save(db, jobs, job._asdict())
 
 
 def call_off(db: Connection, kind: JobKind, subject_id: bytes) -> None:

@@ -14,6 +14,7 @@ from nacre_store.catalog.schema import cluster, debts, fragments, histories, job
 
 _STEP_ROWS = 2000
 _ACTIVE = Prepared(select(nodes.c.id).where(nodes.c.state == "active"))
+_ZONES = Prepared(select(nodes.c.id, nodes.c.zone, nodes.c.state))
 _COUNT_IN = Prepared(
     nodes.update()
     .where(nodes.c.id == bindparam("node"))
@@ -37,6 +38,15 @@ class NodeRecord(NamedTuple):
 class Holding(NamedTuple):
     fragment_count: int = 0
     held_bytes: int = 0
+
+
+class Zones(NamedTuple):
+    by_node: dict[bytes, str]
+    active: list[str]  # one for each active node
+
+    def of(self, node_ids: Iterable[bytes]) -> list[str]:
+        """Without the nodes that have been removed."""
+        return [self.by_node[it] for it in node_ids if it in self.by_node]
 
 
 def every(db: Connection) -> list[NodeRecord]:
@@ -74,10 +84,10 @@ def active(db: Connection) -> set[bytes]:
     return {row.id for row in _ACTIVE.rows(db)}
 
 
-def zones(db: Connection) -> dict[bytes, str]:
-    """Of the active nodes."""
-    query = select(nodes.c.id, nodes.c.zone).where(nodes.c.state == "active")
-    return {row.id: row.zone for row in db.execute(query)}
+def zones(db: Connection) -> Zones:
+    found = list(_ZONES.rows(db))
+    active = sorted(row.zone for row in found if row.state == "active")
+    return Zones({row.id: row.zone for row in found}, active)
 
 
 def holdings(db: Connection) -> dict[bytes, Holding]:

@@ -6,7 +6,15 @@ from nacre_core.wire.node import FragmentName
 from nacre_store.catalog import schema
 from nacre_store.catalog.admin import nodes
 from nacre_store.catalog.schema import fragments, segments
-from nacre_store.catalog.storage.segments import DEAD, HELD, INCOMING, PLACED, named, set_dead
+from nacre_store.catalog.storage.segments import (
+    DEAD,
+    HELD,
+    INCOMING,
+    PLACED,
+    holder_ids,
+    named,
+    set_dead,
+)
 
 
 def begin(db: Connection, old: FragmentName, node_id: bytes) -> FragmentName | None:
@@ -53,5 +61,4 @@ def unfinished(db: Connection) -> list[FragmentName]:
 
 def _may_take(db: Connection, name: FragmentName, node_id: bytes) -> bool:
     """Two moves at once must not leave two fragments of a segment on one node."""
-    holders = select(fragments.c.node_id).where(fragments.c.segment_id == name.segment_id, HELD)
-    return node_id in nodes.active(db) - set(db.scalars(holders))
+    return node_id in nodes.active(db) - set(holder_ids(db, name.segment_id))

@@ -268,10 +268,9 @@ def most_on(db: Connection, node_ids: Collection[bytes]) -> int:
     return db.scalar(select(func.max(each.c.held))) or 0
 
 
-def zones_of(db: Connection, segment_id: bytes) -> list[str]:
-    """One for each fragment."""
-    query = select(schema.nodes.c.zone).join(fragments, fragments.c.node_id == schema.nodes.c.id)
-    return list(db.scalars(query.where(fragments.c.segment_id == segment_id, HELD)))
+def holder_ids(db: Connection, segment_id: bytes) -> list[bytes]:
+    query = select(fragments.c.node_id).where(fragments.c.segment_id == segment_id, HELD)
+    return list(db.scalars(query))
 
 
 def given_since(
