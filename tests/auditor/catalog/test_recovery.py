@@ -218,9 +218,10 @@ def test_a_retired_node_that_still_runs_is_not_taken_back(rig):
 
 def test_two_fragments_on_one_node_count_against_the_cluster_until_they_are_parted(rig):
     own = rig(5, "rs:2+3").start()
+    own.client.create_bucket("bkt")
+    own.client.put("bkt", "on every node", payload(300 * KIB))
     own.client.snapshot()
     before = set(own.files("node-2"))
-    own.client.create_bucket("bkt")
     own.client.put("bkt", "key", content := payload(300 * KIB))
     own.kill("auditor-1", "gateway-1")
     [path] = set(own.files("node-2")) - before
