@@ -30,6 +30,12 @@ from support.reader import derive
 SMALL = ("--nodes", "3", "--profile", "rs:2+1")
 
 
+def log_with(cluster, text):
+    """`nacre up` greets just after it has written the file by which it counts as up."""
+    wait_until(lambda: text in cluster.log_path.read_text(), f"it says {text!r}")
+    return cluster.log_path.read_text()
+
+
 def refusal(*arguments):
     done = run_nacre(*arguments)
     assert done.returncode != 0
@@ -54,7 +60,7 @@ def test_a_signal_stops_everything_and_the_same_command_brings_it_back(start_clu
     assert not (cluster.directory / "cluster.json").exists()
     assert cluster.restart().client.get("kept", "k") == data
     assert cluster.token == token
-    log = cluster.log_path.read_text()
+    log = log_with(cluster, "In another terminal")
     assert log.count("Back up") == 1
     assert "Traceback" not in log
 
@@ -153,7 +159,7 @@ def test_a_node_without_its_disk_stays_down_until_it_is_replaced(start_cluster):
     shutil.rmtree(cluster.layout.nodes / "node-2")
 
     assert cluster.start().client.get("kept", "k") == data
-    assert "--replace node-2" in cluster.log_path.read_text()
+    log_with(cluster, "--replace node-2")
     assert not (cluster.layout.nodes / "node-2").exists()
     assert (
         cluster.restart("--replace", "node-2", "--nodes", "4").client.audit().verdict == "repaired"
@@ -173,7 +179,7 @@ def test_replace_leaves_a_disk_alone_that_is_mounted_in_the_wrong_place(start_cl
 
     swap()
     cluster.start("--replace", "node-2")
-    assert "holds the disk of node-3, so it was not replaced" in cluster.log_path.read_text()
+    log_with(cluster, "holds the disk of node-3, so it was not replaced")
     swap()
     assert cluster.start().client.audit().verdict == "intact"
 

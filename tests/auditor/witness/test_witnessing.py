@@ -17,6 +17,7 @@ from nacre_auditor.outside.route import Route
 from nacre_auditor.witness import accounts
 from nacre_auditor.witness.plan import Plan
 from nacre_auditor.witness.service import once
+from nacre_core.wire.errors import UnavailableError
 from support.cluster import ROGUE, query, run_nacre, state_of, wait_until
 from support.data import KIB, MIB, flip_block, payload
 from support.launcher import spawn
@@ -200,7 +201,7 @@ def test_a_grant_that_does_not_follow_still_serves_it(cluster, client, bucket, t
 @pytest.mark.long
 def test_rounds_during_every_kind_of_change_blame_nobody(rig, location, tmp_path):
     own = rig(5, "rs:2+1", location, "https", move_mib_per_s=2).start()
-    client, stop = own.client, threading.Event()
+    client, stop, killing = own.client, threading.Event(), threading.Event()
     client.create_bucket("bkt", undo_s=0)
     for key in range(8):
         client.put("bkt", f"large-{key}", payload(MIB + 1, key))
@@ -211,7 +212,11 @@ def test_rounds_during_every_kind_of_change_blame_nobody(rig, location, tmp_path
             client.put("bkt", f"small-{number % 20}", payload(10 * KIB, number))
             client.edit("bkt", f"large-{number % 4}", Edit.insert(number, b"more"))
             if number % 5 == 4:
-                client.patch()
+                try:
+                    client.patch()
+                except UnavailableError:  # as it should be, if a node dies before its challenge
+                    if not killing.is_set():
+                        raise
                 client.collect()
             if stop.wait(0.05):
                 return
@@ -231,6 +236,7 @@ def test_rounds_during_every_kind_of_change_blame_nobody(rig, location, tmp_path
             own.ok("nodes", "drain", "node-1", "--wait")
             after_rounds(2)
             healthy = list(reports)
+            killing.set()
             own.kill("node-2")
             own.layout = type(own.layout)(own.layout.root / "second", own.layout.location)
             own.ok(
