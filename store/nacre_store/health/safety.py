@@ -60,7 +60,7 @@ def assess(db: Connection, away: Collection[bytes]) -> Safety:
         return Safety(None, [], [])
     held = {it: own.fragment_count for it, own in nodes.holdings(db).items() if it in away}
     absent = {it for it, count in held.items() if count}
-    may_be_doubled = jobs.may_be_doubled(db)
+    may_be_doubled = jobs.may_be_doubled(jobs.unfinished(db))
     most = len(absent) * (tolerance + 1 if may_be_doubled else 1)  # of one segment's fragments
     if most > 1 and sum(held.values()) <= _COUNTED_FRAGMENTS_MAX:
         most = segments.most_on(db, absent)
@@ -69,12 +69,12 @@ def assess(db: Connection, away: Collection[bytes]) -> Safety:
     if len(margins) == _QUEUED_MAX:  # the rest are no worse, but may have lost these nodes since
         bounds.append(max(margins.values()) - most)
     for segment_id, placed in segments.placements(db, margins).items():
-        gone = {it.name.number for it in placed.fragments if it.node_id in absent or not it.written}
         margin = margins[segment_id]
         if absent:
-            faulty = set(repairs.known(db, segment_id).faulty)
-            unlocated = not faulty and all(it.written for it in placed.fragments)
-            margin = min(margin, placed.segment.geometry.margin(len(gone | faulty), unlocated))
+            gone = {it.name.number for it in placed.fragments if it.node_id in absent}
+            damaged = repairs.known(db, segment_id).damaged(placed)
+            unlocated = not damaged
+            margin = min(margin, placed.segment.geometry.margin(len(gone | damaged), unlocated))
         queue.append(Endangered(next(iter(usage.using(db, segment_id, 1)), None), margin))
     queue.sort(key=lambda item: item.margin)
     lost = {name: None for it in repairs.lost(db, _QUEUED_MAX) for name in usage.using(db, it, 5)}

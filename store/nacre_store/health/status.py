@@ -50,7 +50,6 @@ class _Facts(NamedTuple):
     snapshot: snapshots.Record | None
     snapshot_is_lost: bool
     unfinished: list[jobs.JobRecord]
-    may_be_doubled: bool
     undo_cut_at: float | None
     changed_deposits: list[str]
     public: list[Publicity]
@@ -67,7 +66,6 @@ class _Facts(NamedTuple):
             snapshot := snapshots.last(db),
             bool(snapshot and snapshots.is_lost(db, snapshot)),
             jobs.unfinished(db),
-            jobs.may_be_doubled(db),
             cluster_table.state(db).undo_cut_at,
             deposits.changed(db, _DEPOSITS_NAMED_MAX),
             _public(db),
@@ -104,6 +102,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
     zones = [node.zone for node in members if node.state == "active"]
     whole = all(it.safe_to_switch_off or (it.online and it.state != "replaced") for it in members)
     whole &= not any(node.owes for node in cluster.roster.nodes)
+    spread = not jobs.may_be_doubled(facts.unfinished)
     crowded = any(job.subject == jobs.OVER_ZONES for job in facts.unfinished)
     snapshot = None if facts.snapshot_is_lost else facts.snapshot
     return Status(
@@ -121,7 +120,7 @@ async def of_cluster(cluster: Cluster, auditor_online: bool) -> Status:
         checked_since=_moment(facts.checked_since),
         pass_period_s=facts.period_s,
         warnings=[*problems, *_warnings(facts, auditor_online), *advice],
-        healthy=whole and facts.queue_is_empty and not (problems or facts.may_be_doubled),
+        healthy=whole and spread and facts.queue_is_empty and not problems,
         catalog_problems=problems,
         changed_deposits=facts.changed_deposits,
         public=facts.public,
@@ -193,7 +192,7 @@ def _warnings(facts: _Facts, auditor_online: bool) -> Iterator[str]:
 
 
 def _job_warnings(facts: _Facts) -> Iterator[str]:
-    if facts.may_be_doubled:
+    if jobs.may_be_doubled(facts.unfinished):
         yield safety.DOUBLED
     for job in facts.unfinished:
         if job.waiting_for:

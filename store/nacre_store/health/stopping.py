@@ -28,7 +28,7 @@ async def advise(cluster: Cluster, name: str) -> StopAdvice:
     others = [node for node in cluster.roster.nodes if node.record.id != own]
     away = {node.record.id: node.name for node in others if node.absence or node.owes}
     reasons = await cluster.catalog.read(lambda db: [*_about_writes(db, cluster, others)])
-    if await cluster.catalog.read(jobs.may_be_doubled):
+    if jobs.may_be_doubled(await cluster.catalog.read(jobs.unfinished)):
         reasons.append(DOUBLED)
     async for page in _weakened(cluster, own, away):
         if reason := await cluster.catalog.read(_about_data, page, own, away):

@@ -68,9 +68,9 @@ def unfinished(db: Connection) -> list[JobRecord]:
     return [job for job in every(db) if not job.finished_at]
 
 
-def may_be_doubled(db: Connection) -> bool:
+def may_be_doubled(under_way: list[JobRecord]) -> bool:
     """Whether a node may hold two fragments of one segment, as it can after a recovery."""
-    return any((job.kind, job.subject) == ("rebalance", AFTER_RECOVERY) for job in unfinished(db))
+    return any((job.kind, job.subject) == ("rebalance", AFTER_RECOVERY) for job in under_way)
 
 
 def save(db: Connection, before: JobRecord, job: JobRecord) -> None:
