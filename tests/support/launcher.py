@@ -178,4 +178,4 @@ if __name__ == "__main__":
             for kill in (os.killpg, os.kill):
                 with contextlib.suppress(ProcessLookupError):
                     kill(left.pid, signal.SIGKILL)
-        os._exit(0)
+    os._exit(0)
