@@ -12,6 +12,7 @@ from nacre.local import chaos
 from nacre_store.streams.upload import SEGMENT_BYTES
 from support.cluster import fetch, wait_until
 from support.data import KIB, MIB, flip_block, payload
+from support.launcher import NACRE, ROGUE
 from support.s3 import Endpoint, complete, upload_parts
 
 
@@ -262,6 +263,24 @@ def test_a_new_node_that_takes_no_write_neither_crowds_a_zone_nor_holds_up_anoth
     wait_until(lambda: client.nodes()[4].fragment_count >= 10, "the other one is filled")
     assert "over the zones" not in {it.subject for it in client.jobs()}
     assert sum(it.fragment_count for it in client.nodes() if it.zone == "node-1") == 30
+
+
+def test_a_fragment_stays_where_it_is_if_its_new_node_only_claims_the_write(rig):
+    own = rig().start()
+    contents = store(client := own.client, 5)
+    own.kill("auditor-1")
+    own.launcher = [*ROGUE, "forget_writes"]
+    add(own, "node-4")
+    own.launcher = NACRE
+    client.change_node("node-1", draining=True)
+    own.start("auditor-1")
+    wait_until(
+        lambda: any(it.waiting_for or it.finished_at for it in client.jobs()), "it has tried"
+    )
+    assert [it.fragment_count for it in client.nodes()] == [5, 5, 5, 0]
+    client.collect()
+    own.kill("node-2")
+    assert read(client) == contents
 
 
 def test_a_local_node_keeps_its_new_zone_and_is_refilled_when_replaced(start_cluster):
